@@ -1,0 +1,112 @@
+//! Who is calling: gitolite's user, the user that a shell names, the owner of an SSH key, or the Unix account.
+
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::{env, fs};
+
+use anyhow::{Context, Result, bail, ensure};
+use ssh_key::{Certificate, HashAlg, PublicKey};
+
+use crate::config::{Config, Role, keys};
+use crate::repo::Root;
+use crate::sys;
+use crate::text::quoted;
+
+// None starts with GIT_, because some hosts let clients send those.
+pub const USER_VARIABLE: &str = "LFS_HOST_USER";
+const ROLE_VARIABLE: &str = "LFS_HOST_ROLE";
+const GITOLITE_VARIABLE: &str = "GL_USER";
+
+/// The variables that say who is calling, which the shell must not pass on.
+pub const INHERITED: [&str; 3] = [GITOLITE_VARIABLE, USER_VARIABLE, ROLE_VARIABLE];
+
+#[derive(Clone, Debug)]
+pub struct Caller {
+    /// `None` is the Unix account.
+    name: Option<String>,
+    /// What a forge's shell has decided.
+    pub(super) role: Option<Role>,
+    pub root: Root,
+}
+
+impl Caller {
+    /// For a program that sshd, gitolite, a shell or git has started.
+    pub fn from_environment(config: &Config) -> Result<Self> {
+        if let Some(name) = variable(GITOLITE_VARIABLE)? {
+            let base = env::var_os("GL_REPO_BASE").map(PathBuf::from).or_else(|| config.root.clone());
+            return Self::named(&name, Root::Gitolite(base.context("GL_USER is set, but GL_REPO_BASE is not")?));
+        }
+        let parse = |role: String| {
+            Role::parse(&role)
+                .with_context(|| format!("{ROLE_VARIABLE} is {}, not none, read, write or admin", quoted(&role)))
+        };
+        Ok(Self {
+            name: variable(USER_VARIABLE)?.as_deref().map(checked).transpose()?,
+            role: variable(ROLE_VARIABLE)?.map(parse).transpose()?,
+            root: Root::of(config),
+        })
+    }
+
+    /// For `git-lfs-shell`, which trusts no inherited name or role.
+    pub fn of_shell(config: &Config, user: Option<&str>) -> Result<Self> {
+        let name = match user {
+            Some(user) => Some(checked(user)?),
+            None => key_owner(config)?,
+        };
+        Ok(Self { name, role: None, root: Root::confined(config)? })
+    }
+
+    pub fn named(name: &str, root: Root) -> Result<Self> {
+        Ok(Self { name: Some(checked(name)?), role: None, root })
+    }
+
+    pub fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or_else(|| account())
+    }
+
+    pub(super) fn is_account(&self) -> bool {
+        self.name.as_deref().is_none_or(|name| name == account())
+    }
+
+    pub(super) fn is_gitolite(&self) -> bool {
+        matches!(self.root, Root::Gitolite(_))
+    }
+}
+
+/// Looked up late, because most downloads never need it.
+fn account() -> &'static str {
+    static NAME: OnceLock<String> = OnceLock::new();
+    NAME.get_or_init(|| sys::account_name(sys::uid()))
+}
+
+fn variable(name: &str) -> Result<Option<String>> {
+    env::var_os(name).map(|value| value.into_string().ok().with_context(|| format!("{name} is not UTF-8"))).transpose()
+}
+
+/// A forge has its own rules for names, so this refuses only what a reply or a command line cannot carry.
+fn checked(name: &str) -> Result<String> {
+    let valid = (1..=255).contains(&name.len()) && !name.starts_with('-') && !name.contains(char::is_control);
+    ensure!(valid, "{} is not a user's name", quoted(name));
+    Ok(name.to_owned())
+}
+
+/// The user whose key sshd accepted, as `ExposeAuthInfo yes` tells.
+fn key_owner(config: &Config) -> Result<Option<String>> {
+    let Some(file) = env::var_os("SSH_USER_AUTH").filter(|_| config.users.values().any(|keys| !keys.is_empty())) else {
+        return Ok(None);
+    };
+    let methods = fs::read_to_string(file).context("cannot read which key sshd accepted")?;
+    let mut stranger = None;
+    for line in methods.lines().filter_map(|line| line.strip_prefix("publickey ")) {
+        let certified = || Certificate::from_openssh(line).ok().map(|cert| PublicKey::from(cert.public_key().clone()));
+        let key = keys::parse_line(line).ok().or_else(certified).context("this kind of key is not supported")?;
+        match config.users.iter().find(|(_, keys)| keys.contains(&key)) {
+            Some((name, _)) => return Ok(Some(name.clone())),
+            None => stranger = Some(key.fingerprint(HashAlg::Sha256)),
+        }
+    }
+    match stranger {
+        Some(key) => bail!("the key {key} belongs to no user here; ask the administrator to add it"),
+        None => Ok(None),
+    }
+}

@@ -1,0 +1,85 @@
+//! Who is calling, and what they may do.
+
+mod command;
+mod gitolite;
+mod identity;
+mod rules;
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+pub use identity::{Caller, INHERITED, USER_VARIABLE};
+
+use crate::config::{Config, Role, values};
+use crate::repo::{Repo, RepoName};
+use crate::sys;
+
+/// What a client came to do.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    Upload,
+    Download,
+}
+
+impl Direction {
+    pub fn parse(word: &str) -> Option<Self> {
+        clap::ValueEnum::from_str(word, false).ok()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rights {
+    pub role: Role,
+    /// Where a writer may write.
+    pub refs: Refs,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Refs {
+    All,
+    /// These and those below them.
+    Only(Vec<String>),
+    /// Its rules are patterns with exceptions, so it is asked about each ref.
+    Gitolite,
+}
+
+impl From<Role> for Rights {
+    fn from(role: Role) -> Self {
+        Self { role, refs: Refs::All }
+    }
+}
+
+impl Refs {
+    /// Whether they cover the ref that a request names, in full or as a branch, or leaves out.
+    pub fn cover(&self, user: &str, repo: &RepoName, name: Option<&str>) -> Result<bool> {
+        let name = name.filter(|name| values::is_ref(name)).map(values::full_ref);
+        let below =
+            |name: &str, top: &str| name.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        match self {
+            Self::All => Ok(true),
+            Self::Only(tops) => Ok(name.is_some_and(|name| tops.iter().any(|top| below(&name, top)))),
+            Self::Gitolite => gitolite::may_write_ref(user, repo, name.as_deref()),
+        }
+    }
+}
+
+/// Asks the first source of rights that is present. An error denies.
+pub fn rights(config: &Config, caller: &Caller, repo: &Repo, direction: Direction) -> Result<Rights> {
+    if caller.is_gitolite() {
+        gitolite::rights(caller.name(), &repo.name, direction)
+    } else if let Some(role) = caller.role {
+        Ok(role.into())
+    } else if let Some(program) = &config.access_command {
+        Ok(command::role(program, caller.name(), &repo.name).context("access.command denies")?.into())
+    } else if !config.rules.is_empty() {
+        Ok(rules::rights(config, caller.name(), &repo.name))
+    } else {
+        let owns = || sys::is_root() || fs::metadata(&repo.dir).is_ok_and(|dir| dir.uid() == sys::uid());
+        Ok(if caller.is_account() && owns() { Role::Admin } else { Role::Write }.into())
+    }
+}

@@ -1,0 +1,71 @@
+//! `init`: a first configuration, and the sshd block that goes with it.
+
+use std::fs::{self, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::command_line;
+use crate::{config, sys};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The folder that holds the repositories; made if it is missing
+    #[arg(long, value_name = "DIR")]
+    root: PathBuf,
+}
+
+pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
+    let default = || if sys::is_root() { Some(config::SYSTEM_FILE.into()) } else { config::personal_file() };
+    let file =
+        config::locate(config_file)?.or_else(default).context("this account has no home folder; use --config")?;
+    ensure!(
+        fs::symlink_metadata(&file).is_err(),
+        "{} exists already; edit it, or name another with --config",
+        file.display()
+    );
+    let shell = command_line("git-lfs-shell", Some(&file))?;
+    let host = command_line("git-lfs-host", Some(&file))?;
+
+    let root = std::path::absolute(sys::expand_tilde(&args.root).context("there is no such home folder")?)?;
+    let value =
+        root.to_str().filter(|root| !root.contains(char::is_control)).context("the root's name is not plain text")?;
+    let value = format!("\"{}\"", value.replace('\\', r"\\").replace('"', r#"\""#));
+    fs::create_dir_all(&root).with_context(|| format!("cannot make {}", root.display()))?;
+    write_new(&file, &include_str!("init.gitconfig").replace("@ROOT@", &value))
+        .with_context(|| format!("cannot write {}", file.display()))?;
+
+    let owner = fs::metadata(&root)?.uid();
+    let account = if owner == 0 { "git".to_owned() } else { sys::account_name(owner) };
+    let block = (include_str!("../../contrib/sshd/git-lfs-host.conf").lines())
+        .filter(|line| !line.starts_with('#'))
+        .map(|line| format!("{line}\n").replace("User git\n", &format!("User {account}\n")))
+        .collect::<String>()
+        .replace("/usr/local/bin/git-lfs-shell", &shell)
+        .replace("/usr/local/bin/git-lfs-host", &host);
+    // All of the output is valid in sshd_config, so it can be sent there as it is.
+    Ok(write!(
+        io::stdout(),
+        "# Wrote {}. The account {account} must own {}.\n\
+         # Add this block to the end of sshd_config and reload sshd. It leaves {account} no shell over SSH.\n{block}",
+        file.display(),
+        root.display(),
+    )?)
+}
+
+fn write_new(file: &Path, text: &str) -> io::Result<()> {
+    let folder = file.parent().unwrap_or(file);
+    // The serving account must be able to read it, whatever root's umask.
+    if !folder.exists() {
+        fs::create_dir_all(folder)?;
+        fs::set_permissions(folder, Permissions::from_mode(0o755))?;
+    }
+    let mut new = tempfile::NamedTempFile::new_in(folder)?;
+    new.as_file().set_permissions(Permissions::from_mode(0o644))?;
+    new.write_all(text.as_bytes())?;
+    new.as_file().sync_all()?;
+    new.persist_noclobber(file)?;
+    Ok(())
+}

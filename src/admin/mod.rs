@@ -1,0 +1,60 @@
+//! The administrator's front: one file for each subcommand of `git-lfs-host`.
+
+mod authorized_keys;
+mod init;
+mod output;
+mod repo;
+mod user;
+
+use std::env;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::config::Config;
+use crate::text::shell_word;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Write a commented configuration, and print the sshd block to add
+    Init(init::Args),
+    /// Add, remove and list users and their keys
+    #[command(subcommand)]
+    User(user::Command),
+    /// Create and list repositories
+    #[command(subcommand)]
+    Repo(repo::Command),
+    /// Print a restricted authorized_keys line for each key of each user
+    AuthorizedKeys,
+}
+
+pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
+    let config = || Config::load(config_file);
+    match command {
+        Command::Init(args) => init::run(&args, config_file),
+        Command::User(command) => user::run(command, &config()?),
+        Command::Repo(command) => repo::run(command, &config()?),
+        Command::AuthorizedKeys => authorized_keys::run(&config()?),
+    }
+}
+
+/// A path as one word of a command that sshd or git will hand to `sh`.
+fn path_word(path: &Path) -> Result<String> {
+    let text = path.to_str().unwrap_or("\0");
+    // sshd reads these itself, before any shell does.
+    ensure!(
+        !text.contains(|c: char| c.is_control() || "\"'\\%#".contains(c)),
+        "{} cannot be written into a command; use a path without quotes, \\, % or #",
+        path.display()
+    );
+    Ok(shell_word(text))
+}
+
+/// The command that starts one of our programs, which all lie in one folder, with this configuration.
+fn command_line(program: &str, config_file: Option<&Path>) -> Result<String> {
+    let program = path_word(&env::current_exe().context("cannot find this program's path")?.with_file_name(program))?;
+    Ok(match config_file {
+        Some(file) => format!("{program} --config {}", path_word(file)?),
+        None => program,
+    })
+}

@@ -1,0 +1,105 @@
+//! The command lines of the four programs. Help, manual pages and completions all come from here.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::admin;
+use crate::ssh::{self, Lfs};
+use crate::text::printable;
+
+/// Serve Git LFS objects and locks on standard input and output
+///
+/// git-lfs starts this program through sshd. It needs no configuration and no daemon.
+#[derive(Parser)]
+#[command(name = "git-lfs-transfer", version, override_usage = "git-lfs-transfer PATH upload|download")]
+struct Transfer {
+    /// The repository's path, which may be several words, then upload or download
+    #[arg(value_name = "WORD", required = true, trailing_var_arg = true)]
+    words: Vec<OsString>,
+}
+
+/// Print the address of the Git LFS HTTP API and a short-lived token for it
+///
+/// git-lfs starts this program through sshd when git-lfs-transfer declines or fails. It needs http.url.
+#[derive(Parser)]
+#[command(name = "git-lfs-authenticate", version, override_usage = "git-lfs-authenticate PATH upload|download [OID]")]
+struct Authenticate {
+    /// The repository's path, which may be several words, then upload or download, then perhaps an OID
+    #[arg(value_name = "WORD", required = true, trailing_var_arg = true)]
+    words: Vec<OsString>,
+}
+
+/// Admit the git and Git LFS commands that a user may run, and nothing else
+///
+/// Use it as sshd's ForceCommand, as command= in authorized_keys, or as a login shell. With no command it
+/// greets the user and lists their repositories.
+#[derive(Parser)]
+#[command(name = "git-lfs-shell", version)]
+struct Shell {
+    /// Who is calling [default: the owner of the SSH key, else the Unix account]
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// The configuration file
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The client's command [default: SSH_ORIGINAL_COMMAND]
+    #[arg(short, allow_hyphen_values = true)]
+    command: Option<OsString>,
+}
+
+/// Set up, serve and look after a Git LFS host
+#[derive(Parser)]
+#[command(name = "git-lfs-host", version)]
+struct Host {
+    /// The configuration file [default: LFS_HOST_CONFIG, ~/.config/git-lfs-host/config, /etc/git-lfs-host/config]
+    #[arg(long, value_name = "FILE", global = true)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: HostCommand,
+}
+
+#[derive(Subcommand)]
+enum HostCommand {
+    #[command(flatten)]
+    Admin(admin::Command),
+}
+
+/// Runs `git-lfs-transfer` with this process's arguments and streams.
+pub fn transfer() -> ExitCode {
+    exit(Lfs::Transfer.name(), 1, ssh::run(Lfs::Transfer, &Transfer::parse().words))
+}
+
+/// Runs `git-lfs-authenticate` with this process's arguments and streams.
+pub fn authenticate() -> ExitCode {
+    exit(Lfs::Authenticate.name(), 1, ssh::run(Lfs::Authenticate, &Authenticate::parse().words))
+}
+
+/// Runs `git-lfs-shell` with this process's arguments and streams. For a git command it becomes git.
+pub fn shell() -> ExitCode {
+    let Shell { user, config, command } = Shell::parse();
+    // git-shell refuses with 128.
+    exit("git-lfs-shell", 128, ssh::shell::run(user.as_deref(), config.as_deref(), command.as_deref()))
+}
+
+/// Runs `git-lfs-host` with this process's arguments and streams.
+pub fn host() -> ExitCode {
+    let Host { config, command } = Host::parse();
+    let outcome = match command {
+        HostCommand::Admin(command) => admin::run(command, config.as_deref()),
+    };
+    exit("git-lfs-host", 1, outcome)
+}
+
+fn exit(program: &str, failure: u8, outcome: Result<()>) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    // Whoever closed the pipe has no use for a message.
+    if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+        let _ = writeln!(io::stderr(), "{program}: {}", printable(&format!("{error:#}")));
+    }
+    failure.into()
+}

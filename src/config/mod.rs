@@ -1,0 +1,170 @@
+//! The one optional configuration file, in git-config syntax.
+//!
+//! Anything that is not understood is an error with its file and line: a typing error never opens a door.
+
+pub mod edit;
+pub mod encoding;
+pub mod keys;
+mod read;
+pub mod syntax;
+pub mod values;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{env, fs, io};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use ssh_key::PublicKey;
+
+use crate::sys;
+
+pub const VARIABLE: &str = "LFS_HOST_CONFIG";
+pub const SYSTEM_FILE: &str = "/etc/git-lfs-host/config";
+
+#[derive(Debug, Default)]
+pub struct Config {
+    /// Where this was read from; absolute.
+    pub file: Option<PathBuf>,
+    pub root: Option<PathBuf>,
+    pub audit: Option<PathBuf>,
+    pub users: BTreeMap<String, Vec<PublicKey>>,
+    pub groups: BTreeMap<String, Vec<String>>,
+    /// One for each `[repo]` section, even an empty one.
+    pub rules: Vec<Rule>,
+    pub access_command: Option<PathBuf>,
+    pub storage: Storage,
+    pub locks: Locks,
+    pub decline_transfer: bool,
+    pub http: Http,
+}
+
+/// Each role holds the one before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    None,
+    Read,
+    Write,
+    Admin,
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Admin => "admin",
+        }
+    }
+
+    pub fn parse(name: &str) -> Option<Self> {
+        [Self::None, Self::Read, Self::Write, Self::Admin].into_iter().find(|role| role.name() == name)
+    }
+}
+
+#[derive(Debug)]
+pub struct Rule {
+    pub pattern: String,
+    pub grants: Vec<Grant>,
+}
+
+#[derive(Debug)]
+pub struct Grant {
+    pub role: Role,
+    pub who: Who,
+    /// Limits a `write` to this ref and those below it.
+    pub on_ref: Option<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Who {
+    All,
+    Group(String),
+    User(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Storage {
+    pub fsync: bool,
+    pub max_object_size: Option<u64>,
+    pub min_free: u64,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self { fsync: true, max_object_size: None, min_free: 256 << 20 }
+    }
+}
+
+#[derive(Debug)]
+pub struct Locks {
+    pub ignore_case: bool,
+    pub release_on_push: bool,
+}
+
+impl Default for Locks {
+    fn default() -> Self {
+        Self { ignore_case: true, release_on_push: false }
+    }
+}
+
+#[derive(Debug)]
+pub struct Http {
+    /// Without a slash at its end.
+    pub url: Option<String>,
+    pub listen: SocketAddr,
+    pub secret_file: Option<PathBuf>,
+    pub token_lifetime: Duration,
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    pub idle_timeout: Duration,
+    pub max_requests_per_user: u64,
+}
+
+impl Default for Http {
+    fn default() -> Self {
+        Self {
+            url: None,
+            listen: ([127, 0, 0, 1], 8080).into(),
+            secret_file: None,
+            token_lifetime: Duration::from_mins(10),
+            tls_cert: None,
+            tls_key: None,
+            idle_timeout: Duration::from_mins(1),
+            max_requests_per_user: 128,
+        }
+    }
+}
+
+impl Config {
+    /// Reads the file that `locate` finds, or gives the defaults if there is none.
+    pub fn load(flag: Option<&Path>) -> Result<Self> {
+        match locate(flag)? {
+            Some(file) => read::parse(&encoding::read(&file)?, &file),
+            None => Ok(Self::default()),
+        }
+    }
+}
+
+/// The file that `--config` or the environment names.
+pub fn named(flag: Option<&Path>) -> Result<Option<PathBuf>> {
+    let file = flag.map(Path::to_owned).or_else(|| env::var_os(VARIABLE).map(PathBuf::from));
+    file.map(std::path::absolute).transpose().context("the name of the configuration file is empty")
+}
+
+pub fn personal_file() -> Option<PathBuf> {
+    sys::home().map(|home| home.join(".config/git-lfs-host/config"))
+}
+
+/// The named file, else the first default one that is not known to be absent.
+pub fn locate(flag: Option<&Path>) -> Result<Option<PathBuf>> {
+    use io::ErrorKind::{NotADirectory, NotFound};
+    let absent =
+        |file: &PathBuf| fs::symlink_metadata(file).is_err_and(|e| matches!(e.kind(), NotFound | NotADirectory));
+    let mut defaults = personal_file().into_iter().chain([SYSTEM_FILE.into()]);
+    Ok(named(flag)?.or_else(|| defaults.find(|file| !absent(file))))
+}

@@ -1,0 +1,130 @@
+//! Every section and key of the configuration, and what each sets.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+
+use super::syntax::{self, Entry, Section};
+use super::{Config, Grant, Role, Rule, Who, keys, values};
+use crate::sys;
+use crate::text::{decimal, quoted};
+
+pub fn parse(text: &str, file: &Path) -> Result<Config> {
+    let place = |line| format!("{}, line {line}", file.display());
+    let sections = syntax::sections(text.as_bytes()).map_err(|e| anyhow!(e.cause).context(place(e.line)))?;
+    let mut config = Config { file: Some(file.to_owned()), ..Config::default() };
+    config.http.secret_file = Some(file.with_file_name("secret"));
+    // A rule may name a group that stands below it.
+    let groups = sections.iter().filter(|section| section.name == "group");
+    config.groups = groups.filter_map(|group| Some((group.subsection.clone()?, Vec::new()))).collect();
+    for section in &sections {
+        open(&mut config, section).with_context(|| place(section.line))?;
+        for entry in &section.entries {
+            set(&mut config, section, entry, file)
+                .with_context(|| format!("{}: {}.{}", place(entry.line), section.name, entry.key))?;
+        }
+    }
+    let paired = config.http.tls_cert.is_some() == config.http.tls_key.is_some();
+    ensure!(paired, "{}: set both http.tlsCert and http.tlsKey, or neither", file.display());
+    Ok(config)
+}
+
+fn open(config: &mut Config, section: &Section) -> Result<()> {
+    match (section.name.as_str(), &section.subsection) {
+        ("host" | "access" | "storage" | "locks" | "ssh" | "http", None) => {}
+        ("user", Some(name)) => drop(config.users.entry(values::name(name)?).or_default()),
+        ("group", Some(name)) => ensure!(values::name(name)? != "all", "the group 'all' is built in"),
+        ("repo", Some(pattern)) => {
+            // A pattern is written like a repository's name, so it may have the same endings.
+            let pattern = pattern.trim_end_matches('/');
+            let pattern = pattern.strip_suffix(".git").unwrap_or(pattern).to_owned();
+            config.rules.push(Rule { pattern, grants: Vec::new() });
+        }
+        (kind @ ("user" | "group" | "repo"), None) => bail!("[{kind}] needs a name, as in [{kind} \"NAME\"]"),
+        (kind, Some(name)) => bail!("unknown section [{kind} {}]", quoted(name)),
+        (kind, None) => bail!("unknown section [{kind}]"),
+    }
+    Ok(())
+}
+
+fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Result<()> {
+    let name = section.subsection.clone().unwrap_or_default();
+    let text = || entry.value.as_deref().filter(|value| !value.is_empty()).context("it needs a value");
+    let flag = || entry.value.as_deref().map_or(Ok(true), values::boolean);
+    let path = || -> Result<Option<PathBuf>> {
+        let path = sys::expand_tilde(text()?.as_ref()).context("there is no such home folder")?;
+        Ok(Some(file.parent().unwrap_or(file).join(path)))
+    };
+    let Config { storage, locks, http, .. } = config;
+    match (section.name.as_str(), entry.key.to_ascii_lowercase().as_str()) {
+        ("host", "root") => config.root = path()?,
+        ("host", "audit") => config.audit = path()?,
+        ("user", "key") => add_key(config, name, text()?)?,
+        ("group", "member") => {
+            let members = values::list(text()?).map(values::name).collect::<Result<Vec<_>>>()?;
+            config.groups.entry(name).or_default().extend(members);
+        }
+        ("repo", "read") => add_grants(config, Role::Read, text()?)?,
+        ("repo", "write") => add_grants(config, Role::Write, text()?)?,
+        ("repo", "admin") => add_grants(config, Role::Admin, text()?)?,
+        ("access", "command") if text()?.contains('/') => config.access_command = path()?,
+        ("access", "command") => config.access_command = Some(text()?.into()),
+        ("storage", "fsync") => storage.fsync = flag()?,
+        ("storage", "maxobjectsize") => storage.max_object_size = Some(values::size(text()?)?),
+        ("storage", "minfree") => storage.min_free = values::size(text()?)?,
+        ("locks", "ignorecase") => locks.ignore_case = flag()?,
+        ("locks", "releaseonpush") => locks.release_on_push = flag()?,
+        ("ssh", "transfer") => config.decline_transfer = !flag()?,
+        ("http", "url") => http.url = Some(values::http_url(text()?)?),
+        ("http", "listen") => {
+            let address = text()?.replace("localhost:", "127.0.0.1:");
+            http.listen = address.parse().ok().context("expected an address and a port, as 127.0.0.1:8080")?;
+        }
+        ("http", "secretfile") => http.secret_file = path()?,
+        ("http", "tokenlifetime") => http.token_lifetime = values::lifetime(text()?)?,
+        ("http", "tlscert") => http.tls_cert = path()?,
+        ("http", "tlskey") => http.tls_key = path()?,
+        ("http", "idletimeout") => http.idle_timeout = values::lifetime(text()?)?,
+        ("http", "maxrequestsperuser") => {
+            http.max_requests_per_user = decimal(text()?).filter(|&n| n > 0).context("expected a number above 0")?;
+        }
+        _ => bail!("unknown key"),
+    }
+    Ok(())
+}
+
+fn add_key(config: &mut Config, user: String, line: &str) -> Result<()> {
+    let key = keys::parse_line(line)?;
+    if let Some((other, _)) = config.users.iter().find(|(other, keys)| **other != user && keys.contains(&key)) {
+        bail!("this key belongs to {other} already; a key can name one user only");
+    }
+    config.users.entry(user).or_default().push(key);
+    Ok(())
+}
+
+fn add_grants(config: &mut Config, role: Role, list: &str) -> Result<()> {
+    for word in values::list(list) {
+        let (name, on_ref) = match word.split_once(':') {
+            Some(_) if role != Role::Write => bail!("{}: only write can be limited to a ref", quoted(word)),
+            Some((name, on_ref)) => {
+                let on_ref = on_ref.trim_end_matches('/');
+                ensure!(
+                    values::is_ref(on_ref),
+                    "{} is not a ref; a ref covers those below it, with no *",
+                    quoted(on_ref)
+                );
+                (name, Some(values::full_ref(on_ref)))
+            }
+            None => (word, None),
+        };
+        let who = match name.strip_prefix('@') {
+            Some("all") => Who::All,
+            Some(group) if config.groups.contains_key(group) => Who::Group(group.to_owned()),
+            Some(group) => bail!("there is no [group] named {}", quoted(group)),
+            None => Who::User(values::name(name)?),
+        };
+        let rule = config.rules.last_mut().expect("opening the section made its rule");
+        rule.grants.push(Grant { role, who, on_ref });
+    }
+    Ok(())
+}

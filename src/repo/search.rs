@@ -1,0 +1,165 @@
+//! git's own search for a repository, done without starting git, and the root that confines it.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Repo, RepoName};
+use crate::config::Config;
+use crate::sys;
+
+/// Where repositories are, and what their names start from.
+#[derive(Clone, Debug)]
+pub enum Root {
+    /// Any path that the account can reach. Names start from the home folder.
+    Anywhere,
+    Within(PathBuf),
+    /// gitolite's base, where a name is the path as written, links or not, because its rules go by that.
+    Gitolite(PathBuf),
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Missing {
+    NotFound,
+    /// The path has `..` in it.
+    Climbs,
+}
+
+impl Root {
+    /// `host.root` if it is set.
+    pub fn of(config: &Config) -> Self {
+        config.root.clone().map_or(Self::Anywhere, Self::Within)
+    }
+
+    /// `host.root`, else the home folder.
+    pub fn confined(config: &Config) -> Result<Self> {
+        Ok(Self::Within(Self::of(config).folder()?))
+    }
+
+    pub fn folder(&self) -> Result<PathBuf> {
+        match self {
+            Self::Anywhere => sys::home().context("this account has no home folder; set host.root"),
+            Self::Within(folder) | Self::Gitolite(folder) => Ok(folder.clone()),
+        }
+    }
+
+    /// The repository that a client means by `path`.
+    pub fn find(&self, path: &Path) -> Result<Repo, Missing> {
+        if !matches!(self, Self::Anywhere) && path.components().any(|part| part == Component::ParentDir) {
+            return Err(Missing::Climbs);
+        }
+        self.places(path).iter().find_map(|place| self.at(place)).ok_or(Missing::NotFound)
+    }
+
+    /// The repository that has a name. If `x.git` and `x/.git` both exist, the name is the first one's.
+    pub fn named(&self, name: &RepoName) -> Option<Repo> {
+        let folder = self.folder().ok()?;
+        let places = [format!("{name}.git"), name.to_string()];
+        places.iter().filter_map(|place| self.at(&folder.join(place))).find(|repo| repo.name == *name)
+    }
+
+    /// Makes sure that the name alone leads to this repository, as tokens and S3 keys need.
+    pub fn check_name(&self, repo: &Repo) -> Result<()> {
+        let named = self.named(&repo.name).context("this repository is not under host.root; set host.root")?;
+        ensure!(named.dir == repo.dir, "two repositories have the name {}; rename one", repo.name);
+        Ok(())
+    }
+
+    /// All repositories below the root, by name. Hidden folders and links are passed over.
+    pub fn list(&self) -> Result<Vec<Repo>> {
+        let top = self.folder()?;
+        fs::read_dir(&top).with_context(|| format!("cannot list {}", top.display()))?;
+        let (mut repos, mut folders) = (Vec::new(), vec![top]);
+        while let Some(folder) = folders.pop() {
+            for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+                if !entry.file_type().is_ok_and(|kind| kind.is_dir()) || entry.file_name().as_bytes().starts_with(b".")
+                {
+                    continue;
+                }
+                let path = entry.path();
+                if git_dirs(&path).or_else(|| git_dirs(&path.join(".git"))).is_some() {
+                    repos.extend(self.at(&path));
+                } else {
+                    folders.push(path);
+                }
+            }
+        }
+        repos.sort_by(|a, b| (&a.name, &a.dir).cmp(&(&b.name, &b.dir)));
+        repos.dedup_by(|a, b| a.dir == b.dir);
+        Ok(repos)
+    }
+
+    /// Where a client's path may lead, in order.
+    fn places(&self, path: &Path) -> Vec<PathBuf> {
+        // git-lfs sends `/~/x` where git sends `~/x`.
+        let bytes = path.as_os_str().as_bytes();
+        let path = if bytes.starts_with(b"/~") { OsStr::from_bytes(&bytes[1..]).as_ref() } else { path };
+        let Some(path) = sys::expand_tilde(path).filter(|path| !path.as_os_str().is_empty()) else {
+            return Vec::new();
+        };
+        match self {
+            // sshd starts a command in the home folder, and git looks wherever it was started.
+            Self::Anywhere => [path.clone()].into_iter().chain(sys::home().map(|home| home.join(&path))).collect(),
+            Self::Within(root) | Self::Gitolite(root) => {
+                let below = root.join(path.strip_prefix("/").unwrap_or(&path));
+                path.is_absolute().then_some(path).into_iter().chain([below]).collect()
+            }
+        }
+    }
+
+    /// The repository at a place on the disk, if the root admits it.
+    pub fn at(&self, place: &Path) -> Option<Repo> {
+        let place: PathBuf = place.components().collect();
+        let with = |suffix: &str| {
+            let mut path = place.clone().into_os_string();
+            path.push(suffix);
+            PathBuf::from(path)
+        };
+        let (found, (git_dir, dir)) = ["/.git", "", ".git/.git", ".git"]
+            .map(with)
+            .into_iter()
+            .find_map(|at| git_dirs(&at).map(|dirs| (at, dirs)))?;
+        let below = |root: &Path| Some(RepoName::of(dir.strip_prefix(fs::canonicalize(root).ok()?).ok()?));
+        let name = match self {
+            Self::Anywhere => sys::home().and_then(|home| below(&home)).unwrap_or_else(|| RepoName::of(&dir)),
+            Self::Within(root) => below(root)?,
+            Self::Gitolite(base) => found.strip_prefix(base).ok().map(RepoName::of).or_else(|| below(base))?,
+        };
+        let admitted = matches!(self, Self::Anywhere) || !(name.is_nested() || name.as_str().is_empty());
+        admitted.then_some(Repo { name, dir, git_dir })
+    }
+}
+
+/// The git directory that `path` is or, as a gitfile, points to; and its common directory.
+fn git_dirs(path: &Path) -> Option<(PathBuf, PathBuf)> {
+    let git_dir = if fs::metadata(path).ok()?.is_file() {
+        path.parent()?.join(OsStr::from_bytes(first_line(path)?.strip_prefix(b"gitdir: ")?))
+    } else {
+        path.to_owned()
+    };
+    let head = git_dir.join("HEAD");
+    let valid_head = match first_line(&head) {
+        Some(line) => {
+            line.starts_with(b"ref:") || line.get(..40).is_some_and(|id| id.iter().all(u8::is_ascii_hexdigit))
+        }
+        None => fs::read_link(&head).is_ok_and(|target| target.starts_with("refs")),
+    };
+    let git_dir = valid_head.then(|| fs::canonicalize(git_dir).ok())??;
+    let common = match first_line(&git_dir.join("commondir")) {
+        Some(line) => fs::canonicalize(git_dir.join(OsStr::from_bytes(&line))).ok()?,
+        None => git_dir.clone(),
+    };
+    (common.join("objects").is_dir() && common.join("refs").is_dir()).then_some((git_dir, common))
+}
+
+fn first_line(file: &Path) -> Option<Vec<u8>> {
+    // Opening anything but a plain file could block.
+    let file = file.is_file().then(|| File::open(file).ok())??;
+    let mut bytes = Vec::with_capacity(128);
+    file.take(8192).read_to_end(&mut bytes).ok()?;
+    bytes.split(|b| b"\r\n".contains(b)).next().map(<[u8]>::to_vec)
+}

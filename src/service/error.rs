@@ -1,0 +1,74 @@
+//! The one error of all fronts: a status, and a line that names the cause and the cure.
+
+use std::fmt::Display;
+
+use crate::store::{self, Lock, Operation};
+use crate::text::printable;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    /// As in HTTP, whose numbers the SSH protocol uses too.
+    pub status: u16,
+    pub message: String,
+    pub detail: Option<Box<Detail>>,
+}
+
+/// What a front sends beside the message.
+#[derive(Clone, Debug)]
+pub enum Detail {
+    /// The lock that is in the way.
+    Lock(Lock),
+    Operation(Operation),
+}
+
+impl Error {
+    pub fn new(status: u16, message: impl Display) -> Self {
+        Self { status, message: printable(&format!("{message:#}")), detail: None }
+    }
+
+    pub fn bad_request(message: impl Display) -> Self {
+        Self::new(400, message)
+    }
+
+    pub fn forbidden(message: impl Display) -> Self {
+        Self::new(403, message)
+    }
+
+    pub fn not_found(message: impl Display) -> Self {
+        Self::new(404, message)
+    }
+
+    pub fn too_large(message: impl Display) -> Self {
+        Self::new(413, message)
+    }
+
+    /// An object is not what it is said to be.
+    pub fn invalid(message: impl Display) -> Self {
+        Self::new(422, message)
+    }
+
+    pub fn fault(message: impl Display) -> Self {
+        Self::new(500, message)
+    }
+
+    pub(super) fn with(self, detail: Detail) -> Self {
+        Self { detail: Some(Box::new(detail)), ..self }
+    }
+}
+
+impl From<store::Error> for Error {
+    fn from(error: store::Error) -> Self {
+        match &error {
+            store::Error::Source(_) => Self::bad_request(error),
+            store::Error::ReadOnly(_) => Self::forbidden(error),
+            store::Error::Mismatch(_) => Self::invalid(error),
+            store::Error::Locked(operation) => Self::new(423, &error).with(Detail::Operation(operation.clone())),
+            store::Error::Fault(_) | store::Error::ForcedOff => Self::fault(error),
+            store::Error::Unavailable(_) => Self::new(503, error),
+            store::Error::Full(_) => Self::new(507, error),
+        }
+    }
+}

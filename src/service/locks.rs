@@ -1,0 +1,90 @@
+//! Requests about file locks. A lock holds for the whole repository; a ref matters only for rights.
+
+use serde_json::{Value, json};
+
+use super::{Detail, Error, Result, Session};
+use crate::config::Role;
+use crate::store::{Lock, LockId, LockPath, Page, Query};
+use crate::text::quoted;
+
+/// git-lfs follows every page before each push, at one round trip each.
+const DEFAULT_PAGE: usize = 1000;
+const MAX_PAGE: usize = 10_000;
+
+/// The filters as a client sent them. An empty one counts as absent.
+#[derive(Default)]
+pub struct ListRequest<'a> {
+    pub path: Option<&'a str>,
+    pub id: Option<&'a str>,
+    pub cursor: Option<&'a str>,
+    pub limit: Option<&'a str>,
+}
+
+impl ListRequest<'_> {
+    fn parse(&self) -> std::result::Result<Query, String> {
+        let [path, id, cursor, limit] =
+            [self.path, self.id, self.cursor, self.limit].map(|v| v.filter(|v| !v.is_empty()));
+        let parse_limit = |text: &str| match crate::text::decimal(text) {
+            Some(limit @ 1..) => Ok(limit.min(MAX_PAGE as u64) as usize),
+            _ => Err(format!("bad limit {}: expected a whole number above 0", quoted(text))),
+        };
+        Ok(Query {
+            path: path.map(LockPath::parse).transpose()?,
+            id: id.map(|id| LockId::parse("id", id)).transpose()?,
+            cursor: cursor.map(|cursor| LockId::parse("cursor", cursor)).transpose()?,
+            limit: Some(limit.map_or(Ok(DEFAULT_PAGE), parse_limit)?),
+        })
+    }
+}
+
+impl Session {
+    pub fn lock(&self, path: &str, on_ref: Option<&str>) -> Result<Lock> {
+        let path = LockPath::parse(path).map_err(Error::bad_request)?;
+        self.audited("lock", json!({"path": path}), |fields| {
+            self.may_write_ref(on_ref)?;
+            let lock = Lock::new(path, self.user(), None);
+            if let Some(holder) = self.store()?.lock(&lock)? {
+                return Err(Error::new(409, held_by(&holder)).with(Detail::Lock(holder)));
+            }
+            fields["id"] = json!(lock.id);
+            Ok(lock)
+        })
+    }
+
+    pub fn list_locks(&self, request: &ListRequest<'_>) -> Result<Page> {
+        let query = request.parse().map_err(Error::bad_request)?;
+        Ok(self.store()?.list(&query)?)
+    }
+
+    pub fn owns(&self, lock: &Lock) -> bool {
+        lock.owner == self.user()
+    }
+
+    /// Another's lock needs both `force` and the admin role.
+    pub fn unlock(&self, id: &str, force: bool) -> Result<Lock> {
+        let id = LockId::parse("id", id).map_err(Error::bad_request)?;
+        self.audited("unlock", json!({"id": id}), |fields| {
+            self.may_write()?;
+            let gone = || Error::not_found(format!("there is no lock with the id {id}"));
+            let store = self.store()?;
+            // An id is never used again, so what is read here is what gets removed.
+            let lock = store.list(&Query { id: Some(id.clone()), ..Query::default() })?.locks.pop().ok_or_else(gone)?;
+            *fields = unlock_fields(&lock);
+            match (self.owns(&lock), self.rights.role == Role::Admin) {
+                (false, false) => {
+                    Err(Error::forbidden(format!("{}; only they or an admin may unlock it", held_by(&lock))))
+                }
+                (false, true) if !force => Err(Error::forbidden(format!("{}; unlock it with --force", held_by(&lock)))),
+                _ => store.unlock(&[lock])?.pop().ok_or_else(gone),
+            }
+        })
+    }
+}
+
+fn unlock_fields(lock: &Lock) -> Value {
+    json!({"id": lock.id, "path": lock.path, "owner": lock.owner})
+}
+
+pub(super) fn held_by(lock: &Lock) -> String {
+    format!("'{}' is locked by {} since {}", lock.path, lock.owner, lock.locked_at)
+}

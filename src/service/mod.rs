@@ -1,0 +1,135 @@
+//! What a request means, once for all fronts. A front translates; the rules stand here.
+
+pub mod audit;
+mod error;
+mod locks;
+mod objects;
+
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+
+use serde_json::{Value, json};
+
+pub use error::{Detail, Error, Result};
+pub use locks::ListRequest;
+pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_size, too_many_objects};
+
+use crate::access::{self, Caller, Direction, Refs, Rights};
+use crate::config::{Config, Role};
+use crate::repo::{Missing, Repo};
+use crate::store::Store;
+use crate::text::quoted;
+
+/// One user in one repository, with the rights that they were let in with.
+pub struct Session {
+    pub config: Arc<Config>,
+    pub repo: Repo,
+    caller: Caller,
+    rights: Rights,
+    direction: Direction,
+    store: OnceLock<Store>,
+}
+
+impl Session {
+    /// Lets the caller into the repository at the path that they sent, if they may read it. `what` is for the audit log.
+    pub fn open(config: Arc<Config>, caller: Caller, path: &Path, direction: Direction, what: &str) -> Result<Self> {
+        let sent = path.to_string_lossy();
+        let refuse = |repo: &str, error, cause: Option<String>| {
+            audit::refusal(&config, caller.name(), Some(repo), what, error, json!({"cause": cause}))
+        };
+        // The same words for every reason, so that they tell nothing about what exists.
+        let hidden = || no_such_repository(&sent, caller.name());
+        let repo = caller.root.find(path).map_err(|missing| match missing {
+            Missing::NotFound => refuse(&sent, hidden(), None),
+            Missing::Climbs => {
+                refuse(&sent, Error::bad_request(format!("the path {} has '..' in it", quoted(&sent))), None)
+            }
+        })?;
+        let name = repo.name.as_str();
+        let rights = access::rights(&config, &caller, &repo, direction)
+            .map_err(|cause| refuse(name, hidden(), Some(format!("{cause:#}"))))?;
+        if rights.role == Role::None {
+            return Err(refuse(name, hidden(), None));
+        }
+        Ok(Self::with_rights(config, caller, repo, rights, direction))
+    }
+
+    /// For a caller whose rights are already known.
+    pub fn with_rights(config: Arc<Config>, caller: Caller, repo: Repo, rights: Rights, direction: Direction) -> Self {
+        Self { config, repo, caller, rights, direction, store: OnceLock::new() }
+    }
+
+    pub fn user(&self) -> &str {
+        self.caller.name()
+    }
+
+    pub fn rights(&self) -> &Rights {
+        &self.rights
+    }
+
+    pub fn direction(&self) -> Direction {
+        self.direction
+    }
+
+    /// Opened at the first request, so that a fault reaches the client as a reply, which it shows.
+    pub fn store(&self) -> Result<&Store> {
+        if let Some(store) = self.store.get() {
+            return Ok(store);
+        }
+        let store = Store::open(&self.config, &self.repo)?;
+        Ok(self.store.get_or_init(|| store))
+    }
+
+    /// Refuses a reader who came to upload, for a program that has no later request to refuse.
+    pub fn check_direction(&self, what: &str) -> Result<()> {
+        match self.direction {
+            Direction::Upload => self.may_write().map_err(|error| self.refusal(what, error)),
+            Direction::Download => Ok(()),
+        }
+    }
+
+    pub fn may_write(&self) -> Result<()> {
+        let user = || self.user();
+        if self.direction == Direction::Download {
+            Err(Error::forbidden(format!("{} was let in to download, and this request needs upload", user())))
+        } else if self.rights.role < Role::Write {
+            Err(Error::forbidden(format!(
+                "{} may read {} but not write to it",
+                user(),
+                quoted(self.repo.name.as_str())
+            )))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn may_write_ref(&self, name: Option<&str>) -> Result<()> {
+        self.may_write()?;
+        if self.rights.refs.cover(self.user(), &self.repo.name, name).map_err(Error::fault)? {
+            return Ok(());
+        }
+        let target = name.map_or("without naming a ref".to_owned(), |name| format!("to {}", quoted(name)));
+        let limit = match &self.rights.refs {
+            Refs::Only(refs) => format!(", only to {}", refs.join(", ")),
+            _ => String::new(),
+        };
+        Err(Error::forbidden(format!("{} may not write {target}{limit}", self.user())))
+    }
+
+    /// Makes a change and records how it went. The change may add fields to the record.
+    fn audited<T>(&self, what: &str, mut fields: Value, change: impl FnOnce(&mut Value) -> Result<T>) -> Result<T> {
+        let entry = audit::Entry::open(&self.config, self.user(), Some(self.repo.name.as_str()), what)?;
+        let outcome = change(&mut fields);
+        entry.close(&outcome, fields);
+        outcome
+    }
+
+    /// Records a refusal and hands it back.
+    pub fn refusal(&self, what: &str, error: Error) -> Error {
+        audit::refusal(&self.config, self.user(), Some(self.repo.name.as_str()), what, error, Value::Null)
+    }
+}
+
+pub fn no_such_repository(sent: &str, user: &str) -> Error {
+    Error::not_found(format!("the repository {} does not exist, or {user} may not read it", quoted(sent)))
+}

@@ -1,0 +1,124 @@
+//! Requests about objects.
+
+use std::collections::HashSet;
+use std::io::Read;
+
+use serde_json::json;
+
+use super::{Error, Result, Session};
+use crate::access::Direction;
+use crate::store::{Content, Entry, Object, Oid};
+use crate::text::{decimal, quoted};
+
+/// git-lfs sends 100 at a time unless it is told otherwise.
+pub const MAX_BATCH: usize = 10_000;
+
+/// What the client is to do about one object of a batch.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Upload,
+    Download,
+    /// The server has it already.
+    Nothing,
+}
+
+pub fn too_many_objects() -> Error {
+    Error::too_large(format!("a batch may hold {MAX_BATCH} objects; lower lfs.transfer.batchSize"))
+}
+
+pub fn check_hash_algorithm(name: Option<&str>) -> Result<()> {
+    match name {
+        None | Some("sha256") => Ok(()),
+        Some(name) => Err(Error::new(409, format!("bad hash algorithm {}: this server has only sha256", quoted(name)))),
+    }
+}
+
+pub fn parse_size(text: &str) -> std::result::Result<u64, String> {
+    // Clients hold a size in a signed 64-bit number.
+    let size = decimal(text).filter(|&size| i64::try_from(size).is_ok());
+    size.ok_or_else(|| format!("bad size {}: expected a whole number of bytes", quoted(text)))
+}
+
+impl Session {
+    /// The answer for each object, in order. Whatever can be known before the bytes flow is refused here,
+    /// where clients show the message.
+    pub fn batch(&self, direction: Direction, on_ref: Option<&str>, objects: &[Object]) -> Result<Vec<Result<Action>>> {
+        match direction {
+            Direction::Upload => self.upload_batch(on_ref, objects).map_err(|error| self.refusal("batch", error)),
+            Direction::Download => {
+                let stored = self.store()?.stat(&objects.iter().map(|object| object.oid).collect::<Vec<_>>())?;
+                let answer = |(object, entry): (&Object, Option<Entry>)| {
+                    check_stored(object.oid, Some(object.size), entry.map(|entry| entry.size)).map(|_| Action::Download)
+                };
+                Ok(objects.iter().zip(stored).map(answer).collect())
+            }
+        }
+    }
+
+    fn upload_batch(&self, on_ref: Option<&str>, objects: &[Object]) -> Result<Vec<Result<Action>>> {
+        self.may_write_ref(on_ref)?;
+        let store = self.store()?;
+        let mut wanted = HashSet::new();
+        let mut answer = |object: Object, present: bool| {
+            if present {
+                return Ok(Action::Nothing);
+            }
+            self.check_size(object).map_err(|error| self.refusal("batch", error))?;
+            wanted.insert(object);
+            Ok(Action::Upload)
+        };
+        let answers =
+            objects.iter().zip(store.claim(objects)?).map(|(&object, present)| answer(object, present)).collect();
+        store.check_room(wanted.iter().fold(0, |sum, object| object.size.saturating_add(sum)))?;
+        Ok(answers)
+    }
+
+    fn check_size(&self, Object { oid, size }: Object) -> Result<()> {
+        match self.config.storage.max_object_size {
+            Some(limit) if size > limit => Err(Error::too_large(format!(
+                "object {oid} has {size} bytes, and this server's storage.maxObjectSize is {limit}"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// A put names no ref and need not follow a batch, so any writer may send one.
+    pub fn put(&self, object: Object, body: &mut dyn Read) -> Result<()> {
+        self.audited("upload", json!(object), |_| {
+            self.may_write()?;
+            self.check_size(object)?;
+            Ok(self.store()?.put(object, body)?)
+        })
+    }
+
+    pub fn verify(&self, object: Object) -> Result<()> {
+        self.may_write().map_err(|error| self.refusal("verify", error))?;
+        self.size(object.oid, Some(object.size)).map(drop)
+    }
+
+    /// The size of a stored object, which must be `expected` if that is given.
+    pub fn size(&self, oid: Oid, expected: Option<u64>) -> Result<u64> {
+        check_stored(oid, expected, self.store()?.stat(&[oid])?[0].map(|entry| entry.size))
+    }
+
+    pub fn get(&self, oid: Oid, expected: Option<u64>, offset: u64) -> Result<Content> {
+        let content = self.store()?.get(oid, offset)?.ok_or_else(|| missing(oid))?;
+        check_stored(oid, expected, Some(content.size)).map(|_| content)
+    }
+}
+
+const PUSH_AGAIN: &str = "whoever has it can run 'git lfs push --all REMOTE'";
+
+fn missing(oid: Oid) -> Error {
+    Error::not_found(format!("object {oid} is not on the server; {PUSH_AGAIN}"))
+}
+
+fn check_stored(oid: Oid, expected: Option<u64>, stored: Option<u64>) -> Result<u64> {
+    match (stored, expected) {
+        (None, _) => Err(missing(oid)),
+        (Some(stored), Some(expected)) if stored != expected => {
+            Err(Error::invalid(format!("object {oid} has size {stored} on the server, not {expected}; {PUSH_AGAIN}")))
+        }
+        (Some(stored), _) => Ok(stored),
+    }
+}

@@ -1,0 +1,120 @@
+//! One reply: a status, `key=value` lines, perhaps a delimiter and a body, and a flush.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+
+use super::wire::{MAX_WRITE, Output};
+use crate::service::{Detail, Error};
+use crate::store::{Content, Lock, Reader};
+use crate::sys;
+
+/// From this size on, an object is worth a larger pipe. The kernel rations those for each account.
+pub const LARGE: u64 = 1 << 20;
+
+/// Whole pages, so that the kernel passes each on in one piece.
+const SEND_CHUNK: usize = 60 << 10;
+
+pub struct Reply {
+    pub status: u16,
+    pub arguments: Vec<String>,
+    pub body: Body,
+}
+
+pub enum Body {
+    None,
+    Lines(Vec<String>),
+    Object(Content),
+}
+
+impl Reply {
+    pub fn ok() -> Self {
+        Self { status: 200, arguments: Vec::new(), body: Body::None }
+    }
+
+    pub fn lock(status: u16, lock: &Lock) -> Self {
+        Self { status, arguments: lock_arguments(lock), body: Body::None }
+    }
+
+    pub fn send<W: Write + AsFd>(self, output: &mut Output<W>) -> io::Result<()> {
+        output.line(&format!("status {}", self.status))?;
+        self.arguments.iter().try_for_each(|argument| output.line(argument))?;
+        match self.body {
+            Body::None => {}
+            Body::Lines(lines) => {
+                output.delimiter()?;
+                lines.iter().try_for_each(|line| output.line(line))?;
+            }
+            Body::Object(content) => {
+                output.delimiter()?;
+                send_object(content, output)?;
+            }
+        }
+        output.finish()
+    }
+}
+
+impl From<Error> for Reply {
+    fn from(mut error: Error) -> Self {
+        let arguments = match error.detail.as_deref() {
+            Some(Detail::Lock(lock)) => lock_arguments(lock),
+            Some(Detail::Operation(operation)) => vec![format!("operation-lock={}", operation.to_json())],
+            _ => Vec::new(),
+        };
+        error.message.truncate(error.message.floor_char_boundary(MAX_WRITE - 1));
+        Self { status: error.status, arguments, body: Body::Lines(vec![error.message]) }
+    }
+}
+
+fn lock_arguments(Lock { id, path, owner, locked_at, .. }: &Lock) -> Vec<String> {
+    vec![format!("id={id}"), format!("path={path}"), format!("locked-at={locked_at}"), format!("ownername={owner}")]
+}
+
+/// The status has gone out, so a failure here can only end the connection before the flush.
+fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &mut Output<W>) -> io::Result<()> {
+    if size >= LARGE {
+        sys::grow_pipe(output.stream.get_ref());
+    }
+    let mut left = size;
+    let mut direct = size > SEND_CHUNK as u64;
+    let mut buffer = Vec::new();
+    while left > 0 {
+        let length = left.min(SEND_CHUNK as u64) as usize;
+        match &reader {
+            Reader::File(file) if direct => {
+                output.header(length)?;
+                direct = send_direct(file, length, output)?;
+            }
+            _ => {
+                buffer.resize(length, 0);
+                reader.read_exact(&mut buffer).map_err(shrank)?;
+                output.data(&buffer)?;
+            }
+        }
+        left -= length as u64;
+    }
+    Ok(())
+}
+
+/// Sends one packet's data, and says whether the kernel did it without a copy through this process.
+fn send_direct<W: Write + AsFd>(mut file: &File, mut length: usize, output: &mut Output<W>) -> io::Result<bool> {
+    while length > 0 {
+        match sys::send_file(output.stream.get_ref(), file, length) {
+            Ok(sent @ 1..) => length -= sent,
+            // If the failure is real, the plain way meets it too, and reports it.
+            _ => {
+                let mut rest = vec![0; length];
+                file.read_exact(&mut rest).map_err(shrank)?;
+                return output.stream.write_all(&rest).map(|()| false);
+            }
+        }
+    }
+    Ok(true)
+}
+
+fn shrank(error: io::Error) -> io::Error {
+    match error.kind() {
+        ErrorKind::UnexpectedEof => io::Error::other("the stored object shrank while it was being sent"),
+        _ => error,
+    }
+}

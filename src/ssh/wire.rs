@@ -1,0 +1,111 @@
+//! pkt-line framing, over any reader and writer. An `io::Error` from here ends the connection.
+
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
+
+use gix_packetline::PacketLineRef;
+use gix_packetline::blocking_io::encode;
+use gix_packetline::decode::{PacketLineOrWantedSize, hex_prefix};
+
+use crate::text::quoted;
+
+const HEADER: usize = 4;
+/// git's limit is one byte above the LFS grammar's, so we read up to the one and write up to the other.
+const MAX_READ: usize = 65_520 - HEADER;
+pub const MAX_WRITE: usize = 65_519 - HEADER;
+
+const BUFFER: usize = 128 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Packet {
+    Data(usize),
+    Delimiter,
+    Flush,
+}
+
+pub struct Input<R> {
+    stream: BufReader<R>,
+}
+
+impl<R: Read> Input<R> {
+    pub fn new(stream: R) -> Self {
+        Self { stream: BufReader::with_capacity(BUFFER, stream) }
+    }
+
+    pub fn at_end(&mut self) -> io::Result<bool> {
+        Ok(self.stream.fill_buf()?.is_empty())
+    }
+
+    /// Reads a header. The caller then takes the data with `line` or `data`.
+    pub fn packet(&mut self) -> io::Result<Packet> {
+        let mut header = [0; HEADER];
+        self.stream.read_exact(&mut header).map_err(cut_short)?;
+        match hex_prefix(&header) {
+            // git lets an empty packet pass, though none should be sent.
+            _ if &header == b"0004" => Ok(Packet::Data(0)),
+            Ok(PacketLineOrWantedSize::Line(PacketLineRef::Flush)) => Ok(Packet::Flush),
+            Ok(PacketLineOrWantedSize::Line(PacketLineRef::Delimiter)) => Ok(Packet::Delimiter),
+            Ok(PacketLineOrWantedSize::Wanted(length)) if usize::from(length) <= MAX_READ => {
+                Ok(Packet::Data(length.into()))
+            }
+            _ => Err(broken(&format!("{} is not a pkt-line length", quoted(&String::from_utf8_lossy(&header))))),
+        }
+    }
+
+    /// The data of a text packet, without its newline.
+    pub fn line(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        let mut line = vec![0; length];
+        self.stream.read_exact(&mut line).map_err(cut_short)?;
+        line.pop_if(|last| *last == b'\n');
+        Ok(line)
+    }
+
+    /// At least one byte of a packet's data; `buffer` must not reach past the packet's end.
+    pub fn data(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.stream.read(buffer)? {
+            0 => Err(cut_short(ErrorKind::UnexpectedEof.into())),
+            count => Ok(count),
+        }
+    }
+}
+
+pub fn broken(cause: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, format!("broken framing: {cause}"))
+}
+
+fn cut_short(error: io::Error) -> io::Error {
+    if error.kind() == ErrorKind::UnexpectedEof { broken("the input ended in the middle of a request") } else { error }
+}
+
+pub struct Output<W: Write> {
+    pub stream: BufWriter<W>,
+}
+
+impl<W: Write> Output<W> {
+    pub fn new(stream: W) -> Self {
+        Self { stream: BufWriter::with_capacity(BUFFER, stream) }
+    }
+
+    pub fn line(&mut self, text: &str) -> io::Result<()> {
+        encode::text_to_write(text.as_bytes(), &mut self.stream).map(drop)
+    }
+
+    pub fn data(&mut self, bytes: &[u8]) -> io::Result<()> {
+        encode::data_to_write(bytes, &mut self.stream).map(drop)
+    }
+
+    /// Sends the header of a packet whose data the caller sends past the buffer.
+    pub fn header(&mut self, length: usize) -> io::Result<()> {
+        write!(self.stream, "{:04x}", length + HEADER)?;
+        self.stream.flush()
+    }
+
+    pub fn delimiter(&mut self) -> io::Result<()> {
+        encode::delim_to_write(&mut self.stream).map(drop)
+    }
+
+    /// Ends a message and sends it.
+    pub fn finish(&mut self) -> io::Result<()> {
+        encode::flush_to_write(&mut self.stream)?;
+        self.stream.flush()
+    }
+}

@@ -1,0 +1,108 @@
+//! Streaming an object while checking its size and hash, in memory that does not depend on its size.
+
+use std::io::{self, Read};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc;
+use std::thread;
+
+use sha2::{Digest, Sha256};
+
+use super::{Error, Object, Oid, Result};
+
+const BLOCK: usize = 256 << 10;
+const BLOCKS_UNDER_WAY: usize = 8;
+
+/// Below this, starting a thread costs more than it saves.
+const THREAD_FROM: u64 = 1 << 20;
+
+/// A second thread helps only while a core is idle, so a busy server saves its memory instead.
+const MAX_THREADS: usize = 4;
+static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+pub type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
+
+/// Passes `body` to `sink`, but never a byte past the object's size. `Ok` only if all of it was `object`.
+pub fn copy(object: Object, body: &mut dyn Read, sink: Sink<'_>) -> Result<()> {
+    let mut blocks = Blocks { body, size: object.size, seen: 0, ended: false };
+    let threaded = object.size >= THREAD_FROM
+        && THREADS.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| (n < MAX_THREADS).then_some(n + 1)).is_ok();
+    let found = if threaded {
+        let found = hash_beside(&mut blocks, sink);
+        THREADS.fetch_sub(1, Ordering::Relaxed);
+        found?
+    } else {
+        hash_inline(&mut blocks, sink)?
+    };
+    let Object { oid, size } = object;
+    if blocks.seen != size {
+        Err(Error::Mismatch(format!("object {oid} has {} bytes, not the declared size of {size}", blocks.seen)))
+    } else if found != oid {
+        Err(Error::Mismatch(format!("the bytes of object {oid} have another hash, {found}; this copy is damaged")))
+    } else {
+        Ok(())
+    }
+}
+
+fn hash_inline(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
+    let mut hasher = Sha256::new();
+    let mut block = Vec::new();
+    while blocks.fill(&mut block)? {
+        hasher.update(&block);
+        sink(&block)?;
+    }
+    Ok(Oid(hasher.finalize().into()))
+}
+
+/// Hashes on a second thread while this one reads and writes.
+fn hash_beside(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
+    let (to_hash, full) = mpsc::channel::<Vec<u8>>();
+    let (to_reuse, empty) = mpsc::channel();
+    let spawned = thread::Builder::new().spawn(move || {
+        let mut hasher = Sha256::new();
+        for block in full {
+            hasher.update(&block);
+            let _ = to_reuse.send(block);
+        }
+        Oid(hasher.finalize().into())
+    });
+    let Ok(hasher) = spawned else { return hash_inline(blocks, sink) };
+    for mut block in std::iter::repeat_n(Vec::new(), BLOCKS_UNDER_WAY).chain(&empty) {
+        if !blocks.fill(&mut block)? {
+            break;
+        }
+        sink(&block)?;
+        let _ = to_hash.send(block);
+    }
+    drop(to_hash);
+    Ok(hasher.join().expect("hashing does not panic"))
+}
+
+struct Blocks<'a> {
+    body: &'a mut dyn Read,
+    size: u64,
+    seen: u64,
+    ended: bool,
+}
+
+impl Blocks<'_> {
+    /// Reads the next block; false at the end.
+    fn fill(&mut self, block: &mut Vec<u8>) -> Result<bool> {
+        // One byte more than is due shows a body that is too long.
+        block.resize((self.size - self.seen).saturating_add(1).min(BLOCK as u64) as usize, 0);
+        let mut filled = 0;
+        while filled < block.len() && !self.ended {
+            match self.body.read(&mut block[filled..]) {
+                Ok(0) => self.ended = true,
+                Ok(count) => filled += count,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(Error::Source(error)),
+            }
+        }
+        block.truncate(filled);
+        self.seen += filled as u64;
+        if self.seen > self.size {
+            return Err(Error::Mismatch(format!("the object has more bytes than the declared size of {}", self.size)));
+        }
+        Ok(filled > 0)
+    }
+}

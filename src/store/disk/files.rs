@@ -1,0 +1,160 @@
+//! Making files and folders in a repository: with git's modes, for the repository's owner, and durably.
+//!
+//! Nothing gets its name before it has its mode and owner, so a kill at any moment leaves nothing that
+//! another account cannot use.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Access, AtFlags, CWD};
+use tempfile::NamedTempFile;
+
+use super::{FORMAT_FILE, LOCKS, OBJECTS, UPLOADS};
+use crate::repo::Repo;
+use crate::repo::settings::Sharing;
+use crate::store::{Error, Result};
+use crate::sys;
+
+pub struct Files {
+    dir: PathBuf,
+    sharing: Sharing,
+    /// Whom root gives its files to.
+    owner: Option<(u32, u32)>,
+    fsync: bool,
+}
+
+impl Files {
+    /// Makes the store's fixed folders, and removes what killed writers left.
+    pub fn prepare(repo: &Repo, fsync: bool) -> Result<Self> {
+        let sharing = Sharing::of(repo).map_err(|error| Error::Fault(format!("{error:#}")))?;
+        let top = fs::metadata(&repo.dir).map_err(|error| Error::io("read the git directory", &error))?;
+        let owner = (sys::is_root() && top.uid() != 0).then(|| (top.uid(), top.gid()));
+        let files = Self { dir: repo.dir.clone(), sharing, owner, fsync };
+        // The format file comes last, so where it stands these folders are already on the disk.
+        let mut fresh = !files.dir.join(FORMAT_FILE).exists();
+        for folder in [OBJECTS, LOCKS, UPLOADS] {
+            let path = files.dir.join(folder);
+            let writable = || Ok(rustix::fs::accessat(CWD, &path, Access::WRITE_OK, AtFlags::EACCESS)?);
+            let made = files.make_path(&path).and_then(|made| writable().map(|()| made));
+            fresh |= made.map_err(|error| match error.kind() {
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => Error::ReadOnly(format!(
+                    "the repository is read-only for this account on the server ({folder}: {error})"
+                )),
+                _ => Error::io(&format!("make {folder}"), &error),
+            })?;
+        }
+        if fresh {
+            files.sync_up("lfs/host", "")?;
+        }
+        files.sweep();
+        Ok(files)
+    }
+
+    /// Makes a folder and those above it. The caller syncs them.
+    pub fn make_folder(&self, folder: &str) -> Result<()> {
+        self.make_path(&self.dir.join(folder)).map(drop).map_err(|error| Error::io(&format!("make {folder}"), &error))
+    }
+
+    fn make_path(&self, path: &Path) -> io::Result<bool> {
+        let Some(parent) = path.parent().filter(|_| !path.is_dir() && path != self.dir) else { return Ok(false) };
+        self.make_path(parent)?;
+        let made = if self.sharing == Sharing::Umask && self.owner.is_none() {
+            fs::create_dir(path)
+        } else {
+            tempfile::Builder::new().permissions(Permissions::from_mode(0o777)).tempdir_in(parent).and_then(|aside| {
+                self.adjust(&File::open(aside.path())?)?;
+                sys::rename_folder(aside.path(), path)
+            })
+        };
+        made.or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) }).map(|()| true)
+    }
+
+    fn adjust(&self, file: &File) -> io::Result<()> {
+        if let Some((uid, gid)) = self.owner {
+            fchown(file, Some(uid), Some(gid))?;
+        }
+        if self.sharing != Sharing::Umask {
+            let made = file.metadata()?;
+            file.set_permissions(Permissions::from_mode(self.sharing.adjust(made.mode() & 0o7777, made.is_dir())))?;
+        }
+        Ok(())
+    }
+
+    /// A new file that is removed when dropped. Its flock tells `sweep` that the writer lives.
+    pub fn aside(&self) -> Result<NamedTempFile> {
+        let attempt = || -> io::Result<Option<NamedTempFile>> {
+            let mut builder = tempfile::Builder::new();
+            builder.prefix("").rand_bytes(16).permissions(Permissions::from_mode(0o666));
+            let aside = builder.tempfile_in(self.dir.join(UPLOADS))?;
+            self.adjust(aside.as_file())?;
+            fs2::FileExt::lock_exclusive(aside.as_file())?;
+            // A sweep may have come between the making and the locking.
+            Ok((aside.as_file().metadata()?.nlink() > 0).then_some(aside))
+        };
+        loop {
+            if let Some(aside) = attempt().map_err(|error| Error::io(&format!("write in {UPLOADS}"), &error))? {
+                return Ok(aside);
+            }
+        }
+    }
+
+    fn sweep(&self) {
+        for entry in fs::read_dir(self.dir.join(UPLOADS)).into_iter().flatten().flatten() {
+            if entry.file_type().is_ok_and(|kind| kind.is_file())
+                && let Ok(file) = File::open(entry.path())
+                && fs2::FileExt::try_lock_shared(&file).is_ok()
+            {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+
+    /// Gives a file new content in one step, and syncs it and its folder.
+    pub fn replace(&self, file: &str, bytes: &[u8]) -> Result<()> {
+        self.publish(file, bytes)?;
+        self.sync_folder(parent(file))
+    }
+
+    /// `replace` without the folder's sync. The file stays locked for as long as the result lives.
+    pub fn publish(&self, file: &str, bytes: &[u8]) -> Result<File> {
+        let aside = self.aside()?;
+        let written = aside.as_file().write_all_at(bytes, 0).and_then(|()| self.sync(aside.as_file()));
+        written
+            .and_then(|()| Ok(aside.persist(self.dir.join(file))?))
+            .map_err(|error| Error::io(&format!("write {file}"), &error))
+    }
+
+    /// Opens a file that exists only to be locked, and that is therefore never replaced.
+    pub fn open_for_flock(&self, file: &str) -> Result<File> {
+        let path = self.dir.join(file);
+        if !path.exists() {
+            // If another writer made it first, the opening below works all the same.
+            drop(self.aside()?.persist_noclobber(&path));
+        }
+        File::options().read(true).write(true).open(path).map_err(|error| Error::io(&format!("open {file}"), &error))
+    }
+
+    pub fn sync(&self, file: &File) -> io::Result<()> {
+        if self.fsync { file.sync_all() } else { Ok(()) }
+    }
+
+    pub fn sync_folder(&self, folder: &str) -> Result<()> {
+        if !self.fsync {
+            return Ok(());
+        }
+        let synced = File::open(self.dir.join(folder)).and_then(|folder| folder.sync_all());
+        synced.map_err(|error| Error::io(&format!("sync the folder {folder}"), &error))
+    }
+
+    /// Syncs a folder and those above it, up to and with `top`.
+    pub fn sync_up(&self, folder: &str, top: &str) -> Result<()> {
+        self.sync_folder(folder)?;
+        if folder == top { Ok(()) } else { self.sync_up(parent(folder), top) }
+    }
+}
+
+pub fn parent(path: &str) -> &str {
+    path.rsplit_once('/').map_or("", |(parent, _)| parent)
+}

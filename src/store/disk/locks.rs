@@ -1,0 +1,81 @@
+//! The lock files on disk: a writer takes the flock, rewrites one and renames it into place.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::ops::RangeInclusive;
+
+use super::flock::Flock;
+use super::{Disk, LOCKS, legacy};
+use crate::store::{Lock, Result, shard};
+
+pub const FLOCK: &str = "lfs/host/flock";
+
+pub fn read(disk: &Disk, shards: RangeInclusive<u8>, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
+    // Another server's locks are read first: a takeover writes ours before it puts those away.
+    let mut foreign = legacy::read(disk)?;
+    let mut numbers: BTreeSet<u8> = foreign.keys().copied().collect();
+    if shards.len() == 1 {
+        numbers.insert(*shards.start());
+    } else {
+        numbers.extend(disk.names(LOCKS)?.iter().filter_map(|name| shard::number(name)));
+    }
+    for &number in numbers.range(shards) {
+        let (_, mut locks) = load(disk, number)?;
+        merge(&mut locks, foreign.remove(&number).unwrap_or_default());
+        if !visit(locks) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+pub fn update(disk: &Disk, number: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bool) -> Result<()> {
+    let _flock = take_over(disk)?;
+    rewrite(disk, number, change)
+}
+
+/// Takes the flock, and moves another server's locks into our files.
+pub fn take_over(disk: &Disk) -> Result<Flock> {
+    let flock = Flock::exclusive(disk.files()?, FLOCK)?;
+    let foreign = legacy::read(disk)?;
+    if !foreign.is_empty() {
+        for (number, foreign) in foreign {
+            rewrite(disk, number, &mut |locks| {
+                merge(locks, foreign.clone());
+                true
+            })?;
+        }
+        legacy::put_away(disk)?;
+    }
+    Ok(flock)
+}
+
+fn rewrite(disk: &Disk, number: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bool) -> Result<()> {
+    let (before, mut locks) = load(disk, number)?;
+    if !change(&mut locks) {
+        return Ok(());
+    }
+    let (files, file) = (disk.files()?, path(number));
+    files.publish(&file, &shard::encode(&mut locks))?;
+    files.sync_folder(LOCKS).inspect_err(|_| match before {
+        // The client is told that it failed, so it must not stay.
+        Some(bytes) => drop(files.replace(&file, &bytes)),
+        None => drop(fs::remove_file(disk.repo.dir.join(&file))),
+    })
+}
+
+fn load(disk: &Disk, number: u8) -> Result<(Option<Vec<u8>>, Vec<Lock>)> {
+    let bytes = disk.read(&path(number))?;
+    let locks = bytes.as_deref().map(|bytes| shard::decode(bytes, LOCKS, number)).transpose()?;
+    Ok((bytes, locks.unwrap_or_default()))
+}
+
+fn merge(locks: &mut Vec<Lock>, more: Vec<Lock>) {
+    locks.extend(more);
+    locks.sort_by(|a, b| a.id.cmp(&b.id));
+    locks.dedup_by(|a, b| a.id == b.id);
+}
+
+fn path(number: u8) -> String {
+    format!("{LOCKS}/{}", shard::file_name(number))
+}

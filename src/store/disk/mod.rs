@@ -1,0 +1,120 @@
+//! The store inside a git directory. Paths here are relative to it.
+//!
+//! Writers put a file aside, sync it, rename it and sync its folder. Readers take no lock and write nothing.
+
+mod files;
+mod flock;
+mod legacy;
+mod locks;
+mod objects;
+mod operation;
+
+use std::io::Read;
+use std::ops::RangeInclusive;
+use std::sync::OnceLock;
+use std::{fs, io};
+
+use self::files::Files;
+use super::{Backend, Content, Entry, Error, FORMAT, Held, Lock, Object, Oid, Operation, Result, check_format};
+use crate::config::Storage;
+use crate::repo::Repo;
+use crate::text::decimal;
+
+const OBJECTS: &str = "lfs/objects";
+const FORMAT_FILE: &str = "lfs/host/format";
+const LOCKS: &str = "lfs/host/locks";
+const CLAIMS: &str = "lfs/host/claims";
+const UPLOADS: &str = "lfs/host/uploads";
+
+pub struct Disk {
+    repo: Repo,
+    storage: Storage,
+    files: OnceLock<Files>,
+}
+
+impl Disk {
+    pub fn open(repo: &Repo, storage: &Storage) -> Result<Self> {
+        let disk = Self { repo: repo.clone(), storage: storage.clone(), files: OnceLock::new() };
+        if let Some(bytes) = disk.read(FORMAT_FILE)? {
+            let damaged =
+                || Error::Fault(format!("{FORMAT_FILE} is damaged: it should hold a number, such as {FORMAT}"));
+            check_format(decimal(String::from_utf8_lossy(&bytes).trim()).ok_or_else(damaged)?)?;
+        }
+        Ok(disk)
+    }
+
+    /// The means to write. The first call lays the store out and clears up after killed writers.
+    fn files(&self) -> Result<&Files> {
+        if let Some(files) = self.files.get() {
+            return Ok(files);
+        }
+        let files = Files::prepare(&self.repo, self.storage.fsync)?;
+        if !self.repo.dir.join(FORMAT_FILE).exists() {
+            files.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())?;
+        }
+        Ok(self.files.get_or_init(|| files))
+    }
+
+    fn read(&self, file: &str) -> Result<Option<Vec<u8>>> {
+        if_there(file, fs::read(self.repo.dir.join(file)))
+    }
+
+    /// The names in a folder; none if it does not exist.
+    fn names(&self, folder: &str) -> Result<Vec<String>> {
+        let name = |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
+        let names = fs::read_dir(self.repo.dir.join(folder)).and_then(|entries| entries.map(name).collect());
+        Ok(if_there(folder, names)?.unwrap_or_default())
+    }
+}
+
+/// Tells a file that is absent from one that cannot be read.
+fn if_there<T>(file: &str, result: io::Result<T>) -> Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(Error::io(&format!("read {file}"), &error)),
+    }
+}
+
+impl Backend for Disk {
+    fn stat(&self, oids: &[Oid]) -> Result<Vec<Option<Entry>>> {
+        oids.iter().map(|&oid| objects::stat(self, oid)).collect()
+    }
+
+    fn claim(&self, objects: &[Object]) -> Result<Vec<bool>> {
+        objects::claim(self, objects)
+    }
+
+    fn check_room(&self, bytes: u64) -> Result<()> {
+        objects::check_room(self, bytes)
+    }
+
+    fn put(&self, object: Object, body: &mut dyn Read) -> Result<()> {
+        objects::put(self, object, body)
+    }
+
+    fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>> {
+        objects::get(self, oid, offset)
+    }
+
+    fn read_shards(&self, shards: RangeInclusive<u8>, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
+        locks::read(self, shards, visit)
+    }
+
+    fn update_shard(&self, shard: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bool) -> Result<()> {
+        let _gate = operation::pass(self)?;
+        locks::update(self, shard, change)
+    }
+
+    fn operation(&self) -> Result<Option<Operation>> {
+        operation::current(self)
+    }
+
+    fn begin(&self, operation: &Operation) -> Result<Box<dyn Held + '_>> {
+        operation::begin(self, operation)
+    }
+
+    fn force_off(&self, operation: &Operation) -> Result<()> {
+        operation::force_off(self, operation)
+    }
+}

@@ -1,0 +1,146 @@
+//! Objects on disk, as plain files where git-lfs itself keeps them.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use jiff::Timestamp;
+
+use super::files::parent;
+use super::flock::Flock;
+use super::operation::{self, GATE};
+use super::{CLAIMS, Disk, OBJECTS, UPLOADS, if_there, legacy, locks};
+use crate::store::{Content, Entry, Error, Object, Oid, Reader, Result, checked};
+use crate::sys;
+
+/// How often a long upload starts write-back and looks at the free space.
+const STRIDE: u64 = 8 << 20;
+
+/// By this age the kernel has written a name to the disk by itself.
+const SETTLED_SECONDS: i64 = 120;
+
+pub fn path(oid: Oid) -> String {
+    format!("{OBJECTS}/{}", oid.fan_out())
+}
+
+pub fn stat(disk: &Disk, oid: Oid) -> Result<Option<Entry>> {
+    stat_file(disk, oid, &path(oid))
+}
+
+pub fn stat_file(disk: &Disk, oid: Oid, file: &str) -> Result<Option<Entry>> {
+    let metadata = if_there(file, fs::metadata(disk.repo.dir.join(file)))?.filter(fs::Metadata::is_file);
+    Ok(metadata.map(|metadata| {
+        let modified = Timestamp::new(metadata.mtime(), metadata.mtime_nsec() as i32).unwrap_or(Timestamp::MAX);
+        Entry { oid, size: metadata.len(), modified }
+    }))
+}
+
+pub fn get(disk: &Disk, oid: Oid, offset: u64) -> Result<Option<Content>> {
+    let name = path(oid);
+    let opened = File::open(disk.repo.dir.join(&name)).and_then(|mut file| {
+        let metadata = file.metadata()?;
+        if !metadata.is_file() {
+            return Err(io::ErrorKind::NotFound.into());
+        } else if offset > 0 {
+            file.seek(SeekFrom::Start(offset))?;
+        }
+        Ok(Content { size: metadata.len(), reader: Reader::File(file) })
+    });
+    if_there(&name, opened)
+}
+
+pub fn claim(disk: &Disk, objects: &[Object]) -> Result<Vec<bool>> {
+    let _gate = operation::pass(disk)?;
+    let files = disk.files()?;
+    let now = Timestamp::now().as_second();
+    let mut unsettled = BTreeSet::new();
+    let mut present = Vec::with_capacity(objects.len());
+    for object in objects {
+        let entry = stat(disk, object.oid)?.filter(|entry| entry.size == object.size);
+        present.push(entry.is_some());
+        let Some(entry) = entry else { continue };
+        let file = path(object.oid);
+        if sys::touch(&disk.repo.dir.join(&file)).is_err() {
+            // Another account's file may not be ours to touch.
+            files.make_folder(CLAIMS)?;
+            files.publish(&format!("{CLAIMS}/{}", object.oid), b"")?;
+        }
+        // Its writer may have been killed between the rename and the sync.
+        if now - entry.modified.as_second() < SETTLED_SECONDS {
+            unsettled.extend([parent(&file), parent(parent(&file)), OBJECTS].map(str::to_owned));
+        }
+    }
+    unsettled.iter().try_for_each(|folder| files.sync_folder(folder))?;
+    Ok(present)
+}
+
+pub fn check_room(disk: &Disk, bytes: u64) -> Result<()> {
+    disk.files()?;
+    let free = fs2::available_space(disk.repo.dir.join(UPLOADS)).map_err(|e| Error::io("find its free space", &e))?;
+    let spare = free.saturating_sub(disk.storage.min_free);
+    if bytes > spare {
+        let cause = format!("the server has no room for {bytes} more bytes, only for {spare} above storage.minFree");
+        return Err(Error::Full(format!("{cause}; ask its administrator to make room")));
+    }
+    Ok(())
+}
+
+/// Stores an object for a client.
+pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
+    let gate = operation::pass(disk)?;
+    if legacy::exist(disk) {
+        // An upload needs no lock, so it goes on if this fails; the next lock request tells why.
+        drop(locks::take_over(disk));
+    }
+    drop(gate);
+    write(disk, object, body, || operation::pass(disk))
+}
+
+/// Writes aside, checks, syncs, renames and syncs again. What `guard` returns is held from the rename on.
+pub fn write<G>(disk: &Disk, object: Object, body: &mut dyn Read, guard: impl FnOnce() -> Result<G>) -> Result<()> {
+    check_room(disk, object.size)?;
+    let files = disk.files()?;
+    let name = path(object.oid);
+    let failed = |error: io::Error| Error::io(&format!("write {name}"), &error);
+    let aside = files.aside()?;
+    let (mut written, mut flushed) = (0, 0);
+    checked::copy(object, body, &mut |block| {
+        aside.as_file().write_all_at(block, written).map_err(failed)?;
+        written += block.len() as u64;
+        if written - flushed >= STRIDE && written < object.size {
+            if disk.storage.fsync {
+                sys::start_writeback(aside.as_file(), flushed, written - flushed);
+            }
+            flushed = written;
+            check_room(disk, object.size - written)?;
+        }
+        Ok(())
+    })?;
+    files.sync(aside.as_file()).map_err(failed)?;
+
+    let guard = guard()?;
+    let target = disk.repo.dir.join(&name);
+    files.make_folder(parent(&name))?;
+    let is_new = !target.exists();
+    let ours = aside.as_file().metadata().map_err(failed)?;
+    let _file = aside.persist(&target).map_err(|error| failed(error.error))?;
+    // The folders above are synced even if they were there: whoever made them may not have come to it yet.
+    let synced = files.sync_up(parent(&name), OBJECTS);
+    drop(guard);
+    if synced.is_err() && is_new {
+        withdraw(disk, &name, &ours);
+    }
+    synced
+}
+
+/// Takes back an object whose name did not reach the disk, unless another writer has replaced or claimed it.
+fn withdraw(disk: &Disk, name: &str, ours: &fs::Metadata) {
+    let target = disk.repo.dir.join(name);
+    let identity = |file: &fs::Metadata| (file.ino(), file.modified().ok());
+    if let Ok(_gate) = disk.files().and_then(|files| Flock::exclusive(files, GATE))
+        && fs::metadata(&target).is_ok_and(|now| identity(&now) == identity(ours))
+    {
+        let _ = fs::remove_file(target);
+    }
+}

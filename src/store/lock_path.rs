@@ -1,0 +1,88 @@
+//! The path of a locked file, and when two paths are the same file.
+
+use std::fmt;
+
+use caseless::Caseless;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use unicode_normalization::UnicodeNormalization;
+
+use crate::text::quoted;
+
+const MAX_BYTES: usize = 4096;
+
+/// A clean path from the top of the work tree, in the letter case and Unicode form that it came in.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct LockPath(String);
+
+impl LockPath {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        Self::try_from(text.to_owned())
+    }
+
+    /// Equal for two paths that name one file. Windows and macOS open the same file under all these spellings.
+    pub(super) fn key(&self, ignore_case: bool) -> String {
+        match (self.0.is_ascii(), ignore_case) {
+            (true, true) => self.0.to_ascii_lowercase(),
+            (true, false) => self.0.clone(),
+            (false, true) => self.0.nfd().default_case_fold().nfc().collect(),
+            (false, false) => self.0.nfc().collect(),
+        }
+    }
+
+    /// Always by the fully folded path, so that `locks.ignoreCase` can change at any time.
+    pub(super) fn shard(&self) -> u8 {
+        Sha256::digest(self.key(true))[0]
+    }
+}
+
+impl TryFrom<String> for LockPath {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let bad = |cause: &str| format!("bad path {}: {cause}", quoted(&text));
+        if text.len() > MAX_BYTES {
+            return Err(bad(&format!("it is longer than {MAX_BYTES} bytes")));
+        } else if text.contains(char::is_control) {
+            return Err(bad("it has a control character"));
+        } else if !text.split('/').any(|part| matches!(part, "" | "." | "..")) {
+            return Ok(Self(text));
+        }
+        let mut parts = Vec::new();
+        for part in text.split('/') {
+            match part {
+                "" | "." => {}
+                ".." => drop(parts.pop().ok_or_else(|| bad("it climbs out of the repository with '..'"))?),
+                _ => parts.push(part),
+            }
+        }
+        if parts.is_empty() { Err(bad("it is empty")) } else { Ok(Self(parts.join("/"))) }
+    }
+}
+
+impl fmt::Display for LockPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_file_have_one_key() {
+        let key = |text, ignore_case| LockPath::parse(text).unwrap().key(ignore_case);
+        assert_eq!(key("/./Art//x/../Cafe\u{301}.PSD/", true), "art/caf\u{e9}.psd");
+        assert_eq!(key("Cafe\u{301}", false), "Caf\u{e9}");
+        assert_eq!(key("Stra\u{df}e", true), key("STRASSE", true));
+        assert_eq!(key("\u{212a}", true), "k");
+    }
+
+    /// Stored locks would be lost from sight if these changed.
+    #[test]
+    fn the_shard_is_the_first_byte_of_the_folded_paths_hash() {
+        assert_eq!(LockPath::parse("ABC").unwrap().shard(), 0xba);
+    }
+}

@@ -1,0 +1,138 @@
+//! File locks, spread over 256 shards by path.
+//!
+//! An id starts with its shard's number, so one change reads one shard, and walking the shards in order
+//! lists the locks by id. That makes an id a cursor, even after its lock is gone.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{LockPath, Result, Store};
+use crate::text::{is_hex, quoted, random_hex};
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct LockId(String);
+
+impl LockId {
+    pub(super) fn new(path: &LockPath, digits: &str) -> Self {
+        Self(format!("{:02x}{digits}", path.shard()))
+    }
+
+    pub(super) fn shard(&self) -> u8 {
+        u8::from_str_radix(&self.0[..2], 16).expect("checked to be hex")
+    }
+
+    /// `what` is the name of the argument, for the error.
+    pub fn parse(what: &str, text: &str) -> std::result::Result<Self, String> {
+        Self::try_from(text.to_owned()).map_err(|cause| format!("bad {what} {}: {cause}", quoted(text)))
+    }
+}
+
+impl TryFrom<String> for LockId {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> std::result::Result<Self, Self::Error> {
+        let valid = (2..=64).contains(&text.len()) && is_hex(&text);
+        valid.then_some(Self(text)).ok_or("expected the hex digits of a lock's id")
+    }
+}
+
+impl fmt::Display for LockId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Lock {
+    pub id: LockId,
+    pub path: LockPath,
+    pub owner: String,
+    pub locked_at: Timestamp,
+    /// The commit that the locker said they had, which only the oldest lock API sends.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub commit: Option<String>,
+}
+
+impl Lock {
+    pub fn new(path: LockPath, owner: &str, commit: Option<String>) -> Self {
+        let id = LockId::new(&path, &random_hex::<15>());
+        Self { id, path, owner: owner.to_owned(), locked_at: crate::sys::now(), commit }
+    }
+}
+
+/// Which locks to list; by default, all.
+#[derive(Default)]
+pub struct Query {
+    pub path: Option<LockPath>,
+    pub id: Option<LockId>,
+    /// The first id that may be listed.
+    pub cursor: Option<LockId>,
+    pub limit: Option<usize>,
+}
+
+pub struct Page {
+    pub locks: Vec<Lock>,
+    pub next: Option<LockId>,
+}
+
+impl Store {
+    /// Equal for two paths that count as one file here.
+    pub fn key(&self, path: &LockPath) -> String {
+        path.key(self.ignore_case)
+    }
+
+    /// Stores the lock, or returns the one that is in its way.
+    pub fn lock(&self, new: &Lock) -> Result<Option<Lock>> {
+        let key = self.key(&new.path);
+        let mut holder = None;
+        self.backend.update_shard(new.id.shard(), &mut |locks| {
+            holder = locks.iter().find(|lock| self.key(&lock.path) == key).cloned();
+            if holder.is_none() {
+                locks.push(new.clone());
+            }
+            holder.is_none()
+        })?;
+        // A write whose reply was lost is tried again, and then meets its own lock.
+        Ok(holder.filter(|holder| holder.id != new.id))
+    }
+
+    /// Removes those of the locks that are still there, and returns them.
+    pub fn unlock(&self, locks: &[Lock]) -> Result<Vec<Lock>> {
+        let mut ids: Vec<_> = locks.iter().map(|lock| &lock.id).collect();
+        ids.sort();
+        let mut removed = Vec::new();
+        for ids in ids.chunk_by(|a, b| a.shard() == b.shard()) {
+            self.backend.update_shard(ids[0].shard(), &mut |locks| {
+                let before = removed.len();
+                removed.extend(locks.extract_if(.., |lock| ids.binary_search(&&lock.id).is_ok()));
+                removed.len() > before
+            })?;
+        }
+        removed.sort_by(|a, b| a.id.cmp(&b.id));
+        removed.dedup();
+        Ok(removed)
+    }
+
+    pub fn list(&self, query: &Query) -> Result<Page> {
+        let only = query.id.as_ref().map(LockId::shard).or_else(|| query.path.as_ref().map(LockPath::shard));
+        let shards = only.map_or(query.cursor.as_ref().map_or(0, LockId::shard)..=u8::MAX, |only| only..=only);
+        let key = query.path.as_ref().map(|path| self.key(path));
+        let wanted = |lock: &Lock| {
+            query.cursor.as_ref().is_none_or(|cursor| lock.id >= *cursor)
+                && query.id.as_ref().is_none_or(|id| lock.id == *id)
+                && key.as_ref().is_none_or(|key| self.key(&lock.path) == *key)
+        };
+        let limit = query.limit.unwrap_or(usize::MAX);
+        let mut locks = Vec::new();
+        self.backend.read_shards(shards, &mut |shard| {
+            locks.extend(shard.into_iter().filter(wanted));
+            locks.len() <= limit
+        })?;
+        let next = locks.get(limit).map(|lock| lock.id.clone());
+        locks.truncate(limit);
+        Ok(Page { locks, next })
+    }
+}

@@ -1,0 +1,93 @@
+//! Objects and locks.
+//!
+//! A call that returns `Ok` has made its change durable, and one that fails has made none. No error
+//! names a path outside the git directory, so any of them may be shown to a client.
+
+mod checked;
+mod disk;
+mod error;
+mod lock_path;
+mod locks;
+mod object;
+mod operation;
+mod shard;
+
+use std::io::Read;
+use std::ops::RangeInclusive;
+
+pub use error::{Error, Result};
+pub use lock_path::LockPath;
+pub use locks::{Lock, LockId, Page, Query};
+pub use object::{Content, Entry, Object, Oid, Reader};
+pub use operation::{Held, Intent, Operation};
+
+use crate::config::Config;
+use crate::repo::Repo;
+
+/// The version of the layout, which every store records.
+const FORMAT: u64 = 1;
+
+pub struct Store {
+    backend: Box<dyn Backend>,
+    ignore_case: bool,
+}
+
+/// A place that keeps one repository's data.
+trait Backend: Send + Sync {
+    fn stat(&self, oids: &[Oid]) -> Result<Vec<Option<Entry>>>;
+    fn claim(&self, objects: &[Object]) -> Result<Vec<bool>>;
+    fn check_room(&self, bytes: u64) -> Result<()>;
+    fn put(&self, object: Object, body: &mut dyn Read) -> Result<()>;
+    fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>>;
+
+    /// Hands each shard that has a file to `visit`, in order, for as long as it says to go on.
+    fn read_shards(&self, shards: RangeInclusive<u8>, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()>;
+
+    /// Changes one shard with no other writer in between. `change` says whether it changed anything,
+    /// and may be called again, even on its own outcome.
+    fn update_shard(&self, shard: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bool) -> Result<()>;
+
+    fn operation(&self) -> Result<Option<Operation>>;
+    fn begin(&self, operation: &Operation) -> Result<Box<dyn Held + '_>>;
+    fn force_off(&self, operation: &Operation) -> Result<()>;
+}
+
+impl Store {
+    /// Writes nothing, so a read-only repository can be opened.
+    pub fn open(config: &Config, repo: &Repo) -> Result<Self> {
+        let backend = Box::new(disk::Disk::open(repo, &config.storage)?);
+        Ok(Self { backend, ignore_case: config.locks.ignore_case })
+    }
+
+    /// The size and age of each object that is stored.
+    pub fn stat(&self, oids: &[Oid]) -> Result<Vec<Option<Entry>>> {
+        self.backend.stat(oids)
+    }
+
+    /// Says which objects are stored with the right size. A push now relies on those, so they count as new.
+    pub fn claim(&self, objects: &[Object]) -> Result<Vec<bool>> {
+        self.backend.claim(objects)
+    }
+
+    pub fn check_room(&self, bytes: u64) -> Result<()> {
+        self.backend.check_room(bytes)
+    }
+
+    /// Stores `body` if it is exactly `object`, in place of whatever had that name.
+    pub fn put(&self, object: Object, body: &mut dyn Read) -> Result<()> {
+        self.backend.put(object, body)
+    }
+
+    /// Opens an object for reading from `offset`.
+    pub fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>> {
+        self.backend.get(oid, offset)
+    }
+}
+
+fn check_format(found: u64) -> Result<()> {
+    if found > FORMAT {
+        let newer = format!("this store has format {found}, newer than format {FORMAT} that this program knows");
+        return Err(Error::Fault(format!("{newer}; upgrade git-lfs-host on the server")));
+    }
+    Ok(())
+}

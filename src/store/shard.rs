@@ -1,0 +1,42 @@
+//! One of the 256 lock files: a JSON array, one lock to a line, in the order of the ids.
+
+use super::{Error, Lock, Result};
+
+pub fn file_name(shard: u8) -> String {
+    format!("{shard:02x}.json")
+}
+
+pub fn number(file_name: &str) -> Option<u8> {
+    let shard = u8::from_str_radix(file_name.strip_suffix(".json")?, 16).ok()?;
+    (self::file_name(shard) == file_name).then_some(shard)
+}
+
+/// `folder` is for the error, which must name the file.
+pub fn decode(bytes: &[u8], folder: &str, shard: u8) -> Result<Vec<Lock>> {
+    let damaged = |cause: &str| {
+        let file = file_name(shard);
+        Error::Fault(format!("the lock file {folder}/{file} is damaged ({cause}); restore, mend or remove it"))
+    };
+    let text = str::from_utf8(bytes).map_err(|_| damaged("it is not UTF-8"))?;
+    let mut locks: Vec<Lock> =
+        serde_json::from_str(text).map_err(|error| damaged(&format!("at line {}", error.line())))?;
+    locks.sort_by(|a, b| a.id.cmp(&b.id));
+    let sound = |lock: &Lock| {
+        lock.id.shard() == shard && (1..=255).contains(&lock.owner.len()) && !lock.owner.contains(char::is_control)
+    };
+    if !locks.iter().all(sound) || locks.windows(2).any(|pair| pair[0].id == pair[1].id) {
+        return Err(damaged("a lock has a bad id or owner"));
+    }
+    Ok(locks)
+}
+
+pub fn encode(locks: &mut [Lock]) -> Vec<u8> {
+    locks.sort_by(|a, b| a.id.cmp(&b.id));
+    let mut bytes = b"[".to_vec();
+    for (index, lock) in locks.iter().enumerate() {
+        bytes.extend_from_slice(if index == 0 { b"\n" } else { b",\n" });
+        serde_json::to_writer(&mut bytes, lock).expect("a lock is plain data");
+    }
+    bytes.extend_from_slice(b"\n]\n");
+    bytes
+}

@@ -1,0 +1,111 @@
+//! System calls: the clock, the Unix account, and Linux's fast paths.
+//!
+//! A fast path is a hint or says that it was refused, so each caller has a portable way on.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+
+use jiff::Timestamp;
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+use uzers::os::unix::UserExt;
+
+/// The time to the second, as records hold it.
+pub fn now() -> Timestamp {
+    Timestamp::from_second(Timestamp::now().as_second()).expect("the present is a valid time")
+}
+
+/// Sets a file's times to the present, which needs only the right to write it.
+pub fn touch(file: &Path) -> io::Result<()> {
+    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    Ok(utimensat(CWD, file, &Timestamps { last_access: now, last_modification: now }, AtFlags::empty())?)
+}
+
+pub fn uid() -> u32 {
+    rustix::process::geteuid().as_raw()
+}
+
+pub fn is_root() -> bool {
+    uid() == 0
+}
+
+/// An account's name, or `uid N` for one that the system does not list.
+pub fn account_name(uid: u32) -> String {
+    match uzers::get_user_by_uid(uid) {
+        Some(user) => user.name().to_string_lossy().into_owned(),
+        None => format!("uid {uid}"),
+    }
+}
+
+pub fn home() -> Option<PathBuf> {
+    std::env::home_dir().filter(|home| home.is_absolute())
+}
+
+/// Expands a leading `~` or `~user`. `None` if there is no such home folder.
+pub fn expand_tilde(path: &Path) -> Option<PathBuf> {
+    let mut parts = path.components();
+    let first = parts.next().and_then(|part| part.as_os_str().to_str());
+    let home = match first.and_then(|first| first.strip_prefix('~')) {
+        None => return Some(path.to_owned()),
+        Some("") => home()?,
+        Some(name) => uzers::get_user_by_name(name)?.home_dir().to_owned(),
+    };
+    Some(home.join(parts))
+}
+
+#[cfg(target_os = "linux")]
+pub use linux::*;
+#[cfg(not(target_os = "linux"))]
+pub use portable::*;
+
+#[cfg(target_os = "linux")]
+mod linux {
+    use super::{AsFd, File, Path, io};
+    use rustix::fs::{CWD, RenameFlags};
+    use rustix::io::Errno;
+    use std::os::fd::AsRawFd;
+
+    /// Makes a pipe hold 1 MiB, so that its two ends wake each other less often.
+    pub fn grow_pipe(pipe: impl AsFd) {
+        let _ = rustix::pipe::fcntl_setpipe_size(pipe, 1 << 20);
+    }
+
+    /// Starts writing a range to the disk, so that the final fsync has little left to wait for.
+    #[allow(unsafe_code, reason = "rustix has no sync_file_range")]
+    pub fn start_writeback(file: &File, offset: u64, length: u64) {
+        let flags = libc::SYNC_FILE_RANGE_WRITE;
+        // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
+        unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, flags) };
+    }
+
+    /// Moves up to `length` bytes from the file's position to `out`, inside the kernel.
+    pub fn send_file(out: impl AsFd, file: &File, length: usize) -> io::Result<usize> {
+        Ok(rustix::fs::sendfile(out, file, None, length)?)
+    }
+
+    /// Renames a folder, but never over another, which someone may be about to fill.
+    pub fn rename_folder(from: &Path, to: &Path) -> io::Result<()> {
+        match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+            Err(Errno::INVAL | Errno::NOSYS) => std::fs::rename(from, to),
+            result => Ok(result?),
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod portable {
+    use super::{AsFd, File, Path, io};
+
+    pub fn grow_pipe(_: impl AsFd) {}
+
+    pub fn start_writeback(_: &File, _: u64, _: u64) {}
+
+    pub fn send_file(_: impl AsFd, _: &File, _: usize) -> io::Result<usize> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn rename_folder(from: &Path, to: &Path) -> io::Result<()> {
+        std::fs::rename(from, to)
+    }
+}

@@ -1,0 +1,67 @@
+//! What takes several Unix accounts. These tests need root, to act as user ids that no account has.
+
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use crate::support::*;
+
+const GROUP: u32 = 60_000;
+const OWNER: u32 = 60_001;
+const MEMBER: u32 = 60_002;
+
+/// A host whose repositories belong to `OWNER`, with the programs where any account can reach them.
+fn owned_host(prepare: &str) -> Host {
+    let host = Host::with("");
+    let copy = format!("mkdir bin; cp {0}/git-lfs-transfer {0}/git-lfs-host bin", bin().display());
+    host.sh(&format!("{prepare}\n{copy}; chmod -R a+rX bin .config .config/..; chown -R {OWNER}:{GROUP} repos")).ok();
+    host
+}
+
+fn transfer_as(host: &Host, uid: u32, operation: &str) -> Command {
+    let mut command = host.command("/bin/sh");
+    command.args(["-c", &format!("umask 077; exec bin/git-lfs-transfer game {operation}")]).uid(uid).gid(GROUP);
+    command
+}
+
+#[test]
+fn two_accounts_in_one_group_use_all_that_the_other_made() {
+    let host = owned_host("rm -r repos/game.git; (umask 077; git init -q --bare --shared repos/game.git)");
+    let [mut owner, mut member] = [OWNER, MEMBER].map(|uid| Wire::open(&mut transfer_as(&host, uid, "upload")));
+    member.put(b"first").is(200);
+    let id = member.lock("a").is(201).id();
+    assert_eq!(owner.batch(&[], &[b"first"]).is(200).actions(), ["noop"]);
+    owner.put(b"first").is(200);
+    Wire::open(&mut transfer_as(&host, MEMBER, "download")).has(b"first");
+    owner.lock("a").is(409).says("ownername=uid 60002");
+    // The owner of the git directory is its admin; another account is not.
+    owner.unlock(&id).is(200);
+    member.unlock(&owner.lock("a").is(201).id()).is(403);
+}
+
+#[test]
+fn a_read_only_repository_serves_downloads_and_refuses_uploads_at_batch() {
+    let host = owned_host("chmod -R a+rX repos");
+    host.upload().put(b"x").is(200);
+    host.sh("chmod -R a+rX,go-w repos").ok();
+    let before = tree(&host.repo);
+    Wire::open(&mut transfer_as(&host, MEMBER, "download")).has(b"x");
+    let mut wire = Wire::open(&mut transfer_as(&host, MEMBER, "upload"));
+    for reply in [wire.batch(&[], &[b"y"]), wire.put(b"y"), wire.lock("y")] {
+        reply.is(403).says("read-only").lacks(host.home.to_str().unwrap());
+    }
+    assert_eq!(tree(&host.repo), before);
+}
+
+#[test]
+fn what_root_makes_belongs_to_the_repositorys_owner() {
+    let host = owned_host("");
+    let mut wire = Wire::open(&mut host.sh("umask 077; exec git-lfs-transfer game upload"));
+    wire.put(b"x").is(200);
+    wire.lock("x").is(201);
+    host.sh("umask 077; git-lfs-host repo create art/new").ok();
+    for path in tree(&host.root) {
+        assert_eq!(path.metadata().unwrap().uid(), OWNER, "{}", path.display());
+    }
+    Wire::open(&mut transfer_as(&host, OWNER, "upload")).lock("y").is(201);
+}

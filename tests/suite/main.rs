@@ -1,0 +1,18 @@
+//! The built programs, with real git, git-lfs, sshd, gitolite, nginx and Ceph, all on loopback.
+//!
+//! `contrib/test` installs those and runs this.
+
+#![allow(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
+
+mod as_root;
+mod configuration;
+mod finding;
+mod lock_store;
+mod object_store;
+mod over_sshd;
+mod protocol;
+mod rights;
+mod setup;
+mod shared_account;
+mod shell;
+mod support;

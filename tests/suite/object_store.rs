@@ -1,0 +1,151 @@
+//! Objects on disk: checked, whole or absent, and with git's modes.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use crate::support::*;
+
+#[test]
+fn an_object_lies_where_git_lfs_keeps_it_and_is_not_asked_for_again() {
+    let host = Host::new();
+    let mut wire = host.upload();
+    wire.put(b"art").is(200);
+    wire.put(b"art").is(200);
+    assert_eq!(host.objects(), [host.object_file(b"art")]);
+    assert_eq!(read(host.object_file(b"art")), "art");
+    assert_eq!(wire.batch(&[], &[b"art", b"new"]).is(200).actions(), ["noop", "upload"]);
+    assert_eq!(read(host.repo.join("lfs/host/format")), "1\n");
+}
+
+#[test]
+fn wrong_bytes_leave_nothing_and_harm_nothing() {
+    let host = Host::new();
+    let mut wire = host.upload();
+    let object = bytes(1, 2 << 20);
+    wire.put(&object).is(200);
+    for oid in [oid(&object), oid(b"another")] {
+        wire.put_as(&oid, object.len(), &bytes(2, object.len())).is(422).says("hash");
+        wire.put_as(&oid, object.len() + 1, &object).is(422).says("size");
+        wire.put_as(&oid, object.len() - 1, &object).is(422).says("size");
+    }
+    assert_eq!((host.objects().len(), host.uploads().len()), (1, 0));
+    host.download().has(&object);
+}
+
+#[test]
+fn a_stored_object_of_the_wrong_size_is_asked_for_again_and_replaced() {
+    let host = Host::new();
+    write(host.object_file(b"whole"), "who");
+    let mut wire = host.upload();
+    assert_eq!(wire.batch(&[], &[b"whole"]).is(200).actions(), ["upload"]);
+    wire.verify(b"whole").is(422).says("size 3");
+    host.download().ask(&[&format!("get-object {}", oid(b"whole")), "size=5"]).is(422);
+    wire.put(b"whole").is(200);
+    host.download().has(b"whole");
+}
+
+#[test]
+fn writers_of_one_object_at_once_all_succeed() {
+    let host = Host::new();
+    let object = bytes(1, 4 << 20);
+    in_parallel(8, |_| host.upload().put(&object).is(200));
+    assert_eq!((host.objects().len(), host.uploads().len()), (1, 0));
+    host.download().has(&object);
+}
+
+#[test]
+fn an_object_too_large_gets_413_at_batch_and_at_put() {
+    let host = Host::with("[storage]\nmaxObjectSize = 1k");
+    let mut wire = host.upload();
+    wire.batch(&[], &[b"small", &[0; 1025]]).is(413).says("storage.maxObjectSize is 1024");
+    wire.put(&[0; 1025]).is(413);
+    wire.put(&[0; 1024]).is(200);
+}
+
+#[test]
+fn too_little_room_gets_507_at_batch_and_at_put() {
+    let host = Host::new();
+    host.upload().put(b"old").is(200);
+    let huge = |bytes| format!("{} {}", oid(bytes), i64::MAX);
+    host.upload().batch_lines(&[], &[huge(b"a"), huge(b"b"), huge(b"c")]).is(507);
+    host.configure("[storage]\nminFree = 1000000t");
+    let mut wire = host.upload();
+    wire.batch(&[], &[b"new"]).is(507).says("storage.minFree");
+    wire.put(b"new").is(507);
+    assert_eq!(wire.batch(&[], &[b"old"]).is(200).actions(), ["noop"]);
+}
+
+#[test]
+fn what_a_killed_upload_leaves_is_invisible_and_goes_only_after_its_writer() {
+    let host = Host::new();
+    let object = bytes(1, 4 << 20);
+    let mut doomed = host.upload();
+    doomed.send(&[put_head(&oid(&object), object.len()), packets(&object[..2 << 20])].concat());
+    wait_until("half is written", || {
+        host.uploads().iter().any(|file| file.metadata().is_ok_and(|m| m.len() > 1 << 20))
+    });
+    host.upload().put(b"meanwhile").is(200);
+    assert_eq!(host.uploads().len(), 1);
+
+    doomed.child.kill().unwrap();
+    drop(doomed);
+    host.download().get(&object).is(404);
+    assert_eq!(host.uploads().len(), 1);
+    host.upload().put(&object).is(200);
+    assert_eq!((host.objects().len(), host.uploads().len()), (2, 0));
+}
+
+#[test]
+fn readers_write_nothing() {
+    let host = Host::new();
+    write(host.object_file(b"from another server"), "from another server");
+    let before = tree(&host.repo);
+    let mut wire = host.download();
+    wire.batch(&[], &[b"from another server"]).is(200);
+    wire.has(b"from another server");
+    wire.list(&[]).is(200);
+    assert_eq!(tree(&host.repo), before);
+}
+
+#[test]
+fn a_newer_format_is_refused_untouched() {
+    let host = Host::new();
+    write(host.repo.join("lfs/host/format"), "2\n");
+    let before = tree(&host.repo);
+    let mut wire = host.upload();
+    for reply in [wire.batch(&[], &[b"x"]), wire.put(b"x"), wire.lock("x"), wire.list(&[]), host.download().get(b"x")] {
+        reply.is(500).says("format 2").says("upgrade");
+    }
+    assert_eq!(tree(&host.repo), before);
+}
+
+#[test]
+fn modes_are_those_that_git_gives_its_own_files() {
+    let host = Host::new();
+    let settings = ["", "false", "umask", "true", "group", "1", "all", "2", "0", "0640", "0660", "0777"];
+    for (index, (umask, shared)) in ["077", "022"].iter().flat_map(|umask| settings.map(|s| (umask, s))).enumerate() {
+        let repo = host.init(&format!("{index}.git"), &[]);
+        let under_umask = |line: &str| host.sh(&format!("umask {umask}; cd {index}.git; {line}"));
+        if !shared.is_empty() {
+            under_umask(&format!("git config core.sharedRepository {shared}")).ok();
+        }
+        under_umask("git update-ref refs/new/ref $(git hash-object -w HEAD)").ok();
+        let mut wire = Wire::open(&mut under_umask("exec git-lfs-transfer . upload"));
+        wire.put(b"x").is(200);
+        wire.lock("x").is(201);
+        let mode = |path: &std::path::Path| format!("{:o}", fs::metadata(path).unwrap().mode());
+        for path in tree(repo.join("lfs")).into_iter().chain([repo.join("lfs")]) {
+            let model = repo.join(if path.is_dir() { "refs/new" } else { "refs/new/ref" });
+            assert_eq!(mode(&path), mode(&model), "{} with umask {umask} and {shared:?}", path.display());
+        }
+    }
+}
+
+#[test]
+fn sharing_is_also_read_from_the_accounts_git_configuration_and_its_includes() {
+    let host = Host::new();
+    write(host.home.join(".gitconfig"), "[include]\npath = more\n");
+    write(host.home.join("more"), "[CORE]\nSharedRepository\n");
+    Wire::open(&mut host.sh("umask 077; exec git-lfs-transfer repos/game upload")).put(b"x").is(200);
+    assert_eq!(fs::metadata(host.object_file(b"x")).unwrap().mode() & 0o777, 0o660);
+}

@@ -1,0 +1,182 @@
+//! Many people on one account, through a real sshd, set up with the commands of the manual.
+
+use std::fs;
+
+use crate::support::*;
+
+const RULES: &str = "[repo \"game\"]\nadmin = alice\nwrite = bob, carol, contrib:refs/heads/contrib\nread = reader";
+const NAMES: [&str; 6] = ["alice", "bob", "carol", "contrib", "reader", "stranger"];
+
+/// Runs a block of the manual, with this build and this checkout in place of the installed files.
+fn follow(host: &Host, page: &str, mark: &str) {
+    let block = documented(page, mark).replace("/usr/local/bin", bin().to_str().unwrap());
+    host.sh(&block.replace("contrib/", &format!("{}/", project("contrib").display()))).ok();
+}
+
+fn add_users(host: &Host) -> [Person; 6] {
+    NAMES.map(|name| {
+        let person = Person::new(host, name);
+        host.admin("user add").arg(name).arg(person.key_file()).ok();
+        person
+    })
+}
+
+fn everyone_has_their_own_name_and_rights(host: &Host, sshd: &Daemon, people: [Person; 6]) {
+    let [alice, bob, carol, contrib, reader, stranger] = people.map(|person| person.via(sshd));
+    let url = "server:game.git";
+    bob.start(url);
+    bob.commit("a.bin", b"first");
+    bob.push().ok();
+
+    reader.clone_from(url).ok();
+    reader.has("a.bin", b"first");
+    reader.commit("r.bin", b"reader's");
+    reader.push().fails();
+    reader.git("lfs push origin main").fails().says("reader may read 'game' but not write");
+    reader.git("lfs lock a.bin").fails().says("reader may read 'game' but not write");
+
+    let [private, absent] = ["game", "void"].map(|name| {
+        stranger.start(&format!("server:{name}"));
+        stranger.commit("s.bin", b"stranger's");
+        let lfs = stranger.git("lfs push origin main").fails();
+        lfs.says("does not exist, or stranger may not read it");
+        format!("{}{}", lfs.text(), stranger.git("fetch").fails().text()).replace(name, "NAME")
+    });
+    assert_eq!(private, absent);
+
+    bob.git("lfs lock a.bin").ok();
+    carol.clone_from(url).ok();
+    carol.git("lfs locks").ok().says("bob");
+    carol.commit("a.bin", b"carol's");
+    carol.push().fails().says("a.bin - bob");
+    carol.git("lfs unlock --force a.bin").fails().says("locked by bob");
+    alice.clone_from(url).ok();
+    alice.git("lfs unlock --force a.bin").ok();
+    carol.push().ok();
+
+    contrib.clone_from(url).ok();
+    contrib.commit("c.bin", b"contrib's");
+    contrib.push().fails().says("contrib may not write to 'refs/heads/main'");
+    contrib.git("lfs lock c.bin").fails().says("contrib may not write to");
+    assert!(!host.object_file(b"contrib's").exists());
+    contrib.git("checkout -qb contrib").ok();
+    contrib.push().ok();
+    contrib.git("lfs lock c.bin").ok();
+    contrib.git("push --no-verify origin HEAD:main").fails().says("remote rejected");
+    contrib.git("push --no-verify origin HEAD:refs/tags/contrib").fails().says("remote rejected");
+    assert_eq!(host.objects().len(), 3);
+}
+
+#[test]
+fn force_command_tells_people_apart_by_their_keys() {
+    let host = Host::new();
+    let block = host.admin("init --root repos --config").arg(host.config_file()).ok().out;
+    host.configure_more(RULES);
+    let people = add_users(&host);
+    // sshd wants this command to belong to root, which a build does not.
+    let block = block.replace("AuthorizedKeysCommand ", "AuthorizedKeysCommand /usr/bin/env ");
+    let sshd = host.sshd(&block.replace("User git\n", &format!("User {}\n", account())));
+
+    let unknown = Person::with_account(&host, &sshd, "unknown");
+    unknown.ssh("git-upload-pack 'game'").fails().says("belongs to no user");
+    let bob = people[1].clone().via(&sshd);
+    bob.ssh("").ok().says("Hello, bob").says("write  game");
+    bob.ssh("id").fails().says("not allowed");
+    everyone_has_their_own_name_and_rights(&host, &sshd, people);
+    bob.git("archive --remote=server:game main").ok().says("a.bin");
+    bob.git("ls-remote").env("GIT_TRACE_PACKET", "1").ok().says("version 2");
+
+    host.configure_more("[repo \"game\"]\nwirte = bob");
+    bob.git("fetch").fails();
+    unknown.ssh("git-upload-pack 'game'").fails().says("unknown key");
+}
+
+#[test]
+fn command_in_authorized_keys_names_each_user() {
+    let host = Host::with(RULES);
+    let people = add_users(&host);
+    follow(&host, "docs/hosting.md", "authorized-keys >");
+    everyone_has_their_own_name_and_rights(&host, &host.sshd(""), people);
+}
+
+/// A gitolite with the same rules, and our programs enabled.
+pub fn gitolite() -> (Host, [Person; 6]) {
+    let mut host = Host::new();
+    let people = NAMES.map(|name| Person::new(&host, name));
+    host.command("gitolite").args(["setup", "-pk"]).arg(people[0].home.join("alice.pub")).ok();
+    for (name, person) in NAMES.iter().zip(&people) {
+        fs::copy(person.key_file(), host.home.join(format!(".gitolite/keydir/{name}.pub"))).unwrap();
+    }
+    let rules =
+        "repo gitolite-admin\nRW+ = alice\nrepo game\nRW+ = alice bob carol\nRW contrib$ = contrib\nR = reader\n";
+    write(host.home.join(".gitolite/conf/gitolite.conf"), rules);
+    follow(&host, "docs/gitolite.md", "enable");
+    host.sh("git config --global init.defaultBranch main; gitolite compile; gitolite trigger POST_COMPILE").ok();
+    host.root = host.home.join("repositories");
+    host.repo = host.root.join("game.git");
+    (host, people)
+}
+
+#[test]
+fn gitolite_decides_who_may_do_what() {
+    let (host, people) = gitolite();
+    let sshd = host.sshd("");
+    let bob = people[1].clone().via(&sshd);
+    for path in ["gitolite-admin", "/gitolite-admin.git/", host.home.join("repos/game.git").to_str().unwrap(), "@all"] {
+        bob.ssh(&format!("git-lfs-transfer {path} download")).fails().says("does not exist");
+    }
+    let mut contrib = Wire::open(&mut people[3].clone().via(&sshd).ssh("git-lfs-transfer game upload"));
+    for name in ["no=ref", "refname=any", "refname=VREF/x"] {
+        contrib.batch(&[name], &[b"x"]).is(403);
+    }
+    everyone_has_their_own_name_and_rights(&host, &sshd, people);
+}
+
+fn push_clone_and_lock(person: &Person, url: &str, owner: &str) {
+    person.start(url);
+    person.commit("a.bin", b"art");
+    person.push().ok();
+    person.clone_from(url).ok();
+    person.has("a.bin", b"art");
+    person.git("lfs lock a.bin").ok();
+    person.git("lfs locks").ok().says(owner);
+}
+
+#[test]
+fn git_shell_runs_the_programs_from_its_commands_folder() {
+    let host = Host::new();
+    follow(&host, "docs/hosting.md", "git-shell-commands");
+    let sshd = host.sshd("ForceCommand git shell -c \"$SSH_ORIGINAL_COMMAND\"");
+    push_clone_and_lock(&Person::with_account(&host, &sshd, "alice"), "server:~/repos/game.git", &account());
+}
+
+#[test]
+fn a_forges_shell_passes_on_the_user_and_the_role() {
+    let host = Host::with("");
+    follow(&host, "docs/forges.md", "forge-rights");
+    let sshd = host.sshd("");
+    let [alice, bob] = ["alice", "bob"].map(|name| {
+        let person = Person::new(&host, name).via(&sshd);
+        person.authorize(&host, &format!("restrict,command=\"FORGE_ROOT=~/repos ~/forge/shell {name}\""));
+        person
+    });
+    push_clone_and_lock(&alice, "server:game.git", "alice");
+    bob.clone_from("server:game.git").ok();
+    bob.git("lfs lock b.bin").fails().says("bob may read");
+    bob.commit("b.txt", b"b");
+    bob.git("push --no-verify").fails();
+    bob.ssh("git-lfs-transfer other download").fails().says("does not exist");
+}
+
+#[test]
+fn a_forge_answers_the_access_command() {
+    let host = Host::with(&documented("docs/forges.md", "[access]"));
+    follow(&host, "docs/forges.md", "forge-rights");
+    let sshd = host.sshd("");
+    let [alice, bob, carol, ..] = add_users(&host).map(|person| person.via(&sshd));
+    follow(&host, "docs/hosting.md", "authorized-keys >");
+    push_clone_and_lock(&alice, "server:game.git", "alice");
+    bob.clone_from("server:game.git").ok();
+    bob.git("lfs lock b.bin").fails().says("bob may read");
+    carol.clone_from("server:game.git").fails().says("does not exist");
+}

@@ -1,0 +1,124 @@
+//! Someone with a key, stock git and stock git-lfs.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::{Daemon, Host, Run, account, command_in, read, search_path, write};
+
+#[derive(Clone)]
+pub struct Person {
+    pub home: PathBuf,
+    /// Their work tree.
+    pub work: PathBuf,
+    path: String,
+}
+
+impl Person {
+    pub fn new(host: &Host, name: &str) -> Self {
+        let home = host.scratch(name);
+        let person = Self { work: home.join("work"), home, path: search_path() };
+        fs::create_dir_all(&person.work).unwrap();
+        person.command("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(person.home.join(name)).ok();
+        fs::copy(person.home.join(format!("{name}.pub")), person.key_file()).unwrap();
+        fs::rename(person.home.join(name), person.home.join("key")).unwrap();
+        let config = format!(
+            "[user]\nname = {name}\nemail = {name}@example.com\n[init]\ndefaultBranch = main\n\
+             [core]\nsshCommand = ssh -F {}/ssh_config\n[lfs]\nlocksverify = true\n[lfs \"transfer\"]\nmaxretries = 1\n\
+             [gc]\nauto = 0\n",
+            person.home.display()
+        );
+        write(person.home.join(".gitconfig"), config);
+        person.git("lfs install --skip-repo").ok();
+        person
+    }
+
+    /// A person whose key opens the account with no restriction.
+    pub fn with_account(host: &Host, sshd: &Daemon, name: &str) -> Self {
+        let person = Self::new(host, name).via(sshd);
+        person.authorize(host, "");
+        person
+    }
+
+    /// Makes `server` the name of this sshd.
+    pub fn via(self, sshd: &Daemon) -> Self {
+        let config = format!(
+            "Host server\nHostName 127.0.0.1\nPort {}\nUser {}\nIdentityFile {}/key\nIdentitiesOnly yes\nBatchMode yes\n\
+             StrictHostKeyChecking no\nUserKnownHostsFile /dev/null\nLogLevel ERROR\nKexAlgorithms curve25519-sha256\n",
+            sshd.port,
+            account(),
+            self.home.display()
+        );
+        write(self.home.join("ssh_config"), config);
+        self
+    }
+
+    /// Puts a folder with another git-lfs first on their PATH.
+    pub fn using(mut self, folder: &Path) -> Self {
+        self.path = format!("{}:{}", folder.display(), self.path);
+        self
+    }
+
+    pub fn key_file(&self) -> PathBuf {
+        self.home.join("key.pub")
+    }
+
+    /// Adds their key to authorized_keys, after these options.
+    pub fn authorize(&self, host: &Host, options: &str) {
+        let before = fs::read_to_string(host.authorized_keys()).unwrap_or_default();
+        write(host.authorized_keys(), format!("{before}{options} {}", read(self.key_file())));
+    }
+
+    pub fn command(&self, program: &str) -> Command {
+        let mut command = command_in(&self.home, program);
+        command.current_dir(&self.work).env("PATH", &self.path).env("GIT_TERMINAL_PROMPT", "0");
+        command
+    }
+
+    pub fn git(&self, words: &str) -> Command {
+        let mut command = self.command("git");
+        command.args(words.split_whitespace());
+        command
+    }
+
+    pub fn ssh(&self, line: &str) -> Command {
+        let mut command = self.command("ssh");
+        command.arg("-F").arg(self.home.join("ssh_config")).args(["-T", "server", "--", line]);
+        command
+    }
+
+    /// Starts a new history in which `*.bin` is in LFS.
+    pub fn start(&self, url: &str) {
+        self.empty_work_tree();
+        self.git("init -q").ok();
+        self.git("remote add origin").arg(url).ok();
+        self.git("lfs track *.bin").ok();
+    }
+
+    pub fn clone_from(&self, url: &str) -> Command {
+        self.empty_work_tree();
+        let mut command = self.git("clone -q");
+        command.args([url, "."]);
+        command
+    }
+
+    fn empty_work_tree(&self) {
+        fs::remove_dir_all(&self.work).unwrap();
+        fs::create_dir(&self.work).unwrap();
+    }
+
+    pub fn commit(&self, file: &str, bytes: &[u8]) {
+        write(self.work.join(file), bytes);
+        self.git("add -A").ok();
+        self.git("commit -qm change").ok();
+    }
+
+    pub fn push(&self) -> Command {
+        self.git("push -u origin HEAD")
+    }
+
+    #[track_caller]
+    pub fn has(&self, file: &str, bytes: &[u8]) {
+        assert!(fs::read(self.work.join(file)).unwrap() == bytes, "{file} differs");
+    }
+}
