@@ -8,9 +8,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use crate::admin;
+use crate::config::Config;
 use crate::ssh::{self, Lfs};
 use crate::text::printable;
+use crate::{admin, http};
 
 /// Serve Git LFS objects and locks on standard input and output
 ///
@@ -67,6 +68,8 @@ struct Host {
 enum HostCommand {
     #[command(flatten)]
     Admin(admin::Command),
+    /// Serve the HTTP API, until SIGTERM
+    Serve,
 }
 
 /// Runs `git-lfs-transfer` with this process's arguments and streams.
@@ -91,6 +94,7 @@ pub fn host() -> ExitCode {
     let Host { config, command } = Host::parse();
     let outcome = match command {
         HostCommand::Admin(command) => admin::run(command, config.as_deref()),
+        HostCommand::Serve => Config::load(config.as_deref()).and_then(http::serve),
     };
     exit("git-lfs-host", 1, outcome)
 }

@@ -20,6 +20,7 @@ mod access;
 mod admin;
 mod cli;
 mod config;
+mod http;
 mod repo;
 mod service;
 mod ssh;

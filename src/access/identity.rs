@@ -56,6 +56,14 @@ impl Caller {
         Ok(Self { name, role: None, root: Root::confined(config)? })
     }
 
+    /// The root for a command that the administrator types. gitolite sets no variable then, so it is
+    /// known by its file, and by the root being its base.
+    pub fn root_for_admin(config: &Config) -> Result<Root> {
+        let folder = Root::confined(config)?.folder()?;
+        let is_base = |home: PathBuf| home.join(".gitolite.rc").exists() && folder.join("gitolite-admin.git").exists();
+        Ok(if sys::home().is_some_and(is_base) { Root::Gitolite(folder) } else { Root::Within(folder) })
+    }
+
     pub fn named(name: &str, root: Root) -> Result<Self> {
         Ok(Self { name: Some(checked(name)?), role: None, root })
     }

@@ -4,6 +4,8 @@ mod command;
 mod gitolite;
 mod identity;
 mod rules;
+pub mod secret;
+mod token;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -12,6 +14,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 pub use identity::{Caller, INHERITED, USER_VARIABLE};
+pub use token::{Claims, Scope, Signer};
 
 use crate::config::{Config, Role, values};
 use crate::repo::{Repo, RepoName};

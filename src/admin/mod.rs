@@ -4,6 +4,7 @@ mod authorized_keys;
 mod init;
 mod output;
 mod repo;
+mod token;
 mod user;
 
 use std::env;
@@ -26,6 +27,8 @@ pub enum Command {
     Repo(repo::Command),
     /// Print a restricted authorized_keys line for each key of each user
     AuthorizedKeys,
+    /// Print a token for the HTTP API, for CI and scripts
+    Token(token::Args),
 }
 
 pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
@@ -35,6 +38,7 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
         Command::User(command) => user::run(command, &config()?),
         Command::Repo(command) => repo::run(command, &config()?),
         Command::AuthorizedKeys => authorized_keys::run(&config()?),
+        Command::Token(args) => token::run(&args, config()?),
     }
 }
 

@@ -22,6 +22,8 @@ pub enum Detail {
     /// The lock that is in the way.
     Lock(Lock),
     Operation(Operation),
+    /// The commit that the client must have before it may lock.
+    CommitNeeded(String),
 }
 
 impl Error {

@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::{Detail, Error, Result, Session};
-use crate::config::Role;
+use crate::config::{Role, values};
 use crate::store::{Lock, LockId, LockPath, Page, Query};
-use crate::text::quoted;
+use crate::text::{decimal, is_hex, quoted};
 
 /// git-lfs follows every page before each push, at one round trip each.
 const DEFAULT_PAGE: usize = 1000;
@@ -24,7 +24,7 @@ impl ListRequest<'_> {
     fn parse(&self) -> std::result::Result<Query, String> {
         let [path, id, cursor, limit] =
             [self.path, self.id, self.cursor, self.limit].map(|v| v.filter(|v| !v.is_empty()));
-        let parse_limit = |text: &str| match crate::text::decimal(text) {
+        let parse_limit = |text: &str| match decimal(text) {
             Some(limit @ 1..) => Ok(limit.min(MAX_PAGE as u64) as usize),
             _ => Err(format!("bad limit {}: expected a whole number above 0", quoted(text))),
         };
@@ -38,17 +38,41 @@ impl ListRequest<'_> {
 }
 
 impl Session {
-    pub fn lock(&self, path: &str, on_ref: Option<&str>) -> Result<Lock> {
+    /// If the client names the `commit` that it has, that must hold the last change to the file.
+    pub fn lock(&self, path: &str, on_ref: Option<&str>, commit: Option<&str>) -> Result<Lock> {
         let path = LockPath::parse(path).map_err(Error::bad_request)?;
         self.audited("lock", json!({"path": path}), |fields| {
             self.may_write_ref(on_ref)?;
-            let lock = Lock::new(path, self.user(), None);
+            if let Some(commit) = commit {
+                self.check_commit(&path, on_ref, commit)?;
+            }
+            let lock = Lock::new(path, self.user(), commit.map(str::to_owned));
             if let Some(holder) = self.store()?.lock(&lock)? {
                 return Err(Error::new(409, held_by(&holder)).with(Detail::Lock(holder)));
             }
             fields["id"] = json!(lock.id);
             Ok(lock)
         })
+    }
+
+    fn check_commit(&self, path: &LockPath, on_ref: Option<&str>, commit: &str) -> Result<()> {
+        if !(4..=64).contains(&commit.len()) || !is_hex(commit) {
+            return Err(Error::bad_request(format!("bad commit {}: expected hex digits", quoted(commit))));
+        } else if let Some(name) = on_ref.filter(|name| !values::is_ref(name)) {
+            return Err(Error::bad_request(format!("bad ref {}", quoted(name))));
+        }
+        let on_ref = on_ref.map_or("HEAD".to_owned(), values::full_ref);
+        match self.repo.git().commit_needed(&on_ref, &path.to_string(), self.config.locks.ignore_case, commit) {
+            Ok(None) => Ok(()),
+            Ok(Some(needed)) => {
+                let message = format!("'{path}' was changed in {needed}, which {commit} lacks; pull before you lock");
+                Err(Error::bad_request(message).with(Detail::CommitNeeded(needed)))
+            }
+            // git's own words may hold paths of the server.
+            Err(_) => {
+                Err(Error::fault("git cannot read the history on the server; its administrator can run git fsck"))
+            }
+        }
     }
 
     pub fn list_locks(&self, request: &ListRequest<'_>) -> Result<Page> {

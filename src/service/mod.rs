@@ -4,6 +4,8 @@ pub mod audit;
 mod error;
 mod locks;
 mod objects;
+mod operation;
+mod tokens;
 
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -12,7 +14,8 @@ use serde_json::{Value, json};
 
 pub use error::{Detail, Error, Result};
 pub use locks::ListRequest;
-pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_size, too_many_objects};
+pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
+pub use tokens::{Link, api_url};
 
 use crate::access::{self, Caller, Direction, Refs, Rights};
 use crate::config::{Config, Role};

@@ -39,6 +39,10 @@ pub fn parse_size(text: &str) -> std::result::Result<u64, String> {
     size.ok_or_else(|| format!("bad size {}: expected a whole number of bytes", quoted(text)))
 }
 
+pub fn parse_object(oid: &str, size: &str) -> std::result::Result<Object, String> {
+    Ok(Object { oid: Oid::parse(oid)?, size: parse_size(size)? })
+}
+
 impl Session {
     /// The answer for each object, in order. Whatever can be known before the bytes flow is refused here,
     /// where clients show the message.

@@ -1,9 +1,15 @@
 //! `git-lfs-authenticate`: tells a client where the HTTP API is, and gives it a token.
 
-use anyhow::{Result, bail};
+use std::io::{self, Write};
 
+use anyhow::Result;
+
+use super::Lfs;
+use crate::access::{Scope, Signer};
 use crate::service::Session;
 
-pub fn run(_: &Session) -> Result<()> {
-    bail!("this host offers LFS over SSH only, which needs git-lfs 3.0 or later")
+pub fn run(session: &Session) -> Result<()> {
+    session.check_http(Lfs::Authenticate.name())?;
+    let link = session.link(&Signer::load(&session.config)?, Scope::Api)?;
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string(&link)?)?)
 }

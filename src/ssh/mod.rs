@@ -33,9 +33,6 @@ fn serve(program: Lfs, config: Arc<Config>, caller: Caller, target: &command::Ta
     match program {
         // A reader is refused request by request, because `git lfs lock` shows a reply but no stderr at all.
         Lfs::Transfer => transfer::run(&session),
-        Lfs::Authenticate => {
-            session.check_direction(program.name())?;
-            authenticate::run(&session)
-        }
+        Lfs::Authenticate => authenticate::run(&session),
     }
 }

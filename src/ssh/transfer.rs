@@ -66,7 +66,7 @@ fn answer(session: &Session, request: &Request) -> Result<Reply> {
         "quit" => Ok(Reply::ok()),
         "verify-object" => session.verify(object(&request.operand, request.required("size")?)?).map(|()| Reply::ok()),
         "get-object" => get(session, request),
-        "lock" => session.lock(request.required("path")?, request.on_ref()).map(|lock| Reply::lock(201, &lock)),
+        "lock" => session.lock(request.required("path")?, request.on_ref(), None).map(|lock| Reply::lock(201, &lock)),
         // git-lfs 3.3.0 sends the plural before each push.
         "list-lock" | "list-locks" => list_locks(session, request),
         // git-lfs never sends `force`, even for `unlock --force`.
@@ -76,8 +76,7 @@ fn answer(session: &Session, request: &Request) -> Result<Reply> {
 }
 
 fn object(oid: &str, size: &str) -> Result<Object> {
-    let parse = || Ok::<_, String>(Object { oid: Oid::parse(oid)?, size: service::parse_size(size)? });
-    parse().map_err(Error::bad_request)
+    service::parse_object(oid, size).map_err(Error::bad_request)
 }
 
 fn batch(session: &Session, request: &Request, body: &mut Body<'_, impl Read>) -> Result<Reply> {

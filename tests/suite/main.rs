@@ -7,6 +7,8 @@
 mod as_root;
 mod configuration;
 mod finding;
+mod http_api;
+mod http_server;
 mod lock_store;
 mod object_store;
 mod over_sshd;
@@ -16,3 +18,4 @@ mod setup;
 mod shared_account;
 mod shell;
 mod support;
+mod tokens;

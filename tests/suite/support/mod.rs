@@ -2,6 +2,7 @@
 //! git configuration.
 
 mod host;
+mod http;
 mod person;
 mod process;
 mod wire;
@@ -15,6 +16,7 @@ use proptest::test_runner::{Config, RngSeed};
 use sha2::{Digest, Sha256};
 
 pub use host::*;
+pub use http::*;
 pub use person::*;
 pub use process::*;
 pub use wire::*;

@@ -1,0 +1,56 @@
+//! The secret that signs tokens. Whoever can read it can be any user.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{MetadataExt, fchown};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::config::Config;
+use crate::sys;
+use crate::text::random_hex;
+
+const MIN_BYTES: usize = 32;
+
+/// Read afresh for each use, so that a new secret takes effect at once. Errors name the key, not the
+/// path, because clients see them.
+pub fn load(config: &Config) -> Result<Vec<u8>> {
+    let file = config.http.secret_file.as_deref().context("there is no configuration, so no http.secretFile")?;
+    if fs::symlink_metadata(file).is_err() {
+        create(file, config)
+            .map_err(|error| io::Error::from(error.kind()))
+            .context("the server cannot make its secret; set http.secretFile to a place that this account may write")?;
+    }
+    read(file)
+}
+
+pub fn read(file: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let mode = File::open(file)
+        .and_then(|mut file| file.read_to_end(&mut bytes).and_then(|_| file.metadata()))
+        .context("the server cannot read its secret, http.secretFile")?
+        .mode();
+    ensure!(mode & 0o006 == 0, "the secret in http.secretFile is open to all accounts; remove it, or chmod it to 600");
+    let secret = bytes.trim_ascii();
+    ensure!(secret.len() >= MIN_BYTES, "the secret in http.secretFile is shorter than {MIN_BYTES} bytes; remove it");
+    Ok(secret.to_vec())
+}
+
+/// Of several programs that start together, the first to give its whole file the name wins.
+fn create(file: &Path, config: &Config) -> io::Result<()> {
+    let folder = file.parent().unwrap_or(file);
+    let mut new = tempfile::NamedTempFile::new_in(folder)?;
+    writeln!(new, "{}", random_hex::<MIN_BYTES>())?;
+    // It is the account that owns the repositories that will need it.
+    if sys::is_root() {
+        let owner =
+            config.root.as_ref().and_then(|root| fs::metadata(root).ok()).map_or_else(|| fs::metadata(folder), Ok)?;
+        fchown(&new, Some(owner.uid()), Some(owner.gid()))?;
+    }
+    new.as_file().sync_all()?;
+    match new.persist_noclobber(file) {
+        Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => Err(lost.error),
+        _ => File::open(folder)?.sync_all(),
+    }
+}

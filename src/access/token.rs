@@ -1,0 +1,58 @@
+//! Tokens: JWTs, signed with HS256 alone, that carry a decision about rights from SSH to HTTP.
+
+use anyhow::Result;
+use jsonwebtoken::errors::ErrorKind;
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
+use serde::{Deserialize, Serialize};
+
+use super::{Direction, Rights, secret};
+use crate::config::Config;
+use crate::repo::RepoName;
+use crate::store::Object;
+
+#[derive(Serialize, Deserialize)]
+pub struct Claims {
+    /// The user.
+    pub sub: String,
+    pub repo: RepoName,
+    pub operation: Direction,
+    pub rights: Rights,
+    pub scope: Scope,
+    pub exp: i64,
+}
+
+/// The whole API of the repository, or one action on one object.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Scope {
+    Api,
+    Download(Object),
+    Upload(Object),
+    Verify(Object),
+}
+
+pub struct Signer {
+    encoding: EncodingKey,
+    decoding: DecodingKey,
+}
+
+impl Signer {
+    pub fn load(config: &Config) -> Result<Self> {
+        let secret = secret::load(config)?;
+        Ok(Self { encoding: EncodingKey::from_secret(&secret)?, decoding: DecodingKey::from_secret(&secret)? })
+    }
+
+    pub fn sign(&self, claims: &Claims) -> String {
+        jsonwebtoken::encode(&Header::new(Algorithm::HS256), claims, &self.encoding).expect("claims are plain data")
+    }
+
+    pub fn verify(&self, token: &str) -> Result<Claims, &'static str> {
+        let mut validation = Validation::new(Algorithm::HS256);
+        validation.leeway = 0;
+        match jsonwebtoken::decode(token, &self.decoding, &validation) {
+            Ok(data) => Ok(data.claims),
+            Err(error) if *error.kind() == ErrorKind::ExpiredSignature => Err("the token has expired; get a new one"),
+            Err(_) => Err("the token is not valid here; get a new one"),
+        }
+    }
+}

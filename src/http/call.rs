@@ -1,0 +1,163 @@
+//! A request that has been let in: its token is good, for this repository, and within the user's limit.
+
+use std::io::Read;
+
+use axum::extract::Request;
+use axum::http::request::Parts;
+use axum::http::{HeaderName, Method, header};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::body::Incoming;
+use super::limit::Permit;
+use super::reply::LFS_JSON;
+use super::routes::Server;
+use crate::access::{Scope, Signer};
+use crate::service::{self, Error, Result, Session, audit};
+
+/// The largest batch takes about a quarter of this.
+const MAX_JSON: u64 = 4 << 20;
+
+pub struct Call {
+    pub head: Parts,
+    pub body: Incoming,
+    pub session: Session,
+    pub scope: Scope,
+    pub signer: Signer,
+    pub permit: Permit,
+}
+
+/// What is known of a request so far, for its log line and its error.
+#[derive(Default)]
+pub struct Trace {
+    pub id: String,
+    pub user: Option<String>,
+    pub href: Option<String>,
+    /// The method, and what follows `/NAME.git/info/lfs/`.
+    pub route: (Method, String),
+}
+
+/// The generation of the API that `Accept` asks for.
+#[derive(PartialEq)]
+pub enum Media {
+    LfsJson,
+    GitMedia,
+    GitMediaJson,
+    Any,
+    Other,
+}
+
+#[derive(Deserialize)]
+pub struct Ref {
+    name: Option<String>,
+}
+
+pub fn ref_name(on_ref: Option<&Ref>) -> Option<&str> {
+    on_ref?.name.as_deref().filter(|name| !name.is_empty())
+}
+
+impl Call {
+    pub fn admit(server: &Server, request: Request, trace: &mut Trace) -> Result<Self> {
+        let (head, body) = request.into_parts();
+        let config = &server.config;
+        let body = Incoming::new(body, config.http.idle_timeout);
+        let (name, path) =
+            split(head.uri.path()).ok_or_else(|| Error::not_found("the API is under /NAME.git/info/lfs"))?;
+        trace.route = (head.method.clone(), path.clone());
+
+        let token = token(&head).ok_or_else(|| {
+            Error::new(401, "credentials are needed: send a token as Bearer, or as the Basic password")
+        })?;
+        let signer = Signer::load(config).map_err(Error::fault)?;
+        let refuse = |user: &str, error| {
+            audit::refusal(config, user, Some(&format!("{name:.1000}")), "http", error, Value::Null)
+        };
+        let claims = signer.verify(&token).map_err(|cause| refuse("", Error::new(401, cause)))?;
+        trace.user = Some(claims.sub.clone());
+        // A proxy may or may not have taken the prefix of http.url off.
+        let prefix = service::api_url(config)?.splitn(4, '/').nth(3).map(decode).unwrap_or_default();
+        if name != claims.repo.as_str() && name != format!("{prefix}/{}", claims.repo) {
+            return Err(refuse(&claims.sub, service::no_such_repository(&name, &claims.sub)));
+        }
+        let permit = server.limit.enter(&claims.sub)?;
+        let scope = claims.scope;
+        let session = Session::from_claims(config.clone(), claims)?;
+        trace.href = Some(session.href()?);
+        Ok(Self { head, body, session, scope, signer, permit })
+    }
+
+    /// Makes sure that this may be a request of the JSON API.
+    pub fn api(self) -> Result<Self> {
+        if self.scope != Scope::Api {
+            return Err(self.out_of_scope());
+        }
+        self.accepts_json().map(|()| self)
+    }
+
+    pub fn accepts_json(&self) -> Result<()> {
+        match self.media() {
+            Media::LfsJson | Media::Any => Ok(()),
+            _ => Err(Error::new(406, format!("the Accept header must be {LFS_JSON}"))),
+        }
+    }
+
+    pub fn out_of_scope(&self) -> Error {
+        self.session.refusal("http", Error::forbidden("this token is for another object or action"))
+    }
+
+    pub fn header(&self, name: HeaderName) -> Option<&str> {
+        self.head.headers.get(name)?.to_str().ok()
+    }
+
+    pub fn media(&self) -> Media {
+        let values = self.head.headers.get_all(header::ACCEPT).iter().filter_map(|value| value.to_str().ok());
+        let types: Vec<_> =
+            values.flat_map(|value| value.split(',')).filter_map(|item| item.split(';').next()).collect();
+        let has = |wanted: &str| types.iter().any(|given| given.trim().eq_ignore_ascii_case(wanted));
+        match () {
+            () if has(LFS_JSON) => Media::LfsJson,
+            () if has("application/vnd.git-media+json") => Media::GitMediaJson,
+            () if has("application/vnd.git-media") => Media::GitMedia,
+            () if types.is_empty() || has("*/*") || has("application/*") => Media::Any,
+            () => Media::Other,
+        }
+    }
+
+    /// The body, where none counts as `{}`.
+    pub fn json<T: DeserializeOwned>(&mut self) -> Result<T> {
+        let mut bytes = Vec::new();
+        (&mut self.body).take(MAX_JSON + 1).read_to_end(&mut bytes).map_err(Error::bad_request)?;
+        if bytes.len() as u64 > MAX_JSON {
+            return Err(Error::too_large(format!("a JSON body may have {MAX_JSON} bytes")));
+        }
+        let bytes = if bytes.trim_ascii().is_empty() { b"{}" } else { bytes.as_slice() };
+        serde_json::from_slice(bytes)
+            .map_err(|error| Error::bad_request(format!("bad JSON body: {:.300}", error.to_string())))
+    }
+}
+
+/// The repository's name and the route.
+fn split(path: &str) -> Option<(String, String)> {
+    let (name, route) = path.strip_prefix('/')?.split_once(".git/info/lfs")?;
+    let route = if route.is_empty() { route } else { route.strip_prefix('/')? };
+    Some((decode(name), route.to_owned()))
+}
+
+fn decode(text: &str) -> String {
+    percent_decode_str(text).decode_utf8_lossy().into_owned()
+}
+
+fn token(head: &Parts) -> Option<String> {
+    let (scheme, value) = head.headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    match scheme.to_ascii_lowercase().as_str() {
+        "bearer" => Some(value.trim().to_owned()),
+        "basic" => {
+            Some(String::from_utf8(BASE64_STANDARD.decode(value.trim()).ok()?).ok()?.rsplit_once(':')?.1.to_owned())
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,78 @@
+//! The locking API. Each lock also has the fields of the first proposal, which today's clients ignore.
+
+use std::collections::HashMap;
+
+use axum::response::Response;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::call::{Call, Ref, ref_name};
+use super::reply;
+use crate::service::{ListRequest, Result};
+use crate::store::{Lock, LockId};
+use crate::sys;
+
+pub fn to_json(lock: &Lock) -> Value {
+    json!({
+        "id": lock.id,
+        "path": lock.path,
+        "locked_at": lock.locked_at,
+        "owner": {"name": lock.owner},
+        "committer": {"name": lock.owner, "email": ""},
+        "commit_sha": lock.commit.as_deref().unwrap_or_default(),
+    })
+}
+
+pub fn create(mut call: Call) -> Result<Response> {
+    #[derive(Deserialize)]
+    struct Request {
+        path: String,
+        #[serde(rename = "ref")]
+        on_ref: Option<Ref>,
+        latest_remote_commit: Option<String>,
+    }
+    let request: Request = call.json()?;
+    let commit = request.latest_remote_commit.as_deref().filter(|commit| !commit.is_empty());
+    let lock = call.session.lock(&request.path, ref_name(request.on_ref.as_ref()), commit)?;
+    Ok(reply::json(201, &json!({"lock": to_json(&lock)})))
+}
+
+pub fn list(call: &Call) -> Result<Response> {
+    let query: HashMap<_, _> = form_urlencoded::parse(call.head.uri.query().unwrap_or("").as_bytes()).collect();
+    let [path, id, cursor, limit] = ["path", "id", "cursor", "limit"].map(|key| query.get(key).map(AsRef::as_ref));
+    let found = call.session.list_locks(&ListRequest { path, id, cursor, limit })?;
+    Ok(page(json!({"locks": found.locks.iter().map(to_json).collect::<Value>()}), found.next))
+}
+
+pub fn verify(mut call: Call) -> Result<Response> {
+    #[derive(Deserialize)]
+    struct Request {
+        cursor: Option<String>,
+        limit: Option<serde_json::Number>,
+    }
+    let Request { cursor, limit } = call.json()?;
+    call.session.may_write().map_err(|error| call.session.refusal("verify-locks", error))?;
+    let limit = limit.map(|limit| limit.to_string());
+    let request = ListRequest { cursor: cursor.as_deref(), limit: limit.as_deref(), ..ListRequest::default() };
+    let found = call.session.list_locks(&request)?;
+    let side = |ours| found.locks.iter().filter(|lock| call.session.owns(lock) == ours).map(to_json).collect::<Value>();
+    Ok(page(json!({"ours": side(true), "theirs": side(false)}), found.next))
+}
+
+fn page(mut body: Value, next: Option<LockId>) -> Response {
+    if let Some(next) = next {
+        body["next_cursor"] = json!(next);
+    }
+    reply::json(200, &body)
+}
+
+pub fn unlock(mut call: Call, id: &str) -> Result<Response> {
+    #[derive(Deserialize)]
+    struct Request {
+        force: Option<bool>,
+    }
+    let Request { force } = call.json()?;
+    let mut lock = to_json(&call.session.unlock(id, force == Some(true))?);
+    lock["unlocked_at"] = json!(sys::now());
+    Ok(reply::json(200, &json!({"lock": lock})))
+}

@@ -1,0 +1,102 @@
+//! The basic transfer: `GET`, `HEAD` and `PUT objects/OID`, and verify.
+
+use std::ops::Range;
+
+use axum::body::Body;
+use axum::http::{Method, header};
+use axum::response::Response;
+
+use super::batch::Described;
+use super::call::Call;
+use super::{body, reply};
+use crate::access::Scope;
+use crate::service::{self, Error, Result};
+use crate::store::{Object, Oid};
+use crate::text::decimal;
+
+fn parse_oid(text: &str) -> Result<Oid> {
+    Oid::parse(text).map_err(Error::invalid)
+}
+
+/// The oid if the token may download it, and the size that the token names.
+pub fn readable(call: &Call, oid: &str) -> Result<(Oid, Option<u64>)> {
+    let oid = parse_oid(oid)?;
+    match call.scope {
+        Scope::Api => Ok((oid, None)),
+        Scope::Download(object) if object.oid == oid => Ok((oid, Some(object.size))),
+        _ => Err(call.out_of_scope()),
+    }
+}
+
+/// The same for an upload.
+pub fn writable(call: &Call, oid: &str) -> Result<(Oid, Option<u64>)> {
+    let oid = parse_oid(oid)?;
+    match call.scope {
+        // With no batch before it, nothing has named a ref.
+        Scope::Api => {
+            call.session.may_write_ref(None).map(|()| (oid, None)).map_err(|e| call.session.refusal("upload", e))
+        }
+        Scope::Upload(object) if object.oid == oid => Ok((oid, Some(object.size))),
+        _ => Err(call.out_of_scope()),
+    }
+}
+
+pub fn download(call: Call, oid: &str) -> Result<Response> {
+    let (oid, expected) = readable(&call, oid)?;
+    let range = match call.header(header::RANGE) {
+        Some(range) => parse_range(range, call.session.size(oid, expected)?),
+        None => None,
+    };
+    if let Some(range) = range.as_ref().filter(|range| range.is_empty()) {
+        return Ok(reply::new(416, &[("content-range", &format!("bytes */{}", range.end))], Body::empty()));
+    }
+    let content = call.session.get(oid, expected, range.as_ref().map_or(0, |range| range.start))?;
+    let length = range.as_ref().map_or(content.size, |range| range.end - range.start);
+    let (tag, length_text) = (format!("\"{oid}\""), length.to_string());
+    let place = range.map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, content.size));
+    let mut headers = vec![
+        ("content-type", "application/octet-stream"),
+        ("content-length", &length_text),
+        ("accept-ranges", "bytes"),
+        ("etag", &tag),
+    ];
+    headers.extend(place.as_deref().map(|place| ("content-range", place)));
+    let body = match call.head.method {
+        Method::HEAD => Body::empty(),
+        _ => body::outgoing(String::new(), content.reader, length, call.permit),
+    };
+    Ok(reply::new(if place.is_some() { 206 } else { 200 }, &headers, body))
+}
+
+/// One range of bytes; empty, and ending at `size`, if it lies outside. HTTP lets a server ignore all else.
+fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
+    match header.strip_prefix("bytes=")?.trim().split_once('-')? {
+        ("", suffix) => Some(size.saturating_sub(decimal(suffix)?)..size),
+        (first, "") => Some(decimal(first)?..size),
+        (first, last) => {
+            let (first, last) = (decimal(first)?, decimal(last)?);
+            (first <= last).then(|| first..size.min(last.saturating_add(1)))
+        }
+    }
+}
+
+/// The object that a PUT is to bring.
+pub fn announced(call: &Call, oid: &str) -> Result<Object> {
+    let (oid, size) = writable(call, oid)?;
+    let length =
+        call.header(header::CONTENT_LENGTH).map(service::parse_size).transpose().map_err(Error::bad_request)?;
+    Ok(Object { oid, size: size.or(length).ok_or_else(|| Error::new(411, "this upload needs a Content-Length"))? })
+}
+
+pub fn upload(mut call: Call, oid: &str) -> Result<Response> {
+    call.session.put(announced(&call, oid)?, &mut call.body).map(|()| reply::empty(200))
+}
+
+pub fn verify(mut call: Call) -> Result<Response> {
+    call.accepts_json()?;
+    let object = call.json::<Described>()?.parse()?;
+    if ![Scope::Api, Scope::Verify(object)].contains(&call.scope) {
+        return Err(call.out_of_scope());
+    }
+    call.session.verify(object).map(|()| reply::json(200, &object))
+}

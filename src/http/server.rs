@@ -1,0 +1,126 @@
+//! Listening, TLS, the time limits on a connection, and stopping gracefully.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::{GracefulShutdown, Watcher};
+use hyper_util::service::TowerToHyperService;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_io_timeout::TimeoutWriter;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::{log, routes};
+use crate::access::Signer;
+use crate::config::Config;
+use crate::repo::Root;
+
+/// An upload keeps a thread while it lasts, so there must be many more than slow clients can take.
+const MAX_THREADS: usize = 8192;
+
+/// For each connection; also the limit on a request's head.
+const BUFFER: usize = 128 << 10;
+
+pub fn serve(config: Config) -> Result<()> {
+    ensure!(config.http.url.is_some(), "set http.url to the address at which clients reach this server");
+    let root = Root::confined(&config)?.folder()?;
+    ensure!(root.is_dir(), "the root {} is not a folder", root.display());
+    Signer::load(&config)?;
+    let tls = config
+        .http
+        .tls_cert
+        .as_deref()
+        .zip(config.http.tls_key.as_deref())
+        .map(|(cert, key)| tls(cert, key))
+        .transpose()?;
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    let _ = setrlimit(Resource::Nofile, files);
+    let runtime = tokio::runtime::Builder::new_multi_thread().max_blocking_threads(MAX_THREADS).enable_all().build()?;
+    runtime.block_on(listen(config, tls))
+}
+
+fn tls(cert: &Path, key: &Path) -> Result<TlsAcceptor> {
+    let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let chain = chain.with_context(|| format!("cannot read http.tlsCert, {}", cert.display()))?;
+    // The parser's own message may repeat a line of the key.
+    let key = PrivateKeyDer::from_pem_file(key)
+        .ok()
+        .with_context(|| format!("cannot read a private key in PEM from http.tlsKey, {}", key.display()))?;
+    let config = ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key);
+    Ok(Arc::new(config.context("http.tlsCert and http.tlsKey are not a certificate and its key")?).into())
+}
+
+async fn listen(config: Config, tls: Option<TlsAcceptor>) -> Result<()> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
+    let address = config.http.listen;
+    let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    log(format!("listening on {}", listener.local_addr()?));
+    let idle = config.http.idle_timeout;
+    let server = Arc::new(routes::Server::new(config));
+    let connections = GracefulShutdown::new();
+    loop {
+        tokio::select! {
+            () = stop() => break,
+            accepted = listener.accept() => match accepted {
+                Ok((stream, peer)) => {
+                    tokio::spawn(connect(stream, peer, tls.clone(), server.clone(), idle, connections.watcher()));
+                }
+                Err(error) => {
+                    log(format!("cannot accept a connection: {error}"));
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            },
+        }
+    }
+    drop(listener);
+    log("stopping once the requests under way are done");
+    tokio::select! { () = connections.shutdown() => {}, () = stop() => log("stopping now") }
+    Ok(())
+}
+
+async fn connect(
+    stream: TcpStream,
+    peer: SocketAddr,
+    tls: Option<TlsAcceptor>,
+    server: Arc<routes::Server>,
+    idle: Duration,
+    watcher: Watcher,
+) {
+    let _ = stream.set_nodelay(true);
+    let mut stream = TimeoutWriter::new(stream);
+    stream.set_timeout(Some(idle));
+    let (stream, router) = (Box::pin(stream), routes::router(server, peer));
+    match tls {
+        None => speak(stream, router, idle, watcher).await,
+        Some(tls) => {
+            if let Ok(Ok(stream)) = tokio::time::timeout(idle, tls.accept(stream)).await {
+                speak(stream, router, idle, watcher).await;
+            }
+        }
+    }
+}
+
+async fn speak(
+    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+    router: Router,
+    idle: Duration,
+    watcher: Watcher,
+) {
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(idle).max_buf_size(BUFFER);
+    // A client that goes away is no fault of the server's.
+    let _ = watcher.watch(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))).await;
+}

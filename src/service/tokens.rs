@@ -1,0 +1,84 @@
+//! From a session to a token for the HTTP API, and back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Serialize;
+
+use super::{Error, Result, Session, no_such_repository};
+use crate::access::{Caller, Claims, Direction, Scope, Signer};
+use crate::config::Config;
+use crate::repo::Root;
+use crate::sys;
+
+/// A verify comes after its upload, however long that took. Its token can only ask about one object.
+const LONGEST_UPLOAD: Duration = Duration::from_hours(30 * 24);
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'~');
+
+/// Where to send a request and what to send with it, as both authenticate and a batch tell it.
+#[derive(Serialize)]
+pub struct Link {
+    pub href: String,
+    pub header: LinkHeader,
+    pub expires_in: u64,
+    pub expires_at: Timestamp,
+}
+
+#[derive(Serialize)]
+pub struct LinkHeader {
+    #[serde(rename = "Authorization", skip_serializing_if = "Option::is_none")]
+    pub authorization: Option<String>,
+}
+
+pub fn api_url(config: &Config) -> Result<&str> {
+    let url = config.http.url.as_deref();
+    url.ok_or_else(|| Error::new(501, "this host offers LFS over SSH only, which needs git-lfs 3.0 or later"))
+}
+
+impl Session {
+    /// The session that a token stands for. Its rights were decided when it was made.
+    pub fn from_claims(config: Arc<Config>, claims: Claims) -> Result<Self> {
+        let root = Root::confined(&config).map_err(Error::fault)?;
+        let repo = root.named(&claims.repo).ok_or_else(|| no_such_repository(claims.repo.as_str(), &claims.sub))?;
+        let caller = Caller::named(&claims.sub, root).map_err(Error::forbidden)?;
+        Ok(Self::with_rights(config, caller, repo, claims.rights, claims.operation))
+    }
+
+    /// Makes sure that the HTTP server would honour a token for this session.
+    pub fn check_http(&self, what: &str) -> Result<()> {
+        self.check_direction(what)?;
+        api_url(&self.config)?;
+        Root::confined(&self.config).and_then(|root| root.check_name(&self.repo)).map_err(Error::fault)
+    }
+
+    /// The address of this repository's API.
+    pub fn href(&self) -> Result<String> {
+        Ok(format!("{}/{}.git/info/lfs", api_url(&self.config)?, utf8_percent_encode(self.repo.name.as_str(), ESCAPED)))
+    }
+
+    pub fn token(&self, signer: &Signer, scope: Scope, expires: Timestamp) -> String {
+        signer.sign(&Claims {
+            sub: self.user().to_owned(),
+            repo: self.repo.name.clone(),
+            operation: if let Scope::Download(_) = scope { Direction::Download } else { self.direction },
+            rights: self.rights.clone(),
+            scope,
+            exp: expires.as_second(),
+        })
+    }
+
+    pub fn link(&self, signer: &Signer, scope: Scope) -> Result<Link> {
+        let lifetime = self.config.http.token_lifetime;
+        let (path, lifetime) = match scope {
+            Scope::Api => (String::new(), lifetime),
+            Scope::Download(object) | Scope::Upload(object) => (format!("/objects/{}", object.oid), lifetime),
+            Scope::Verify(_) => ("/objects/verify".to_owned(), lifetime + LONGEST_UPLOAD),
+        };
+        let expires_at = sys::now() + lifetime;
+        let header = LinkHeader { authorization: Some(format!("Bearer {}", self.token(signer, scope, expires_at))) };
+        Ok(Link { href: self.href()? + &path, header, expires_in: lifetime.as_secs(), expires_at })
+    }
+}
