@@ -60,8 +60,12 @@ impl Caller {
     /// known by its file, and by the root being its base.
     pub fn root_for_admin(config: &Config) -> Result<Root> {
         let folder = Root::confined(config)?.folder()?;
-        let is_base = |home: PathBuf| home.join(".gitolite.rc").exists() && folder.join("gitolite-admin.git").exists();
-        Ok(if sys::home().is_some_and(is_base) { Root::Gitolite(folder) } else { Root::Within(folder) })
+        let has_gitolite = sys::home().is_some_and(|home| home.join(".gitolite.rc").exists());
+        Ok(if has_gitolite && folder.join("gitolite-admin.git").exists() {
+            Root::Gitolite(folder)
+        } else {
+            Root::Within(folder)
+        })
     }
 
     pub fn named(name: &str, root: Root) -> Result<Self> {

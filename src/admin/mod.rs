@@ -1,9 +1,17 @@
 //! The administrator's front: one file for each subcommand of `git-lfs-host`.
 
 mod authorized_keys;
+mod doctor;
+mod fsck;
+mod gc;
+mod hook;
+mod hook_files;
 mod init;
+mod locks;
 mod output;
 mod repo;
+mod status;
+mod targets;
 mod token;
 mod user;
 
@@ -12,7 +20,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::text::shell_word;
 
 #[derive(clap::Subcommand)]
@@ -29,16 +37,38 @@ pub enum Command {
     AuthorizedKeys,
     /// Print a token for the HTTP API, for CI and scripts
     Token(token::Args),
+    /// Guard pushes with git hooks
+    #[command(subcommand)]
+    Hook(hook::Command),
+    /// Show objects, bytes, locks and free space
+    Status(targets::Targets),
+    /// List and release locks
+    #[command(subcommand)]
+    Locks(locks::Command),
+    /// Hash all objects, and find pointers in history whose object is missing
+    Fsck(fsck::Args),
+    /// Move objects that no pointer names to the trash, and empty old trash
+    Gc(gc::Args),
+    /// Check the host's set-up, and print the cure for each fault
+    Doctor(doctor::Args),
 }
 
 pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
     let config = || Config::load(config_file);
+    // Hooks must use the configuration that the administrator named when they were put in place.
+    let named_file = config::named(config_file)?;
     match command {
         Command::Init(args) => init::run(&args, config_file),
         Command::User(command) => user::run(command, &config()?),
-        Command::Repo(command) => repo::run(command, &config()?),
+        Command::Repo(command) => repo::run(command, config()?, named_file.as_deref()),
         Command::AuthorizedKeys => authorized_keys::run(&config()?),
         Command::Token(args) => token::run(&args, config()?),
+        Command::Hook(command) => hook::run(command, config()?, named_file.as_deref()),
+        Command::Status(targets) => targets.each(config()?, status::report),
+        Command::Locks(command) => locks::run(command, config()?),
+        Command::Fsck(args) => fsck::run(&args, config()?),
+        Command::Gc(args) => gc::run(&args, config()?),
+        Command::Doctor(args) => doctor::run(&args, config_file),
     }
 }
 

@@ -2,8 +2,14 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::time::Duration;
 
-use crate::text::printable;
+use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use serde_json::{Value, json};
+
+use crate::service::Progress;
+use crate::store::Entry;
+use crate::text::{is_unprintable, printable};
 
 pub fn say(line: impl Display) -> io::Result<()> {
     writeln!(io::stdout(), "{}", printable(&line.to_string()))
@@ -17,11 +23,33 @@ pub fn json(value: &impl serde::Serialize) -> io::Result<()> {
     let mut text = String::new();
     // JSON itself escapes only the control codes below the space.
     for c in serde_json::to_string_pretty(value)?.chars() {
-        if c > ' ' && crate::text::is_unprintable(c) {
+        if c > ' ' && is_unprintable(c) {
             text += &format!("\\u{:04x}", u32::from(c));
         } else {
             text.push(c);
         }
     }
     writeln!(io::stdout(), "{text}")
+}
+
+/// A number of objects and their bytes, for people and as JSON.
+pub fn amount(entries: &[Entry]) -> (String, Value) {
+    let bytes = entries.iter().map(|entry| entry.size).sum();
+    (format!("{} objects ({})", entries.len(), HumanBytes(bytes)), json!({"objects": entries.len(), "bytes": bytes}))
+}
+
+/// Shows how far `work` has come, if stderr is a terminal.
+pub fn with_progress<T>(what: &str, work: impl FnOnce(Progress<'_>) -> T) -> T {
+    let style =
+        ProgressStyle::with_template("{msg} {wide_bar} {percent:>3}% {elapsed}").expect("the template is valid");
+    let bar = ProgressBar::no_length().with_style(style).with_message(printable(what));
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(Duration::from_millis(200));
+    }
+    let outcome = work(&|more, total| {
+        bar.set_length(total);
+        bar.inc(more);
+    });
+    bar.finish_and_clear();
+    outcome
 }

@@ -6,9 +6,10 @@ use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
 
-use super::output::{self, say};
+use super::hook_files;
+use super::output::{self, say, warn};
 use crate::config::Config;
-use crate::repo::{RepoName, Root, git};
+use crate::repo::{Repo, RepoName, Root, git};
 use crate::sys;
 
 #[derive(clap::Subcommand)]
@@ -26,10 +27,17 @@ pub enum Command {
     },
 }
 
-pub fn run(command: Command, config: &Config) -> Result<()> {
-    let root = Root::confined(config)?;
+pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Result<()> {
+    let root = Root::confined(&config)?;
     match command {
-        Command::Create { name } => create(&root, &RepoName::parse(&name)?),
+        Command::Create { name } => {
+            let repo = create(&root, &RepoName::parse(&name)?)?;
+            let hooks = hook_files::install(&repo, named_file)?;
+            if !hooks.sound {
+                hooks.lines.iter().for_each(warn);
+            }
+            Ok(say(format!("created {} in {}", repo.name, repo.dir.display()))?)
+        }
         Command::List { json } => {
             let names: Vec<_> = root.list()?.into_iter().map(|repo| repo.name).collect();
             Ok(if json { output::json(&names) } else { names.iter().try_for_each(say) }?)
@@ -37,7 +45,7 @@ pub fn run(command: Command, config: &Config) -> Result<()> {
     }
 }
 
-fn create(root: &Root, name: &RepoName) -> Result<()> {
+fn create(root: &Root, name: &RepoName) -> Result<Repo> {
     let top = root.folder()?;
     let owner = fs::metadata(&top).with_context(|| format!("cannot use the root {}", top.display()))?;
     let dir = top.join(format!("{name}.git"));
@@ -47,7 +55,7 @@ fn create(root: &Root, name: &RepoName) -> Result<()> {
     if sys::is_root() {
         give(first_new, &owner).with_context(|| format!("cannot give {} to the root's owner", dir.display()))?;
     }
-    Ok(say(format!("created {name} in {}", dir.display()))?)
+    root.at(&dir).with_context(|| format!("{} is not under the root, because of a link", dir.display()))
 }
 
 fn give(path: &Path, owner: &fs::Metadata) -> io::Result<()> {

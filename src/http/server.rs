@@ -18,6 +18,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_io_timeout::TimeoutWriter;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
@@ -58,7 +59,8 @@ fn tls(cert: &Path, key: &Path) -> Result<TlsAcceptor> {
     let key = PrivateKeyDer::from_pem_file(key)
         .ok()
         .with_context(|| format!("cannot read a private key in PEM from http.tlsKey, {}", key.display()))?;
-    let config = ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key);
+    let config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into());
+    let config = config.with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(chain, key);
     Ok(Arc::new(config.context("http.tlsCert and http.tlsKey are not a certificate and its key")?).into())
 }
 

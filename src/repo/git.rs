@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::{env, fs, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::Repo;
 use crate::sys;
@@ -41,7 +41,7 @@ impl Git<'_> {
         }
         // Whoever can push could hide commits behind replacements.
         git.arg("--no-replace-objects").arg("--git-dir").arg(&self.repo.dir).args(args);
-        git.current_dir(&self.repo.dir).env("GIT_NO_LAZY_FETCH", "1").env("GIT_FLUSH", "0");
+        git.current_dir(&self.repo.dir).env("GIT_NO_LAZY_FETCH", "1").env("GIT_FLUSH", "0").env("LC_ALL", "C");
         git
     }
 
@@ -70,12 +70,16 @@ impl Git<'_> {
             scope.spawn(|| stderr.read_to_end(&mut complaint));
             consume(&mut BufReader::with_capacity(64 << 10, stdout))
         });
+        let status = git.wait()?;
         // git passes over a pack that it cannot read with no more than a complaint, and gc must not trust the rest.
-        let sound = git.wait()?.success() && (self.in_hook || complaint.is_empty());
-        let complaint = String::from_utf8_lossy(&complaint);
-        let outcome = if complaint.is_empty() { Ok(outcome?) } else { outcome };
-        ensure!(sound, "git {} failed: {}", args[0], complaint.lines().next().unwrap_or("it gave no reason"));
-        outcome
+        let complaints = String::from_utf8_lossy(&complaint);
+        let mut complaints = complaints.lines().filter(|line| !line.contains("uses promisor remotes"));
+        if let Some(first) = complaints.next().filter(|_| !self.in_hook || !status.success()) {
+            bail!("git {} failed: {first}", args[0]);
+        }
+        let value = outcome?;
+        ensure!(status.success(), "git {} failed with {status}", args[0]);
+        Ok(value)
     }
 
     pub fn output(&self, args: &[&str], input: &str) -> Result<String> {

@@ -1,6 +1,7 @@
 //! From the path that a client sent to a git directory and its one name; calls to git.
 
 pub mod git;
+pub mod history;
 mod name;
 mod search;
 pub mod settings;

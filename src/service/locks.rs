@@ -99,9 +99,19 @@ impl Session {
                     Err(Error::forbidden(format!("{}; only they or an admin may unlock it", held_by(&lock))))
                 }
                 (false, true) if !force => Err(Error::forbidden(format!("{}; unlock it with --force", held_by(&lock)))),
-                _ => store.unlock(&[lock])?.pop().ok_or_else(gone),
+                _ => store.unlock(&lock)?.then_some(lock).ok_or_else(gone),
             }
         })
+    }
+
+    /// Removes locks that the server itself has chosen, and returns those that were still there.
+    pub fn release(&self, locks: &[Lock]) -> Result<Vec<Lock>> {
+        let mut released = Vec::new();
+        for lock in locks {
+            let remove = |_: &mut Value| Ok(self.store()?.unlock(lock)?);
+            released.extend(self.audited("unlock", unlock_fields(lock), remove)?.then(|| lock.clone()));
+        }
+        Ok(released)
     }
 }
 

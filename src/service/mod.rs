@@ -2,9 +2,13 @@
 
 pub mod audit;
 mod error;
+mod fsck;
+mod gc;
 mod locks;
 mod objects;
 mod operation;
+mod pointer;
+mod push;
 mod tokens;
 
 use std::path::Path;
@@ -13,15 +17,20 @@ use std::sync::{Arc, OnceLock};
 use serde_json::{Value, json};
 
 pub use error::{Detail, Error, Result};
+pub use fsck::Missing;
 pub use locks::ListRequest;
 pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
+pub use push::Update;
 pub use tokens::{Link, api_url};
 
 use crate::access::{self, Caller, Direction, Refs, Rights};
 use crate::config::{Config, Role};
-use crate::repo::{Missing, Repo};
+use crate::repo::{self, Repo};
 use crate::store::Store;
 use crate::text::quoted;
+
+/// Told how much more of long work is done, and how much there is in all.
+pub type Progress<'a> = &'a (dyn Fn(u64, u64) + Sync);
 
 /// One user in one repository, with the rights that they were let in with.
 pub struct Session {
@@ -43,8 +52,8 @@ impl Session {
         // The same words for every reason, so that they tell nothing about what exists.
         let hidden = || no_such_repository(&sent, caller.name());
         let repo = caller.root.find(path).map_err(|missing| match missing {
-            Missing::NotFound => refuse(&sent, hidden(), None),
-            Missing::Climbs => {
+            repo::Missing::NotFound => refuse(&sent, hidden(), None),
+            repo::Missing::Climbs => {
                 refuse(&sent, Error::bad_request(format!("the path {} has '..' in it", quoted(&sent))), None)
             }
         })?;

@@ -99,21 +99,16 @@ impl Store {
         Ok(holder.filter(|holder| holder.id != new.id))
     }
 
-    /// Removes those of the locks that are still there, and returns them.
-    pub fn unlock(&self, locks: &[Lock]) -> Result<Vec<Lock>> {
-        let mut ids: Vec<_> = locks.iter().map(|lock| &lock.id).collect();
-        ids.sort();
-        let mut removed = Vec::new();
-        for ids in ids.chunk_by(|a, b| a.shard() == b.shard()) {
-            self.backend.update_shard(ids[0].shard(), &mut |locks| {
-                let before = removed.len();
-                removed.extend(locks.extract_if(.., |lock| ids.binary_search(&&lock.id).is_ok()));
-                removed.len() > before
-            })?;
-        }
-        removed.sort_by(|a, b| a.id.cmp(&b.id));
-        removed.dedup();
-        Ok(removed)
+    /// Removes the lock, and says whether it was still there.
+    pub fn unlock(&self, old: &Lock) -> Result<bool> {
+        let mut was_there = false;
+        self.backend.update_shard(old.id.shard(), &mut |locks| {
+            let is_there = locks.extract_if(.., |lock| lock.id == old.id).count() > 0;
+            // A write whose reply was lost is tried again, and then finds nothing.
+            was_there |= is_there;
+            is_there
+        })?;
+        Ok(was_there)
     }
 
     pub fn list(&self, query: &Query) -> Result<Page> {

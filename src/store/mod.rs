@@ -10,7 +10,9 @@ mod lock_path;
 mod locks;
 mod object;
 mod operation;
+mod parallel;
 mod shard;
+mod upkeep;
 
 use std::io::Read;
 use std::ops::RangeInclusive;
@@ -20,6 +22,8 @@ pub use lock_path::LockPath;
 pub use locks::{Lock, LockId, Page, Query};
 pub use object::{Content, Entry, Object, Oid, Reader};
 pub use operation::{Held, Intent, Operation};
+pub use parallel::in_parallel;
+pub use upkeep::Area;
 
 use crate::config::Config;
 use crate::repo::Repo;
@@ -50,6 +54,11 @@ trait Backend: Send + Sync {
     fn operation(&self) -> Result<Option<Operation>>;
     fn begin(&self, operation: &Operation) -> Result<Box<dyn Held + '_>>;
     fn force_off(&self, operation: &Operation) -> Result<()>;
+
+    fn entries(&self, area: Area) -> Result<Vec<Entry>>;
+    fn shift(&self, entries: &[Entry], from: Area, to: Area) -> Result<()>;
+    fn delete(&self, entries: &[Entry], area: Area) -> Result<()>;
+    fn free_space(&self) -> Result<Option<u64>>;
 }
 
 impl Store {

@@ -65,3 +65,37 @@ fn what_root_makes_belongs_to_the_repositorys_owner() {
     }
     Wire::open(&mut transfer_as(&host, OWNER, "upload")).lock("y").is(201);
 }
+
+#[test]
+fn upkeep_by_root_leaves_all_to_the_repositorys_owner() {
+    let host = owned_host("git -C repos/game.git hash-object -w HEAD");
+    for object in [&b"junk"[..], b"damaged"] {
+        host.upload().put(object).is(200);
+    }
+    write(host.object_file(b"damaged"), "dAmaged");
+    host.sh("umask 077; git-lfs-host hook install game; ! git-lfs-host fsck --repair game; git-lfs-host gc --force --grace 0s game").ok();
+    assert_eq!(
+        [files(host.repo.join("lfs/host/trash")).len(), files(host.repo.join("lfs/host/damaged")).len()],
+        [1, 1]
+    );
+    assert!(tree(&host.root).iter().all(|path| path.metadata().unwrap().uid() == OWNER));
+
+    host.admin("doctor").run().lacks("cannot use");
+    host.sh("chown 0 repos/game.git/lfs/host/locks").ok();
+    host.admin("doctor").fails().says("uid 60001 cannot use").says("lfs/host/locks").says("chown -R 60001");
+}
+
+#[test]
+fn a_claim_on_another_accounts_file_keeps_it_from_gc() {
+    let host = owned_host("git -C repos/game.git config core.sharedRepository group; chmod -R g+rwX repos");
+    host.upload().put(b"theirs").is(200);
+    chmod(host.object_file(b"theirs"), 0o444);
+    host.age_objects();
+    assert_eq!(
+        Wire::open(&mut transfer_as(&host, MEMBER, "upload")).batch(&[], &[b"theirs"]).is(200).actions(),
+        ["noop"]
+    );
+    assert_eq!(host.report("gc --force")["trashed"]["objects"], 0);
+    assert_eq!(host.report("gc --force --grace 0s")["trashed"]["objects"], 1);
+    assert!(files(host.repo.join("lfs/host/claims")).is_empty());
+}

@@ -6,11 +6,14 @@
 
 mod as_root;
 mod configuration;
+mod doctor;
 mod finding;
+mod guarded_pushes;
 mod http_api;
 mod http_server;
 mod lock_store;
 mod object_store;
+mod operation_lock;
 mod over_sshd;
 mod protocol;
 mod rights;
@@ -19,3 +22,4 @@ mod shared_account;
 mod shell;
 mod support;
 mod tokens;
+mod upkeep;

@@ -8,6 +8,7 @@ mod legacy;
 mod locks;
 mod objects;
 mod operation;
+mod upkeep;
 
 use std::io::Read;
 use std::ops::RangeInclusive;
@@ -15,7 +16,7 @@ use std::sync::OnceLock;
 use std::{fs, io};
 
 use self::files::Files;
-use super::{Backend, Content, Entry, Error, FORMAT, Held, Lock, Object, Oid, Operation, Result, check_format};
+use super::{Area, Backend, Content, Entry, Error, FORMAT, Held, Lock, Object, Oid, Operation, Result, check_format};
 use crate::config::Storage;
 use crate::repo::Repo;
 use crate::text::decimal;
@@ -23,7 +24,6 @@ use crate::text::decimal;
 const OBJECTS: &str = "lfs/objects";
 const FORMAT_FILE: &str = "lfs/host/format";
 const LOCKS: &str = "lfs/host/locks";
-const CLAIMS: &str = "lfs/host/claims";
 const UPLOADS: &str = "lfs/host/uploads";
 
 pub struct Disk {
@@ -116,5 +116,21 @@ impl Backend for Disk {
 
     fn force_off(&self, operation: &Operation) -> Result<()> {
         operation::force_off(self, operation)
+    }
+
+    fn entries(&self, area: Area) -> Result<Vec<Entry>> {
+        upkeep::entries(self, area)
+    }
+
+    fn shift(&self, entries: &[Entry], from: Area, to: Area) -> Result<()> {
+        upkeep::shift(self, entries, from, to)
+    }
+
+    fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {
+        upkeep::delete(self, entries, area)
+    }
+
+    fn free_space(&self) -> Result<Option<u64>> {
+        objects::free_space(self).map(Some)
     }
 }

@@ -10,8 +10,8 @@ use jiff::Timestamp;
 use super::files::parent;
 use super::flock::Flock;
 use super::operation::{self, GATE};
-use super::{CLAIMS, Disk, OBJECTS, UPLOADS, if_there, legacy, locks};
-use crate::store::{Content, Entry, Error, Object, Oid, Reader, Result, checked};
+use super::{Disk, OBJECTS, if_there, legacy, locks};
+use crate::store::{Area, Content, Entry, Error, Object, Oid, Reader, Result, checked};
 use crate::sys;
 
 /// How often a long upload starts write-back and looks at the free space.
@@ -25,15 +25,13 @@ pub fn path(oid: Oid) -> String {
 }
 
 pub fn stat(disk: &Disk, oid: Oid) -> Result<Option<Entry>> {
-    stat_file(disk, oid, &path(oid))
+    Ok(size_and_time(disk, &path(oid))?.map(|(size, modified)| Entry { oid, size, modified }))
 }
 
-pub fn stat_file(disk: &Disk, oid: Oid, file: &str) -> Result<Option<Entry>> {
+pub fn size_and_time(disk: &Disk, file: &str) -> Result<Option<(u64, Timestamp)>> {
     let metadata = if_there(file, fs::metadata(disk.repo.dir.join(file)))?.filter(fs::Metadata::is_file);
-    Ok(metadata.map(|metadata| {
-        let modified = Timestamp::new(metadata.mtime(), metadata.mtime_nsec() as i32).unwrap_or(Timestamp::MAX);
-        Entry { oid, size: metadata.len(), modified }
-    }))
+    Ok(metadata
+        .map(|file| (file.len(), Timestamp::new(file.mtime(), file.mtime_nsec() as i32).unwrap_or(Timestamp::MAX))))
 }
 
 pub fn get(disk: &Disk, oid: Oid, offset: u64) -> Result<Option<Content>> {
@@ -63,8 +61,9 @@ pub fn claim(disk: &Disk, objects: &[Object]) -> Result<Vec<bool>> {
         let file = path(object.oid);
         if sys::touch(&disk.repo.dir.join(&file)).is_err() {
             // Another account's file may not be ours to touch.
-            files.make_folder(CLAIMS)?;
-            files.publish(&format!("{CLAIMS}/{}", object.oid), b"")?;
+            let mark = format!("lfs/{}", Area::Claims.path(&entry));
+            files.make_folder(parent(&mark))?;
+            files.publish(&mark, b"")?;
         }
         // Its writer may have been killed between the rename and the sync.
         if now - entry.modified.as_second() < SETTLED_SECONDS {
@@ -75,10 +74,14 @@ pub fn claim(disk: &Disk, objects: &[Object]) -> Result<Vec<bool>> {
     Ok(present)
 }
 
+pub fn free_space(disk: &Disk) -> Result<u64> {
+    // `lfs` may be a link to another disk, or not be there yet.
+    let free = fs2::available_space(disk.repo.dir.join("lfs")).or_else(|_| fs2::available_space(&disk.repo.dir));
+    free.map_err(|error| Error::io("find its free space", &error))
+}
+
 pub fn check_room(disk: &Disk, bytes: u64) -> Result<()> {
-    disk.files()?;
-    let free = fs2::available_space(disk.repo.dir.join(UPLOADS)).map_err(|e| Error::io("find its free space", &e))?;
-    let spare = free.saturating_sub(disk.storage.min_free);
+    let spare = free_space(disk)?.saturating_sub(disk.storage.min_free);
     if bytes > spare {
         let cause = format!("the server has no room for {bytes} more bytes, only for {spare} above storage.minFree");
         return Err(Error::Full(format!("{cause}; ask its administrator to make room")));

@@ -1,6 +1,7 @@
 //! The harness. Everything lives in a temporary folder, apart from the machine's own sshd, accounts and
 //! git configuration.
 
+mod history;
 mod host;
 mod http;
 mod person;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 use proptest::test_runner::{Config, RngSeed};
 use sha2::{Digest, Sha256};
 
+pub use history::*;
 pub use host::*;
 pub use http::*;
 pub use person::*;

@@ -1,0 +1,70 @@
+//! What a Unix account may do with a file, judged by owner, group and mode. ACLs are not read.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use uzers::os::unix::UserExt;
+
+use crate::config::Config;
+use crate::sys;
+
+pub const READ: u32 = 0o4;
+pub const WRITE: u32 = 0o2;
+pub const RUN: u32 = 0o1;
+
+#[derive(Clone)]
+pub struct Account {
+    pub name: String,
+    pub uid: u32,
+    pub shell: PathBuf,
+    groups: Vec<u32>,
+}
+
+impl Account {
+    pub fn serving(name: Option<&str>, config: &Config) -> Result<Self> {
+        let owner =
+            || config.root.as_ref().and_then(|root| fs::metadata(root).ok()).map_or_else(sys::uid, |root| root.uid());
+        let named =
+            name.map(|name| uzers::get_user_by_name(name).with_context(|| format!("there is no account {name}")));
+        Ok(Self::of(named.transpose()?.map_or_else(owner, |user| user.uid())))
+    }
+
+    pub fn of(uid: u32) -> Self {
+        let user = uzers::get_user_by_uid(uid);
+        let groups = user.iter().flat_map(uzers::User::groups).flatten().map(|group| group.gid()).collect();
+        Self {
+            name: sys::account_name(uid),
+            uid,
+            shell: user.map(|user| user.shell().into()).unwrap_or_default(),
+            groups,
+        }
+    }
+
+    /// Whether it can reach the path and has these rights there.
+    pub fn may(&self, rights: u32, path: &Path) -> bool {
+        self.has(rights, path) && path.ancestors().skip(1).all(|folder| self.has(RUN, folder))
+    }
+
+    pub fn has(&self, rights: u32, path: &Path) -> bool {
+        let Ok(file) = fs::metadata(path) else { return false };
+        let granted = match self.uid {
+            0 if file.is_dir() || file.mode() & 0o111 != 0 => READ | WRITE | RUN,
+            0 => READ | WRITE,
+            uid if uid == file.uid() => file.mode() >> 6,
+            _ if self.groups.contains(&file.gid()) => file.mode() >> 3,
+            _ => file.mode(),
+        };
+        granted & rights == rights
+    }
+
+    /// Whether it can write the file, or make it.
+    pub fn may_keep(&self, rights: u32, file: &Path) -> bool {
+        if file.exists() {
+            self.may(rights, file)
+        } else {
+            file.parent().is_some_and(|folder| self.may(WRITE | RUN, folder))
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! The configuration and the files that it names.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use super::Findings;
+use super::account::{Account, READ, RUN, WRITE};
+use crate::access::secret;
+use crate::config::Config;
+
+pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
+    const SUBJECT: &str = "configuration";
+    let name = &account.name;
+    let http = &config.http;
+    for (key, path, rights, verb) in [
+        ("the configuration", &config.file, READ, "read"),
+        ("host.root", &config.root, READ | RUN, "enter"),
+        ("access.command", &config.access_command, RUN, "run"),
+        ("http.tlsCert", &http.tls_cert, READ, "read"),
+        ("http.tlsKey", &http.tls_key, READ, "read"),
+    ] {
+        if let Some(path) = path.as_ref().filter(|path| path.is_absolute() && !account.may(rights, path)) {
+            let message = format!("{name} cannot {verb} {key}, {}", path.display());
+            findings.fault(SUBJECT, message, format!("make sure that it exists, and let {name} {verb} it"));
+        }
+    }
+    if let Some(audit) = config.audit.as_ref().filter(|audit| !account.may_keep(WRITE, audit)) {
+        let message = format!("{name} cannot write host.audit, {}, so every change is refused", audit.display());
+        findings.fault(SUBJECT, message, format!("make its folder, and give the folder and the file to {name}"));
+    }
+    if let Some(file) =
+        config.file.as_ref().filter(|file| fs::metadata(file).is_ok_and(|file| file.mode() & 0o002 != 0))
+    {
+        findings.fault(SUBJECT, "any account can change the configuration", format!("chmod o-w {}", file.display()));
+    }
+    if config.decline_transfer && http.url.is_none() {
+        findings.fault(
+            SUBJECT,
+            "ssh.transfer is false and there is no http.url, so no client can work",
+            "set http.url",
+        );
+    }
+    if !config.storage.fsync {
+        findings.note(SUBJECT, "storage.fsync is false, so a power cut can lose pushes", "remove that line");
+    }
+    let file = config.file.as_ref().map(|file| file.display().to_string());
+    findings.close(SUBJECT, file.as_deref().unwrap_or("there is none, so the defaults hold"));
+    check_secret(config, account, findings);
+}
+
+fn check_secret(config: &Config, account: &Account, findings: &mut Findings) {
+    const SUBJECT: &str = "secret";
+    let Some(file) = config.http.secret_file.as_ref().filter(|_| config.http.url.is_some()) else { return };
+    let (name, shown) = (&account.name, file.display());
+    if !account.may_keep(READ, file) {
+        let cure = format!("give it to {name}, or set http.secretFile to a place that {name} may write");
+        findings.fault(SUBJECT, format!("{name} can neither read nor make {shown}"), cure);
+    } else if file.exists()
+        && let Err(error) = secret::read(file)
+    {
+        findings.fault(SUBJECT, format!("{error:#}"), format!("rm {shown}; a new one is made at the next use"));
+    }
+    findings.close(SUBJECT, shown.to_string());
+}

@@ -1,0 +1,75 @@
+//! One repository: permissions, its store, free space and hooks.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+
+use super::Findings;
+use super::account::{Account, READ, RUN, WRITE};
+use crate::admin::hook_files::{self, HOOKS};
+use crate::service::Session;
+use crate::store::Query;
+use crate::text::shell_word;
+
+pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
+    let (repo, subject) = (&session.repo, &format!("repository {}", session.repo.name));
+    // Where root owns the root, people have accounts of their own.
+    let owner = fs::metadata(&repo.dir).map_or(0, |dir| dir.uid());
+    let account = if serving.uid == 0 { Account::of(owner) } else { serving.clone() };
+    let closed = if account.may(READ | WRITE | RUN, &repo.dir) {
+        unusable(&account, &repo.dir.join("lfs"))
+    } else {
+        Some(repo.dir.clone())
+    };
+    if let Some(path) = closed {
+        let dir = shell_word(&repo.dir.to_string_lossy());
+        let cure = format!("chown -R {} {dir} && chmod -R u+rwX {dir}", account.uid);
+        findings.fault(subject, format!("{} cannot use {}", account.name, path.display()), cure);
+    }
+    if let Err(error) = check_store(session, subject, findings) {
+        findings.fault(subject, "its store cannot be used", format!("{error:#}"));
+    }
+    match hook_files::folder(repo) {
+        Ok(folder) => {
+            let needed = if session.config.locks.release_on_push { &HOOKS[..] } else { &HOOKS[..1] };
+            for hook in needed.iter().filter(|hook| !hook_files::calls_ours(&folder, hook)) {
+                let cure = format!("git-lfs-host hook install {}", shell_word(repo.name.as_str()));
+                findings.fault(subject, format!("no {hook} hook calls git-lfs-host, so pushes are not guarded"), cure);
+            }
+        }
+        Err(error) => findings.fault(subject, format!("{error:#}"), "mend the repository's git configuration"),
+    }
+    findings.close(subject, "permissions, store, free space and hooks are in order");
+}
+
+fn check_store(session: &Session, subject: &str, findings: &mut Findings) -> Result<()> {
+    let store = session.store()?;
+    store.list(&Query::default())?;
+    let least = session.config.storage.min_free;
+    if let Some(free) = store.free_space()?.filter(|&free| free <= least) {
+        let message = format!(
+            "{} are free, and storage.minFree is {}, so uploads are refused",
+            HumanBytes(free),
+            HumanBytes(least)
+        );
+        findings.fault(subject, message, "make room on the disk, or run git-lfs-host gc");
+    }
+    Ok(())
+}
+
+/// The first file or folder from here down that the account cannot use.
+fn unusable(account: &Account, path: &Path) -> Option<PathBuf> {
+    let is_folder = fs::symlink_metadata(path).ok()?.is_dir();
+    let rights = match () {
+        () if is_folder => READ | WRITE | RUN,
+        () if path.ends_with("host/gate") || path.ends_with("host/flock") => READ | WRITE,
+        () => READ,
+    };
+    if !account.has(rights, path) && path.exists() {
+        return Some(path.to_owned());
+    }
+    is_folder.then(|| fs::read_dir(path).ok()?.flatten().find_map(|entry| unusable(account, &entry.path())))?
+}

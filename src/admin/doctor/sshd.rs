@@ -1,0 +1,117 @@
+//! The sshd settings that we rely on, as sshd itself reports them for the serving account.
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use gix_glob::wildmatch::Mode;
+
+use super::Findings;
+use super::account::{Account, RUN};
+use crate::access::INHERITED;
+use crate::config::{self, Config};
+
+const SUBJECT: &str = "sshd";
+
+/// What sshd gives a command on Debian and most other systems.
+const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
+
+/// git-lfs runs this many sessions over one connection.
+const SESSIONS: u64 = 8;
+
+struct Settings(String);
+
+impl Settings {
+    fn read(account: &Account, file: Option<&Path>) -> Result<Self> {
+        // sshd wants a host key even for this, and only root can read the real ones.
+        let folder = tempfile::tempdir()?;
+        let key = folder.path().join("key");
+        Command::new("ssh-keygen")
+            .args(["-q", "-t", "ed25519", "-N", "", "-f"])
+            .arg(&key)
+            .output()
+            .context("cannot start ssh-keygen")?;
+        let mut sshd = Command::new("sshd");
+        sshd.env("PATH", format!("{}:/usr/sbin:/usr/local/sbin", env::var("PATH").unwrap_or_default()));
+        sshd.args(["-T", "-C", &format!("user={},host=localhost,addr=127.0.0.1", account.name), "-h"]).arg(key);
+        sshd.args(file.iter().flat_map(|file| ["-f".as_ref(), file.as_os_str()]));
+        let output = sshd.output().context("cannot start sshd")?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
+        Ok(Self(String::from_utf8_lossy(&output.stdout).into_owned()))
+    }
+
+    fn all<'a>(&'a self, key: &'a str) -> impl Iterator<Item = &'a str> {
+        self.0.lines().filter_map(move |line| line.strip_prefix(key)?.strip_prefix(' '))
+    }
+
+    fn get<'a>(&'a self, key: &'a str) -> &'a str {
+        self.all(key).next().unwrap_or_default()
+    }
+}
+
+pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: &mut Findings) {
+    let settings = Settings::read(account, file).unwrap_or_else(|error| {
+        findings.note(
+            SUBJECT,
+            format!("its settings were not checked: {error:#}"),
+            "see to that, or run doctor as root",
+        );
+        Settings(String::new())
+    });
+    let forced = settings.get("forcecommand");
+    let in_block = |line: &str| format!("add '{line}' to the block for {} in sshd_config", account.name);
+    if forced.contains("git-lfs-shell") {
+        if !forced.contains("--user") && settings.get("exposeauthinfo") != "yes" {
+            findings.fault(SUBJECT, "all who share the account count as one user", in_block("ExposeAuthInfo yes"));
+        }
+        if settings.get("disableforwarding") != "yes" && settings.get("allowtcpforwarding") != "no" {
+            findings.fault(SUBJECT, "users can open tunnels through this host", in_block("DisableForwarding yes"));
+        }
+        if ["git-lfs-shell", "git-shell", "nologin", "false"].iter().any(|shell| account.shell.ends_with(shell)) {
+            let message = format!("{} cannot start the ForceCommand", account.shell.display());
+            findings.fault(SUBJECT, message, format!("chsh -s /bin/sh {}", account.name));
+        }
+    }
+    let trusted = INHERITED.into_iter().chain([config::VARIABLE, "SSH_USER_AUTH", "GL_REPO_BASE"]);
+    let accepted = |name: &&str| {
+        settings.all("acceptenv").any(|pattern| gix_glob::wildmatch(pattern.into(), (*name).into(), Mode::empty()))
+    };
+    for name in trusted.filter(accepted) {
+        findings.fault(
+            SUBJECT,
+            format!("clients can set {name}, and so choose who they are"),
+            "narrow AcceptEnv in sshd_config",
+        );
+    }
+    if settings.get("maxsessions").parse().is_ok_and(|most: u64| most < SESSIONS) {
+        findings.fault(
+            SUBJECT,
+            format!("git-lfs opens {SESSIONS} sessions, more than MaxSessions"),
+            "set 'MaxSessions 10'",
+        );
+    }
+    findings.close(SUBJECT, format!("its settings suit the account {}", account.name));
+    check_programs(config, account, &settings, findings);
+}
+
+fn check_programs(config: &Config, account: &Account, settings: &Settings, findings: &mut Findings) {
+    const SUBJECT: &str = "programs";
+    let path = settings.all("setenv").find_map(|pair| pair.strip_prefix("PATH=")).unwrap_or(DEFAULT_PATH);
+    let forced = settings.get("forcecommand");
+    // git-lfs-shell has the two LFS programs inside it.
+    let needed: Vec<PathBuf> = match forced.find("git-lfs-shell") {
+        Some(at) => vec![forced[..at + "git-lfs-shell".len()].trim_start_matches(['\'', '"']).into()],
+        None if !config.users.is_empty() => {
+            env::current_exe().iter().map(|ours| ours.with_file_name("git-lfs-shell")).collect()
+        }
+        None => vec!["git-lfs-transfer".into(), "git-lfs-authenticate".into()],
+    };
+    for program in needed.iter().chain([&"git".into()]) {
+        if !env::split_paths(path).any(|folder| account.may(RUN, &folder.join(program))) {
+            let message = format!("{} cannot run {} with sshd's PATH, {path}", account.name, program.display());
+            findings.fault(SUBJECT, message, "install it in /usr/local/bin, for all accounts to run");
+        }
+    }
+    findings.close(SUBJECT, "sshd can start them");
+}

@@ -1,0 +1,57 @@
+//! `gc`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::output::{amount, with_progress};
+use super::targets::{Report, Targets};
+use crate::config::{Config, values};
+use crate::service::Session;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// Say what would be done, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Keep objects, and trash, that are newer than this; it must be longer than any push takes
+    #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration)]
+    grace: Duration,
+    /// Go on in a repository that is shallow or partial, or has no pointers at all
+    #[arg(long)]
+    force: bool,
+    /// Bring the trash back instead
+    #[arg(long, conflicts_with_all = ["grace", "force"])]
+    restore: bool,
+}
+
+pub fn run(args: &Args, config: Config) -> Result<()> {
+    args.targets.each(config, |session| report(session, args))
+}
+
+fn report(session: &Session, args: &Args) -> Result<Report> {
+    let collected = with_progress(session.repo.name.as_str(), |progress| match args.restore {
+        true => session.restore(args.dry_run, progress),
+        false => session.gc(args.grace, args.force, args.dry_run, progress),
+    })?;
+    let (mut lines, mut json) = (Vec::new(), json!({"dry_run": args.dry_run}));
+    for (key, entries, done) in [
+        ("trashed", &collected.trashed, "moved to the trash"),
+        ("restored", &collected.restored, "brought back from the trash"),
+        ("deleted", &collected.deleted, "deleted from the trash"),
+    ] {
+        let text;
+        (text, json[key]) = amount(entries);
+        json[key]["oids"] = entries.iter().map(|entry| json!(entry.oid)).collect();
+        if !entries.is_empty() {
+            lines.push(format!("{text} {}{done}", if args.dry_run { "would be " } else { "" }));
+        }
+    }
+    if lines.is_empty() {
+        lines.push("nothing to do".to_owned());
+    }
+    Ok(Report { lines, json, sound: true })
+}

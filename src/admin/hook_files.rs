@@ -1,0 +1,94 @@
+//! The two hook scripts in a repository: putting them there, and telling whether they are.
+
+use std::fs::{self, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use super::targets::Report;
+use super::{command_line, path_word};
+use crate::repo::Repo;
+use crate::{config, sys};
+
+pub const HOOKS: [&str; 2] = ["pre-receive", "post-receive"];
+
+/// Where git looks for this repository's hooks, which `core.hooksPath` can change.
+pub fn folder(repo: &Repo) -> Result<PathBuf> {
+    Ok(repo.dir.join(repo.git().ask(&["config", "--type=path", "core.hooksPath"])?.as_deref().unwrap_or("hooks")))
+}
+
+/// Whether git would run this file, and it would run a git-lfs-host that exists.
+pub fn calls_ours(folder: &Path, hook: &str) -> bool {
+    let file = folder.join(hook);
+    let text = String::from_utf8_lossy(&fs::read(&file).unwrap_or_default()).into_owned();
+    let is_call = |line: &&str| !line.trim_start().starts_with('#') && line.contains(&format!("hook {hook}"));
+    let names_program = |line: &str| {
+        let mut words = line.split('\'').chain(line.split(' ')).filter(|word| word.ends_with("git-lfs-host"));
+        words.any(|word| word == "git-lfs-host" || Path::new(word).exists())
+    };
+    text.lines().filter(is_call).any(names_program) && fs::metadata(file).is_ok_and(|file| file.mode() & 0o100 != 0)
+}
+
+pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
+    let folder = folder(repo)?;
+    let mut report = Report { lines: Vec::new(), json: json!({}), sound: true };
+    for hook in HOOKS {
+        let file = folder.join(hook);
+        // The folder of core.hooksPath serves other repositories too, so it is the administrator's to change.
+        let state = if calls_ours(&folder, hook) {
+            "already in place"
+        } else if fs::symlink_metadata(&file).is_ok() || folder != repo.dir.join("hooks") {
+            "not installed"
+        } else {
+            write(repo, &file, &script(hook, config_file)?)
+                .with_context(|| format!("cannot write {}", file.display()))?;
+            "installed"
+        };
+        report.lines.push(format!("{hook}: {state}"));
+        report.json[hook] = json!(state);
+        if state == "not installed" {
+            report.sound = false;
+            let call = format!("{} hook {hook}", command_line("git-lfs-host", config_file)?);
+            let advice = [
+                format!("{} is left as it is. Make it executable, and call ours at its start:", file.display()),
+                "    updates=$(cat)".to_owned(),
+                format!("    printf '%s\\n' \"$updates\" | {call} || exit 1"),
+                "and give \"$updates\" to the rest of it in place of its standard input.".to_owned(),
+            ];
+            report.json[format!("{hook}-advice")] = json!(advice.join("\n"));
+            report.lines.extend(advice);
+        }
+    }
+    Ok(report)
+}
+
+fn script(hook: &str, config_file: Option<&Path>) -> Result<String> {
+    let variable = config::VARIABLE;
+    // git-lfs-shell passes on the file that it has used, which comes first.
+    let default = config_file.map(path_word).transpose()?;
+    let default = default.map_or(String::new(), |file| format!("[ -n \"${variable}\" ] || export {variable}={file}\n"));
+    Ok(format!("#!/bin/sh\n{default}exec {} hook {hook}\n", command_line("git-lfs-host", None)?))
+}
+
+fn write(repo: &Repo, file: &Path, script: &str) -> io::Result<()> {
+    let (folder, top) = (file.parent().unwrap_or(file), fs::metadata(&repo.dir)?);
+    let give = |path: &Path| {
+        if sys::is_root() {
+            chown(path, Some(top.uid()), Some(top.gid()))?;
+        }
+        // Whoever may push must be able to run it, or git would pass it over.
+        fs::set_permissions(path, Permissions::from_mode(0o755))
+    };
+    if !folder.exists() {
+        fs::create_dir(folder).and_then(|()| give(folder))?;
+    }
+    let mut new = tempfile::NamedTempFile::new_in(folder)?;
+    new.write_all(script.as_bytes())?;
+    give(new.path())?;
+    new.as_file().sync_all()?;
+    new.persist_noclobber(file)?;
+    Ok(())
+}

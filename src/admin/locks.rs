@@ -1,0 +1,91 @@
+//! `locks list` and `locks release`.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::targets::{Report, Targets};
+use crate::config::{Config, values};
+use crate::service::Session;
+use crate::store::{Lock, LockPath, Query};
+use crate::text::quoted;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List file locks
+    List(Targets),
+    /// Release the file locks that match all that is given, or the operation lock
+    Release(Release),
+}
+
+#[derive(clap::Args)]
+pub struct Release {
+    /// The repository, by name or path
+    #[arg(required_unless_present = "all")]
+    repo: Option<String>,
+    /// Locks, each by its path or its id
+    #[arg(value_name = "PATH_OR_ID")]
+    locks: Vec<String>,
+    /// Locks of this user
+    #[arg(long, value_name = "NAME")]
+    owner: Option<String>,
+    /// Locks older than this, such as 30d
+    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    older_than: Option<Duration>,
+    /// Force the operation lock off; the work that holds it stops at a safe point
+    #[arg(long, conflicts_with_all = ["locks", "owner", "older_than"])]
+    operation: bool,
+    /// All repositories under the root
+    #[arg(long, conflicts_with = "repo")]
+    all: bool,
+    /// Print JSON: an array with one object for each repository
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(command: Command, config: Config) -> Result<()> {
+    let args = match command {
+        Command::List(targets) => return targets.each(config, |session| Ok(report("locks", "", all(session)?))),
+        Command::Release(args) => args,
+    };
+    let chosen = args.operation || !args.locks.is_empty() || args.owner.is_some() || args.older_than.is_some();
+    ensure!(chosen, "say which locks: by path, by id, --owner, --older-than or --operation");
+    let targets = Targets { repos: args.repo.iter().map(Into::into).collect(), all: args.all, json: args.json };
+    targets.each(config, |session| if args.operation { release_operation(session) } else { release(session, &args) })
+}
+
+fn all(session: &Session) -> Result<Vec<Lock>> {
+    Ok(session.store()?.list(&Query::default())?.locks)
+}
+
+fn release(session: &Session, args: &Release) -> Result<Report> {
+    let store = session.store()?;
+    let mut locks = all(session)?;
+    let is_named = |lock: &Lock, name: &str| {
+        lock.id.to_string() == name || LockPath::parse(name).is_ok_and(|path| store.key(&path) == store.key(&lock.path))
+    };
+    for name in &args.locks {
+        ensure!(locks.iter().any(|lock| is_named(lock, name)), "no lock has the path or id {}", quoted(name));
+    }
+    locks.retain(|lock| {
+        (args.locks.is_empty() || args.locks.iter().any(|name| is_named(lock, name)))
+            && args.owner.as_ref().is_none_or(|owner| lock.owner == *owner)
+            && args.older_than.is_none_or(|age| lock.locked_at <= Timestamp::now() - age)
+    });
+    Ok(report("released", "released ", session.release(&locks)?))
+}
+
+fn release_operation(session: &Session) -> Result<Report> {
+    let held = session.store()?.operation()?.map(|_| session.force_off_operation()).transpose()?;
+    let line = held.as_ref().map_or("no operation holds it".to_owned(), |operation| format!("forced off {operation}"));
+    Ok(Report { lines: vec![line], json: json!({"operation": held.map(|operation| operation.to_json())}), sound: true })
+}
+
+fn report(key: &str, verb: &str, mut locks: Vec<Lock>) -> Report {
+    locks.sort_by_cached_key(|lock| lock.path.to_string());
+    let line = |Lock { id, path, owner, locked_at, .. }: &Lock| format!("{verb}{id}  {locked_at}  {owner}  {path}");
+    let lines = if locks.is_empty() { vec![format!("{verb}no locks")] } else { locks.iter().map(line).collect() };
+    Report { lines, json: json!({key: locks}), sound: true }
+}

@@ -1,0 +1,32 @@
+//! `status`: objects, bytes, locks, free space, and the operation lock.
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+use serde_json::json;
+
+use super::output::amount;
+use super::targets::Report;
+use crate::service::Session;
+use crate::store::{Area, Operation, Query};
+
+pub fn report(session: &Session) -> Result<Report> {
+    let store = session.store()?;
+    let (objects, mut json) = amount(&store.entries(Area::Objects)?);
+    let locks = store.list(&Query::default())?.locks.len();
+    let mut line = format!("{objects}, {locks} locks");
+    for (name, area) in [("trash", Area::Trash), ("damaged", Area::Damaged)] {
+        let entries = store.entries(area)?;
+        let text;
+        (text, json[name]) = amount(&entries);
+        if !entries.is_empty() {
+            line += &format!(", {name}: {text}");
+        }
+    }
+    let (free, operation) = (store.free_space()?, store.operation()?);
+    line.extend(free.map(|free| format!(", {} free", HumanBytes(free))));
+    json["locks"] = json!(locks);
+    json["free"] = json!(free);
+    json["operation"] = json!(operation.as_ref().map(Operation::to_json));
+    let lines = [line].into_iter().chain(operation.map(|operation| format!("locked for {operation}"))).collect();
+    Ok(Report { lines, json, sound: true })
+}

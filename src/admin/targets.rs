@@ -1,0 +1,84 @@
+//! The repositories that a command works on, and its report on each as text or JSON.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+
+use super::output::{self, say, warn};
+use crate::access::{Caller, Direction};
+use crate::config::{Config, Role};
+use crate::repo::{Repo, Root};
+use crate::service::Session;
+
+#[derive(clap::Args)]
+pub struct Targets {
+    /// Repositories, by name or path
+    #[arg(value_name = "REPO", required_unless_present = "all", conflicts_with = "all")]
+    pub repos: Vec<PathBuf>,
+    /// All repositories under the root
+    #[arg(long)]
+    pub all: bool,
+    /// Print JSON: an array with one object for each repository
+    #[arg(long)]
+    pub json: bool,
+}
+
+pub struct Report {
+    pub lines: Vec<String>,
+    /// An object.
+    pub json: Value,
+    pub sound: bool,
+}
+
+impl Targets {
+    pub fn repos(&self, config: &Config) -> Result<Vec<Repo>> {
+        let root = Caller::root_for_admin(config)?;
+        if self.all {
+            return root.list();
+        }
+        let find = |given: &PathBuf| root.find(given).ok().or_else(|| at_path(&root, given));
+        self.repos
+            .iter()
+            .map(|given| find(given).with_context(|| format!("there is no repository {}", given.display())))
+            .collect()
+    }
+
+    /// Works on each in turn. A fault in one does not keep the rest from their turn.
+    pub fn each(&self, config: Config, work: impl Fn(&Session) -> Result<Report>) -> Result<()> {
+        let config = Arc::new(config);
+        let (mut reports, mut faults) = (Vec::new(), 0);
+        for repo in self.repos(&config)? {
+            let name = repo.name.clone();
+            let mut report = work(&session(config.clone(), repo)?).unwrap_or_else(|error| {
+                warn(format!("{name}: {error:#}"));
+                Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), sound: false }
+            });
+            faults += usize::from(!report.sound);
+            if self.json {
+                report.json["repository"] = json!(name);
+                reports.push(report.json);
+            } else {
+                report.lines.iter().try_for_each(|line| say(format!("{name}: {line}")))?;
+            }
+        }
+        if self.json {
+            output::json(&reports)?;
+        }
+        ensure!(faults == 0, "{faults} of the repositories had a fault");
+        Ok(())
+    }
+}
+
+/// The repository at a path from the current folder, under the root's name for it if it has one.
+pub fn at_path(root: &Root, path: &Path) -> Option<Repo> {
+    let path = std::path::absolute(path).ok()?;
+    root.at(&path).or_else(|| Root::Anywhere.at(&path))
+}
+
+/// Whoever can run this program on the repository's files is its admin.
+pub fn session(config: Arc<Config>, repo: Repo) -> Result<Session> {
+    let caller = Caller::from_environment(&config)?;
+    Ok(Session::with_rights(config, caller, repo, Role::Admin.into(), Direction::Upload))
+}

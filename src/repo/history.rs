@@ -1,0 +1,117 @@
+//! What commits change and what blobs hold, each with a fixed number of git processes.
+
+use std::collections::{BTreeSet, HashSet};
+use std::io::BufRead;
+
+use anyhow::{Context, Result};
+
+use super::git::Git;
+
+const BLOB_FORMAT: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
+
+/// One path that one commit changes, adds or deletes.
+pub struct Change<'a> {
+    pub commit: &'a str,
+    pub path: &'a [u8],
+    /// The content that it brings, unless the commit only moves that from elsewhere.
+    pub blob: Option<&'a str>,
+}
+
+impl Git<'_> {
+    /// Visits the changes of the commits that `git rev-list` gives for `tips` (one to a line) and `more`,
+    /// newest first. A merge changes only what differs from all its parents.
+    pub fn changes(&self, tips: &str, more: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
+        let commits = self.output(&[&["rev-list", "--stdin"], more].concat(), tips)?;
+        let diff =
+            ["diff-tree", "--stdin", "-z", "-r", "-c", "--raw", "--root", "--no-renames", "--ignore-submodules=none"];
+        self.stream(&diff, &commits, |output| {
+            let mut fields = output.split(0);
+            let (mut commit, mut records) = (String::new(), Vec::new());
+            while let Some(field) = fields.next() {
+                let field = String::from_utf8(field?)?;
+                if field.starts_with(':') {
+                    records.push((field, fields.next().context("git diff-tree stopped half-way")??));
+                } else {
+                    visit_commit(&commit, &records, visit);
+                    (commit, records) = (field, Vec::new());
+                }
+            }
+            visit_commit(&commit, &records, visit);
+            Ok(())
+        })
+    }
+
+    /// The ids of all blobs below a size: reachable or not, and in alternates too.
+    pub fn all_small_blobs(&self, below: usize) -> Result<BTreeSet<String>> {
+        let mut blobs = self.small(&["cat-file", "--batch-all-objects", "--unordered", BLOB_FORMAT], "", below)?;
+        // The walk fails if history has a hole, and finds what a repack at the same moment hid from the listing.
+        let filter = format!("--filter=blob:limit={below}");
+        let holes = if self.is_partial()? { "--missing=allow-promisor" } else { "--missing=error" };
+        let walk = ["rev-list", "--all", "--objects", "--no-object-names", holes, &filter];
+        blobs.extend(self.small_blobs(&self.output(&walk, "")?, below)?);
+        Ok(blobs)
+    }
+
+    /// Those of the ids (one to a line) that are blobs below a size.
+    pub fn small_blobs(&self, ids: &str, below: usize) -> Result<BTreeSet<String>> {
+        self.small(&["cat-file", "--buffer", BLOB_FORMAT], ids, below)
+    }
+
+    fn small(&self, args: &[&str], input: &str, below: usize) -> Result<BTreeSet<String>> {
+        self.stream(args, input, |output| {
+            let mut blobs = BTreeSet::new();
+            for line in output.lines() {
+                let line = line?;
+                let (id, kind, size) = header(&line)?;
+                if kind == "blob" && size < below {
+                    blobs.insert(id.to_owned());
+                }
+            }
+            Ok(blobs)
+        })
+    }
+
+    pub fn read_blobs(&self, ids: &BTreeSet<String>, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
+        let input: String = ids.iter().flat_map(|id| [id, "\n"]).collect();
+        self.stream(&["cat-file", "--buffer", "--batch"], &input, |output| {
+            for _ in ids {
+                let mut line = String::new();
+                output.read_line(&mut line)?;
+                let (id, _, size) = header(&line)?;
+                let mut content = vec![0; size + 1];
+                output.read_exact(&mut content)?;
+                visit(id, &content[..size]);
+            }
+            Ok(())
+        })
+    }
+
+    /// `shallow` or `partial`, if this repository knowingly lacks some of its history.
+    pub fn incompleteness(&self) -> Result<Option<&'static str>> {
+        if self.output(&["rev-parse", "--is-shallow-repository"], "")?.trim() == "true" {
+            return Ok(Some("shallow"));
+        }
+        Ok(self.is_partial()?.then_some("partial"))
+    }
+
+    fn is_partial(&self) -> Result<bool> {
+        Ok(self.ask(&["config", "--get-regexp", r"^(extensions\.partialclone|remote\..*\.promisor)$"])?.is_some())
+    }
+}
+
+fn header(line: &str) -> Result<(&str, &str, usize)> {
+    let mut words = line.split_whitespace();
+    let mut parse = || Some((words.next()?, words.next()?, words.next()?.parse().ok()?));
+    parse().with_context(|| format!("git cat-file failed: {}", line.trim()))
+}
+
+/// A record has a mode for each parent and the result, then their ids, then a status.
+fn visit_commit(commit: &str, records: &[(String, Vec<u8>)], visit: &mut dyn FnMut(Change<'_>)) {
+    let words: Vec<Vec<&str>> = records.iter().map(|(record, _)| record.split(' ').collect()).collect();
+    let before: HashSet<_> = words.iter().flat_map(|words| words.iter().rev().skip(2)).collect();
+    for (words, (_, path)) in words.iter().zip(records) {
+        let is_file = words[(words.len() / 2).saturating_sub(1)].starts_with("100");
+        let blob = words.iter().nth_back(1).filter(|blob| is_file && !before.contains(blob));
+        visit(Change { commit, path, blob: blob.copied() });
+    }
+}

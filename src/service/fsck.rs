@@ -1,0 +1,95 @@
+//! fsck: every object against its hash, and every pointer in history against the store.
+
+use std::collections::{BTreeMap, HashSet};
+use std::thread;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::pointer::{self, Pointers};
+use super::{Progress, Session};
+use crate::store::{self, Area, Entry, Intent, Oid, Query};
+
+#[derive(Default, Serialize)]
+pub struct Checked {
+    pub objects: usize,
+    pub bytes: u64,
+    pub damaged: Vec<Oid>,
+    /// Those of the damaged that were moved aside.
+    pub moved_aside: Vec<Oid>,
+    pub missing: Vec<Missing>,
+    /// What could not be read, and so is not known to be sound.
+    pub errors: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct Missing {
+    pub oid: Oid,
+    pub size: u64,
+    pub path: String,
+    pub commit: String,
+}
+
+impl Session {
+    pub fn fsck(&self, repair: bool, progress: Progress<'_>) -> Result<Checked> {
+        let store = self.store()?;
+        // Pointers first: a push stores its objects before its commits, so one that comes now shows no hole.
+        let pointers = pointer::all(&self.repo.git());
+        let entries = store.entries(Area::Objects)?;
+        let bytes = entries.iter().map(|entry| entry.size).sum();
+        let mut checked = Checked { objects: entries.len(), bytes, ..Checked::default() };
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let verdicts =
+            store::in_parallel(&entries, cores, |entry| store.is_sound(entry.oid, &|done| progress(done, bytes)));
+        for (entry, verdict) in entries.iter().zip(verdicts) {
+            match verdict {
+                Ok(Some(false)) => checked.damaged.push(entry.oid),
+                Ok(_) => {}
+                Err(error) => checked.errors.push(error.to_string()),
+            }
+        }
+        if repair && !checked.damaged.is_empty() {
+            checked.moved_aside = self.move_aside(&checked.damaged)?;
+        }
+        checked.errors.extend(store.list(&Query::default()).err().map(|error| error.to_string()));
+        match pointers.and_then(|pointers| self.missing(pointers, &entries, &checked.moved_aside)) {
+            Ok(missing) => checked.missing = missing,
+            Err(error) => checked.errors.push(format!("{error:#}")),
+        }
+        Ok(checked)
+    }
+
+    fn move_aside(&self, damaged: &[Oid]) -> Result<Vec<Oid>> {
+        let store = self.store()?;
+        let held = store.begin(self.user(), Intent::Repair)?;
+        let mut moved = Vec::new();
+        for &oid in damaged {
+            // A push may have healed it since it was hashed. None can from here on, so this needs no step.
+            if store.is_sound(oid, &|_| {})? == Some(false) {
+                held.step(&mut || {
+                    let entries: Vec<_> = store.stat(&[oid])?.into_iter().flatten().collect();
+                    store.shift(&entries, Area::Objects, Area::Damaged)
+                })?;
+                moved.push(oid);
+            }
+        }
+        Ok(moved)
+    }
+
+    /// A pointer that no ref leads to is not in history, and needs no object.
+    fn missing(&self, mut pointers: Pointers, stored: &[Entry], moved_aside: &[Oid]) -> Result<Vec<Missing>> {
+        let present: HashSet<_> =
+            stored.iter().map(|e| e.oid).filter(|oid| moved_aside.binary_search(oid).is_err()).collect();
+        pointers.retain(|_, object| object.size > 0 && !present.contains(&object.oid));
+        let mut missing = BTreeMap::new();
+        if !pointers.is_empty() {
+            self.repo.git().changes("", &["--all"], &mut |change| {
+                if let Some(object) = change.blob.and_then(|blob| pointers.get(blob)) {
+                    let (path, commit) = (String::from_utf8_lossy(change.path).into_owned(), change.commit.to_owned());
+                    missing.insert(object.oid, Missing { oid: object.oid, size: object.size, path, commit });
+                }
+            })?;
+        }
+        Ok(missing.into_values().collect())
+    }
+}

@@ -1,0 +1,76 @@
+//! Pointers: the small files in git that stand for LFS objects.
+
+use std::collections::{BTreeSet, HashMap};
+
+use anyhow::Result;
+
+use crate::repo::git::Git;
+use crate::store::{Object, Oid};
+
+/// git-lfs takes no larger blob for a pointer.
+const BELOW: usize = 1024;
+
+const VERSIONS: [&str; 3] =
+    ["https://git-lfs.github.com/spec/v1", "https://hawser.github.com/spec/v1", "http://git-media.io/v/2"];
+
+/// From a blob's id to the object that it names.
+pub type Pointers = HashMap<String, Object>;
+
+/// At least as lenient as git-lfs, because gc must keep whatever a client would ask for.
+pub fn parse(blob: &[u8]) -> Option<Object> {
+    let text = String::from_utf8_lossy(blob);
+    let (mut versioned, mut oid, mut size) = (false, None, None);
+    for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
+        match line.split_once(' ')? {
+            ("version", url) if VERSIONS.contains(&url) => versioned = true,
+            ("oid", value) => oid = Oid::parse(&value.strip_prefix("sha256:")?.to_ascii_lowercase()).ok(),
+            ("size", value) => size = value.parse().ok(),
+            (key, _) if key.starts_with("ext-") => {}
+            (key, _) if versioned && key.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-')) => {}
+            _ => return None,
+        }
+    }
+    versioned.then_some(Object { oid: oid?, size: size? })
+}
+
+/// Every pointer in git's object database.
+pub fn all(git: &Git<'_>) -> Result<Pointers> {
+    read(git, &git.all_small_blobs(BELOW)?)
+}
+
+/// The pointers among these blobs.
+pub fn among<'a>(git: &Git<'_>, blobs: impl Iterator<Item = &'a String>) -> Result<Pointers> {
+    read(git, &git.small_blobs(&blobs.flat_map(|blob| [blob, "\n"]).collect::<String>(), BELOW)?)
+}
+
+fn read(git: &Git<'_>, blobs: &BTreeSet<String>) -> Result<Pointers> {
+    let mut pointers = Pointers::new();
+    git.read_blobs(blobs, &mut |id, content| pointers.extend(parse(content).map(|object| (id.to_owned(), object))))?;
+    Ok(pointers)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pointers_are_known_in_each_form_that_git_lfs_reads_and_prose_about_them_is_not() {
+        let oid = "ab".repeat(32);
+        let plain = format!("version https://git-lfs.github.com/spec/v1\noid sha256:{oid}\nsize 12\n");
+        let expected = Some(Object { oid: Oid::parse(&oid).unwrap(), size: 12 });
+        for form in [
+            plain.replace('\n', "\r\n"),
+            format!("\n  {}", plain.trim()),
+            plain.replace("git-lfs.github", "hawser.github"),
+            plain.replace("oid ", &format!("ext-0-foo sha256:{}\noid ", "cd".repeat(32))),
+            plain.replace("size ", "size +"),
+        ] {
+            assert_eq!(parse(form.as_bytes()), expected, "{form}");
+        }
+        for form in
+            [String::new(), format!("a pointer:\n{plain}"), plain.replace("v1", "v9"), plain.replace("12", "-1")]
+        {
+            assert_eq!(parse(form.as_bytes()), None, "{form}");
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! What a push may do, and what follows from it.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use anyhow::Result;
+
+use super::locks::held_by;
+use super::{Error, Session, pointer};
+use crate::repo::history::Change;
+use crate::store::{Lock, LockPath, Query};
+use crate::text::quoted;
+
+/// One line of a hook's input. `None` where the ref does not exist.
+pub struct Update {
+    pub old: Option<String>,
+    pub new: Option<String>,
+    pub name: String,
+}
+
+impl Session {
+    /// The reasons to refuse a push, one to a line; none if it may go in.
+    pub fn check_push(&self, updates: &[Update]) -> Result<Vec<String>> {
+        let git = self.repo.git_in_hook();
+        let tips: String =
+            updates.iter().filter_map(|update| update.new.as_deref()).flat_map(|tip| [tip, "\n"]).collect();
+        let (mut paths, mut blobs) = (BTreeSet::new(), HashMap::new());
+        git.changes(&tips, &["--not", "--all"], &mut |Change { path, blob, .. }| {
+            blobs.extend(blob.map(|blob| (blob.to_owned(), path.to_vec())));
+            paths.insert(path.to_vec());
+        })?;
+        let mut reasons: Vec<_> = self.locks_on(&paths)?.iter().filter(|lock| !self.owns(lock)).map(held_by).collect();
+        if !reasons.is_empty() {
+            reasons.push("ask the owner to run 'git lfs unlock', or leave those files as they were".to_owned());
+        }
+
+        // git-lfs never uploads the empty object.
+        let pointers = pointer::among(&git, blobs.keys())?.into_iter().filter(|(_, object)| object.size > 0);
+        let needed: BTreeMap<_, _> = pointers.map(|(blob, object)| (object, &blobs[&blob])).collect();
+        if !needed.is_empty() {
+            // A claim, so that a gc that cannot yet see these commits keeps their objects.
+            let present = self.store()?.claim(&needed.keys().copied().collect::<Vec<_>>())?;
+            let before = reasons.len();
+            for ((object, path), _) in needed.iter().zip(present).filter(|(_, present)| !present) {
+                let path = quoted(&String::from_utf8_lossy(path));
+                reasons.push(format!("{path} points to the LFS object {}, which the server lacks", object.oid));
+            }
+            if reasons.len() > before {
+                reasons.push("run 'git lfs push --all REMOTE', then push again".to_owned());
+            }
+        }
+        if let Some(first) = reasons.first() {
+            self.refusal("push", Error::forbidden(first));
+        }
+        Ok(reasons)
+    }
+
+    /// With `locks.releaseOnPush`, releases the pusher's locks on the files that reached the default branch.
+    pub fn release_after_push(&self, updates: &[Update]) -> Result<Vec<Lock>> {
+        if !self.config.locks.release_on_push {
+            return Ok(Vec::new());
+        }
+        let git = self.repo.git_in_hook();
+        let default_branch = git.ask(&["symbolic-ref", "--quiet", "HEAD"])?;
+        let Some(Update { old, new: Some(new), .. }) =
+            updates.iter().find(|u| Some(&u.name) == default_branch.as_ref())
+        else {
+            return Ok(Vec::new());
+        };
+        let range = old.as_ref().map_or(format!("{new}\n"), |old| format!("{new}\n^{old}\n"));
+        let mut paths = BTreeSet::new();
+        git.changes(&range, &[], &mut |change| paths.extend([change.path.to_vec()]))?;
+        let own: Vec<_> = self.locks_on(&paths)?.into_iter().filter(|lock| self.owns(lock)).collect();
+        Ok(self.release(&own)?)
+    }
+
+    fn locks_on(&self, paths: &BTreeSet<Vec<u8>>) -> Result<Vec<Lock>> {
+        if paths.is_empty() {
+            return Ok(Vec::new());
+        }
+        let store = self.store()?;
+        // A path that is refused here cannot have been locked.
+        let lockable = paths.iter().filter_map(|path| LockPath::parse(str::from_utf8(path).ok()?).ok());
+        let keys: BTreeSet<_> = lockable.map(|path| store.key(&path)).collect();
+        let mut locks = store.list(&Query::default())?.locks;
+        locks.retain(|lock| keys.contains(&store.key(&lock.path)));
+        Ok(locks)
+    }
+}

@@ -1,0 +1,58 @@
+//! Listing, moving and deleting entries on disk.
+
+use std::collections::BTreeSet;
+use std::{fs, io};
+
+use super::files::parent;
+use super::{Disk, objects};
+use crate::store::{Area, Entry, Error, Result};
+use crate::sys;
+
+pub fn entries(disk: &Disk, area: Area) -> Result<Vec<Entry>> {
+    let mut entries = Vec::new();
+    walk(disk, area, area.folder(), &mut entries)?;
+    Ok(entries)
+}
+
+fn walk(disk: &Disk, area: Area, folder: &str, entries: &mut Vec<Entry>) -> Result<()> {
+    for name in disk.names(&format!("lfs/{folder}"))? {
+        let path = format!("{folder}/{name}");
+        if area == Area::Objects && name.len() == 2 && path.len() <= "objects/aa/bb".len() {
+            if disk.repo.dir.join("lfs").join(&path).is_dir() {
+                walk(disk, area, &path, entries)?;
+            }
+        } else if let Some((size, modified)) = objects::size_and_time(disk, &format!("lfs/{path}"))? {
+            entries.extend(area.entry(&path, size, modified));
+        }
+    }
+    Ok(())
+}
+
+pub fn shift(disk: &Disk, entries: &[Entry], from: Area, to: Area) -> Result<()> {
+    let files = disk.files()?;
+    let mut folders = BTreeSet::new();
+    for entry in entries {
+        let source = format!("lfs/{}", from.path(entry));
+        let target = format!("lfs/{}", to.path(&Entry { modified: sys::now(), ..*entry }));
+        files.make_folder(parent(&target))?;
+        if to == Area::Objects {
+            let _ = sys::touch(&disk.repo.dir.join(&source));
+        }
+        let moved = fs::rename(disk.repo.dir.join(&source), disk.repo.dir.join(&target));
+        unless_gone(moved).map_err(|error| Error::io(&format!("move {source}"), &error))?;
+        folders.insert(parent(&target).to_owned());
+    }
+    // Only the new names must last: a crash that keeps an old one too loses nothing.
+    folders.iter().try_for_each(|folder| files.sync_up(folder, "lfs"))
+}
+
+pub fn delete(disk: &Disk, entries: &[Entry], area: Area) -> Result<()> {
+    entries.iter().map(|entry| format!("lfs/{}", area.path(entry))).try_for_each(|file| {
+        unless_gone(fs::remove_file(disk.repo.dir.join(&file)))
+            .map_err(|error| Error::io(&format!("remove {file}"), &error))
+    })
+}
+
+fn unless_gone(result: io::Result<()>) -> io::Result<()> {
+    result.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
