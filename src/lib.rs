@@ -20,6 +20,10 @@ mod access;
 mod admin;
 mod cli;
 mod config;
+#[cfg(fuzzing)]
+pub mod fuzz;
+#[cfg(all(test, not(fuzzing)))]
+mod fuzz;
 mod http;
 mod repo;
 mod service;

@@ -5,7 +5,7 @@
 pub mod edit;
 pub mod encoding;
 pub mod keys;
-mod read;
+pub mod read;
 pub mod syntax;
 pub mod values;
 

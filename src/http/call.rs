@@ -45,8 +45,10 @@ pub struct Trace {
 #[derive(PartialEq)]
 pub enum Media {
     LfsJson,
-    GitMedia,
-    GitMediaJson,
+    /// Git Media, for the bytes.
+    Framed,
+    /// Git Media, for JSON.
+    Metadata,
     Any,
     Other,
 }
@@ -120,8 +122,8 @@ impl Call {
         let has = |wanted: &str| types.iter().any(|given| given.trim().eq_ignore_ascii_case(wanted));
         match () {
             () if has(LFS_JSON) => Media::LfsJson,
-            () if has("application/vnd.git-media+json") => Media::GitMediaJson,
-            () if has("application/vnd.git-media") => Media::GitMedia,
+            () if has("application/vnd.git-media+json") => Media::Metadata,
+            () if has("application/vnd.git-media") => Media::Framed,
             () if types.is_empty() || has("*/*") || has("application/*") => Media::Any,
             () => Media::Other,
         }

@@ -7,7 +7,7 @@ mod gc;
 mod locks;
 mod objects;
 mod operation;
-mod pointer;
+pub mod pointer;
 mod push;
 mod tokens;
 

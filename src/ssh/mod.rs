@@ -1,11 +1,11 @@
 //! The SSH front: the three programs that sshd starts for a client.
 
 mod authenticate;
-mod command;
+pub mod command;
 mod reply;
 mod request;
 pub mod shell;
-mod transfer;
+pub mod transfer;
 mod wire;
 
 use std::ffi::OsString;

@@ -22,7 +22,7 @@ impl LockPath {
     }
 
     /// Equal for two paths that name one file. Windows and macOS open the same file under all these spellings.
-    pub(super) fn key(&self, ignore_case: bool) -> String {
+    pub fn key(&self, ignore_case: bool) -> String {
         match (self.0.is_ascii(), ignore_case) {
             (true, true) => self.0.to_ascii_lowercase(),
             (true, false) => self.0.clone(),

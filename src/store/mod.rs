@@ -4,14 +4,14 @@
 //! names a path outside the git directory, so any of them may be shown to a client.
 
 mod checked;
-mod disk;
+pub mod disk;
 mod error;
 mod lock_path;
 mod locks;
 mod object;
 mod operation;
 mod parallel;
-mod shard;
+pub mod shard;
 mod upkeep;
 
 use std::io::Read;

@@ -99,3 +99,35 @@ fn a_claim_on_another_accounts_file_keeps_it_from_gc() {
     assert_eq!(host.report("gc --force --grace 0s")["trashed"]["objects"], 1);
     assert!(files(host.repo.join("lfs/host/claims")).is_empty());
 }
+
+#[test]
+fn a_disk_that_is_really_full_or_read_only_gives_507_or_403_and_keeps_what_it_has() {
+    let host = Host::with("[storage]\nminFree = 0");
+    // The mount exists only for this one program.
+    let script = "mkdir repos/game.git/lfs; mount -t tmpfs -o size=4m none repos/game.git/lfs; exec git-lfs-transfer game upload";
+    let mut wire = Wire::open(&mut wrapped(&["unshare", "--mount"], &host.sh(script)));
+    let inside =
+        |line: &str| wrapped(&["nsenter", "--mount", "--wd", "--target", &wire.child.id().to_string()], &host.sh(line));
+    let [mut fill, mut freeze, mut download, mut upload, mut count] = [
+        "! cat /dev/zero > repos/game.git/lfs/ballast",
+        "rm repos/game.git/lfs/ballast; mount -o remount,ro repos/game.git/lfs",
+        "exec git-lfs-transfer game download",
+        "exec git-lfs-transfer game upload",
+        "find repos/game.git/lfs/objects repos/game.git/lfs/host/uploads -type f | wc -l",
+    ]
+    .map(inside);
+    wire.put(b"old").is(200);
+    wire.lock("old").is(201);
+    let object = bytes(1, 3 << 20);
+    wire.send(&[put_head(&oid(&object), object.len()), packets(&object[..2 << 20])].concat());
+    fill.ok();
+    wire.exchange(&[&packets(&object[2 << 20..]), FLUSH].concat()).unwrap().is(507).says("full");
+    fill.ok();
+    wire.batch(&[], &[b"new"]).is(507);
+    wire.lock("new").is(507);
+
+    freeze.ok();
+    Wire::open(&mut upload).batch(&[], &[b"new"]).is(403).says("read-only");
+    Wire::open(&mut download).has(b"old");
+    assert_eq!((wire.paths(10), count.ok().out), (vec!["old".to_owned()], "1\n".to_owned()));
+}

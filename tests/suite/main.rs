@@ -6,7 +6,9 @@
 
 mod as_root;
 mod configuration;
+mod crashes;
 mod doctor;
+mod durability;
 mod finding;
 mod guarded_pushes;
 mod http_api;

@@ -4,7 +4,7 @@
 
 mod files;
 mod flock;
-mod legacy;
+pub mod legacy;
 mod locks;
 mod objects;
 mod operation;

@@ -31,7 +31,11 @@ pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
 }
 
 pub fn oid(bytes: &[u8]) -> String {
-    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+    hex(&Sha256::digest(bytes))
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Writes a file and the folders above it.

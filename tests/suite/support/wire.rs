@@ -81,24 +81,36 @@ fn text(line: &[u8]) -> String {
     String::from_utf8_lossy(line.strip_suffix(b"\n").unwrap_or(line)).into_owned()
 }
 
+#[derive(Debug, PartialEq)]
+pub enum Packet {
+    Flush,
+    Delimiter,
+    Data(Vec<u8>),
+}
+
+pub fn read_packet(input: &mut impl Read) -> io::Result<Packet> {
+    let mut header = [0; 4];
+    input.read_exact(&mut header)?;
+    match usize::from_str_radix(str::from_utf8(&header).unwrap(), 16).unwrap() {
+        0 => Ok(Packet::Flush),
+        1 => Ok(Packet::Delimiter),
+        length => {
+            assert!((5..=65_519).contains(&length), "a packet of {length} bytes");
+            let mut data = vec![0; length - 4];
+            input.read_exact(&mut data).map(|()| Packet::Data(data))
+        }
+    }
+}
+
 /// Reads one message: the lines before the delimiter, and the packets after it.
-fn message(input: &mut impl Read) -> io::Result<Reply> {
+pub fn message(input: &mut impl Read) -> io::Result<Reply> {
     let mut reply = Reply::default();
     loop {
-        let mut header = [0; 4];
-        input.read_exact(&mut header)?;
-        match usize::from_str_radix(str::from_utf8(&header).unwrap(), 16).unwrap() {
-            0 => return Ok(reply),
-            1 => assert!(reply.body.replace(Vec::new()).is_none(), "two delimiters"),
-            length => {
-                assert!((5..=65_519).contains(&length), "a packet of {length} bytes");
-                let mut data = vec![0; length - 4];
-                input.read_exact(&mut data)?;
-                match &mut reply.body {
-                    Some(body) => body.push(data),
-                    None => reply.arguments.push(text(&data)),
-                }
-            }
+        match (read_packet(input)?, &mut reply.body) {
+            (Packet::Flush, _) => return Ok(reply),
+            (Packet::Delimiter, body) => assert!(body.replace(Vec::new()).is_none(), "two delimiters"),
+            (Packet::Data(data), Some(body)) => body.push(data),
+            (Packet::Data(data), None) => reply.arguments.push(text(&data)),
         }
     }
 }

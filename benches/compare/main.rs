@@ -1,0 +1,93 @@
+//! Runs us and a baseline in turn, checks what each run moved, and prints medians and ratios.
+//!
+//! `cargo bench --bench compare -- PEER [GROUP...]`, where PEER is scutiger-lfs's `git-lfs-transfer`.
+
+#![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
+
+mod memory;
+mod real_client;
+mod scale;
+mod streams;
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../../tests/suite/support/mod.rs"]
+mod support;
+
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::Instant;
+
+type Group = (&'static str, fn(&Path));
+
+const GROUPS: [Group; 9] = [
+    ("upload", streams::upload),
+    ("download", streams::download),
+    ("start", streams::start),
+    ("large", real_client::one_large_file),
+    ("small", real_client::many_small_files),
+    ("locks", |_| scale::locks()),
+    ("http", |_| streams::http()),
+    ("memory", |_| memory::measure()),
+    ("upkeep", |_| scale::upkeep()),
+];
+
+fn main() -> ExitCode {
+    let mut words = std::env::args().skip(1).filter(|word| word != "--bench");
+    let peer = words.next().and_then(|peer| std::fs::canonicalize(peer).ok());
+    let (chosen, names) = (words.collect::<Vec<_>>(), GROUPS.map(|(name, _)| name));
+    let Some(peer) = peer.filter(|_| chosen.iter().all(|name| names.contains(&name.as_str()))) else {
+        eprintln!("usage: cargo bench --bench compare -- PEER [{}]...", names.join("|"));
+        return ExitCode::FAILURE;
+    };
+    println!("| work | ours | baseline | ratio | goal | met |\n|---|---|---|---|---|---|");
+    for (_, run) in GROUPS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name)) {
+        run(&peer);
+    }
+    ExitCode::SUCCESS
+}
+
+/// Seconds.
+fn timed(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64()
+}
+
+/// Writes out what the last run left in the cache, which the next must not pay for.
+fn settle() {
+    rustix::fs::sync();
+}
+
+/// The median of each contender. They take turns, in an order that rotates, after one round to warm up.
+fn medians<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> [f64; N] {
+    let mut times = [(); N].map(|()| Vec::new());
+    for round in 0..=rounds {
+        for contender in (0..N).map(|turn| (turn + round) % N) {
+            let time = run(contender);
+            times[contender].extend((round > 0).then_some(time));
+        }
+    }
+    times.map(|mut times| {
+        times.sort_by(f64::total_cmp);
+        times[times.len() / 2]
+    })
+}
+
+enum Goal {
+    /// At least so many times the baseline's speed.
+    Speed(f64),
+    /// At most so many times its time.
+    Time(f64),
+    None,
+}
+
+fn row(work: &str, ours: f64, baseline: &str, theirs: f64, goal: Goal) {
+    let show =
+        |seconds: f64| if seconds < 0.1 { format!("{:.2} ms", seconds * 1e3) } else { format!("{seconds:.3} s") };
+    let met = |met: bool| if met { "yes" } else { "**no**" };
+    let verdict = match goal {
+        Goal::Speed(least) => format!("{:.2}× the speed | ≥ {least} | {}", theirs / ours, met(theirs / ours >= least)),
+        Goal::Time(most) => format!("{:.2}× the time | ≤ {most} | {}", ours / theirs, met(ours / theirs <= most)),
+        Goal::None => format!("{:.2}× the time | |", ours / theirs),
+    };
+    println!("| {work} | {} | {baseline}: {} | {verdict} |", show(ours), show(theirs));
+}

@@ -1,0 +1,175 @@
+//! What must hold of our own parsers for any input. `contrib/soak` drives these with libFuzzer, and the
+//! tests with seeded mutations of the same examples. No ordinary build has this module.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a finding shows")]
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+use crate::access::{Caller, Direction};
+use crate::config::{self, Config, Role};
+use crate::repo::{RepoName, Root};
+use crate::service::{Session, pointer};
+use crate::ssh::command::Command;
+use crate::store::{LockPath, disk, shard};
+use crate::{ssh, text};
+
+pub struct Target {
+    pub name: &'static str,
+    pub check: fn(&[u8]),
+    pub examples: &'static [&'static str],
+}
+
+pub const TARGETS: [Target; 6] = [
+    Target {
+        name: "requests",
+        check: requests,
+        examples: &[
+            "000eversion 1\n00000009lock\n000bpath=a\n0000000elist-lock\n000climit=1\n000ecursor=00\n0000000eunlock ab\n00000009quit\n0000",
+            "000abatch\n000erefname=a\n00010047e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855 0\n0000",
+            "0050put-object 2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881\n000bsize=1\n00010005x0000",
+        ],
+    },
+    Target {
+        name: "shell",
+        check: shell,
+        examples: &[
+            "git upload-pack 'it'\\''s'\\!''",
+            "git-receive-pack '/a.git'",
+            "git-lfs-authenticate my art upload ab",
+        ],
+    },
+    Target {
+        name: "pointers",
+        check: pointers,
+        examples: &[
+            "version https://git-lfs.github.com/spec/v1\next-0-a b\noid sha256:2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881\nsize 1\n",
+        ],
+    },
+    Target {
+        name: "lock-files",
+        check: lock_files,
+        examples: &[
+            r#"[{"id":"ca01","path":"a","owner":"b","locked_at":"2020-01-02T03:04:05Z","commit":"abcd"}]"#,
+            "v1:1700000000:a/b",
+        ],
+    },
+    Target {
+        name: "paths",
+        check: paths,
+        examples: &["/./Art//x/../Cafe\u{301} \u{df}\u{130}.psd", "/~/in/../in/game.git/"],
+    },
+    Target {
+        name: "configuration",
+        check: configuration,
+        examples: &[
+            "[user \"a\"] # b\n[group \"g\"]\nmember = a, b\n[repo \"*\"]\nwrite = @g:\"ma\\\nin\"\n[storage]\nminFree = 1k\nfsync\n",
+        ],
+    },
+];
+
+/// A folder with the repositories `in/game.git` and `out.git`, and the root `in`.
+fn scene() -> (tempfile::TempDir, Root) {
+    let folder = tempfile::tempdir().unwrap();
+    for repo in ["in/game.git", "out.git"].map(|repo| folder.path().join(repo)) {
+        fs::create_dir_all(repo.join("objects")).and_then(|()| fs::create_dir(repo.join("refs"))).unwrap();
+        fs::write(repo.join("HEAD"), "ref: refs/heads/main").unwrap();
+    }
+    let root = Root::Within(folder.path().join("in"));
+    (folder, root)
+}
+
+fn requests(input: &[u8]) {
+    let (_folder, root) = scene();
+    let mut config = Config::default();
+    config.storage.fsync = false;
+    let (repo, caller) = (root.find("game".as_ref()).unwrap(), Caller::named("a", root).unwrap());
+    let session = Session::with_rights(Arc::new(config), caller, repo, Role::Write.into(), Direction::Upload);
+    if let Err(error) = ssh::transfer::serve(&session, input, File::create("/dev/null").unwrap()) {
+        assert!(error.to_string().starts_with("broken framing"), "{error}");
+    }
+}
+
+fn shell(input: &[u8]) {
+    match Command::parse(OsStr::from_bytes(input)) {
+        Ok(Command::Git(_, target) | Command::Lfs(_, target)) => {
+            assert!(
+                input.starts_with(b"git") && target.path.as_os_str().as_bytes().first().is_some_and(|&b| b != b'-')
+            );
+        }
+        Err(error) => assert!(!error.to_string().contains(text::is_unprintable)),
+    }
+    // Whatever git quotes comes out as it went in.
+    if let Ok(path) = str::from_utf8(input).map(|text| format!("/{text}")) {
+        let line = format!("git-upload-pack '{}'", path.replace('\'', r"'\''").replace('!', r"'\!'"));
+        assert!(
+            matches!(Command::parse(line.as_ref()), Ok(Command::Git(_, target)) if target.path.as_os_str() == &*path)
+        );
+    }
+}
+
+fn pointers(input: &[u8]) {
+    if let Some(object) = pointer::parse(input) {
+        assert!(String::from_utf8_lossy(input).to_lowercase().contains(&format!("oid sha256:{}", object.oid)));
+    }
+}
+
+fn lock_files(input: &[u8]) {
+    let _ = disk::legacy::parse(input);
+    if let Ok(mut locks) = shard::decode(input, "", 0xca) {
+        assert_eq!(shard::decode(&shard::encode(&mut locks), "", 0xca).unwrap(), locks);
+    }
+}
+
+fn paths(input: &[u8]) {
+    let (_folder, root) = scene();
+    if let Ok(repo) = root.find(OsStr::from_bytes(input).as_ref()) {
+        assert!(repo.name.as_str() == "game" && repo.dir.ends_with("in/game.git"));
+    }
+    let text = String::from_utf8_lossy(input);
+    if let Ok(name) = RepoName::parse(&text) {
+        assert_eq!(RepoName::parse(name.as_str()).unwrap(), name);
+    }
+    if let Ok(path) = LockPath::parse(&text) {
+        assert_eq!(LockPath::parse(&path.to_string()).as_ref(), Ok(&path));
+        // Two spellings that count as one file must meet in one shard, with ignoreCase on or off.
+        for same in [true, false].into_iter().filter_map(|ignore_case| LockPath::parse(&path.key(ignore_case)).ok()) {
+            assert_eq!(same.key(true), path.key(true));
+        }
+    }
+}
+
+fn configuration(input: &[u8]) {
+    let (text, file) = (String::from_utf8_lossy(input), "/config".as_ref());
+    if let Ok(before) = config::read::parse(&text, file) {
+        let after = config::read::parse(&config::edit::without_user(&text, "a").unwrap(), file).unwrap();
+        assert!(!after.users.contains_key("a") && format!("{:?}", after.rules) == format!("{:?}", before.rules));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_mutation_of_an_example_breaks_a_parser() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for Target { name, check, examples } in TARGETS {
+            for round in 0..1000 {
+                let mut input = examples[round % examples.len()].as_bytes().to_vec();
+                for _ in 0..round % 5 {
+                    let (at, from) = (rng.usize(..input.len()), rng.usize(..input.len()));
+                    match rng.u8(..3) {
+                        0 => input[at] = rng.u8(..),
+                        1 => input.insert(at, input[from]),
+                        _ => input.swap(at, from),
+                    }
+                }
+                let outcome = std::panic::catch_unwind(|| check(&input));
+                assert!(outcome.is_ok(), "{name}: {}", input.escape_ascii());
+            }
+        }
+    }
+}
