@@ -118,8 +118,8 @@ fn pointers(input: &[u8]) {
 
 fn lock_files(input: &[u8]) {
     let _ = disk::legacy::parse(input);
-    if let Ok(mut locks) = shard::decode(input, "", 0xca) {
-        assert_eq!(shard::decode(&shard::encode(&mut locks), "", 0xca).unwrap(), locks);
+    if let Ok(mut locks) = shard::decode(Some(input), "", 0xca) {
+        assert_eq!(shard::decode(Some(&shard::encode(&mut locks)), "", 0xca).unwrap(), locks);
     }
 }
 

@@ -16,6 +16,8 @@
 //! | `config` | the configuration file |
 //! | `sys`, `text` | system calls; text that is safe to show |
 
+#![cfg_attr(not(feature = "s3"), allow(dead_code, unused_variables, reason = "some things serve only S3"))]
+
 mod access;
 mod admin;
 mod cli;

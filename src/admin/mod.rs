@@ -8,6 +8,7 @@ mod hook;
 mod hook_files;
 mod init;
 mod locks;
+mod migrate;
 mod output;
 mod repo;
 mod status;
@@ -49,6 +50,8 @@ pub enum Command {
     Fsck(fsck::Args),
     /// Move objects that no pointer names to the trash, and empty old trash
     Gc(gc::Args),
+    /// Copy objects and locks to S3 or back to the disk, and verify them; nothing is deleted
+    Migrate(migrate::Args),
     /// Check the host's set-up, and print the cure for each fault
     Doctor(doctor::Args),
 }
@@ -68,6 +71,7 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
         Command::Locks(command) => locks::run(command, config()?),
         Command::Fsck(args) => fsck::run(&args, config()?),
         Command::Gc(args) => gc::run(&args, config()?),
+        Command::Migrate(args) => migrate::run(&args, config()?),
         Command::Doctor(args) => doctor::run(&args, config_file),
     }
 }

@@ -92,11 +92,26 @@ pub struct Storage {
     pub fsync: bool,
     pub max_object_size: Option<u64>,
     pub min_free: u64,
+    /// `s3://BUCKET` or `s3://BUCKET/PREFIX`.
+    pub url: Option<String>,
+    pub credentials_file: Option<PathBuf>,
+    pub instance_credentials: bool,
+    pub redirect: bool,
+    pub timeout: Duration,
 }
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { fsync: true, max_object_size: None, min_free: 256 << 20 }
+        Self {
+            fsync: true,
+            max_object_size: None,
+            min_free: 256 << 20,
+            url: None,
+            credentials_file: None,
+            instance_credentials: false,
+            redirect: false,
+            timeout: Duration::from_secs(30),
+        }
     }
 }
 

@@ -84,6 +84,19 @@ pub fn http_url(text: &str) -> Result<String> {
     Ok(text.trim_end_matches('/').to_owned())
 }
 
+/// A prefix with `.git` at the end of a part could lie inside a repository of another host.
+pub fn s3_url(text: &str) -> Result<String> {
+    let url = text.trim_end_matches('/');
+    let plain = |part: &str| {
+        part.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && part.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+            && !part.ends_with(".git")
+    };
+    let valid = url.strip_prefix("s3://").is_some_and(|place| place.split('/').all(plain));
+    ensure!(valid, "expected s3://BUCKET/PREFIX, in letters, digits and . _ -, with no part ending in .git");
+    Ok(url.to_owned())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -26,7 +26,7 @@ pub use tokens::{Link, api_url};
 use crate::access::{self, Caller, Direction, Refs, Rights};
 use crate::config::{Config, Role};
 use crate::repo::{self, Repo};
-use crate::store::Store;
+use crate::store::{self, Migrated, Place, Store};
 use crate::text::quoted;
 
 /// Told how much more of long work is done, and how much there is in all.
@@ -88,8 +88,12 @@ impl Session {
         if let Some(store) = self.store.get() {
             return Ok(store);
         }
-        let store = Store::open(&self.config, &self.repo)?;
+        let store = Store::open(&self.config, &self.caller.root, &self.repo)?;
         Ok(self.store.get_or_init(|| store))
+    }
+
+    pub fn migrate(&self, to: Place, progress: Progress<'_>) -> Result<Migrated> {
+        Ok(store::migrate(&self.config, &self.caller.root, &self.repo, to, self.user(), progress)?)
     }
 
     /// Refuses a reader who came to upload, for a program that has no later request to refuse.

@@ -16,6 +16,9 @@ use crate::sys;
 /// A verify comes after its upload, however long that took. Its token can only ask about one object.
 const LONGEST_UPLOAD: Duration = Duration::from_hours(30 * 24);
 
+/// S3's limit.
+const LONGEST_SIGNED_URL: Duration = Duration::from_hours(7 * 24);
+
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'~');
 
 /// Where to send a request and what to send with it, as both authenticate and a batch tell it.
@@ -74,10 +77,22 @@ impl Session {
         let lifetime = self.config.http.token_lifetime;
         let (path, lifetime) = match scope {
             Scope::Api => (String::new(), lifetime),
-            Scope::Download(object) | Scope::Upload(object) => (format!("/objects/{}", object.oid), lifetime),
+            Scope::Download(object) => (format!("/objects/{}", object.oid), lifetime.min(LONGEST_SIGNED_URL)),
+            Scope::Upload(object) => (format!("/objects/{}", object.oid), lifetime),
             Scope::Verify(_) => ("/objects/verify".to_owned(), lifetime + LONGEST_UPLOAD),
         };
         let expires_at = sys::now() + lifetime;
+        if let Scope::Download(object) = scope
+            && self.config.storage.redirect
+            && let Some(href) = self.store()?.signed_url(object.oid, lifetime)?
+        {
+            return Ok(Link {
+                href,
+                header: LinkHeader { authorization: None },
+                expires_in: lifetime.as_secs(),
+                expires_at,
+            });
+        }
         let header = LinkHeader { authorization: Some(format!("Bearer {}", self.token(signer, scope, expires_at))) };
         Ok(Link { href: self.href()? + &path, header, expires_in: lifetime.as_secs(), expires_at })
     }

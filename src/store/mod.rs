@@ -11,11 +11,15 @@ mod locks;
 mod object;
 mod operation;
 mod parallel;
+mod place;
+#[cfg(feature = "s3")]
+mod s3;
 pub mod shard;
 mod upkeep;
 
 use std::io::Read;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 pub use error::{Error, Result};
 pub use lock_path::LockPath;
@@ -23,10 +27,8 @@ pub use locks::{Lock, LockId, Page, Query};
 pub use object::{Content, Entry, Object, Oid, Reader};
 pub use operation::{Held, Intent, Operation};
 pub use parallel::in_parallel;
+pub use place::{Migrated, Place, migrate};
 pub use upkeep::Area;
-
-use crate::config::Config;
-use crate::repo::Repo;
 
 /// The version of the layout, which every store records.
 const FORMAT: u64 = 1;
@@ -43,6 +45,14 @@ trait Backend: Send + Sync {
     fn check_room(&self, bytes: u64) -> Result<()>;
     fn put(&self, object: Object, body: &mut dyn Read) -> Result<()>;
     fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>>;
+
+    fn signed_url(&self, _: Oid, _lifetime: Duration) -> Result<Option<String>> {
+        Ok(None)
+    }
+
+    fn check_locking(&self) -> Result<()> {
+        Ok(())
+    }
 
     /// Hands each shard that has a file to `visit`, in order, for as long as it says to go on.
     fn read_shards(&self, shards: RangeInclusive<u8>, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()>;
@@ -62,12 +72,6 @@ trait Backend: Send + Sync {
 }
 
 impl Store {
-    /// Writes nothing, so a read-only repository can be opened.
-    pub fn open(config: &Config, repo: &Repo) -> Result<Self> {
-        let backend = Box::new(disk::Disk::open(repo, &config.storage)?);
-        Ok(Self { backend, ignore_case: config.locks.ignore_case })
-    }
-
     /// The size and age of each object that is stored.
     pub fn stat(&self, oids: &[Oid]) -> Result<Vec<Option<Entry>>> {
         self.backend.stat(oids)
@@ -90,6 +94,16 @@ impl Store {
     /// Opens an object for reading from `offset`.
     pub fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>> {
         self.backend.get(oid, offset)
+    }
+
+    /// An address from which a client can download the object without us, if this kind of store has one.
+    pub fn signed_url(&self, oid: Oid, lifetime: Duration) -> Result<Option<String>> {
+        self.backend.signed_url(oid, lifetime)
+    }
+
+    /// Makes sure that writers of locks can keep each other out.
+    pub fn check_locking(&self) -> Result<()> {
+        self.backend.check_locking()
     }
 }
 

@@ -73,12 +73,14 @@ pub struct Content {
 
 pub enum Reader {
     File(File),
+    Stream(Box<dyn Read + Send>),
 }
 
 impl Read for Reader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self {
             Self::File(file) => file.read(buffer),
+            Self::Stream(stream) => stream.read(buffer),
         }
     }
 }

@@ -1,21 +1,22 @@
 //! One of the 256 lock files: a JSON array, one lock to a line, in the order of the ids.
 
 use super::{Error, Lock, Result};
+use crate::text::is_hex;
 
-pub fn file_name(shard: u8) -> String {
-    format!("{shard:02x}.json")
+pub fn path(folder: &str, shard: u8) -> String {
+    format!("{folder}/{shard:02x}.json")
 }
 
 pub fn number(file_name: &str) -> Option<u8> {
-    let shard = u8::from_str_radix(file_name.strip_suffix(".json")?, 16).ok()?;
-    (self::file_name(shard) == file_name).then_some(shard)
+    u8::from_str_radix(file_name.strip_suffix(".json").filter(|digits| digits.len() == 2 && is_hex(digits))?, 16).ok()
 }
 
-/// `folder` is for the error, which must name the file.
-pub fn decode(bytes: &[u8], folder: &str, shard: u8) -> Result<Vec<Lock>> {
+/// A shard that has no file has no locks. `folder` is for the error, which must name the file.
+pub fn decode(bytes: Option<&[u8]>, folder: &str, shard: u8) -> Result<Vec<Lock>> {
+    let Some(bytes) = bytes else { return Ok(Vec::new()) };
     let damaged = |cause: &str| {
-        let file = file_name(shard);
-        Error::Fault(format!("the lock file {folder}/{file} is damaged ({cause}); restore, mend or remove it"))
+        let file = path(folder, shard);
+        Error::Fault(format!("the lock file {file} is damaged ({cause}); restore, mend or remove it"))
     };
     let text = str::from_utf8(bytes).map_err(|_| damaged("it is not UTF-8"))?;
     let mut locks: Vec<Lock> =

@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
 
 mod as_root;
+mod behaviours;
 mod configuration;
 mod crashes;
 mod doctor;
@@ -14,11 +15,13 @@ mod guarded_pushes;
 mod http_api;
 mod http_server;
 mod lock_store;
+mod migration;
 mod object_store;
 mod operation_lock;
 mod over_sshd;
 mod protocol;
 mod rights;
+mod s3;
 mod setup;
 mod shared_account;
 mod shell;

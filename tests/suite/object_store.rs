@@ -18,51 +18,6 @@ fn an_object_lies_where_git_lfs_keeps_it_and_is_not_asked_for_again() {
 }
 
 #[test]
-fn wrong_bytes_leave_nothing_and_harm_nothing() {
-    let host = Host::new();
-    let mut wire = host.upload();
-    let object = bytes(1, 2 << 20);
-    wire.put(&object).is(200);
-    for oid in [oid(&object), oid(b"another")] {
-        wire.put_as(&oid, object.len(), &bytes(2, object.len())).is(422).says("hash");
-        wire.put_as(&oid, object.len() + 1, &object).is(422).says("size");
-        wire.put_as(&oid, object.len() - 1, &object).is(422).says("size");
-    }
-    assert_eq!((host.objects().len(), host.uploads().len()), (1, 0));
-    host.download().has(&object);
-}
-
-#[test]
-fn a_stored_object_of_the_wrong_size_is_asked_for_again_and_replaced() {
-    let host = Host::new();
-    write(host.object_file(b"whole"), "who");
-    let mut wire = host.upload();
-    assert_eq!(wire.batch(&[], &[b"whole"]).is(200).actions(), ["upload"]);
-    wire.verify(b"whole").is(422).says("size 3");
-    host.download().ask(&[&format!("get-object {}", oid(b"whole")), "size=5"]).is(422);
-    wire.put(b"whole").is(200);
-    host.download().has(b"whole");
-}
-
-#[test]
-fn writers_of_one_object_at_once_all_succeed() {
-    let host = Host::new();
-    let object = bytes(1, 4 << 20);
-    in_parallel(8, |_| host.upload().put(&object).is(200));
-    assert_eq!((host.objects().len(), host.uploads().len()), (1, 0));
-    host.download().has(&object);
-}
-
-#[test]
-fn an_object_too_large_gets_413_at_batch_and_at_put() {
-    let host = Host::with("[storage]\nmaxObjectSize = 1k");
-    let mut wire = host.upload();
-    wire.batch(&[], &[b"small", &[0; 1025]]).is(413).says("storage.maxObjectSize is 1024");
-    wire.put(&[0; 1025]).is(413);
-    wire.put(&[0; 1024]).is(200);
-}
-
-#[test]
 fn too_little_room_gets_507_at_batch_and_at_put() {
     let host = Host::new();
     host.upload().put(b"old").is(200);

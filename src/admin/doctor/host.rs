@@ -2,11 +2,12 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
 
 use super::Findings;
 use super::account::{Account, READ, RUN, WRITE};
 use crate::access::secret;
-use crate::config::Config;
+use crate::config::{Config, Storage};
 
 pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     const SUBJECT: &str = "configuration";
@@ -16,6 +17,7 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
         ("the configuration", &config.file, READ, "read"),
         ("host.root", &config.root, READ | RUN, "enter"),
         ("access.command", &config.access_command, RUN, "run"),
+        ("storage.credentialsFile", &config.storage.credentials_file, READ, "read"),
         ("http.tlsCert", &http.tls_cert, READ, "read"),
         ("http.tlsKey", &http.tls_key, READ, "read"),
     ] {
@@ -28,10 +30,14 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
         let message = format!("{name} cannot write host.audit, {}, so every change is refused", audit.display());
         findings.fault(SUBJECT, message, format!("make its folder, and give the folder and the file to {name}"));
     }
-    if let Some(file) =
-        config.file.as_ref().filter(|file| fs::metadata(file).is_ok_and(|file| file.mode() & 0o002 != 0))
-    {
+    if let Some(file) = open_to_all(&config.file, WRITE) {
         findings.fault(SUBJECT, "any account can change the configuration", format!("chmod o-w {}", file.display()));
+    }
+    if let Some(file) = open_to_all(&config.storage.credentials_file, READ) {
+        findings.fault(SUBJECT, "any account can read the credentials for S3", format!("chmod o-r {}", file.display()));
+    }
+    if let Storage { url: Some(_), credentials_file: None, instance_credentials: false, .. } = config.storage {
+        findings.note(SUBJECT, "sshd passes no AWS_* variables unless it is told to", "set storage.credentialsFile");
     }
     if config.decline_transfer && http.url.is_none() {
         findings.fault(
@@ -46,6 +52,10 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     let file = config.file.as_ref().map(|file| file.display().to_string());
     findings.close(SUBJECT, file.as_deref().unwrap_or("there is none, so the defaults hold"));
     check_secret(config, account, findings);
+}
+
+fn open_to_all(file: &Option<PathBuf>, rights: u32) -> Option<&PathBuf> {
+    file.as_ref().filter(|file| fs::metadata(file).is_ok_and(|file| file.mode() & rights != 0))
 }
 
 fn check_secret(config: &Config, account: &Account, findings: &mut Findings) {

@@ -48,6 +48,7 @@ pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
 fn check_store(session: &Session, subject: &str, findings: &mut Findings) -> Result<()> {
     let store = session.store()?;
     store.list(&Query::default())?;
+    store.check_locking()?;
     let least = session.config.storage.min_free;
     if let Some(free) = store.free_space()?.filter(|&free| free <= least) {
         let message = format!(

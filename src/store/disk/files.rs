@@ -126,6 +126,14 @@ impl Files {
             .map_err(|error| Error::io(&format!("write {file}"), &error))
     }
 
+    /// Makes sure that a file is gone. The caller syncs its folder.
+    pub fn remove(&self, file: &str) -> Result<()> {
+        match fs::remove_file(self.dir.join(file)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::io(&format!("remove {file}"), &error)),
+            _ => Ok(()),
+        }
+    }
+
     /// Opens a file that exists only to be locked, and that is therefore never replaced.
     pub fn open_for_flock(&self, file: &str) -> Result<File> {
         let path = self.dir.join(file);

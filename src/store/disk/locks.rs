@@ -1,7 +1,6 @@
 //! The lock files on disk: a writer takes the flock, rewrites one and renames it into place.
 
 use std::collections::BTreeSet;
-use std::fs;
 use std::ops::RangeInclusive;
 
 use super::flock::Flock;
@@ -55,27 +54,23 @@ fn rewrite(disk: &Disk, number: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bo
     if !change(&mut locks) {
         return Ok(());
     }
-    let (files, file) = (disk.files()?, path(number));
+    let (files, file) = (disk.files()?, shard::path(LOCKS, number));
     files.publish(&file, &shard::encode(&mut locks))?;
     files.sync_folder(LOCKS).inspect_err(|_| match before {
         // The client is told that it failed, so it must not stay.
         Some(bytes) => drop(files.replace(&file, &bytes)),
-        None => drop(fs::remove_file(disk.repo.dir.join(&file))),
+        None => drop(files.remove(&file)),
     })
 }
 
 fn load(disk: &Disk, number: u8) -> Result<(Option<Vec<u8>>, Vec<Lock>)> {
-    let bytes = disk.read(&path(number))?;
-    let locks = bytes.as_deref().map(|bytes| shard::decode(bytes, LOCKS, number)).transpose()?;
-    Ok((bytes, locks.unwrap_or_default()))
+    let bytes = disk.read(&shard::path(LOCKS, number))?;
+    let locks = shard::decode(bytes.as_deref(), LOCKS, number)?;
+    Ok((bytes, locks))
 }
 
 fn merge(locks: &mut Vec<Lock>, more: Vec<Lock>) {
     locks.extend(more);
     locks.sort_by(|a, b| a.id.cmp(&b.id));
     locks.dedup_by(|a, b| a.id == b.id);
-}
-
-fn path(number: u8) -> String {
-    format!("{LOCKS}/{}", shard::file_name(number))
 }

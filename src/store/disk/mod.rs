@@ -13,6 +13,7 @@ mod upkeep;
 use std::io::Read;
 use std::ops::RangeInclusive;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
 use std::{fs, io};
 
 use self::files::Files;
@@ -23,6 +24,7 @@ use crate::text::decimal;
 
 const OBJECTS: &str = "lfs/objects";
 const FORMAT_FILE: &str = "lfs/host/format";
+const LOCATION: &str = "lfs/host/location";
 const LOCKS: &str = "lfs/host/locks";
 const UPLOADS: &str = "lfs/host/uploads";
 
@@ -30,17 +32,38 @@ pub struct Disk {
     repo: Repo,
     storage: Storage,
     files: OnceLock<Files>,
+    /// Set while this process has the operation lock, which does not keep its own writes out.
+    holding: AtomicBool,
 }
 
 impl Disk {
     pub fn open(repo: &Repo, storage: &Storage) -> Result<Self> {
-        let disk = Self { repo: repo.clone(), storage: storage.clone(), files: OnceLock::new() };
+        let disk = Self { repo: repo.clone(), storage: storage.clone(), files: OnceLock::new(), holding: false.into() };
         if let Some(bytes) = disk.read(FORMAT_FILE)? {
             let damaged =
                 || Error::Fault(format!("{FORMAT_FILE} is damaged: it should hold a number, such as {FORMAT}"));
             check_format(decimal(String::from_utf8_lossy(&bytes).trim()).ok_or_else(damaged)?)?;
         }
         Ok(disk)
+    }
+
+    /// The S3 URL under which the data is kept, if it is not kept here.
+    pub fn location(&self) -> Result<Option<String>> {
+        Ok(self.read(LOCATION)?.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned()))
+    }
+
+    pub fn set_location(&self, url: Option<&str>) -> Result<()> {
+        let files = self.files()?;
+        let Some(url) = url else {
+            files.remove(LOCATION)?;
+            return files.sync_folder(files::parent(LOCATION));
+        };
+        files.replace(LOCATION, format!("{url}\n").as_bytes())
+    }
+
+    pub fn check_location(&self) -> Result<()> {
+        let cure = "set storage.url and try again, or run 'git-lfs-host migrate REPO --to disk'";
+        self.location()?.map_or(Ok(()), |_| Err(Error::Fault(format!("this repository's LFS data is in S3; {cure}"))))
     }
 
     /// The means to write. The first call lays the store out and clears up after killed writers.

@@ -89,19 +89,15 @@ pub fn check_room(disk: &Disk, bytes: u64) -> Result<()> {
     Ok(())
 }
 
-/// Stores an object for a client.
+/// Writes aside, checks, syncs, renames and syncs again.
 pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
     let gate = operation::pass(disk)?;
     if legacy::exist(disk) {
         // An upload needs no lock, so it goes on if this fails; the next lock request tells why.
         drop(locks::take_over(disk));
     }
+    // An operation must not have to wait for a slow client.
     drop(gate);
-    write(disk, object, body, || operation::pass(disk))
-}
-
-/// Writes aside, checks, syncs, renames and syncs again. What `guard` returns is held from the rename on.
-pub fn write<G>(disk: &Disk, object: Object, body: &mut dyn Read, guard: impl FnOnce() -> Result<G>) -> Result<()> {
     check_room(disk, object.size)?;
     let files = disk.files()?;
     let name = path(object.oid);
@@ -122,7 +118,7 @@ pub fn write<G>(disk: &Disk, object: Object, body: &mut dyn Read, guard: impl Fn
     })?;
     files.sync(aside.as_file()).map_err(failed)?;
 
-    let guard = guard()?;
+    let gate = operation::pass(disk)?;
     let target = disk.repo.dir.join(&name);
     files.make_folder(parent(&name))?;
     let is_new = !target.exists();
@@ -130,7 +126,7 @@ pub fn write<G>(disk: &Disk, object: Object, body: &mut dyn Read, guard: impl Fn
     let _file = aside.persist(&target).map_err(|error| failed(error.error))?;
     // The folders above are synced even if they were there: whoever made them may not have come to it yet.
     let synced = files.sync_up(parent(&name), OBJECTS);
-    drop(guard);
+    drop(gate);
     if synced.is_err() && is_new {
         withdraw(disk, &name, &ours);
     }

@@ -4,8 +4,9 @@
 //! the gate shared while they change something, and each step of an operation holds it alone. So the two
 //! never overlap, even at the moment when the lock is forced off.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::Read;
+use std::sync::atomic::Ordering;
 
 use super::flock::{Flock, taken};
 use super::locks::FLOCK;
@@ -18,10 +19,15 @@ const RECORD: &str = "lfs/host/operation";
 
 /// Lets a writer in once no operation is under way.
 pub fn pass(disk: &Disk) -> Result<Flock> {
+    if disk.holding.load(Ordering::Relaxed) {
+        return Flock::shared(disk.files()?, GATE);
+    }
     patiently(|| {
         refuse_if_held(disk)?;
         let gate = Flock::shared(disk.files()?, GATE)?;
         refuse_if_held(disk)?;
+        // A migration may have ended since this store was opened.
+        disk.check_location()?;
         Ok(gate)
     })
 }
@@ -45,13 +51,14 @@ pub fn begin<'a>(disk: &'a Disk, operation: &Operation) -> Result<Box<dyn Held +
     let _flock = Flock::exclusive(files, FLOCK)?;
     refuse_if_held(disk)?;
     let record = files.publish(RECORD, &serde_json::to_vec(operation).expect("an operation is plain data"))?;
+    disk.holding.store(true, Ordering::Relaxed);
     Ok(Box::new(Holder { disk, operation: operation.clone(), _record: record }))
 }
 
 pub fn force_off(disk: &Disk, operation: &Operation) -> Result<()> {
     let _flock = Flock::exclusive(disk.files()?, FLOCK)?;
     if current(disk)?.as_ref() == Some(operation) {
-        fs::remove_file(disk.repo.dir.join(RECORD)).map_err(|error| Error::io(&format!("remove {RECORD}"), &error))?;
+        disk.files()?.remove(RECORD)?;
     }
     Ok(())
 }
@@ -74,6 +81,7 @@ impl Held for Holder<'_> {
 
 impl Drop for Holder<'_> {
     fn drop(&mut self) {
+        self.disk.holding.store(false, Ordering::Relaxed);
         // If this fails, closing the record ends the lock all the same.
         let _ = force_off(self.disk, &self.operation);
     }

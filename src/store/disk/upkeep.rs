@@ -38,21 +38,17 @@ pub fn shift(disk: &Disk, entries: &[Entry], from: Area, to: Area) -> Result<()>
         if to == Area::Objects {
             let _ = sys::touch(&disk.repo.dir.join(&source));
         }
-        let moved = fs::rename(disk.repo.dir.join(&source), disk.repo.dir.join(&target));
-        unless_gone(moved).map_err(|error| Error::io(&format!("move {source}"), &error))?;
-        folders.insert(parent(&target).to_owned());
+        if let Err(error) = fs::rename(disk.repo.dir.join(&source), disk.repo.dir.join(&target))
+            && error.kind() != io::ErrorKind::NotFound
+        {
+            return Err(Error::io(&format!("move {source}"), &error));
+        }
+        folders.extend(target.match_indices('/').map(|(end, _)| target[..end].to_owned()));
     }
     // Only the new names must last: a crash that keeps an old one too loses nothing.
-    folders.iter().try_for_each(|folder| files.sync_up(folder, "lfs"))
+    folders.iter().try_for_each(|folder| files.sync_folder(folder))
 }
 
 pub fn delete(disk: &Disk, entries: &[Entry], area: Area) -> Result<()> {
-    entries.iter().map(|entry| format!("lfs/{}", area.path(entry))).try_for_each(|file| {
-        unless_gone(fs::remove_file(disk.repo.dir.join(&file)))
-            .map_err(|error| Error::io(&format!("remove {file}"), &error))
-    })
-}
-
-fn unless_gone(result: io::Result<()>) -> io::Result<()> {
-    result.or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    entries.iter().try_for_each(|entry| disk.files()?.remove(&format!("lfs/{}", area.path(entry))))
 }

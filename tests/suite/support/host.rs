@@ -14,6 +14,8 @@ pub struct Host {
     pub home: PathBuf,
     pub root: PathBuf,
     pub repo: PathBuf,
+    /// The prefix in the test bucket, if `configure` is to ask for S3.
+    pub prefix: Option<String>,
 }
 
 impl Host {
@@ -23,7 +25,7 @@ impl Host {
         chmod(dir.path(), 0o755);
         let home = dir.path().canonicalize().unwrap().join("home");
         std::fs::create_dir(&home).unwrap();
-        let host = Self { dir, root: home.join("repos"), repo: home.join("repos/game.git"), home };
+        let host = Self { dir, root: home.join("repos"), repo: home.join("repos/game.git"), home, prefix: None };
         host.init("repos/game.git", &[]);
         host
     }
@@ -36,7 +38,9 @@ impl Host {
     }
 
     pub fn configure(&self, config: &str) {
-        write(self.config_file(), format!("[host]\nroot = {}\n{config}\n", self.root.display()));
+        let storage = |prefix| format!("[storage]\nurl = s3://lfs/{prefix}\ncredentialsFile = ~/credentials\n[host]\n");
+        let storage = self.prefix.as_ref().map(storage).unwrap_or_default();
+        write(self.config_file(), format!("[host]\nroot = {}\n{storage}{config}\n", self.root.display()));
     }
 
     pub fn configure_more(&self, config: &str) {
@@ -104,8 +108,7 @@ impl Host {
     }
 
     pub fn object_file(&self, bytes: &[u8]) -> PathBuf {
-        let oid = super::oid(bytes);
-        self.repo.join(format!("lfs/objects/{}/{}/{oid}", &oid[..2], &oid[2..4]))
+        self.repo.join("lfs").join(object_path(bytes))
     }
 
     pub fn objects(&self) -> Vec<PathBuf> {
@@ -147,4 +150,10 @@ impl Host {
         write(&config, text);
         config
     }
+}
+
+/// From the `lfs` folder.
+pub fn object_path(bytes: &[u8]) -> String {
+    let oid = super::oid(bytes);
+    format!("objects/{}/{}/{oid}", &oid[..2], &oid[2..4])
 }

@@ -6,6 +6,8 @@ mod host;
 mod http;
 mod person;
 mod process;
+mod proxy;
+mod s3;
 mod wire;
 
 use std::fs;
@@ -21,6 +23,8 @@ pub use host::*;
 pub use http::*;
 pub use person::*;
 pub use process::*;
+pub use proxy::*;
+pub use s3::*;
 pub use wire::*;
 
 /// Bytes that depend on the seed alone.

@@ -1,0 +1,47 @@
+//! `migrate`.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::output::{amount, with_progress};
+use super::targets::{Report, Targets};
+use crate::config::Config;
+use crate::service::Session;
+use crate::store::Place;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// Where the objects and locks are to be
+    #[arg(long, value_name = "PLACE")]
+    to: Place,
+}
+
+pub fn run(args: &Args, config: Config) -> Result<()> {
+    args.targets.each(config, |session| report(session, args.to))
+}
+
+fn report(session: &Session, to: Place) -> Result<Report> {
+    let migrated = with_progress(session.repo.name.as_str(), |progress| session.migrate(to, progress))?;
+    let (objects, mut json) = amount(&migrated.objects);
+    let mut lines: Vec<_> =
+        migrated.damaged.iter().map(|oid| format!("left {oid} behind, because it is damaged")).collect();
+    lines.extend(
+        migrated.conflicts.iter().map(|lock| {
+            format!("left {}'s lock on {} behind, because that file is locked there", lock.owner, lock.path)
+        }),
+    );
+    let sound = lines.is_empty();
+    lines.push(match migrated.moved {
+        true => format!("copied and verified {objects} and {} locks; the old copy is still there", migrated.locks),
+        false => "it is there already".to_owned(),
+    });
+    if to == Place::Disk && session.config.storage.url.is_some() {
+        lines.push("remove storage.url to serve it".to_owned());
+    }
+    json["locks"] = json!(migrated.locks);
+    json["damaged"] = json!(migrated.damaged);
+    json["conflicts"] = json!(migrated.conflicts);
+    Ok(Report { lines, json, sound })
+}
