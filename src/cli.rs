@@ -2,11 +2,12 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::{env, fs};
 
-use anyhow::Result;
-use clap::{Parser, Subcommand};
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
 use crate::ssh::{self, Lfs};
@@ -70,11 +71,20 @@ enum HostCommand {
     Admin(admin::Command),
     /// Serve the HTTP API, until SIGTERM
     Serve,
+    /// Write the manual pages and shell completions of all four programs
+    Manual {
+        /// Gets the folders man1, bash, fish and zsh
+        folder: PathBuf,
+    },
 }
 
 /// Runs `git-lfs-transfer` with this process's arguments and streams.
 pub fn transfer() -> ExitCode {
-    exit(Lfs::Transfer.name(), 1, ssh::run(Lfs::Transfer, &Transfer::parse().words))
+    // Only a first word can be a flag, and clap would cost a good part of this program's start.
+    let words: Vec<_> = env::args_os().skip(1).collect();
+    let is_plain = words.first().is_some_and(|word| !word.as_encoded_bytes().starts_with(b"-"));
+    let words = if is_plain { words } else { Transfer::parse().words };
+    exit(Lfs::Transfer.name(), 1, ssh::run(Lfs::Transfer, &words))
 }
 
 /// Runs `git-lfs-authenticate` with this process's arguments and streams.
@@ -95,8 +105,23 @@ pub fn host() -> ExitCode {
     let outcome = match command {
         HostCommand::Admin(command) => admin::run(command, config.as_deref()),
         HostCommand::Serve => Config::load(config.as_deref()).and_then(http::serve),
+        HostCommand::Manual { folder } => {
+            write_manual(&folder).with_context(|| format!("cannot write in {}", folder.display()))
+        }
     };
     exit("git-lfs-host", 1, outcome)
+}
+
+fn write_manual(folder: &Path) -> io::Result<()> {
+    let made = |name: &str| fs::create_dir_all(folder.join(name)).map(|()| folder.join(name));
+    for mut command in [Transfer::command(), Authenticate::command(), Shell::command(), Host::command()] {
+        let name = command.get_name().to_owned();
+        clap_mangen::generate_to(command.clone(), made("man1")?)?;
+        for shell in [clap_complete::Shell::Bash, clap_complete::Shell::Fish, clap_complete::Shell::Zsh] {
+            clap_complete::generate_to(shell, &mut command, &name, made(&shell.to_string())?)?;
+        }
+    }
+    Ok(())
 }
 
 fn exit(program: &str, failure: u8, outcome: Result<()>) -> ExitCode {

@@ -63,7 +63,7 @@ pub use portable::*;
 mod linux {
     use super::{AsFd, File, Path, io};
     use rustix::fs::{CWD, RenameFlags};
-    use rustix::io::Errno;
+    use rustix::io::{Errno, ReadWriteFlags};
     use std::os::fd::AsRawFd;
 
     /// Makes a pipe hold 1 MiB, so that its two ends wake each other less often.
@@ -79,9 +79,14 @@ mod linux {
         unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, flags) };
     }
 
-    /// Moves up to `length` bytes from the file's position to `out`, inside the kernel.
-    pub fn send_file(out: impl AsFd, file: &File, length: usize) -> io::Result<usize> {
-        Ok(rustix::fs::sendfile(out, file, None, length)?)
+    /// Moves up to `length` bytes from `offset`, or else from the file's position, to `out`, inside the kernel.
+    pub fn send_file(out: impl AsFd, file: &File, mut offset: Option<u64>, length: usize) -> io::Result<usize> {
+        Ok(rustix::fs::sendfile(out, file, offset.as_mut(), length)?)
+    }
+
+    /// Whether this byte of the file is known to be in memory.
+    pub fn is_cached(file: &File, offset: u64) -> bool {
+        rustix::io::preadv2(file, &mut [io::IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT) == Ok(1)
     }
 
     /// Renames a folder, but never over another, which someone may be about to fill.
@@ -101,8 +106,12 @@ mod portable {
 
     pub fn start_writeback(_: &File, _: u64, _: u64) {}
 
-    pub fn send_file(_: impl AsFd, _: &File, _: usize) -> io::Result<usize> {
+    pub fn send_file(_: impl AsFd, _: &File, _: Option<u64>, _: usize) -> io::Result<usize> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn is_cached(_: &File, _: u64) -> bool {
+        false
     }
 
     pub fn rename_folder(from: &Path, to: &Path) -> io::Result<()> {

@@ -1,16 +1,24 @@
 //! Bodies, between the runtime's streams and the service's readers.
 
-use std::io::{self, ErrorKind, Read};
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::{Body, BodyDataStream, Bytes};
+use axum::http::Method;
 use futures_util::{StreamExt, stream};
 use tokio::runtime::Handle;
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::limit::Permit;
+use super::call::Call;
 use super::log;
-use crate::store::Reader;
+use super::socket::{MAX_PIECE, Pieces};
+use crate::store::{Reader, shrank};
+use crate::sys;
 
 const CHUNK: u64 = 256 << 10;
 
@@ -58,26 +66,60 @@ impl Drop for Incoming {
     }
 }
 
-/// `prefix`, then `length` bytes of the object. It holds no thread while the client is slow.
-pub fn outgoing(prefix: String, reader: Reader, length: u64, permit: Permit) -> Body {
-    let chunks = stream::try_unfold((reader, length, permit), |(reader, left, permit)| async move {
-        if left == 0 {
+/// `prefix`, then a range of the object, whose reader is at its start. It holds no thread while the
+/// client is slow. An error drops the connection, so the client gets fewer bytes than it was promised.
+pub fn outgoing(call: Call, prefix: String, reader: Reader, range: Range<u64>) -> Body {
+    if call.head.method == Method::HEAD {
+        return Body::empty();
+    }
+    let source = match (reader, call.head.extensions.get::<Pieces>()) {
+        (Reader::File(file), Some(pieces)) => Source::Pieces(Arc::new(file), pieces.clone()),
+        (reader, _) => Source::Copied(reader),
+    };
+    let chunks = stream::try_unfold((source, range, call.permit), |(source, range, permit)| async move {
+        if range.is_empty() {
             return Ok(None);
         }
-        // An error drops the connection, so the client sees fewer bytes than it was promised.
-        let (reader, chunk) =
-            next_chunk(reader, left.min(CHUNK)).await.inspect_err(|e| log(format!("a download failed: {e}")))?;
-        let left = left - chunk.len() as u64;
-        io::Result::Ok(Some((Bytes::from(chunk), (reader, left, permit))))
+        let (source, chunk) =
+            source.next(&range).await.inspect_err(|error| log(format!("a download failed: {error}")))?;
+        let rest = range.start + chunk.len() as u64..range.end;
+        io::Result::Ok(Some((chunk, (source, rest, permit))))
     });
     Body::from_stream(stream::iter([Ok(Bytes::from(prefix))]).chain(chunks))
 }
 
-async fn next_chunk(mut reader: Reader, length: u64) -> io::Result<(Reader, Vec<u8>)> {
-    let mut chunk = Vec::with_capacity(length as usize);
-    tokio::task::spawn_blocking(move || match (&mut reader).take(length).read_to_end(&mut chunk)? {
-        0 => Err(io::Error::new(ErrorKind::UnexpectedEof, "the stored object shrank while it was being sent")),
-        _ => Ok((reader, chunk)),
+enum Source {
+    Pieces(Arc<File>, Pieces),
+    Copied(Reader),
+}
+
+impl Source {
+    async fn next(self, range: &Range<u64>) -> io::Result<(Self, Bytes)> {
+        let left = range.end - range.start;
+        match self {
+            Self::Pieces(file, pieces) => {
+                let length = left.min(MAX_PIECE);
+                // Waiting for the disk in the socket would hold other connections up, so that is done here.
+                if !sys::is_cached(&file, range.start + length - 1) {
+                    let (file, range) = (file.clone(), range.start..range.start + length);
+                    spawn_blocking(move || warm(&file, range)).await??;
+                }
+                let stand_in = pieces.stand_in(file.clone(), range.start, length as usize);
+                Ok((Self::Pieces(file, pieces), stand_in))
+            }
+            Self::Copied(mut reader) => {
+                let mut chunk = vec![0; left.min(CHUNK) as usize];
+                spawn_blocking(move || reader.read_exact(&mut chunk).map(|()| (Self::Copied(reader), chunk.into())))
+                    .await?
+                    .map_err(shrank)
+            }
+        }
+    }
+}
+
+fn warm(file: &File, range: Range<u64>) -> io::Result<()> {
+    let mut buffer = vec![0; CHUNK as usize];
+    range.clone().step_by(CHUNK as usize).try_for_each(|offset| {
+        file.read_exact_at(&mut buffer[..CHUNK.min(range.end - offset) as usize], offset).map_err(shrank)
     })
-    .await?
 }

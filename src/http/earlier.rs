@@ -44,7 +44,7 @@ pub fn framed_download(call: Call, oid: &str) -> Result<Response> {
     let line = format!("--{mark}\n");
     let (media_type, length) = (format!("application/vnd.git-media; header={mark}"), line.len() as u64 + content.size);
     let headers = [("content-type", &*media_type), ("content-length", &length.to_string())];
-    Ok(reply::new(200, &headers, body::outgoing(line, content.reader, content.size, call.permit)))
+    Ok(reply::new(200, &headers, body::outgoing(call, line, content.reader, 0..content.size)))
 }
 
 /// Git Media's `GET objects/OID` for JSON.

@@ -14,6 +14,7 @@ mod operation;
 mod reply;
 mod routes;
 mod server;
+mod socket;
 
 use std::fmt::Display;
 use std::io::{self, Write};

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use axum::body::Body;
-use axum::http::{Method, header};
+use axum::http::header;
 use axum::response::Response;
 
 use super::batch::Described;
@@ -51,21 +51,21 @@ pub fn download(call: Call, oid: &str) -> Result<Response> {
         return Ok(reply::new(416, &[("content-range", &format!("bytes */{}", range.end))], Body::empty()));
     }
     let content = call.session.get(oid, expected, range.as_ref().map_or(0, |range| range.start))?;
-    let length = range.as_ref().map_or(content.size, |range| range.end - range.start);
-    let (tag, length_text) = (format!("\"{oid}\""), length.to_string());
-    let place = range.map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, content.size));
+    let place = range.as_ref().map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, content.size));
+    let range = range.unwrap_or(0..content.size);
+    let (tag, length) = (format!("\"{oid}\""), (range.end - range.start).to_string());
     let mut headers = vec![
         ("content-type", "application/octet-stream"),
-        ("content-length", &length_text),
+        ("content-length", &length),
         ("accept-ranges", "bytes"),
         ("etag", &tag),
     ];
     headers.extend(place.as_deref().map(|place| ("content-range", place)));
-    let body = match call.head.method {
-        Method::HEAD => Body::empty(),
-        _ => body::outgoing(String::new(), content.reader, length, call.permit),
-    };
-    Ok(reply::new(if place.is_some() { 206 } else { 200 }, &headers, body))
+    Ok(reply::new(
+        if place.is_some() { 206 } else { 200 },
+        &headers,
+        body::outgoing(call, String::new(), content.reader, range),
+    ))
 }
 
 /// One range of bytes; empty, and ending at `size`, if it lies outside. HTTP lets a server ignore all else.

@@ -12,6 +12,7 @@ use axum::routing::get;
 
 use super::call::{Call, Media, Trace};
 use super::limit::Limit;
+use super::socket::Pieces;
 use super::{batch, earlier, locks, log, objects, operation, reply};
 use crate::access::Scope;
 use crate::config::Config;
@@ -30,12 +31,13 @@ impl Server {
 }
 
 /// A repository's name has any number of parts, which no route pattern can hold, so `route` does the rest.
-pub fn router(server: Arc<Server>, peer: SocketAddr) -> Router {
+pub fn router(server: Arc<Server>, peer: SocketAddr, pieces: Option<Pieces>) -> Router {
     let health = async move || {
         log(format!("{} {peer} - GET /healthz 200", random_hex::<8>()));
         "ok\n"
     };
-    Router::new().route("/healthz", get(health)).fallback(async move |request: Request| {
+    Router::new().route("/healthz", get(health)).fallback(async move |mut request: Request| {
+        pieces.map(|pieces| request.extensions_mut().insert(pieces));
         let answer = tokio::task::spawn_blocking(move || answer(&server, request, peer)).await;
         answer.unwrap_or_else(|_| reply::error(&Error::fault("the server failed; see its log"), &Trace::default()))
     })

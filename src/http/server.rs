@@ -22,6 +22,7 @@ use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+use super::socket::{Pieces, Socket};
 use super::{log, routes};
 use crate::access::Signer;
 use crate::config::Config;
@@ -102,9 +103,10 @@ async fn connect(
     watcher: Watcher,
 ) {
     let _ = stream.set_nodelay(true);
-    let mut stream = TimeoutWriter::new(stream);
+    let pieces = Pieces::default();
+    let mut stream = TimeoutWriter::new(Socket { stream, pieces: pieces.clone() });
     stream.set_timeout(Some(idle));
-    let (stream, router) = (Box::pin(stream), routes::router(server, peer));
+    let (stream, router) = (Box::pin(stream), routes::router(server, peer, tls.is_none().then_some(pieces)));
     match tls {
         None => speak(stream, router, idle, watcher).await,
         Some(tls) => {
@@ -122,7 +124,8 @@ async fn speak(
     watcher: Watcher,
 ) {
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(idle).max_buf_size(BUFFER);
+    // With `writev`, hyper passes a body's slices on as they are, which `Socket` relies on.
+    http.writev(true).timer(TokioTimer::new()).header_read_timeout(idle).max_buf_size(BUFFER);
     // A client that goes away is no fault of the server's.
     let _ = watcher.watch(http.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))).await;
 }

@@ -1,12 +1,12 @@
 //! One reply: a status, `key=value` lines, perhaps a delimiter and a body, and a flush.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 
 use super::wire::{MAX_WRITE, Output};
 use crate::service::{Detail, Error};
-use crate::store::{Content, Lock, Reader};
+use crate::store::{Content, Lock, Reader, shrank};
 use crate::sys;
 
 /// From this size on, an object is worth a larger pipe. The kernel rations those for each account.
@@ -80,10 +80,15 @@ fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &
     let mut buffer = Vec::new();
     while left > 0 {
         let length = left.min(SEND_CHUNK as u64) as usize;
+        left -= length as u64;
         match &reader {
             Reader::File(file) if direct => {
                 output.header(length)?;
-                direct = send_direct(file, length, output)?;
+                // If a failure is more than a refusal, the plain way meets it too, and reports it.
+                buffer.resize(send_direct(file, length, output.stream.get_ref()), 0);
+                direct = buffer.is_empty();
+                reader.read_exact(&mut buffer).map_err(shrank)?;
+                output.stream.write_all(&buffer)?;
             }
             _ => {
                 buffer.resize(length, 0);
@@ -91,30 +96,16 @@ fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &
                 output.data(&buffer)?;
             }
         }
-        left -= length as u64;
     }
     Ok(())
 }
 
-/// Sends one packet's data, and says whether the kernel did it without a copy through this process.
-fn send_direct<W: Write + AsFd>(mut file: &File, mut length: usize, output: &mut Output<W>) -> io::Result<bool> {
-    while length > 0 {
-        match sys::send_file(output.stream.get_ref(), file, length) {
-            Ok(sent @ 1..) => length -= sent,
-            // If the failure is real, the plain way meets it too, and reports it.
-            _ => {
-                let mut rest = vec![0; length];
-                file.read_exact(&mut rest).map_err(shrank)?;
-                return output.stream.write_all(&rest).map(|()| false);
-            }
-        }
+/// Has the kernel send bytes of the file without a copy through this process. Returns how many it left.
+fn send_direct(file: &File, mut length: usize, output: impl AsFd) -> usize {
+    while length > 0
+        && let Ok(sent @ 1..) = sys::send_file(&output, file, None, length)
+    {
+        length -= sent;
     }
-    Ok(true)
-}
-
-fn shrank(error: io::Error) -> io::Error {
-    match error.kind() {
-        ErrorKind::UnexpectedEof => io::Error::other("the stored object shrank while it was being sent"),
-        _ => error,
-    }
+    length
 }

@@ -13,7 +13,8 @@ const HEADER: usize = 4;
 const MAX_READ: usize = 65_520 - HEADER;
 pub const MAX_WRITE: usize = 65_519 - HEADER;
 
-const BUFFER: usize = 128 << 10;
+/// Holds the largest packet, and is below the size that malloc would map apart.
+const BUFFER: usize = 65 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Packet {

@@ -24,7 +24,7 @@ use std::time::Duration;
 pub use error::{Error, Result};
 pub use lock_path::LockPath;
 pub use locks::{Lock, LockId, Page, Query};
-pub use object::{Content, Entry, Object, Oid, Reader};
+pub use object::{Content, Entry, Object, Oid, Reader, shrank};
 pub use operation::{Held, Intent, Operation};
 pub use parallel::in_parallel;
 pub use place::{Migrated, Place, migrate};

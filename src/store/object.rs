@@ -76,6 +76,14 @@ pub enum Reader {
     Stream(Box<dyn Read + Send>),
 }
 
+/// Names the cause when a reader ends before the size that it promised.
+pub fn shrank(error: io::Error) -> io::Error {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => io::Error::other("the stored object shrank while it was being sent"),
+        _ => error,
+    }
+}
+
 impl Read for Reader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self {

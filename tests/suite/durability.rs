@@ -85,16 +85,20 @@ fn data_and_each_changed_folder_are_synced_before_a_reply_over_http() {
 
 #[test]
 fn names_that_a_killed_writer_made_are_synced_before_they_are_relied_on() {
-    for request in [|wire: &mut Wire| wire.batch(&[], &[b"x"]), |wire: &mut Wire| wire.put(b"x")] {
+    // It was killed after making the upper folder, the lower one, or the object.
+    for depth in [2, 1, 0] {
         let host = Host::new();
         host.upload().put(b"other").is(200);
-        write(host.object_file(b"x"), "x");
-        let mut wire = Wire::open(&mut traced(&host, &["-e", "trace=fsync"], &host.transfer("upload")));
-        request(&mut wire).is(200);
-        wire.end();
-        for folder in host.object_file(b"x").ancestors().skip(1).take(3) {
-            trace(&host).says(&format!("<{}>", folder.display()));
+        let made = host.object_file(b"x").ancestors().nth(depth).unwrap().to_owned();
+        if depth == 0 {
+            write(&made, "x")
+        } else {
+            fs::create_dir_all(&made).unwrap()
         }
+        let mut wire = Wire::open(&mut traced(&host, &["-e", "trace=fsync"], &host.transfer("upload")));
+        if depth == 0 { wire.batch(&[], &[b"x"]) } else { wire.put(b"x") }.is(200);
+        wire.end();
+        trace(&host).says(&format!("<{}>", made.parent().unwrap().display()));
     }
 }
 
@@ -226,5 +230,19 @@ fn a_socket_or_a_file_serves_in_place_of_a_pipe() {
         assert_eq!(through("upload", &put).arguments, ["status 200"]);
         assert!(through("download", &get).bytes() == object);
         fs::remove_file(host.object_file(&object)).unwrap();
+    }
+}
+
+#[test]
+fn an_http_download_falls_back_when_a_fast_path_is_refused() {
+    let (host, object) = (Host::with(""), bytes(1, 15 << 20));
+    host.upload().put(&object).is(200);
+    let port = host.serve("").port;
+    for refusal in ["preadv2:error=EOPNOTSUPP", "sendfile:error=EINVAL", "sendfile:error=EINVAL:when=2+2"] {
+        let server =
+            Daemon::start(&mut traced(&host, &["-e", &format!("inject={refusal}")], &host.admin("serve")), port);
+        host.api("alice", "download").has(&object);
+        drop(server);
+        trace(&host).says("INJECTED");
     }
 }

@@ -138,6 +138,33 @@ fn a_download_resumes_from_any_range() {
 }
 
 #[test]
+fn downloads_that_share_a_connection_each_get_their_own_bytes() {
+    let (host, _server, api) = served("");
+    let objects = [bytes(1, 5 << 20), bytes(2, 10), Vec::new(), bytes(3, (2 << 20) + 1)];
+    let mut curl = host.command("curl");
+    for (n, object) in objects.iter().enumerate() {
+        api.upload(object);
+        for (option, file) in [("--head", "head".to_owned()), ("--get", n.to_string())] {
+            curl.args([
+                "-fsS",
+                "-w",
+                "%{num_connects}",
+                "-H",
+                &format!("Authorization: {}", api.authorization),
+                option,
+                "-o",
+                &file,
+            ]);
+            curl.arg(format!("{}{}", api.href, route(object))).arg("--next");
+        }
+    }
+    assert_eq!(curl.args(["-so", "health", &api.href.replace("game.git/info/lfs", "healthz")]).ok().out, "10000000");
+    assert!(
+        objects.iter().enumerate().all(|(n, object)| std::fs::read(host.home.join(n.to_string())).unwrap() == *object)
+    );
+}
+
+#[test]
 fn locks_are_made_listed_verified_and_removed() {
     let (host, _server, owner) = served("");
     let bob = host.api("bob", "upload");

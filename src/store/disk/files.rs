@@ -25,6 +25,10 @@ pub struct Files {
     fsync: bool,
 }
 
+/// The folder that must be synced before a new one in it is used.
+#[must_use]
+pub struct Unsettled<'a>(Option<&'a str>);
+
 impl Files {
     /// Makes the store's fixed folders, and removes what killed writers left.
     pub fn prepare(repo: &Repo, fsync: bool) -> Result<Self> {
@@ -46,15 +50,28 @@ impl Files {
             })?;
         }
         if fresh {
-            files.sync_up("lfs/host", "")?;
+            ["lfs/host", "lfs", ""].into_iter().try_for_each(|folder| files.sync_folder(folder))?;
         }
         files.sweep();
         Ok(files)
     }
 
-    /// Makes a folder and those above it. The caller syncs them.
-    pub fn make_folder(&self, folder: &str) -> Result<()> {
-        self.make_path(&self.dir.join(folder)).map(drop).map_err(|error| Error::io(&format!("make {folder}"), &error))
+    /// Makes a folder below the fixed ones. Nothing may be put into it before `settle`.
+    ///
+    /// So a folder that holds anything is on the disk, whoever made it and even if they were killed since,
+    /// and most writers need not sync the folders above their own.
+    pub fn make_folder<'a>(&self, folder: &'a str) -> Result<Unsettled<'a>> {
+        let path = self.dir.join(folder);
+        if folder == OBJECTS || fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_some()) {
+            return Ok(Unsettled(None));
+        }
+        self.settle(self.make_folder(parent(folder))?)?;
+        self.make_path(&path).map_err(|error| Error::io(&format!("make {folder}"), &error))?;
+        Ok(Unsettled(Some(parent(folder))))
+    }
+
+    pub fn settle(&self, Unsettled(parent): Unsettled<'_>) -> Result<()> {
+        parent.map_or(Ok(()), |parent| self.sync_folder(parent))
     }
 
     fn make_path(&self, path: &Path) -> io::Result<bool> {
@@ -154,12 +171,6 @@ impl Files {
         }
         let synced = File::open(self.dir.join(folder)).and_then(|folder| folder.sync_all());
         synced.map_err(|error| Error::io(&format!("sync the folder {folder}"), &error))
-    }
-
-    /// Syncs a folder and those above it, up to and with `top`.
-    pub fn sync_up(&self, folder: &str, top: &str) -> Result<()> {
-        self.sync_folder(folder)?;
-        if folder == top { Ok(()) } else { self.sync_up(parent(folder), top) }
     }
 }
 

@@ -62,12 +62,12 @@ pub fn claim(disk: &Disk, objects: &[Object]) -> Result<Vec<bool>> {
         if sys::touch(&disk.repo.dir.join(&file)).is_err() {
             // Another account's file may not be ours to touch.
             let mark = format!("lfs/{}", Area::Claims.path(&entry));
-            files.make_folder(parent(&mark))?;
+            files.settle(files.make_folder(parent(&mark))?)?;
             files.publish(&mark, b"")?;
         }
         // Its writer may have been killed between the rename and the sync.
         if now - entry.modified.as_second() < SETTLED_SECONDS {
-            unsettled.extend([parent(&file), parent(parent(&file)), OBJECTS].map(str::to_owned));
+            unsettled.insert(parent(&file).to_owned());
         }
     }
     unsettled.iter().try_for_each(|folder| files.sync_folder(folder))?;
@@ -116,16 +116,18 @@ pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
         }
         Ok(())
     })?;
+    let leaf = parent(&name);
+    // The folder is made before the file is synced, so that a journal can commit both at once.
+    let unsynced = files.make_folder(leaf)?;
     files.sync(aside.as_file()).map_err(failed)?;
+    files.settle(unsynced)?;
 
     let gate = operation::pass(disk)?;
     let target = disk.repo.dir.join(&name);
-    files.make_folder(parent(&name))?;
     let is_new = !target.exists();
     let ours = aside.as_file().metadata().map_err(failed)?;
     let _file = aside.persist(&target).map_err(|error| failed(error.error))?;
-    // The folders above are synced even if they were there: whoever made them may not have come to it yet.
-    let synced = files.sync_up(parent(&name), OBJECTS);
+    let synced = files.sync_folder(leaf);
     drop(gate);
     if synced.is_err() && is_new {
         withdraw(disk, &name, &ours);

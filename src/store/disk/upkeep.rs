@@ -34,7 +34,9 @@ pub fn shift(disk: &Disk, entries: &[Entry], from: Area, to: Area) -> Result<()>
     for entry in entries {
         let source = format!("lfs/{}", from.path(entry));
         let target = format!("lfs/{}", to.path(&Entry { modified: sys::now(), ..*entry }));
-        files.make_folder(parent(&target))?;
+        if folders.insert(parent(&target).to_owned()) {
+            files.settle(files.make_folder(parent(&target))?)?;
+        }
         if to == Area::Objects {
             let _ = sys::touch(&disk.repo.dir.join(&source));
         }
@@ -43,7 +45,6 @@ pub fn shift(disk: &Disk, entries: &[Entry], from: Area, to: Area) -> Result<()>
         {
             return Err(Error::io(&format!("move {source}"), &error));
         }
-        folders.extend(target.match_indices('/').map(|(end, _)| target[..end].to_owned()));
     }
     // Only the new names must last: a crash that keeps an old one too loses nothing.
     folders.iter().try_for_each(|folder| files.sync_folder(folder))
