@@ -73,7 +73,7 @@ enum HostCommand {
     Serve,
     /// Write the manual pages and shell completions of all four programs
     Manual {
-        /// Gets the folders man1, bash, fish and zsh
+        /// Where man and the shells look, such as /usr/local/share
         folder: PathBuf,
     },
 }
@@ -116,9 +116,15 @@ fn write_manual(folder: &Path) -> io::Result<()> {
     let made = |name: &str| fs::create_dir_all(folder.join(name)).map(|()| folder.join(name));
     for mut command in [Transfer::command(), Authenticate::command(), Shell::command(), Host::command()] {
         let name = command.get_name().to_owned();
-        clap_mangen::generate_to(command.clone(), made("man1")?)?;
-        for shell in [clap_complete::Shell::Bash, clap_complete::Shell::Fish, clap_complete::Shell::Zsh] {
-            clap_complete::generate_to(shell, &mut command, &name, made(&shell.to_string())?)?;
+        clap_mangen::generate_to(command.clone(), made("man/man1")?)?;
+        for (shell, folder, file) in [
+            (clap_complete::Shell::Bash, "bash-completion/completions", name.clone()),
+            (clap_complete::Shell::Fish, "fish/vendor_completions.d", format!("{name}.fish")),
+            (clap_complete::Shell::Zsh, "zsh/site-functions", format!("_{name}")),
+        ] {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut command, &name, &mut script);
+            fs::write(made(folder)?.join(file), script)?;
         }
     }
     Ok(())

@@ -111,7 +111,7 @@ fn shell(input: &[u8]) {
 }
 
 fn pointers(input: &[u8]) {
-    if let Some(object) = pointer::parse(input) {
+    if let Some(object) = pointer::parse(input, pointer::UnknownKeys::Allowed) {
         assert!(String::from_utf8_lossy(input).to_lowercase().contains(&format!("oid sha256:{}", object.oid)));
     }
 }

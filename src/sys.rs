@@ -1,14 +1,16 @@
-//! System calls: the clock, the Unix account, and Linux's fast paths.
+//! System calls: the clock, small files, the Unix account, and Linux's fast paths.
 //!
 //! A fast path is a hint or says that it was refused, so each caller has a portable way on.
 
-use std::fs::File;
-use std::io;
+use std::fs::{File, Metadata, Permissions};
+use std::io::{self, Write};
 use std::os::fd::AsFd;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+use tempfile::NamedTempFile;
 use uzers::os::unix::UserExt;
 
 /// The time to the second, as records hold it.
@@ -20,6 +22,15 @@ pub fn now() -> Timestamp {
 pub fn touch(file: &Path) -> io::Result<()> {
     let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
     Ok(utimensat(CWD, file, &Timestamps { last_access: now, last_modification: now }, AtFlags::empty())?)
+}
+
+/// A finished and synced file beside `target`, for the caller to give that name in one step.
+pub fn written_beside(target: &Path, text: &str, mode: u32, like: Option<&Metadata>) -> io::Result<NamedTempFile> {
+    let mut new = NamedTempFile::new_in(target.parent().unwrap_or(target))?;
+    new.write_all(text.as_bytes())?;
+    fchown(&new, like.map(Metadata::uid), like.map(Metadata::gid))?;
+    new.as_file().set_permissions(Permissions::from_mode(mode))?;
+    new.as_file().sync_all().map(|()| new)
 }
 
 pub fn uid() -> u32 {
@@ -40,6 +51,10 @@ pub fn account_name(uid: u32) -> String {
 
 pub fn home() -> Option<PathBuf> {
     std::env::home_dir().filter(|home| home.is_absolute())
+}
+
+pub fn home_of(uid: u32) -> Option<PathBuf> {
+    uzers::get_user_by_uid(uid).map(|user| user.home_dir().to_owned())
 }
 
 /// Expands a leading `~` or `~user`. `None` if there is no such home folder.
@@ -69,6 +84,11 @@ mod linux {
     /// Makes a pipe hold 1 MiB, so that its two ends wake each other less often.
     pub fn grow_pipe(pipe: impl AsFd) {
         let _ = rustix::pipe::fcntl_setpipe_size(pipe, 1 << 20);
+    }
+
+    /// Has a socket take more as soon as a little has gone out, so that a slow client is seen to move.
+    pub fn limit_unsent(socket: impl AsFd) {
+        let _ = socket2::SockRef::from(&socket).set_tcp_notsent_lowat(256 << 10);
     }
 
     /// Starts writing a range to the disk, so that the final fsync has little left to wait for.
@@ -103,6 +123,8 @@ mod portable {
     use super::{AsFd, File, Path, io};
 
     pub fn grow_pipe(_: impl AsFd) {}
+
+    pub fn limit_unsent(_: impl AsFd) {}
 
     pub fn start_writeback(_: &File, _: u64, _: u64) {}
 

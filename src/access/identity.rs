@@ -104,7 +104,13 @@ fn checked(name: &str) -> Result<String> {
 
 /// The user whose key sshd accepted, as `ExposeAuthInfo yes` tells.
 fn key_owner(config: &Config) -> Result<Option<String>> {
-    let Some(file) = env::var_os("SSH_USER_AUTH").filter(|_| config.users.values().any(|keys| !keys.is_empty())) else {
+    if config.users.values().all(Vec::is_empty) {
+        return Ok(None);
+    }
+    let Some(file) = env::var_os("SSH_USER_AUTH") else {
+        // Otherwise one forgotten line would make everyone on a shared account its owner.
+        let is_forced = ["SSH_CONNECTION", "SSH_ORIGINAL_COMMAND"].iter().all(|name| env::var_os(name).is_some());
+        ensure!(!is_forced, "the server cannot tell whose key this is; its sshd needs 'ExposeAuthInfo yes'");
         return Ok(None);
     };
     let methods = fs::read_to_string(file).context("cannot read which key sshd accepted")?;

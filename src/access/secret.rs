@@ -1,8 +1,8 @@
 //! The secret that signs tokens. Whoever can read it can be any user.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -40,15 +40,9 @@ pub fn read(file: &Path) -> Result<Vec<u8>> {
 /// Of several programs that start together, the first to give its whole file the name wins.
 fn create(file: &Path, config: &Config) -> io::Result<()> {
     let folder = file.parent().unwrap_or(file);
-    let mut new = tempfile::NamedTempFile::new_in(folder)?;
-    writeln!(new, "{}", random_hex::<MIN_BYTES>())?;
     // It is the account that owns the repositories that will need it.
-    if sys::is_root() {
-        let owner =
-            config.root.as_ref().and_then(|root| fs::metadata(root).ok()).map_or_else(|| fs::metadata(folder), Ok)?;
-        fchown(&new, Some(owner.uid()), Some(owner.gid()))?;
-    }
-    new.as_file().sync_all()?;
+    let owner = sys::is_root().then(|| fs::metadata(config.root.as_deref().unwrap_or(folder)).ok()).flatten();
+    let new = sys::written_beside(file, &format!("{}\n", random_hex::<MIN_BYTES>()), 0o600, owner.as_ref())?;
     match new.persist_noclobber(file) {
         Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => Err(lost.error),
         _ => File::open(folder)?.sync_all(),

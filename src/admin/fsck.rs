@@ -33,7 +33,9 @@ fn report(session: &Session, repair: bool) -> Result<Report> {
     lines.extend(checked.missing.iter().map(missing));
     let faults = lines.len();
     if !checked.missing.is_empty() {
-        lines.push("whoever has the missing objects can restore them with 'git lfs push --all REMOTE'".to_owned());
+        lines.push(
+            "try 'gc --restore'; else whoever has the missing objects can run 'git lfs push --all REMOTE'".to_owned(),
+        );
     }
     lines.push(format!("checked {} objects ({}), {faults} faults", checked.objects, HumanBytes(checked.bytes)));
     Ok(Report { lines, json: json!(checked), sound: faults == 0 })

@@ -1,7 +1,7 @@
 //! The two hook scripts in a repository: putting them there, and telling whether they are.
 
 use std::fs::{self, Permissions};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
@@ -74,21 +74,14 @@ fn script(hook: &str, config_file: Option<&Path>) -> Result<String> {
 }
 
 fn write(repo: &Repo, file: &Path, script: &str) -> io::Result<()> {
-    let (folder, top) = (file.parent().unwrap_or(file), fs::metadata(&repo.dir)?);
-    let give = |path: &Path| {
-        if sys::is_root() {
-            chown(path, Some(top.uid()), Some(top.gid()))?;
-        }
-        // Whoever may push must be able to run it, or git would pass it over.
-        fs::set_permissions(path, Permissions::from_mode(0o755))
-    };
+    let folder = file.parent().unwrap_or(file);
+    let owner = sys::is_root().then(|| fs::metadata(&repo.dir)).transpose()?;
+    // Whoever may push must be able to run it, or git would pass it over.
     if !folder.exists() {
-        fs::create_dir(folder).and_then(|()| give(folder))?;
+        fs::create_dir(folder)?;
+        chown(folder, owner.as_ref().map(MetadataExt::uid), owner.as_ref().map(MetadataExt::gid))?;
+        fs::set_permissions(folder, Permissions::from_mode(0o755))?;
     }
-    let mut new = tempfile::NamedTempFile::new_in(folder)?;
-    new.write_all(script.as_bytes())?;
-    give(new.path())?;
-    new.as_file().sync_all()?;
-    new.persist_noclobber(file)?;
+    sys::written_beside(file, script, 0o755, owner.as_ref())?.persist_noclobber(file)?;
     Ok(())
 }

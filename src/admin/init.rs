@@ -62,10 +62,6 @@ fn write_new(file: &Path, text: &str) -> io::Result<()> {
         fs::create_dir_all(folder)?;
         fs::set_permissions(folder, Permissions::from_mode(0o755))?;
     }
-    let mut new = tempfile::NamedTempFile::new_in(folder)?;
-    new.as_file().set_permissions(Permissions::from_mode(0o644))?;
-    new.write_all(text.as_bytes())?;
-    new.as_file().sync_all()?;
-    new.persist_noclobber(file)?;
+    sys::written_beside(file, text, 0o644, None)?.persist_noclobber(file)?;
     Ok(())
 }

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
 use crate::service::Session;
-use crate::store::{Lock, LockPath, Query};
+use crate::store::{Lock, LockPath};
 use crate::text::quoted;
 
 #[derive(clap::Subcommand)]
@@ -47,7 +47,7 @@ pub struct Release {
 
 pub fn run(command: Command, config: Config) -> Result<()> {
     let args = match command {
-        Command::List(targets) => return targets.each(config, |session| Ok(report("locks", "", all(session)?))),
+        Command::List(targets) => return targets.each(config, |session| Ok(report("locks", "", session.all_locks()?))),
         Command::Release(args) => args,
     };
     let chosen = args.operation || !args.locks.is_empty() || args.owner.is_some() || args.older_than.is_some();
@@ -56,13 +56,9 @@ pub fn run(command: Command, config: Config) -> Result<()> {
     targets.each(config, |session| if args.operation { release_operation(session) } else { release(session, &args) })
 }
 
-fn all(session: &Session) -> Result<Vec<Lock>> {
-    Ok(session.store()?.list(&Query::default())?.locks)
-}
-
 fn release(session: &Session, args: &Release) -> Result<Report> {
     let store = session.store()?;
-    let mut locks = all(session)?;
+    let mut locks = session.all_locks()?;
     let is_named = |lock: &Lock, name: &str| {
         lock.id.to_string() == name || LockPath::parse(name).is_ok_and(|path| store.key(&path) == store.key(&lock.path))
     };

@@ -37,6 +37,9 @@ fn report(session: &Session, to: Place) -> Result<Report> {
         true => format!("copied and verified {objects} and {} locks; the old copy is still there", migrated.locks),
         false => "it is there already".to_owned(),
     });
+    if migrated.trash > 0 {
+        lines.push(format!("{} objects in the trash were not copied", migrated.trash));
+    }
     if to == Place::Disk && session.config.storage.url.is_some() {
         lines.push("remove storage.url to serve it".to_owned());
     }

@@ -50,6 +50,7 @@ fn create(root: &Root, name: &RepoName) -> Result<Repo> {
     let owner = fs::metadata(&top).with_context(|| format!("cannot use the root {}", top.display()))?;
     let dir = top.join(format!("{name}.git"));
     ensure!(root.find(name.as_str().as_ref()).is_err() && !dir.exists(), "{name} exists already");
+    ensure!(!root.is_nested(name), "{name} would lie inside another repository");
     let first_new = dir.ancestors().take_while(|folder| !folder.exists()).last().unwrap_or(&dir);
     git::init_bare(&dir)?;
     if sys::is_root() {

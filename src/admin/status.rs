@@ -7,12 +7,12 @@ use serde_json::json;
 use super::output::amount;
 use super::targets::Report;
 use crate::service::Session;
-use crate::store::{Area, Operation, Query};
+use crate::store::{Area, Operation};
 
 pub fn report(session: &Session) -> Result<Report> {
     let store = session.store()?;
     let (objects, mut json) = amount(&store.entries(Area::Objects)?);
-    let locks = store.list(&Query::default())?.locks.len();
+    let locks = store.all_locks()?.len();
     let mut line = format!("{objects}, {locks} locks");
     for (name, area) in [("trash", Area::Trash), ("damaged", Area::Damaged)] {
         let entries = store.entries(area)?;

@@ -1,8 +1,7 @@
 //! Changes to the configuration file: atomic, one at a time, and with the administrator's comments kept.
 
 use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::{MetadataExt, fchown};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -10,6 +9,7 @@ use gix_config::parse::EventRef;
 use ssh_key::PublicKey;
 
 use super::{Config, encoding, keys, read, syntax};
+use crate::sys;
 
 /// Replaces the file's text with what `change` makes of it, if that is a valid configuration.
 pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &str) -> Result<String>) -> Result<Config> {
@@ -22,19 +22,13 @@ pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &str) -> Result<String>
     let old = encoding::read(file)?;
     let new = change(&read::parse(&old, file)?, &old)?;
     let config = read::parse(&new, file)?;
-    replace(&target, folder, &new).and_then(|()| guard.sync_all()).with_context(failed)?;
+    let replace = || {
+        let before = fs::metadata(&target)?;
+        sys::written_beside(&target, &new, before.mode(), Some(&before))?.persist(&target)?;
+        guard.sync_all()
+    };
+    replace().with_context(failed)?;
     Ok(config)
-}
-
-fn replace(target: &Path, folder: &Path, text: &str) -> std::io::Result<()> {
-    let before = fs::metadata(target)?;
-    let mut new = tempfile::NamedTempFile::new_in(folder)?;
-    fchown(&new, Some(before.uid()), Some(before.gid()))?;
-    new.as_file().set_permissions(before.permissions())?;
-    new.write_all(text.as_bytes())?;
-    new.as_file().sync_all()?;
-    new.persist(target)?;
-    Ok(())
 }
 
 pub fn with_user(text: &str, name: &str, keys: &[PublicKey]) -> String {

@@ -48,6 +48,9 @@ fn open(config: &mut Config, section: &Section) -> Result<()> {
 }
 
 fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Result<()> {
+    // git would take both, but each can widen a right: `bob;main` for `bob:main`, or rules that vanish.
+    ensure!(!(entry.is_cut_by_comment && section.name == "repo"), "put a space before a comment, and : before a ref");
+    ensure!(!entry.swallows_section, "the backslash at its end joins the next line to it");
     let name = section.subsection.clone().unwrap_or_default();
     let text = || entry.value.as_deref().filter(|value| !value.is_empty()).context("it needs a value");
     let flag = || entry.value.as_deref().map_or(Ok(true), values::boolean);
@@ -114,7 +117,7 @@ fn add_grants(config: &mut Config, role: Role, list: &str) -> Result<()> {
             Some((name, on_ref)) => {
                 let on_ref = on_ref.trim_end_matches('/');
                 ensure!(
-                    values::is_ref(on_ref),
+                    values::is_ref(on_ref) && on_ref != "refs",
                     "{} is not a ref; a ref covers those below it, with no *",
                     quoted(on_ref)
                 );

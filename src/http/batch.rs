@@ -1,9 +1,12 @@
 //! `POST objects/batch`.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use axum::response::Response;
-use serde::{Deserialize, Serialize};
+use serde::de::{SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::call::{Call, Ref, ref_name};
@@ -15,25 +18,49 @@ use crate::store::Object;
 #[derive(Deserialize)]
 struct Request {
     operation: Direction,
-    transfers: Option<Vec<String>>,
+    transfers: Option<Capped<String>>,
     #[serde(rename = "ref")]
     on_ref: Option<Ref>,
     hash_algo: Option<String>,
-    objects: Vec<Described>,
+    objects: Capped<Described>,
+}
+
+/// A list of which no more is kept than shows it to be too long.
+struct Capped<T>(Vec<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Capped<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self(Vec::new()))
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for Capped<T> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an array")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> std::result::Result<Self, A::Error> {
+        while let Some(item) = items.next_element()? {
+            self.0.extend((self.0.len() <= service::MAX_BATCH).then_some(item));
+        }
+        Ok(self)
+    }
 }
 
 /// An object as the client wrote it, so that a bad one fails alone and can be repeated in the reply.
-#[derive(Default, Deserialize, Serialize)]
+#[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Described {
-    oid: Value,
-    size: Value,
+    oid: Box<RawValue>,
+    size: Box<RawValue>,
 }
 
 impl Described {
     pub fn parse(&self) -> Result<Object> {
-        let oid = self.oid.as_str().map_or_else(|| self.oid.to_string(), str::to_owned);
-        service::parse_object(&oid, &self.size.to_string()).map_err(Error::invalid)
+        let oid = serde_json::from_str(self.oid.get()).unwrap_or_else(|_| self.oid.to_string());
+        service::parse_object(&oid, self.size.get()).map_err(Error::invalid)
     }
 }
 
@@ -46,8 +73,8 @@ struct Reply<'a> {
 
 #[derive(Serialize)]
 struct Answer<'a> {
-    #[serde(flatten)]
-    object: &'a Described,
+    oid: &'a RawValue,
+    size: &'a RawValue,
     #[serde(skip_serializing_if = "Option::is_none")]
     authenticated: Option<bool>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
@@ -60,13 +87,17 @@ pub type Links = BTreeMap<&'static str, Link>;
 
 pub fn answer(mut call: Call) -> Result<Response> {
     let request: Request = call.json()?;
-    if request.objects.len() > service::MAX_BATCH {
+    if request.objects.0.len() > service::MAX_BATCH {
         return Err(service::too_many_objects());
-    } else if request.transfers.is_some_and(|names| !names.is_empty() && !names.iter().any(|name| name == "basic")) {
+    } else if request
+        .transfers
+        .is_some_and(|Capped(names)| !names.is_empty() && !names.iter().any(|name| name == "basic"))
+    {
         return Err(Error::invalid("this server has only the basic transfer, which the request does not offer"));
     }
     let algorithm = service::check_hash_algorithm(request.hash_algo.as_deref());
-    let parsed: Vec<_> = request.objects.iter().map(|object| algorithm.clone().and_then(|()| object.parse())).collect();
+    let parsed: Vec<_> =
+        request.objects.0.iter().map(|object| algorithm.clone().and_then(|()| object.parse())).collect();
     let valid: Vec<_> = parsed.iter().flatten().copied().collect();
     let mut actions = call.session.batch(request.operation, ref_name(request.on_ref.as_ref()), &valid)?.into_iter();
     let outcomes: Vec<_> = (parsed.into_iter())
@@ -79,14 +110,14 @@ pub fn answer(mut call: Call) -> Result<Response> {
         let too_large = outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| error.status == 413));
         return Err(if too_large { first.clone() } else { Error::invalid(first) });
     }
-    let answer = |(object, outcome): (_, Result<Links>)| Answer {
-        object,
+    let objects = request.objects.0.iter().zip(outcomes).map(|(object, outcome)| Answer {
+        oid: &object.oid,
+        size: &object.size,
         authenticated: outcome.is_ok().then_some(true),
         error: outcome.as_ref().err().map(|error| json!({"code": error.status, "message": error.message})),
         actions: outcome.unwrap_or_default(),
-    };
-    let objects = request.objects.iter().zip(outcomes).map(answer).collect();
-    Ok(reply::json(200, &Reply { transfer: "basic", hash_algo: "sha256", objects }))
+    });
+    Ok(reply::json(200, &Reply { transfer: "basic", hash_algo: "sha256", objects: objects.collect() }))
 }
 
 /// The requests that carry an action out, each with a token for it alone.

@@ -75,15 +75,14 @@ impl Call {
             Error::new(401, "credentials are needed: send a token as Bearer, or as the Basic password")
         })?;
         let signer = Signer::load(config).map_err(Error::fault)?;
-        let refuse = |user: &str, error| {
-            audit::refusal(config, user, Some(&format!("{name:.1000}")), "http", error, Value::Null)
-        };
-        let claims = signer.verify(&token).map_err(|cause| refuse("", Error::new(401, cause)))?;
+        let refuse = |user: &str, repo, error| audit::refusal(config, user, repo, "http", error, Value::Null);
+        // Nothing that a stranger wrote goes into the audit log.
+        let claims = signer.verify(&token).map_err(|cause| refuse("", None, Error::new(401, cause)))?;
         trace.user = Some(claims.sub.clone());
         // A proxy may or may not have taken the prefix of http.url off.
         let prefix = service::api_url(config)?.splitn(4, '/').nth(3).map(decode).unwrap_or_default();
         if name != claims.repo.as_str() && name != format!("{prefix}/{}", claims.repo) {
-            return Err(refuse(&claims.sub, service::no_such_repository(&name, &claims.sub)));
+            return Err(refuse(&claims.sub, Some(&name), service::no_such_repository(&name, &claims.sub)));
         }
         let permit = server.limit.enter(&claims.sub)?;
         let scope = claims.scope;

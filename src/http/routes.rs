@@ -37,7 +37,9 @@ pub fn router(server: Arc<Server>, peer: SocketAddr, pieces: Option<Pieces>) -> 
         "ok\n"
     };
     Router::new().route("/healthz", get(health)).fallback(async move |mut request: Request| {
-        pieces.map(|pieces| request.extensions_mut().insert(pieces));
+        if let Some(pieces) = pieces {
+            request.extensions_mut().insert(pieces);
+        }
         let answer = tokio::task::spawn_blocking(move || answer(&server, request, peer)).await;
         answer.unwrap_or_else(|_| reply::error(&Error::fault("the server failed; see its log"), &Trace::default()))
     })

@@ -27,6 +27,7 @@ use super::{log, routes};
 use crate::access::Signer;
 use crate::config::Config;
 use crate::repo::Root;
+use crate::sys;
 
 /// An upload keeps a thread while it lasts, so there must be many more than slow clients can take.
 const MAX_THREADS: usize = 8192;
@@ -103,6 +104,7 @@ async fn connect(
     watcher: Watcher,
 ) {
     let _ = stream.set_nodelay(true);
+    sys::limit_unsent(&stream);
     let pieces = Pieces::default();
     let mut stream = TimeoutWriter::new(Socket { stream, pieces: pieces.clone() });
     stream.set_timeout(Some(idle));

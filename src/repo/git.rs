@@ -12,6 +12,9 @@ use anyhow::{Context, Result, bail, ensure};
 use super::Repo;
 use crate::sys;
 
+/// What git says on stderr that casts no doubt on its answer.
+const HARMLESS: [&str; 3] = ["uses promisor remotes", "is deprecated", "hint:"];
+
 pub struct Git<'a> {
     repo: &'a Repo,
     in_hook: bool,
@@ -37,7 +40,8 @@ impl Git<'_> {
             && let Ok(owner) = fs::metadata(&self.repo.dir)
             && owner.uid() != 0
         {
-            git.uid(owner.uid()).gid(owner.gid()).env_remove("HOME").env_remove("XDG_CONFIG_HOME");
+            git.uid(owner.uid()).gid(owner.gid()).env_remove("XDG_CONFIG_HOME");
+            git.env("HOME", sys::home_of(owner.uid()).unwrap_or("/nonexistent".into()));
         }
         // Whoever can push could hide commits behind replacements.
         git.arg("--no-replace-objects").arg("--git-dir").arg(&self.repo.dir).args(args);
@@ -73,7 +77,7 @@ impl Git<'_> {
         let status = git.wait()?;
         // git passes over a pack that it cannot read with no more than a complaint, and gc must not trust the rest.
         let complaints = String::from_utf8_lossy(&complaint);
-        let mut complaints = complaints.lines().filter(|line| !line.contains("uses promisor remotes"));
+        let mut complaints = complaints.lines().filter(|line| !HARMLESS.iter().any(|words| line.contains(words)));
         if let Some(first) = complaints.next().filter(|_| !self.in_hook || !status.success()) {
             bail!("git {} failed: {first}", args[0]);
         }

@@ -9,12 +9,17 @@ use super::git::Git;
 
 const BLOB_FORMAT: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
 
+const PAIRS_ON_A_COMMAND_LINE: usize = 5000;
+
 /// One path that one commit changes, adds or deletes.
 pub struct Change<'a> {
     pub commit: &'a str,
     pub path: &'a [u8],
     /// The content that it brings, unless the commit only moves that from elsewhere.
     pub blob: Option<&'a str>,
+    has_file: bool,
+    /// What the first parent has there.
+    pub before: Option<&'a str>,
 }
 
 impl Git<'_> {
@@ -22,9 +27,43 @@ impl Git<'_> {
     /// newest first. A merge changes only what differs from all its parents.
     pub fn changes(&self, tips: &str, more: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
         let commits = self.output(&[&["rev-list", "--stdin"], more].concat(), tips)?;
+        self.diff(&commits, visit)
+    }
+
+    /// Visits what the merges among these commits drop: each path that one side had changed since the merge
+    /// base, and that the merge has otherwise. `Change::before` is what the merge has.
+    pub fn dropped_by_merges(&self, tips: &str, more: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
+        let merges = self.output(&[&["rev-list", "--stdin", "--merges", "--parents"], more].concat(), tips)?;
+        let mut sides = Vec::new();
+        for ids in merges.lines().map(|line| line.split(' ').collect::<Vec<_>>()) {
+            sides.extend((1..ids.len()).map(|n| (ids[0], ids[n], ids[if n == 1 { 2 } else { 1 }])));
+        }
+        // Given other parents for a side, diff-tree shows where it differs from all: from the merge and the bases.
+        let (mut lines, mut unrelated) = (String::new(), HashSet::new());
+        for sides in sides.chunks(PAIRS_ON_A_COMMAND_LINE) {
+            let pairs: Vec<_> = sides.iter().map(|(_, side, other)| format!("{side}...{other}")).collect();
+            let answer = self
+                .output(&["rev-parse"].into_iter().chain(pairs.iter().map(String::as_str)).collect::<Vec<_>>(), "")?;
+            let mut answer = answer.lines().peekable();
+            for (merge, side, _) in sides {
+                answer.nth(1);
+                let bases: Vec<_> = std::iter::from_fn(|| answer.next_if(|id| id.starts_with('^'))).collect();
+                unrelated.extend(bases.is_empty().then_some(*side));
+                lines += &format!("{side} {merge}{}\n", bases.concat().replace('^', " "));
+            }
+        }
+        self.diff(&lines, &mut |change| {
+            // Without a base, a side that lacks the path has not deleted it.
+            if change.has_file || !unrelated.contains(change.commit) {
+                visit(change);
+            }
+        })
+    }
+
+    fn diff(&self, commits: &str, visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
         let diff =
             ["diff-tree", "--stdin", "-z", "-r", "-c", "--raw", "--root", "--no-renames", "--ignore-submodules=none"];
-        self.stream(&diff, &commits, |output| {
+        self.stream(&diff, commits, |output| {
             let mut fields = output.split(0);
             let (mut commit, mut records) = (String::new(), Vec::new());
             while let Some(field) = fields.next() {
@@ -39,6 +78,13 @@ impl Git<'_> {
             visit_commit(&commit, &records, visit);
             Ok(())
         })
+    }
+
+    /// What the default branch has at each of these paths, which hold no newline.
+    pub fn on_default_branch(&self, paths: &[&str]) -> Result<Vec<Option<String>>> {
+        let input: String = paths.iter().flat_map(|path| ["HEAD:", path, "\n"]).collect();
+        let answer = self.output(&["cat-file", "--batch-check=%(objectname)"], &input)?;
+        Ok(answer.lines().map(|line| (!line.starts_with("HEAD:")).then(|| line.to_owned())).collect())
     }
 
     /// The ids of all blobs below a size: reachable or not, and in alternates too.
@@ -112,6 +158,7 @@ fn visit_commit(commit: &str, records: &[(String, Vec<u8>)], visit: &mut dyn FnM
     for (words, (_, path)) in words.iter().zip(records) {
         let is_file = words[(words.len() / 2).saturating_sub(1)].starts_with("100");
         let blob = words.iter().nth_back(1).filter(|blob| is_file && !before.contains(blob));
-        visit(Change { commit, path, blob: blob.copied() });
+        let first = words.get(words.len() / 2).filter(|id| id.contains(|digit| digit != '0'));
+        visit(Change { commit, path, blob: blob.copied(), has_file: is_file, before: first.copied() });
     }
 }

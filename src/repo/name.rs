@@ -36,11 +36,6 @@ impl RepoName {
         Ok(name)
     }
 
-    /// Whether it lies within another repository's git directory, where a push can make folders.
-    pub(super) fn is_nested(&self) -> bool {
-        self.0.contains(".git/")
-    }
-
     pub fn as_str(&self) -> &str {
         &self.0
     }

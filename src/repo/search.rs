@@ -81,7 +81,7 @@ impl Root {
                     continue;
                 }
                 let path = entry.path();
-                if git_dirs(&path).or_else(|| git_dirs(&path.join(".git"))).is_some() {
+                if holds_repo(&path) {
                     repos.extend(self.at(&path));
                 } else {
                     folders.push(path);
@@ -129,9 +129,20 @@ impl Root {
             Self::Within(root) => below(root)?,
             Self::Gitolite(base) => found.strip_prefix(base).ok().map(RepoName::of).or_else(|| below(base))?,
         };
-        let admitted = matches!(self, Self::Anywhere) || !(name.is_nested() || name.as_str().is_empty());
+        let admitted = matches!(self, Self::Anywhere) || !(name.as_str().is_empty() || self.is_nested(&name));
         admitted.then_some(Repo { name, dir, git_dir })
     }
+
+    /// Whether the name lies within another repository or its work tree. A push can lay out what looks like
+    /// a repository there, hooks and all.
+    pub fn is_nested(&self, name: &RepoName) -> bool {
+        let (name, top) = (name.as_str(), self.folder().unwrap_or_default());
+        name.contains(".git/") || name.match_indices('/').any(|(end, _)| holds_repo(&top.join(&name[..end])))
+    }
+}
+
+fn holds_repo(folder: &Path) -> bool {
+    git_dirs(folder).is_some() || git_dirs(&folder.join(".git")).is_some()
 }
 
 /// The git directory that `path` is or, as a gitfile, points to; and its common directory.

@@ -53,7 +53,7 @@ pub fn refusal(config: &Config, user: &str, repo: Option<&str>, what: &str, erro
     error
 }
 
-pub fn append_to(path: &Path) -> io::Result<File> {
+fn append_to(path: &Path) -> io::Result<File> {
     let is_new = !path.exists();
     let file = File::options().append(true).create(true).mode(0o660).open(path)?;
     // A log that root starts must stay open to the account whose folder it is in.

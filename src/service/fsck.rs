@@ -6,9 +6,9 @@ use std::thread;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::pointer::{self, Pointers};
+use super::pointer::{self, Pointers, UnknownKeys};
 use super::{Progress, Session};
-use crate::store::{self, Area, Entry, Intent, Oid, Query};
+use crate::store::{self, Area, Entry, Intent, Oid};
 
 #[derive(Default, Serialize)]
 pub struct Checked {
@@ -34,7 +34,7 @@ impl Session {
     pub fn fsck(&self, repair: bool, progress: Progress<'_>) -> Result<Checked> {
         let store = self.store()?;
         // Pointers first: a push stores its objects before its commits, so one that comes now shows no hole.
-        let pointers = pointer::all(&self.repo.git());
+        let pointers = pointer::all(&self.repo.git(), UnknownKeys::Refused);
         let entries = store.entries(Area::Objects)?;
         let bytes = entries.iter().map(|entry| entry.size).sum();
         let mut checked = Checked { objects: entries.len(), bytes, ..Checked::default() };
@@ -51,7 +51,7 @@ impl Session {
         if repair && !checked.damaged.is_empty() {
             checked.moved_aside = self.move_aside(&checked.damaged)?;
         }
-        checked.errors.extend(store.list(&Query::default()).err().map(|error| error.to_string()));
+        checked.errors.extend(store.all_locks().err().map(|error| error.to_string()));
         match pointers.and_then(|pointers| self.missing(pointers, &entries, &checked.moved_aside)) {
             Ok(missing) => checked.missing = missing,
             Err(error) => checked.errors.push(format!("{error:#}")),
@@ -79,8 +79,8 @@ impl Session {
     /// A pointer that no ref leads to is not in history, and needs no object.
     fn missing(&self, mut pointers: Pointers, stored: &[Entry], moved_aside: &[Oid]) -> Result<Vec<Missing>> {
         let present: HashSet<_> =
-            stored.iter().map(|e| e.oid).filter(|oid| moved_aside.binary_search(oid).is_err()).collect();
-        pointers.retain(|_, object| object.size > 0 && !present.contains(&object.oid));
+            stored.iter().filter(|e| moved_aside.binary_search(&e.oid).is_err()).map(|e| (e.oid, e.size)).collect();
+        pointers.retain(|_, object| object.size > 0 && !present.contains(&(object.oid, object.size)));
         let mut missing = BTreeMap::new();
         if !pointers.is_empty() {
             self.repo.git().changes("", &["--all"], &mut |change| {

@@ -4,12 +4,16 @@
 //! age is read again there, so whatever a push has uploaded or claimed meanwhile stays.
 
 use std::collections::{BTreeMap, HashSet};
+use std::fs;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
 
-use super::{Progress, Session, pointer};
+use super::pointer::{self, UnknownKeys};
+use super::{Progress, Session};
+use crate::repo::{Repo, Root};
 use crate::store::{self, Area, Entry, Intent, Oid, Store};
 
 /// How many objects are moved between two looks at the lock.
@@ -38,10 +42,14 @@ impl Session {
             |entry: &Entry| entry.modified <= cutoff && !named.contains(&entry.oid) && !claimed.contains(&entry.oid);
         // A pointer may have come after its object went to the trash.
         let restored = restorable(store, &wanted)?;
-        let is_spare = |entry: &&Entry| restored.binary_search_by_key(&entry.oid, |entry| entry.oid).is_err();
-        let expired = unnamed.iter().chain(wanted.iter().filter(is_spare)).filter(|entry| entry.modified <= cutoff);
-        let deleted = expired.copied().collect();
+        let mut deleted: Vec<_> = unnamed.into_iter().filter(|entry| entry.modified <= cutoff).collect();
+        for entry in wanted.into_iter().filter(|entry| entry.modified <= cutoff) {
+            deleted.extend((store.is_sound(entry.oid, &|_| {})? == Some(true)).then_some(entry));
+        }
         let mut plan = Collected { trashed: objects.into_iter().filter(is_garbage).collect(), deleted, restored };
+        if !(force || plan.trashed.is_empty() && plan.deleted.is_empty()) {
+            self.refuse_shared_store()?;
+        }
         if dry_run {
             return Ok(plan);
         }
@@ -58,13 +66,30 @@ impl Session {
         if !force && let Some(kind) = git.incompleteness()? {
             bail!("this repository is {kind}, so pointers may be out of sight; use --force to go on");
         }
-        let named: HashSet<_> = pointer::all(&git)?.into_values().map(|object| object.oid).collect();
+        let named: HashSet<_> =
+            pointer::all(&git, UnknownKeys::Allowed)?.into_values().map(|object| object.oid).collect();
         if !force && named.is_empty() {
             bail!(
                 "this repository has objects but no pointers, so its history may be kept elsewhere; use --force to go on"
             );
         }
         Ok(named)
+    }
+
+    /// Forks are sometimes given one `lfs` folder through a link, and then no one history names all of it.
+    fn refuse_shared_store(&self) -> Result<()> {
+        let folder = |repo: &Repo| fs::canonicalize(repo.dir.join("lfs/objects")).ok();
+        let Some(ours) = folder(&self.repo) else { return Ok(()) };
+        let beside = self.repo.dir.parent().map(Path::to_owned);
+        let others = self.config.root.clone().or(beside).and_then(|top| Root::Within(top).list().ok());
+        match others.iter().flatten().find(|other| other.dir != self.repo.dir && folder(other).as_ref() == Some(&ours))
+        {
+            Some(other) => bail!(
+                "{} has the same lfs/objects, and its pointers are out of sight; use --force to go on",
+                other.name
+            ),
+            None => Ok(()),
+        }
     }
 
     fn carry_out(&self, plan: &mut Collected, cutoff: Timestamp, progress: Progress<'_>) -> Result<()> {

@@ -80,6 +80,10 @@ impl Session {
         Ok(self.store()?.list(&query)?)
     }
 
+    pub fn all_locks(&self) -> Result<Vec<Lock>> {
+        Ok(self.store()?.all_locks()?)
+    }
+
     pub fn owns(&self, lock: &Lock) -> bool {
         lock.owner == self.user()
     }

@@ -25,7 +25,7 @@ pub use tokens::{Link, api_url};
 
 use crate::access::{self, Caller, Direction, Refs, Rights};
 use crate::config::{Config, Role};
-use crate::repo::{self, Repo};
+use crate::repo::{self, Repo, RepoName};
 use crate::store::{self, Migrated, Place, Store};
 use crate::text::quoted;
 
@@ -52,7 +52,18 @@ impl Session {
         // The same words for every reason, so that they tell nothing about what exists.
         let hidden = || no_such_repository(&sent, caller.name());
         let repo = caller.root.find(path).map_err(|missing| match missing {
-            repo::Missing::NotFound => refuse(&sent, hidden(), None),
+            repo::Missing::NotFound => {
+                // Asked for nothing but the time that it takes, which would tell too.
+                if let Ok(name) = RepoName::parse(&sent) {
+                    let _ = access::rights(
+                        &config,
+                        &caller,
+                        &Repo { name, dir: path.into(), git_dir: path.into() },
+                        direction,
+                    );
+                }
+                refuse(&sent, hidden(), None)
+            }
             repo::Missing::Climbs => {
                 refuse(&sent, Error::bad_request(format!("the path {} has '..' in it", quoted(&sent))), None)
             }

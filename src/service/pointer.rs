@@ -16,8 +16,16 @@ const VERSIONS: [&str; 3] =
 /// From a blob's id to the object that it names.
 pub type Pointers = HashMap<String, Object>;
 
-/// At least as lenient as git-lfs, because gc must keep whatever a client would ask for.
-pub fn parse(blob: &[u8]) -> Option<Object> {
+/// What to make of a key that today's git-lfs does not know, and for which it takes a file for plain text.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UnknownKeys {
+    /// For gc, which must keep whatever any client might ask for.
+    Allowed,
+    /// For finding fault, since no client would upload such a file's object.
+    Refused,
+}
+
+pub fn parse(blob: &[u8], unknown: UnknownKeys) -> Option<Object> {
     let text = String::from_utf8_lossy(blob);
     let (mut versioned, mut oid, mut size) = (false, None, None);
     for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
@@ -26,7 +34,7 @@ pub fn parse(blob: &[u8]) -> Option<Object> {
             ("oid", value) => oid = Oid::parse(&value.strip_prefix("sha256:")?.to_ascii_lowercase()).ok(),
             ("size", value) => size = value.parse().ok(),
             (key, _) if key.starts_with("ext-") => {}
-            (key, _) if versioned && key.bytes().all(|b| matches!(b, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-')) => {}
+            _ if versioned && unknown == UnknownKeys::Allowed => {}
             _ => return None,
         }
     }
@@ -34,18 +42,20 @@ pub fn parse(blob: &[u8]) -> Option<Object> {
 }
 
 /// Every pointer in git's object database.
-pub fn all(git: &Git<'_>) -> Result<Pointers> {
-    read(git, &git.all_small_blobs(BELOW)?)
+pub fn all(git: &Git<'_>, unknown: UnknownKeys) -> Result<Pointers> {
+    read(git, &git.all_small_blobs(BELOW)?, unknown)
 }
 
 /// The pointers among these blobs.
 pub fn among<'a>(git: &Git<'_>, blobs: impl Iterator<Item = &'a String>) -> Result<Pointers> {
-    read(git, &git.small_blobs(&blobs.flat_map(|blob| [blob, "\n"]).collect::<String>(), BELOW)?)
+    read(git, &git.small_blobs(&blobs.flat_map(|blob| [blob, "\n"]).collect::<String>(), BELOW)?, UnknownKeys::Refused)
 }
 
-fn read(git: &Git<'_>, blobs: &BTreeSet<String>) -> Result<Pointers> {
+fn read(git: &Git<'_>, blobs: &BTreeSet<String>, unknown: UnknownKeys) -> Result<Pointers> {
     let mut pointers = Pointers::new();
-    git.read_blobs(blobs, &mut |id, content| pointers.extend(parse(content).map(|object| (id.to_owned(), object))))?;
+    git.read_blobs(blobs, &mut |id, content| {
+        pointers.extend(parse(content, unknown).map(|object| (id.to_owned(), object)))
+    })?;
     Ok(pointers)
 }
 
@@ -65,12 +75,12 @@ mod tests {
             plain.replace("oid ", &format!("ext-0-foo sha256:{}\noid ", "cd".repeat(32))),
             plain.replace("size ", "size +"),
         ] {
-            assert_eq!(parse(form.as_bytes()), expected, "{form}");
+            assert_eq!(parse(form.as_bytes(), UnknownKeys::Allowed), expected, "{form}");
         }
         for form in
             [String::new(), format!("a pointer:\n{plain}"), plain.replace("v1", "v9"), plain.replace("12", "-1")]
         {
-            assert_eq!(parse(form.as_bytes()), None, "{form}");
+            assert_eq!(parse(form.as_bytes(), UnknownKeys::Allowed), None, "{form}");
         }
     }
 }

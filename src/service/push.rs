@@ -6,9 +6,13 @@ use anyhow::Result;
 
 use super::locks::held_by;
 use super::{Error, Session, pointer};
+use crate::repo::git::Git;
 use crate::repo::history::Change;
-use crate::store::{Lock, LockPath, Query};
+use crate::store::{Lock, LockPath};
 use crate::text::quoted;
+
+/// Leaves out the commits that the server has.
+const NEW: [&str; 2] = ["--not", "--all"];
 
 /// One line of a hook's input. `None` where the ref does not exist.
 pub struct Update {
@@ -24,11 +28,16 @@ impl Session {
         let tips: String =
             updates.iter().filter_map(|update| update.new.as_deref()).flat_map(|tip| [tip, "\n"]).collect();
         let (mut paths, mut blobs) = (BTreeSet::new(), HashMap::new());
-        git.changes(&tips, &["--not", "--all"], &mut |Change { path, blob, .. }| {
+        git.changes(&tips, &NEW, &mut |Change { path, blob, .. }| {
             blobs.extend(blob.map(|blob| (blob.to_owned(), path.to_vec())));
             paths.insert(path.to_vec());
         })?;
-        let mut reasons: Vec<_> = self.locks_on(&paths)?.iter().filter(|lock| !self.owns(lock)).map(held_by).collect();
+        let mut theirs = if tips.is_empty() { Vec::new() } else { self.all_locks()? };
+        theirs.retain(|lock| !self.owns(lock));
+        if !theirs.is_empty() {
+            paths.extend(overruled(&git, &tips)?);
+        }
+        let mut reasons: Vec<_> = self.on_paths(theirs, &paths)?.iter().map(held_by).collect();
         if !reasons.is_empty() {
             reasons.push("ask the owner to run 'git lfs unlock', or leave those files as they were".to_owned());
         }
@@ -69,20 +78,30 @@ impl Session {
         let range = old.as_ref().map_or(format!("{new}\n"), |old| format!("{new}\n^{old}\n"));
         let mut paths = BTreeSet::new();
         git.changes(&range, &[], &mut |change| paths.extend([change.path.to_vec()]))?;
-        let own: Vec<_> = self.locks_on(&paths)?.into_iter().filter(|lock| self.owns(lock)).collect();
-        Ok(self.release(&own)?)
+        let own = self.all_locks()?.into_iter().filter(|lock| self.owns(lock)).collect();
+        Ok(self.release(&self.on_paths(own, &paths)?)?)
     }
 
-    fn locks_on(&self, paths: &BTreeSet<Vec<u8>>) -> Result<Vec<Lock>> {
-        if paths.is_empty() {
-            return Ok(Vec::new());
-        }
+    fn on_paths(&self, mut locks: Vec<Lock>, paths: &BTreeSet<Vec<u8>>) -> Result<Vec<Lock>> {
         let store = self.store()?;
-        // A path that is refused here cannot have been locked.
-        let lockable = paths.iter().filter_map(|path| LockPath::parse(str::from_utf8(path).ok()?).ok());
-        let keys: BTreeSet<_> = lockable.map(|path| store.key(&path)).collect();
-        let mut locks = store.list(&Query::default())?.locks;
+        let keys: BTreeSet<_> = paths.iter().filter_map(|path| lockable(path)).map(|path| store.key(&path)).collect();
         locks.retain(|lock| keys.contains(&store.key(&lock.path)));
         Ok(locks)
     }
+}
+
+fn lockable(path: &[u8]) -> Option<LockPath> {
+    LockPath::parse(str::from_utf8(path).ok()?).ok()
+}
+
+/// The paths where a new merge throws one side's work away. Taking the default branch's version does not
+/// count, since that is how one gives way to the owner of a lock.
+fn overruled(git: &Git<'_>, tips: &str) -> Result<Vec<Vec<u8>>> {
+    let mut dropped = Vec::new();
+    git.dropped_by_merges(tips, &NEW, &mut |change| {
+        dropped.extend(lockable(change.path).map(|path| (path.to_string(), change.before.map(str::to_owned))));
+    })?;
+    let current = git.on_default_branch(&dropped.iter().map(|(path, _)| path.as_str()).collect::<Vec<_>>())?;
+    let differs = dropped.into_iter().zip(current).filter(|((_, merged), current)| merged != current);
+    Ok(differs.map(|((path, _), _)| path.into_bytes()).collect())
 }

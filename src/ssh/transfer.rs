@@ -115,7 +115,7 @@ fn put(session: &Session, request: &Request, body: &mut impl Read) -> Result<Rep
 
 fn get(session: &Session, request: &Request) -> Result<Reply> {
     if session.direction() != Direction::Download {
-        return Err(Error::forbidden("get-object needs a connection for download"));
+        return Err(session.refusal("download", Error::forbidden("get-object needs a connection for download")));
     }
     let oid = Oid::parse(&request.operand).map_err(Error::bad_request)?;
     let size = request.argument("size").map(service::parse_size).transpose().map_err(Error::bad_request)?;

@@ -111,6 +111,10 @@ impl Store {
         Ok(was_there)
     }
 
+    pub fn all_locks(&self) -> Result<Vec<Lock>> {
+        self.list(&Query::default()).map(|page| page.locks)
+    }
+
     pub fn list(&self, query: &Query) -> Result<Page> {
         let only = query.id.as_ref().map(LockId::shard).or_else(|| query.path.as_ref().map(LockPath::shard));
         let shards = only.map_or(query.cursor.as_ref().map_or(0, LockId::shard)..=u8::MAX, |only| only..=only);

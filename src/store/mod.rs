@@ -1,7 +1,7 @@
 //! Objects and locks.
 //!
-//! A call that returns `Ok` has made its change durable, and one that fails has made none. No error
-//! names a path outside the git directory, so any of them may be shown to a client.
+//! A call that returns `Ok` has made its change durable. One that fails has made none on disk, and all or
+//! none in S3. No error names a path outside the git directory, so any of them may be shown to a client.
 
 mod checked;
 pub mod disk;

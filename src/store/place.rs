@@ -20,6 +20,8 @@ pub struct Migrated {
     pub moved: bool,
     pub objects: Vec<Entry>,
     pub locks: usize,
+    /// How many objects stay in the old place's trash.
+    pub trash: usize,
     /// Left behind, because they do not match their hash.
     pub damaged: Vec<Oid>,
     /// Left behind, because another host's user has locked the same file in the new place.

@@ -43,6 +43,9 @@ fn a_typing_error_lets_nobody_in_and_names_the_file_the_line_and_the_cause() {
         ("[include]\npath = other", 3, "unknown section"),
         ("[user \"a b\"]", 3, "not a name"),
         ("[user \"a\"]\nkey = ssh-ed25519 AAAA", 4, "not a whole SSH public key"),
+        ("[repo \"game\"]\nwrite = bob;main", 4, ": before a ref"),
+        ("[repo \"game\"]\nwrite = bob:refs/", 4, "not a ref"),
+        ("audit = log\\\n[repo \"game\"]", 3, "backslash"),
         ("root =", 3, "needs a value"),
     ] {
         host.configure(text);

@@ -43,7 +43,7 @@ fn each_fault_is_named_with_its_cure() {
         ("chmod -x repos/game.git/hooks/pre-receive".into(), "", "not guarded", "hook install game"),
         ("sed -i 's|exec /|exec /moved/|' repos/game.git/hooks/pre-receive".into(), "", "not guarded", "hook install"),
         ("mkdir -p repos/game.git/lfs/host; echo 7 > repos/game.git/lfs/host/format".into(), "", "store", "upgrade"),
-        (String::new(), "ForceCommand git-lfs-shell", "count as one user", "ExposeAuthInfo yes"),
+        (String::new(), "ForceCommand git-lfs-shell", "cannot be told apart", "ExposeAuthInfo yes"),
         (String::new(), "ForceCommand git-lfs-shell", "tunnels", "DisableForwarding yes"),
         (String::new(), "ForceCommand /nowhere/git-lfs-shell", "cannot run /nowhere/git-lfs-shell", "install"),
         (String::new(), "AcceptEnv LFS_*", "clients can set LFS_HOST_ROLE", "AcceptEnv"),

@@ -75,6 +75,8 @@ fn no_spelling_of_a_forbidden_repository_gets_in_or_shows_that_it_exists() {
     let secret = host.init("repos/secret/plan.git", &[]);
     host.init("repos/open/game.git", &[]);
     host.init("repos/open/game.git/refs/heads/planted", &[]);
+    host.sh("git init -q repos/open/site; git init -q --bare repos/open/site/pushed").ok();
+    host.admin("repo create open/site/new").fails().says("inside another");
     let outside = host.init("outside.git", &[]);
     symlink(&secret, host.root.join("open/link.git")).unwrap();
     symlink(&outside, host.root.join("open/out.git")).unwrap();
@@ -100,6 +102,7 @@ fn no_spelling_of_a_forbidden_repository_gets_in_or_shows_that_it_exists() {
         "SECRET/plan",
         "secret/plan.git.git",
         "open/out",
+        "open/site/pushed",
         "~/outside",
         outside.to_str().unwrap(),
         "/",

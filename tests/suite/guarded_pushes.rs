@@ -62,11 +62,46 @@ fn commits_that_the_server_has_and_what_a_merge_carries_along_do_not_count() {
 }
 
 #[test]
+fn a_merge_may_give_way_to_the_owner_of_a_lock_but_not_throw_their_work_away() {
+    let (_host, _sshd, alice, bob) = guarded("");
+    bob.git("checkout -qb early").ok();
+    bob.commit("b.txt", b"bob's, before the lock");
+    bob.push().ok();
+    alice.git("lfs lock b.txt").ok();
+    alice.git("lfs lock new.txt").ok();
+    alice.commit("b.txt", b"alice's");
+    alice.commit("new.txt", b"alice's");
+    alice.push().ok();
+    bob.git("fetch").ok();
+    for (start, merge, refused) in [
+        ("origin/main", "-X theirs early", Some("b.txt")),
+        ("early", "-X ours origin/main", Some("b.txt")),
+        ("early", "-s ours origin/main", Some("new.txt")),
+        ("origin/main", "-X ours early", None),
+        ("early", "-X theirs origin/main", None),
+    ] {
+        bob.git(&format!("checkout -q --detach {start}")).ok();
+        bob.git(&format!("merge --no-edit {merge}")).ok();
+        let mut push = bob.git("push --no-verify --force origin HEAD:refs/heads/merged");
+        match refused {
+            Some(path) => push.fails().says(&format!("'{path}' is locked by alice")).code,
+            None => push.ok().code,
+        };
+    }
+    bob.git("checkout -q --orphan unrelated").ok();
+    bob.git("rm -rfq .").ok();
+    bob.commit("own.txt", b"bob's");
+    bob.git("merge --no-edit --allow-unrelated-histories origin/main").ok();
+    bob.git("push --no-verify origin HEAD").ok();
+}
+
+#[test]
 fn a_pointer_without_its_object_is_refused_and_the_cure_works() {
     let (host, _sshd, _alice, bob) = guarded("");
     bob.commit("new.bin", b"first");
     bob.commit("new.bin", b"second");
     bob.commit("empty.txt", pointer(b"").as_bytes());
+    bob.commit("example.txt", (pointer(b"absent") + "is what a pointer looks like").as_bytes());
     host.upload().put(b"second").is(200);
     bob.git("push --no-verify")
         .fails()

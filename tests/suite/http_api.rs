@@ -71,6 +71,24 @@ fn a_batch_that_cannot_be_served_fails_whole() {
 }
 
 #[test]
+fn a_json_body_takes_little_more_memory_than_its_size() {
+    let (_host, server, api) = served("");
+    let before = peak_mib(&server.child);
+    for (objects, status) in
+        [(format!(r#"{{"oid":[{}0]}}"#, r#"{"":0},"#.repeat(590_000)), 200), ("{},".repeat(1_300_000) + "{}", 413)]
+    {
+        api.send(
+            "POST",
+            "/objects/batch",
+            &[],
+            format!(r#"{{"operation":"download","objects":[{objects}]}}"#).as_bytes(),
+        )
+        .is(status);
+    }
+    assert!(peak_mib(&server.child) - before < 50.0);
+}
+
+#[test]
 fn rights_on_a_ref_hold_over_http() {
     let (host, _server, owner) = served("");
     let contrib = host.api("contrib", "upload");

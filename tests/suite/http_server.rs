@@ -152,6 +152,21 @@ fn a_slow_upload_outlasts_its_token_and_the_idle_limit_and_still_verifies() {
 }
 
 #[test]
+fn a_slow_download_that_moves_is_not_cut_off() {
+    let (host, object) = (Host::with(""), bytes(1, 16 << 20));
+    let _server = host.serve("idleTimeout = 4s");
+    host.upload().put(&object).is(200);
+    let mut stream = host.api("alice", "download").open("GET", &format!("/objects/{}", oid(&object)), &[]).unwrap();
+    let mut got = Vec::new();
+    for _ in 0..120 {
+        sleep(Duration::from_millis(50));
+        (&mut stream).take(12 << 10).read_to_end(&mut got).unwrap();
+    }
+    stream.read_to_end(&mut got).unwrap();
+    assert!(got.ends_with(&object));
+}
+
+#[test]
 fn idle_and_stalled_clients_are_dropped_and_leave_nothing() {
     let host = Host::with("");
     let server = host.serve("idleTimeout = 2s\nmaxRequestsPerUser = 1");

@@ -27,6 +27,7 @@ fn another_servers_locks_hold_at_once_and_move_at_the_first_write() {
         let host = Host::new();
         foreign_lock(&host, "a:1.bin");
         foreign_lock(&host, "b.bin");
+        foreign_lock(&host, "../no file");
         write(host.repo.join("lfs/locks/abc.lock"), "half");
         let before = host.download().list(&[]).is(200);
         assert_eq!(before.listed("ownername"), [account(), account()]);

@@ -59,6 +59,7 @@ fn every_object_and_lock_survives_there_and_back_and_the_wrong_place_says_to_mig
     for reply in [wire.lock("late"), twin.download().get(b"one")] {
         reply.is(500).says("migrate");
     }
+    twin.twin("").admin("migrate --to s3 game").fails().says("another host's disk");
     twin.moved_to(None, "").download().get(b"one").is(500).says("migrate");
 
     host.upload().unlock(&lock_id(&host, "new")).is(200);
@@ -118,6 +119,10 @@ fn a_changed_url_or_name_is_not_taken_for_an_empty_store() {
     host.admin("migrate --to disk renamed").ok();
     host.admin("migrate --to s3 renamed").ok();
     download().has(b"x");
+
+    host.sh("cp -a repos/renamed.git repos/fork.git; git-lfs-host migrate --to disk fork; git-lfs-host migrate --to s3 fork").ok();
+    download().has(b"x");
+    Wire::open(&mut host.transfer_at("fork", "download")).has(b"x");
 
     let emptied = Host::on_s3("");
     write(emptied.repo.join("lfs/host/location"), format!("s3://lfs/{}/game.git\n", emptied.prefix.as_ref().unwrap()));

@@ -177,11 +177,25 @@ fn trash_that_a_pointer_names_again_is_brought_back_not_deleted() {
 }
 
 #[test]
+fn trash_that_is_the_only_sound_copy_of_a_named_object_is_kept() {
+    let host = with_junk();
+    host.git("config core.fsyncObjectFiles true").ok();
+    host.admin("gc game").ok();
+    host.point_to("late", &[b"junk"]);
+    write(host.object_file(b"junk"), "ju");
+    assert_eq!(host.report("gc --grace 0s")["deleted"]["objects"], 0);
+    host.admin("fsck --repair game").fails().says("gc --restore");
+    host.admin("gc --restore game").ok();
+    host.download().has(b"junk");
+}
+
+#[test]
 fn gc_needs_force_where_history_may_be_elsewhere() {
     for (prepare, cause) in [
         ("git update-ref -d refs/heads/main; git prune", "no pointers"),
         ("git rev-parse main > shallow", "shallow"),
         ("git config remote.origin.promisor true", "partial"),
+        ("git init -q --bare ../fork.git; ln -s ../game.git/lfs ../fork.git", "fork has the same lfs/objects"),
     ] {
         let host = with_junk();
         host.sh(prepare).current_dir(&host.repo).ok();

@@ -11,7 +11,6 @@ use super::Findings;
 use super::account::{Account, READ, RUN, WRITE};
 use crate::admin::hook_files::{self, HOOKS};
 use crate::service::Session;
-use crate::store::Query;
 use crate::text::shell_word;
 
 pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
@@ -47,7 +46,7 @@ pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
 
 fn check_store(session: &Session, subject: &str, findings: &mut Findings) -> Result<()> {
     let store = session.store()?;
-    store.list(&Query::default())?;
+    store.all_locks()?;
     store.check_locking()?;
     let least = session.config.storage.min_free;
     if let Some(free) = store.free_space()?.filter(|&free| free <= least) {

@@ -63,7 +63,7 @@ pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: 
     let in_block = |line: &str| format!("add '{line}' to the block for {} in sshd_config", account.name);
     if forced.contains("git-lfs-shell") {
         if !forced.contains("--user") && settings.get("exposeauthinfo") != "yes" {
-            findings.fault(SUBJECT, "all who share the account count as one user", in_block("ExposeAuthInfo yes"));
+            findings.fault(SUBJECT, "those who share the account cannot be told apart", in_block("ExposeAuthInfo yes"));
         }
         if settings.get("disableforwarding") != "yes" && settings.get("allowtcpforwarding") != "no" {
             findings.fault(SUBJECT, "users can open tunnels through this host", in_block("DisableForwarding yes"));

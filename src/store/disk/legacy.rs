@@ -35,6 +35,8 @@ pub fn read(disk: &Disk) -> Result<BTreeMap<u8, Vec<Lock>>> {
         let damaged =
             || Error::Fault(format!("the lock file {file}, from another server, is damaged; mend or remove it"));
         let (locked_at, path) = parse(&bytes).ok_or_else(damaged)?;
+        // A path that we would refuse is no file's, so its lock guards nothing.
+        let Ok(path) = LockPath::parse(&path) else { continue };
         // The same id at each reading, so that it holds before and after the takeover.
         let id = LockId::new(&path, &hex(&Sha256::new().chain_update(name).chain_update(&bytes).finalize()[..15]));
         let owner = accounts.entry(metadata.uid()).or_insert_with(|| sys::account_name(metadata.uid())).clone();
@@ -43,10 +45,11 @@ pub fn read(disk: &Disk) -> Result<BTreeMap<u8, Vec<Lock>>> {
     Ok(shards)
 }
 
-pub fn parse(bytes: &[u8]) -> Option<(Timestamp, LockPath)> {
-    let (time, path) = str::from_utf8(bytes).ok()?.strip_prefix("v1:")?.split_once(':')?;
+pub fn parse(bytes: &[u8]) -> Option<(Timestamp, String)> {
+    let text = String::from_utf8_lossy(bytes);
+    let (time, path) = text.strip_prefix("v1:")?.split_once(':')?;
     let time = Timestamp::from_second(time.parse::<u32>().ok()?.into()).ok()?;
-    Some((time, LockPath::parse(path.trim_end_matches(['\r', '\n'])).ok()?))
+    Some((time, path.trim_end_matches(['\r', '\n']).to_owned()))
 }
 
 /// One rename retires them all, whoever owns each file, and deletes nothing.

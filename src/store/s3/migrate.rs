@@ -5,11 +5,11 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::S3;
-use super::placement::{configured_url, moved, vanished};
+use super::placement::{configured_url, has_data, moved, vanished};
 use crate::config::Config;
 use crate::repo::{Repo, Root};
 use crate::store::disk::Disk;
-use crate::store::{Area, Entry, Error, Intent, Lock, Migrated, Object, Place, Query, Result, Store, in_parallel};
+use crate::store::{Area, Entry, Error, Intent, Lock, Migrated, Object, Place, Result, Store, in_parallel};
 
 const THREADS: usize = 4;
 
@@ -46,18 +46,24 @@ pub fn run(
                 "a migration to a disk has begun, here or on another host; finish it with --to disk".into(),
             ));
         }
+        (Place::S3, true, Some(false)) if !has_data(&*on_disk.backend)? && has_data(&s3)? => {
+            return Err(Error::Fault(
+                "this repository's LFS data is on another host's disk; migrate it from there".into(),
+            ));
+        }
         (_, _, None) => s3.found(true)?,
         _ => {}
     }
     let s3_lock = in_s3.begin(actor, Intent::Migrate)?;
     let step = |work: &mut dyn FnMut() -> Result<()>| disk_lock.step(&mut || s3_lock.step(work));
+    let check = || step(&mut || Ok(()));
     let (source, target, target_is_live) = match to {
         Place::S3 => (&on_disk, &in_s3, s3.state()?.is_some_and(|state| !state.away)),
         Place::Disk => (&in_s3, &on_disk, disk_is_live),
     };
 
-    step(&mut || Ok(()))?;
-    let mut migrated = Migrated { moved: true, ..Migrated::default() };
+    check()?;
+    let mut migrated = Migrated { moved: true, trash: source.entries(Area::Trash)?.len(), ..Migrated::default() };
     let entries = source.entries(Area::Objects)?;
     let total = entries.iter().map(|entry| entry.size).sum();
     for chunk in entries.chunks(STEP) {
@@ -66,20 +72,30 @@ pub fn run(
         for (entry, is_sound) in chunk.iter().zip(outcomes) {
             if is_sound? { migrated.objects.push(*entry) } else { migrated.damaged.push(entry.oid) }
         }
-        step(&mut || Ok(()))?;
+        check()?;
     }
-    (migrated.locks, migrated.conflicts) = copy_locks(source, target, target_is_live)?;
+    (migrated.locks, migrated.conflicts) = copy_locks(source, target, target_is_live, &check)?;
 
     // S3 changes first both ways, so a stop in between leaves a state that the same command finishes.
-    step(&mut || s3.change_state(|state| Ok(std::mem::replace(&mut state.away, to == Place::Disk) != state.away)))?;
+    let away = to == Place::Disk && !belongs_to_another(&s3.url, config, root, repo);
+    step(&mut || s3.change_state(|state| Ok(std::mem::replace(&mut state.away, away) != away)))?;
     step(&mut || s3.disk.set_location((to == Place::S3).then_some(&s3.url)))?;
     Ok(migrated)
+}
+
+/// Whether this repository is a copy of one that is still here and goes on using these keys.
+fn belongs_to_another(url: &str, config: &Config, root: &Root, repo: &Repo) -> bool {
+    let name = config.storage.url.as_ref().and_then(|top| url.strip_prefix(top.as_str())?.strip_prefix('/'));
+    name.and_then(|name| root.find(name.as_ref()).ok()).is_some_and(|other| other.dir != repo.dir)
 }
 
 /// Reads the copy back. False if the source is damaged, and the target has no sound copy either.
 fn copy_object(source: &Store, target: &Store, entry: &Entry, progress: &(dyn Fn(u64) + Sync)) -> Result<bool> {
     let Entry { oid, size, .. } = *entry;
-    if target.is_sound(oid, &|_| {})? != Some(true) {
+    if target.is_sound(oid, &|_| {})? == Some(true) {
+        // It counts as new, like one that is copied, so no claim on the other side is lost.
+        target.claim(&[Object { oid, size }])?;
+    } else {
         let mut content =
             source.get(oid, 0)?.ok_or_else(|| Error::Fault(format!("object {oid} vanished meanwhile")))?;
         match target.put(Object { oid, size }, &mut content.reader) {
@@ -98,22 +114,30 @@ fn copy_object(source: &Store, target: &Store, entry: &Entry, progress: &(dyn Fn
 
 /// Locks in a target that is in use stay, and win. Any others there are from an earlier stay, and go.
 /// Returns how many were carried over, and those that lost.
-fn copy_locks(source: &Store, target: &Store, target_is_live: bool) -> Result<(usize, Vec<Lock>)> {
-    let all = |store: &Store| store.list(&Query::default()).map(|page| page.locks);
-    let before = all(target)?;
-    let mut wanted = if target_is_live { before.clone() } else { Vec::new() };
-    let ids: BTreeSet<_> = wanted.iter().map(|lock| lock.id.clone()).collect();
-    let taken: HashSet<_> = wanted.iter().map(|lock| target.key(&lock.path)).collect();
-    let (conflicts, carried): (Vec<_>, Vec<_>) =
-        all(source)?.into_iter().partition(|lock| taken.contains(&target.key(&lock.path)) && !ids.contains(&lock.id));
-    wanted.extend(carried.iter().filter(|lock| !ids.contains(&lock.id)).cloned());
-    wanted.sort_by(|a, b| a.id.cmp(&b.id));
-    for number in before.iter().chain(&wanted).map(|lock| lock.id.shard()).collect::<BTreeSet<_>>() {
-        let shard: Vec<_> = wanted.iter().filter(|lock| lock.id.shard() == number).cloned().collect();
-        target.backend.update_shard(number, &mut |locks| std::mem::replace(locks, shard.clone()) != shard)?;
+fn copy_locks(
+    source: &Store,
+    target: &Store,
+    target_is_live: bool,
+    check: &dyn Fn() -> Result<()>,
+) -> Result<(usize, Vec<Lock>)> {
+    let (locks, stale) = (source.all_locks()?, if target_is_live { Vec::new() } else { target.all_locks()? });
+    for number in locks.iter().chain(&stale).map(|lock| lock.id.shard()).collect::<BTreeSet<_>>() {
+        check()?;
+        target.backend.update_shard(number, &mut |there| {
+            let before = there.clone();
+            there.retain(|lock| stale.binary_search_by(|old| old.id.cmp(&lock.id)).is_err());
+            let taken: HashSet<_> = there.iter().map(|lock| target.key(&lock.path)).collect();
+            let fits = |lock: &&Lock| lock.id.shard() == number && !taken.contains(&target.key(&lock.path));
+            there.extend(locks.iter().filter(fits).cloned());
+            *there != before
+        })?;
     }
-    if all(target)? != wanted {
+    let there = target.all_locks()?;
+    let has = |lock: &Lock| there.binary_search_by(|other| other.id.cmp(&lock.id)).is_ok_and(|at| there[at] == *lock);
+    let (carried, lost): (Vec<_>, Vec<_>) = locks.into_iter().partition(has);
+    let taken: HashSet<_> = there.iter().map(|lock| target.key(&lock.path)).collect();
+    if !lost.iter().all(|lock| target_is_live && taken.contains(&target.key(&lock.path))) {
         return Err(Error::Fault("the locks did not come back as they were written; nothing was switched".into()));
     }
-    Ok((carried.len(), conflicts))
+    Ok((carried.len(), lost))
 }

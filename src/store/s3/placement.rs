@@ -73,11 +73,11 @@ pub(in crate::store) fn open(
     Ok(Some(Box::new(s3)))
 }
 
-fn has_data(disk: &Disk) -> Result<bool> {
+pub(super) fn has_data(store: &dyn Backend) -> Result<bool> {
     let mut has_locks = false;
-    disk.read_shards(0..=u8::MAX, &mut |locks| {
+    store.read_shards(0..=u8::MAX, &mut |locks| {
         has_locks = !locks.is_empty();
         !has_locks
     })?;
-    Ok(has_locks || !disk.entries(Area::Objects)?.is_empty())
+    Ok(has_locks || !store.entries(Area::Objects)?.is_empty())
 }
