@@ -6,6 +6,7 @@
 
 mod as_root;
 mod behaviours;
+mod compatibility;
 mod configuration;
 mod crashes;
 mod doctor;
@@ -15,6 +16,7 @@ mod guarded_pushes;
 mod http_api;
 mod http_server;
 mod lock_store;
+mod manual;
 mod migration;
 mod object_store;
 mod operation_lock;
