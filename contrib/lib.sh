@@ -33,7 +33,7 @@ need() {
 
 # What building, and a push through sshd, need.
 need_basics() {
-  need cc:gcc libc6-dev git:git git-lfs:git-lfs ssh:openssh-client sshd:openssh-server "$@"
+  need cc:gcc libc6-dev git:git git-lfs:git-lfs ssh:openssh-client sshd:openssh-server
   # An sshd started by root wants this folder, which only the system's own service makes.
   ((EUID != 0)) || mkdir -p /run/sshd
 }
