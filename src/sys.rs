@@ -26,7 +26,15 @@ pub fn touch(file: &Path) -> io::Result<()> {
 
 /// A finished and synced file beside `target`, for the caller to give that name in one step.
 pub fn written_beside(target: &Path, text: &str, mode: u32, like: Option<&Metadata>) -> io::Result<NamedTempFile> {
-    let mut new = NamedTempFile::new_in(target.parent().unwrap_or(target))?;
+    let mut new = NamedTempFile::new_in(target.parent().unwrap_or(target)).map_err(|error| {
+        // tempfile's own words name the temporary file, which helps nobody, and which clients must not see.
+        let cause = match error.kind() {
+            io::ErrorKind::NotFound => "its folder does not exist".to_owned(),
+            io::ErrorKind::PermissionDenied => "this account may not write in its folder".to_owned(),
+            kind => kind.to_string(),
+        };
+        io::Error::new(error.kind(), cause)
+    })?;
     new.write_all(text.as_bytes())?;
     fchown(&new, like.map(Metadata::uid), like.map(Metadata::gid))?;
     new.as_file().set_permissions(Permissions::from_mode(mode))?;

@@ -17,10 +17,8 @@ const MIN_BYTES: usize = 32;
 /// path, because clients see them.
 pub fn load(config: &Config) -> Result<Vec<u8>> {
     let file = config.http.secret_file.as_deref().context("there is no configuration, so no http.secretFile")?;
-    if fs::symlink_metadata(file).is_err() {
-        create(file, config)
-            .map_err(|error| io::Error::from(error.kind()))
-            .context("the server cannot make its secret; set http.secretFile to a place that this account may write")?;
+    if fs::symlink_metadata(file).is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+        create(file, config).context("the server cannot make its secret, http.secretFile")?;
     }
     read(file)
 }
@@ -29,7 +27,7 @@ pub fn read(file: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let mode = File::open(file)
         .and_then(|mut file| file.read_to_end(&mut bytes).and_then(|_| file.metadata()))
-        .context("the server cannot read its secret, http.secretFile")?
+        .context("this account cannot read the server's secret, http.secretFile")?
         .mode();
     ensure!(mode & 0o006 == 0, "the secret in http.secretFile is open to all accounts; remove it, or chmod it to 600");
     let secret = bytes.trim_ascii();

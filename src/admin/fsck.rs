@@ -4,7 +4,7 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::output::with_progress;
+use super::output::{count, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
 use crate::service::{Missing, Session};
@@ -37,6 +37,11 @@ fn report(session: &Session, repair: bool) -> Result<Report> {
             "try 'gc --restore'; else whoever has the missing objects can run 'git lfs push --all REMOTE'".to_owned(),
         );
     }
-    lines.push(format!("checked {} objects ({}), {faults} faults", checked.objects, HumanBytes(checked.bytes)));
+    lines.push(format!(
+        "checked {} ({}), {}",
+        count(checked.objects, "object"),
+        HumanBytes(checked.bytes),
+        count(faults, "fault")
+    ));
     Ok(Report { lines, json: json!(checked), sound: faults == 0 })
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::output::{amount, with_progress};
+use super::output::{amount, count, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
 use crate::service::Session;
@@ -34,11 +34,13 @@ fn report(session: &Session, to: Place) -> Result<Report> {
     );
     let sound = lines.is_empty();
     lines.push(match migrated.moved {
-        true => format!("copied and verified {objects} and {} locks; the old copy is still there", migrated.locks),
+        true => {
+            format!("copied and verified {objects} and {}; the old copy is still there", count(migrated.locks, "lock"))
+        }
         false => "it is there already".to_owned(),
     });
     if migrated.trash > 0 {
-        lines.push(format!("{} objects in the trash were not copied", migrated.trash));
+        lines.push(format!("left {} in the trash behind", count(migrated.trash, "object")));
     }
     if to == Place::Disk && session.config.storage.url.is_some() {
         lines.push("remove storage.url to serve it".to_owned());

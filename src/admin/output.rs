@@ -32,10 +32,17 @@ pub fn json(value: &impl serde::Serialize) -> io::Result<()> {
     writeln!(io::stdout(), "{text}")
 }
 
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// A number of objects and their bytes, for people and as JSON.
 pub fn amount(entries: &[Entry]) -> (String, Value) {
     let bytes = entries.iter().map(|entry| entry.size).sum();
-    (format!("{} objects ({})", entries.len(), HumanBytes(bytes)), json!({"objects": entries.len(), "bytes": bytes}))
+    (
+        format!("{} ({})", count(entries.len(), "object"), HumanBytes(bytes)),
+        json!({"objects": entries.len(), "bytes": bytes}),
+    )
 }
 
 /// Shows how far `work` has come, if stderr is a terminal.

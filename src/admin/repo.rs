@@ -36,7 +36,8 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
             if !hooks.sound {
                 hooks.lines.iter().for_each(warn);
             }
-            Ok(say(format!("created {} in {}", repo.name, repo.dir.display()))?)
+            let branch = repo.git().ask(&["symbolic-ref", "--short", "HEAD"])?.unwrap_or_default();
+            Ok(say(format!("created {} in {}, with the default branch {branch}", repo.name, repo.dir.display()))?)
         }
         Command::List { json } => {
             let names: Vec<_> = root.list()?.into_iter().map(|repo| repo.name).collect();

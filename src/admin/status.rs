@@ -4,7 +4,7 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::output::amount;
+use super::output::{amount, count};
 use super::targets::Report;
 use crate::service::Session;
 use crate::store::{Area, Operation};
@@ -13,7 +13,7 @@ pub fn report(session: &Session) -> Result<Report> {
     let store = session.store()?;
     let (objects, mut json) = amount(&store.entries(Area::Objects)?);
     let locks = store.all_locks()?.len();
-    let mut line = format!("{objects}, {locks} locks");
+    let mut line = format!("{objects}, {}", count(locks, "lock"));
     for (name, area) in [("trash", Area::Trash), ("damaged", Area::Damaged)] {
         let entries = store.entries(area)?;
         let text;

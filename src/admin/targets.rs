@@ -15,9 +15,9 @@ use crate::service::Session;
 #[derive(clap::Args)]
 pub struct Targets {
     /// Repositories, by name or path
-    #[arg(value_name = "REPO", required_unless_present = "all", conflicts_with = "all")]
+    #[arg(value_name = "REPO", conflicts_with = "all")]
     pub repos: Vec<PathBuf>,
-    /// All repositories under the root
+    /// All repositories under host.root, else under the home folder
     #[arg(long)]
     pub all: bool,
     /// Print JSON: an array with one object for each repository
@@ -47,15 +47,16 @@ impl Targets {
 
     /// Works on each in turn. A fault in one does not keep the rest from their turn.
     pub fn each(&self, config: Config, work: impl Fn(&Session) -> Result<Report>) -> Result<()> {
+        ensure!(self.all || !self.repos.is_empty(), "name a repository, or give --all");
         let config = Arc::new(config);
-        let (mut reports, mut faults) = (Vec::new(), 0);
+        let (mut reports, mut faults) = (Vec::new(), Vec::new());
         for repo in self.repos(&config)? {
             let name = repo.name.clone();
             let mut report = work(&session(config.clone(), repo)?).unwrap_or_else(|error| {
                 warn(format!("{name}: {error:#}"));
                 Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), sound: false }
             });
-            faults += usize::from(!report.sound);
+            faults.extend((!report.sound).then(|| name.to_string()));
             if self.json {
                 report.json["repository"] = json!(name);
                 reports.push(report.json);
@@ -66,7 +67,7 @@ impl Targets {
         if self.json {
             output::json(&reports)?;
         }
-        ensure!(faults == 0, "{faults} of the repositories had a fault");
+        ensure!(faults.is_empty(), "not all is well in {}", faults.join(", "));
         Ok(())
     }
 }

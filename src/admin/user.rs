@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 use ssh_key::HashAlg;
 
-use super::output::{self, say, warn};
+use super::output::{self, count, say, warn};
 use crate::config::{Config, Who, edit, encoding, keys, values};
 use crate::text::quoted;
 
@@ -54,7 +54,7 @@ fn add(file: &Path, name: &str, keyfile: &Path) -> Result<()> {
         }
         Ok(if new.is_empty() { text.to_owned() } else { edit::with_user(text, name, &new) })
     })?;
-    Ok(say(format!("{name} has {} key(s)", config.users[name].len()))?)
+    Ok(say(format!("{name} has {}", count(config.users[name].len(), "key")))?)
 }
 
 fn remove(file: &Path, name: &str) -> Result<()> {

@@ -82,7 +82,8 @@ impl Call {
         // A proxy may or may not have taken the prefix of http.url off.
         let prefix = service::api_url(config)?.splitn(4, '/').nth(3).map(decode).unwrap_or_default();
         if name != claims.repo.as_str() && name != format!("{prefix}/{}", claims.repo) {
-            return Err(refuse(&claims.sub, Some(&name), service::no_such_repository(&name, &claims.sub)));
+            let message = format!("this token is for the repository {} alone", claims.repo);
+            return Err(refuse(&claims.sub, Some(&name), Error::not_found(message)));
         }
         let permit = server.limit.enter(&claims.sub)?;
         let scope = claims.scope;

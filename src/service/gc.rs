@@ -43,6 +43,7 @@ impl Session {
         // A pointer may have come after its object went to the trash.
         let restored = restorable(store, &wanted)?;
         let mut deleted: Vec<_> = unnamed.into_iter().filter(|entry| entry.modified <= cutoff).collect();
+        // Named trash may be the only sound copy.
         for entry in wanted.into_iter().filter(|entry| entry.modified <= cutoff) {
             deleted.extend((store.is_sound(entry.oid, &|_| {})? == Some(true)).then_some(entry));
         }
@@ -69,9 +70,7 @@ impl Session {
         let named: HashSet<_> =
             pointer::all(&git, UnknownKeys::Allowed)?.into_values().map(|object| object.oid).collect();
         if !force && named.is_empty() {
-            bail!(
-                "this repository has objects but no pointers, so its history may be kept elsewhere; use --force to go on"
-            );
+            bail!("there are objects but no pointers, so the history may be kept elsewhere; use --force to go on");
         }
         Ok(named)
     }

@@ -1,5 +1,6 @@
 //! What a request means, once for all fronts. A front translates; the rules stand here.
 
+mod admission;
 pub mod audit;
 mod error;
 mod fsck;
@@ -11,11 +12,11 @@ pub mod pointer;
 mod push;
 mod tokens;
 
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
+pub use admission::no_such_repository;
 pub use error::{Detail, Error, Result};
 pub use fsck::Missing;
 pub use locks::ListRequest;
@@ -23,9 +24,9 @@ pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_object, parse_s
 pub use push::Update;
 pub use tokens::{Link, api_url};
 
-use crate::access::{self, Caller, Direction, Refs, Rights};
+use crate::access::{Caller, Direction, Refs, Rights};
 use crate::config::{Config, Role};
-use crate::repo::{self, Repo, RepoName};
+use crate::repo::Repo;
 use crate::store::{self, Migrated, Place, Store};
 use crate::text::quoted;
 
@@ -43,40 +44,6 @@ pub struct Session {
 }
 
 impl Session {
-    /// Lets the caller into the repository at the path that they sent, if they may read it. `what` is for the audit log.
-    pub fn open(config: Arc<Config>, caller: Caller, path: &Path, direction: Direction, what: &str) -> Result<Self> {
-        let sent = path.to_string_lossy();
-        let refuse = |repo: &str, error, cause: Option<String>| {
-            audit::refusal(&config, caller.name(), Some(repo), what, error, json!({"cause": cause}))
-        };
-        // The same words for every reason, so that they tell nothing about what exists.
-        let hidden = || no_such_repository(&sent, caller.name());
-        let repo = caller.root.find(path).map_err(|missing| match missing {
-            repo::Missing::NotFound => {
-                // Asked for nothing but the time that it takes, which would tell too.
-                if let Ok(name) = RepoName::parse(&sent) {
-                    let _ = access::rights(
-                        &config,
-                        &caller,
-                        &Repo { name, dir: path.into(), git_dir: path.into() },
-                        direction,
-                    );
-                }
-                refuse(&sent, hidden(), None)
-            }
-            repo::Missing::Climbs => {
-                refuse(&sent, Error::bad_request(format!("the path {} has '..' in it", quoted(&sent))), None)
-            }
-        })?;
-        let name = repo.name.as_str();
-        let rights = access::rights(&config, &caller, &repo, direction)
-            .map_err(|cause| refuse(name, hidden(), Some(format!("{cause:#}"))))?;
-        if rights.role == Role::None {
-            return Err(refuse(name, hidden(), None));
-        }
-        Ok(Self::with_rights(config, caller, repo, rights, direction))
-    }
-
     /// For a caller whose rights are already known.
     pub fn with_rights(config: Arc<Config>, caller: Caller, repo: Repo, rights: Rights, direction: Direction) -> Self {
         Self { config, repo, caller, rights, direction, store: OnceLock::new() }
@@ -155,8 +122,4 @@ impl Session {
     pub fn refusal(&self, what: &str, error: Error) -> Error {
         audit::refusal(&self.config, self.user(), Some(self.repo.name.as_str()), what, error, Value::Null)
     }
-}
-
-pub fn no_such_repository(sent: &str, user: &str) -> Error {
-    Error::not_found(format!("the repository {} does not exist, or {user} may not read it", quoted(sent)))
 }

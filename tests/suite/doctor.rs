@@ -60,3 +60,13 @@ fn each_fault_is_named_with_its_cure() {
         found["cure"].as_str().unwrap().says(cure);
     }
 }
+
+#[test]
+fn what_may_be_a_slip_gets_a_note_and_no_fault() {
+    let host = sound();
+    host.configure_more("[user \"alice\"]\n[repo \"game\"]\nread = alcie");
+    host.point_to("master", &[]);
+    let ran = doctor(&host, "");
+    ran.says("note  configuration: alcie has rights").says("symbolic-ref HEAD refs/heads/master");
+    assert_eq!(ran.code, Some(0));
+}

@@ -79,6 +79,13 @@ fn a_secret_that_is_short_or_open_to_all_is_refused() {
 }
 
 #[test]
+fn a_secret_that_cannot_be_made_is_named_by_its_key_and_not_its_path() {
+    let host = Host::with("[http]\nurl = http://127.0.0.1\nsecretFile = ~/absent/secret");
+    let ran = host.command("git-lfs-authenticate").args(["game", "upload"]).fails();
+    ran.says("http.secretFile: its folder does not exist").lacks("absent");
+}
+
+#[test]
 fn the_token_command_checks_rights_and_its_token_works_as_a_basic_password() {
     let host = Host::with("[repo \"game\"]\nread = ci");
     let server = host.serve("");
@@ -143,7 +150,10 @@ fn a_token_opens_only_its_repository_operation_object_and_action() {
     up.upload(b"one");
     up.upload(b"two");
     for name in ["other", "absent", "other.git/../game", "x/game"] {
-        Api { href: up.href.replace("game", name), ..up.clone() }.get("/locks").is(404).says("does not exist");
+        Api { href: up.href.replace("game", name), ..up.clone() }
+            .get("/locks")
+            .is(404)
+            .says("for the repository game alone");
     }
     let route = |bytes: &[u8]| format!("/objects/{}", oid(bytes));
     down.batch("upload", &[b"new"]).is(403);

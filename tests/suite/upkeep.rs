@@ -32,11 +32,11 @@ fn status_counts_and_takes_names_paths_or_all() {
         [("game", 1), ("repos/game.git ./outside.git", 2), ("--all", 2), (&format!("{} game", outside.display()), 2)]
     {
         assert_eq!(
-            host.admin(&format!("status {words}")).ok().says("game: 2 objects (8 B), 1 locks").out.lines().count(),
+            host.admin(&format!("status {words}")).ok().says("game: 2 objects (8 B), 1 lock,").out.lines().count(),
             count
         );
     }
-    host.admin("status").fails();
+    host.admin("status").fails().says("give --all");
     host.admin("status absent").fails().says("no repository absent");
     write(host.root.join("empty.git/lfs/host/format"), "9");
     host.admin("status --all").fails().says("empty: this store has format 9").says("game: 2 objects");
@@ -155,7 +155,7 @@ fn trash_can_be_restored_until_it_is_older_than_the_grace() {
     let host = with_junk();
     host.admin("gc game").ok();
     host.download().get(b"junk").is(404);
-    host.admin("gc game --restore").ok().says("1 objects (4 B) brought back");
+    host.admin("gc game --restore").ok().says("1 object (4 B) brought back");
     host.admin("gc game").ok().says("nothing to do");
     host.download().has(b"junk");
 

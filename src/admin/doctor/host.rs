@@ -1,5 +1,6 @@
 //! The configuration and the files that it names.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -7,7 +8,7 @@ use std::path::PathBuf;
 use super::Findings;
 use super::account::{Account, READ, RUN, WRITE};
 use crate::access::secret;
-use crate::config::{Config, Storage};
+use crate::config::{Config, Storage, Who};
 
 pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     const SUBJECT: &str = "configuration";
@@ -46,6 +47,18 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
             "set http.url",
         );
     }
+    let in_rules = config.rules.iter().flat_map(|rule| &rule.grants).filter_map(|grant| match &grant.who {
+        Who::User(name) => Some(name),
+        _ => None,
+    });
+    let named: BTreeSet<_> = in_rules.chain(config.groups.values().flatten()).collect();
+    for user in named.into_iter().filter(|user| !config.users.is_empty() && !config.users.contains_key(*user)) {
+        findings.note(
+            SUBJECT,
+            format!("{user} has rights but is no [user]"),
+            "check the spelling, unless that name is for tokens",
+        );
+    }
     if !config.storage.fsync {
         findings.note(SUBJECT, "storage.fsync is false, so a power cut can lose pushes", "remove that line");
     }
@@ -63,7 +76,7 @@ fn check_secret(config: &Config, account: &Account, findings: &mut Findings) {
     let Some(file) = config.http.secret_file.as_ref().filter(|_| config.http.url.is_some()) else { return };
     let (name, shown) = (&account.name, file.display());
     if !account.may_keep(READ, file) {
-        let cure = format!("give it to {name}, or set http.secretFile to a place that {name} may write");
+        let cure = format!("set http.secretFile to a file in a folder that exists and belongs to {name}");
         findings.fault(SUBJECT, format!("{name} can neither read nor make {shown}"), cure);
     } else if file.exists()
         && let Err(error) = secret::read(file)

@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use self::account::Account;
-use super::output::{self, say};
+use super::output::{self, count, say};
 use super::targets::{self, Targets};
 use crate::config::Config;
 
@@ -21,7 +21,7 @@ pub struct Args {
     /// Repositories, by name or path [default: all, if host.root is set]
     #[arg(value_name = "REPO", conflicts_with = "all")]
     repos: Vec<PathBuf>,
-    /// All repositories under the root
+    /// All repositories under host.root, else under the home folder
     #[arg(long)]
     all: bool,
     /// The Unix account that serves them [default: the owner of host.root, else this one]
@@ -85,7 +85,7 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
         }
     }
     let faults = findings.0.iter().filter(|finding| finding.level == "fault").count();
-    ensure!(faults == 0, "found {faults} fault(s)");
+    ensure!(faults == 0, "found {}", count(faults, "fault"));
     Ok(())
 }
 

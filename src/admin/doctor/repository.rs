@@ -10,6 +10,7 @@ use indicatif::HumanBytes;
 use super::Findings;
 use super::account::{Account, READ, RUN, WRITE};
 use crate::admin::hook_files::{self, HOOKS};
+use crate::repo::Repo;
 use crate::service::Session;
 use crate::text::shell_word;
 
@@ -41,7 +42,23 @@ pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
         }
         Err(error) => findings.fault(subject, format!("{error:#}"), "mend the repository's git configuration"),
     }
+    if let Ok(Some(branch)) = unborn_default(repo) {
+        let cure =
+            format!("git -C {} symbolic-ref HEAD {}", shell_word(&repo.dir.to_string_lossy()), shell_word(&branch));
+        findings.note(subject, "its default branch does not exist, so a clone checks nothing out", cure);
+    }
     findings.close(subject, "permissions, store, free space and hooks are in order");
+}
+
+/// Some branch, if there is one and HEAD names none.
+fn unborn_default(repo: &Repo) -> Result<Option<String>> {
+    let git = repo.git();
+    if git.ask(&["rev-parse", "--quiet", "--verify", "HEAD"])?.is_some() {
+        return Ok(None);
+    }
+    Ok(git
+        .ask(&["for-each-ref", "--count=1", "--format=%(refname)", "refs/heads"])?
+        .filter(|branch| !branch.is_empty()))
 }
 
 fn check_store(session: &Session, subject: &str, findings: &mut Findings) -> Result<()> {
