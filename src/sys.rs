@@ -4,6 +4,7 @@
 
 use std::fs::{File, Metadata, Permissions};
 use std::io::{self, Write};
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
@@ -84,9 +85,10 @@ pub use portable::*;
 
 #[cfg(target_os = "linux")]
 mod linux {
-    use super::{AsFd, File, Path, io};
-    use rustix::fs::{CWD, RenameFlags};
+    use super::{AsFd, File, Path, Range, io};
+    use rustix::fs::{Advice, CWD, RenameFlags};
     use rustix::io::{Errno, ReadWriteFlags};
+    use std::num::NonZero;
     use std::os::fd::AsRawFd;
 
     /// Makes a pipe hold 1 MiB, so that its two ends wake each other less often.
@@ -101,10 +103,19 @@ mod linux {
 
     /// Starts writing a range to the disk, so that the final fsync has little left to wait for.
     #[allow(unsafe_code, reason = "rustix has no sync_file_range")]
-    pub fn start_writeback(file: &File, offset: u64, length: u64) {
+    pub fn start_writeback(file: &File, range: Range<u64>) {
+        // No flag that waits: the wait would use up a write error, and the fsync would then succeed.
         let flags = libc::SYNC_FILE_RANGE_WRITE;
         // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
-        unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, flags) };
+        unsafe { libc::sync_file_range(file.as_raw_fd(), range.start as _, (range.end - range.start) as _, flags) };
+    }
+
+    /// Frees those pages of a range that the disk already has.
+    pub fn uncache(file: &File, range: Range<u64>) {
+        // A length of zero would mean all the rest.
+        if let length @ Some(_) = NonZero::new(range.end - range.start) {
+            let _ = rustix::fs::fadvise(file, range.start, length, Advice::DontNeed);
+        }
     }
 
     /// Moves up to `length` bytes from `offset`, or else from the file's position, to `out`, inside the kernel.
@@ -128,13 +139,15 @@ mod linux {
 
 #[cfg(not(target_os = "linux"))]
 mod portable {
-    use super::{AsFd, File, Path, io};
+    use super::{AsFd, File, Path, Range, io};
 
     pub fn grow_pipe(_: impl AsFd) {}
 
     pub fn limit_unsent(_: impl AsFd) {}
 
-    pub fn start_writeback(_: &File, _: u64, _: u64) {}
+    pub fn start_writeback(_: &File, _: Range<u64>) {}
+
+    pub fn uncache(_: &File, _: Range<u64>) {}
 
     pub fn send_file(_: impl AsFd, _: &File, _: Option<u64>, _: usize) -> io::Result<usize> {
         Err(io::ErrorKind::Unsupported.into())

@@ -1,7 +1,5 @@
 //! Text for people: what came from a user is made harmless before it is shown.
 
-use std::fmt::Write;
-
 /// How much of a client's value an error repeats.
 const QUOTED_CHARS: usize = 200;
 
@@ -51,10 +49,8 @@ pub fn is_hex(text: &str) -> bool {
 }
 
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, byte| {
-        let _ = write!(text, "{byte:02x}");
-        text
-    })
+    let digit = |nibble: u8| char::from(b"0123456789abcdef"[usize::from(nibble)]);
+    bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]).collect()
 }
 
 pub fn random_hex<const BYTES: usize>() -> String {

@@ -82,7 +82,9 @@ impl<R: Read> Body<'_, R> {
 
     /// Drops what is left of the request, without keeping any of it.
     pub fn finish(mut self) -> io::Result<()> {
-        let _ = io::copy(&mut self, &mut io::sink());
+        if !self.ended {
+            let _ = io::copy(&mut self, &mut io::sink());
+        }
         self.failure.map_or(Ok(()), Err)
     }
 

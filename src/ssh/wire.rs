@@ -14,7 +14,9 @@ const MAX_READ: usize = 65_520 - HEADER;
 pub const MAX_WRITE: usize = 65_519 - HEADER;
 
 /// Holds the largest packet, and is below the size that malloc would map apart.
-const BUFFER: usize = 65 << 10;
+const WRITE_BUFFER: usize = 65 << 10;
+/// Each read of a full pipe wakes its writer, so an upload is faster with few of them.
+const READ_BUFFER: usize = 260 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Packet {
@@ -29,7 +31,7 @@ pub struct Input<R> {
 
 impl<R: Read> Input<R> {
     pub fn new(stream: R) -> Self {
-        Self { stream: BufReader::with_capacity(BUFFER, stream) }
+        Self { stream: BufReader::with_capacity(READ_BUFFER, stream) }
     }
 
     pub fn at_end(&mut self) -> io::Result<bool> {
@@ -83,7 +85,7 @@ pub struct Output<W: Write> {
 
 impl<W: Write> Output<W> {
     pub fn new(stream: W) -> Self {
-        Self { stream: BufWriter::with_capacity(BUFFER, stream) }
+        Self { stream: BufWriter::with_capacity(WRITE_BUFFER, stream) }
     }
 
     pub fn line(&mut self, text: &str) -> io::Result<()> {

@@ -10,7 +10,10 @@ use sha2::{Digest, Sha256};
 use super::{Error, Object, Oid, Result};
 
 const BLOCK: usize = 256 << 10;
-const BLOCKS_UNDER_WAY: usize = 8;
+
+/// Two threads hand each other few and large blocks, because each hand-over may have to wake the other.
+const SHARED_BLOCK: usize = 1 << 20;
+const SHARED_BLOCKS: usize = 4;
 
 /// Below this, starting a thread costs more than it saves.
 const THREAD_FROM: u64 = 1 << 20;
@@ -46,7 +49,7 @@ pub fn copy(object: Object, body: &mut dyn Read, sink: Sink<'_>) -> Result<()> {
 fn hash_inline(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
     let mut hasher = Sha256::new();
     let mut block = Vec::new();
-    while blocks.fill(&mut block)? {
+    while blocks.fill(&mut block, BLOCK)? {
         hasher.update(&block);
         sink(&block)?;
     }
@@ -66,8 +69,8 @@ fn hash_beside(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
         Oid(hasher.finalize().into())
     });
     let Ok(hasher) = spawned else { return hash_inline(blocks, sink) };
-    for mut block in std::iter::repeat_n(Vec::new(), BLOCKS_UNDER_WAY).chain(&empty) {
-        if !blocks.fill(&mut block)? {
+    for mut block in std::iter::repeat_n(Vec::new(), SHARED_BLOCKS).chain(&empty) {
+        if !blocks.fill(&mut block, SHARED_BLOCK)? {
             break;
         }
         sink(&block)?;
@@ -86,9 +89,9 @@ struct Blocks<'a> {
 
 impl Blocks<'_> {
     /// Reads the next block; false at the end.
-    fn fill(&mut self, block: &mut Vec<u8>) -> Result<bool> {
+    fn fill(&mut self, block: &mut Vec<u8>, most: usize) -> Result<bool> {
         // One byte more than is due shows a body that is too long.
-        block.resize((self.size - self.seen).saturating_add(1).min(BLOCK as u64) as usize, 0);
+        block.resize((self.size - self.seen).saturating_add(1).min(most as u64) as usize, 0);
         let mut filled = 0;
         while filled < block.len() && !self.ended {
             match self.body.read(&mut block[filled..]) {

@@ -105,11 +105,34 @@ fn names_that_a_killed_writer_made_are_synced_before_they_are_relied_on() {
 #[test]
 fn with_fsync_off_nothing_is_synced() {
     let host = Host::with("[storage]\nfsync = false");
-    let mut wire = Wire::open(&mut traced(&host, &["-e", "trace=/sync"], &host.transfer("upload")));
+    let mut wire = Wire::open(&mut traced(&host, &["-e", "trace=/sync|fadvise"], &host.transfer("upload")));
     wire.put(&bytes(1, 20 << 20)).is(200);
     wire.lock("a").is(201);
     wire.end();
-    trace(&host).lacks("sync");
+    trace(&host).lacks("sync").lacks("fadvise");
+}
+
+#[test]
+fn a_long_upload_gives_back_all_but_its_last_pages_and_leaves_write_errors_to_the_fsync() {
+    for (mebibytes, given_back) in [(16, 0), (43, 27)] {
+        let host = Host::new();
+        let options = ["-e", "trace=/^(sync_file_range|fadvise)"];
+        let mut wire = Wire::open(&mut traced(&host, &options, &host.transfer("upload")));
+        wire.put(&vec![7; mebibytes << 20]).is(200);
+        wire.end();
+        let trace = trace(&host);
+        // Where the ranges of the calls with this flag end, which must follow each other from the start.
+        let covered = |flag: &str| {
+            trace.lines().filter(|line| line.contains(flag)).fold(0, |end, line| {
+                let range: Vec<usize> = line.split(", ").filter_map(|word| word.parse().ok()).collect();
+                assert!(range[0] == end && range[1] > 0, "{line}");
+                end + range[1]
+            })
+        };
+        assert_eq!([covered("SYNC_FILE_RANGE_WRITE"), covered("DONTNEED")], [mebibytes << 20, given_back << 20]);
+        // A call that waits for write-back is told of its errors, and the fsync after it no longer is.
+        trace.lacks("WAIT");
+    }
 }
 
 fn contents(host: &Host) -> BTreeMap<PathBuf, String> {
@@ -180,11 +203,12 @@ fn a_file_that_shrinks_during_a_download_does_not_end_in_success() {
 
 #[test]
 fn each_fast_path_is_taken_and_falls_back_when_it_is_refused() {
-    let object = bytes(1, 10 << 20);
+    let object = bytes(1, 26 << 20);
     for (call, refusal, operation) in [
         ("sendfile", "error=EINVAL", "download"),
         ("sendfile", "error=EINVAL:when=5", "download"),
         ("sync_file_range", "error=ENOSYS", "upload"),
+        ("/^fadvise", "error=EINVAL", "upload"),
         ("/^clone", "error=EAGAIN", "upload"),
         ("renameat2", "error=EINVAL", "upload"),
     ] {

@@ -62,11 +62,11 @@ impl Files {
     /// and most writers need not sync the folders above their own.
     pub fn make_folder<'a>(&self, folder: &'a str) -> Result<Unsettled<'a>> {
         let path = self.dir.join(folder);
-        if folder == OBJECTS || fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_some()) {
+        if folder == OBJECTS || holds_anything(&path) {
             return Ok(Unsettled(None));
         }
         self.settle(self.make_folder(parent(folder))?)?;
-        self.make_path(&path).map_err(|error| Error::io(&format!("make {folder}"), &error))?;
+        self.make(&path).map_err(|error| Error::io(&format!("make {folder}"), &error))?;
         Ok(Unsettled(Some(parent(folder))))
     }
 
@@ -77,15 +77,23 @@ impl Files {
     fn make_path(&self, path: &Path) -> io::Result<bool> {
         let Some(parent) = path.parent().filter(|_| !path.is_dir() && path != self.dir) else { return Ok(false) };
         self.make_path(parent)?;
+        self.make(path).map(|()| true)
+    }
+
+    /// Another writer may be making the same folder.
+    fn make(&self, path: &Path) -> io::Result<()> {
         let made = if self.sharing == Sharing::Umask && self.owner.is_none() {
             fs::create_dir(path)
+        } else if path.is_dir() {
+            Ok(())
         } else {
+            let parent = path.parent().unwrap_or(path);
             tempfile::Builder::new().permissions(Permissions::from_mode(0o777)).tempdir_in(parent).and_then(|aside| {
                 self.adjust(&File::open(aside.path())?)?;
                 sys::rename_folder(aside.path(), path)
             })
         };
-        made.or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) }).map(|()| true)
+        made.or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) })
     }
 
     fn adjust(&self, file: &File) -> io::Result<()> {
@@ -154,11 +162,14 @@ impl Files {
     /// Opens a file that exists only to be locked, and that is therefore never replaced.
     pub fn open_for_flock(&self, file: &str) -> Result<File> {
         let path = self.dir.join(file);
-        if !path.exists() {
-            // If another writer made it first, the opening below works all the same.
+        let open = || File::options().read(true).write(true).open(&path);
+        let mut opened = open();
+        if opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            // If another writer made it first, the opening works all the same.
             drop(self.aside()?.persist_noclobber(&path));
+            opened = open();
         }
-        File::options().read(true).write(true).open(path).map_err(|error| Error::io(&format!("open {file}"), &error))
+        opened.map_err(|error| Error::io(&format!("open {file}"), &error))
     }
 
     pub fn sync(&self, file: &File) -> io::Result<()> {
@@ -172,6 +183,12 @@ impl Files {
         let synced = File::open(self.dir.join(folder)).and_then(|folder| folder.sync_all());
         synced.map_err(|error| Error::io(&format!("sync the folder {folder}"), &error))
     }
+}
+
+fn holds_anything(folder: &Path) -> bool {
+    let has_entry = || fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some());
+    // Most file systems count a folder's subfolders among its links, which is cheaper to ask than its entries.
+    fs::metadata(folder).is_ok_and(|found| found.is_dir() && (found.nlink() > 2 || has_entry()))
 }
 
 pub fn parent(path: &str) -> &str {

@@ -17,6 +17,10 @@ use crate::sys;
 /// How often a long upload starts write-back and looks at the free space.
 const STRIDE: u64 = 8 << 20;
 
+/// How far behind a long upload its pages are given back, which leaves the disk time to take them. The upload then
+/// goes through the same memory again and again: faster than through fresh memory, and it evicts nobody's cache.
+const CACHED: u64 = 2 * STRIDE;
+
 /// By this age the kernel has written a name to the disk by itself.
 const SETTLED_SECONDS: i64 = 120;
 
@@ -91,31 +95,20 @@ pub fn check_room(disk: &Disk, bytes: u64) -> Result<()> {
 
 /// Writes aside, checks, syncs, renames and syncs again.
 pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
-    let gate = operation::pass(disk)?;
+    // An operation must not have to wait for a slow client, so the gate is taken only once the bytes are here.
+    operation::wait(disk)?;
     if legacy::exist(disk) {
+        let _gate = operation::pass(disk)?;
         // An upload needs no lock, so it goes on if this fails; the next lock request tells why.
         drop(locks::take_over(disk));
     }
-    // An operation must not have to wait for a slow client.
-    drop(gate);
-    check_room(disk, object.size)?;
+    // In this order, because the first use of `files` frees what killed uploads left.
     let files = disk.files()?;
+    check_room(disk, object.size)?;
     let name = path(object.oid);
     let failed = |error: io::Error| Error::io(&format!("write {name}"), &error);
     let aside = files.aside()?;
-    let (mut written, mut flushed) = (0, 0);
-    checked::copy(object, body, &mut |block| {
-        aside.as_file().write_all_at(block, written).map_err(failed)?;
-        written += block.len() as u64;
-        if written - flushed >= STRIDE && written < object.size {
-            if disk.storage.fsync {
-                sys::start_writeback(aside.as_file(), flushed, written - flushed);
-            }
-            flushed = written;
-            check_room(disk, object.size - written)?;
-        }
-        Ok(())
-    })?;
+    receive(disk, object, body, aside.as_file(), &failed)?;
     let leaf = parent(&name);
     // The folder is made before the file is synced, so that a journal can commit both at once.
     let unsynced = files.make_folder(leaf)?;
@@ -133,6 +126,30 @@ pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
         withdraw(disk, &name, &ours);
     }
     synced
+}
+
+/// Writes and checks the bytes, and has the disk start on them, so that their sync has little left to wait for.
+fn receive(
+    disk: &Disk,
+    object: Object,
+    body: &mut dyn Read,
+    file: &File,
+    failed: &dyn Fn(io::Error) -> Error,
+) -> Result<()> {
+    let (mut written, mut flushed) = (0, 0);
+    checked::copy(object, body, &mut |block| {
+        file.write_all_at(block, written).map_err(failed)?;
+        written += block.len() as u64;
+        if written - flushed < STRIDE && written < object.size {
+            return Ok(());
+        }
+        if disk.storage.fsync {
+            sys::start_writeback(file, flushed..written);
+            sys::uncache(file, flushed.saturating_sub(CACHED)..written.saturating_sub(CACHED));
+        }
+        flushed = written;
+        if written < object.size { check_room(disk, object.size - written) } else { Ok(()) }
+    })
 }
 
 /// Takes back an object whose name did not reach the disk, unless another writer has replaced or claimed it.
