@@ -9,11 +9,15 @@ use crate::service::{Detail, Error};
 use crate::store::{Content, Lock, Reader, shrank};
 use crate::sys;
 
-/// From this size on, an object is worth a larger pipe. The kernel rations those for each account.
+/// From this size on, an object is worth `sendfile` and a larger pipe. The kernel rations those for each account.
 pub const LARGE: u64 = 1 << 20;
 
-/// Whole pages, so that the kernel passes each on in one piece.
-const SEND_CHUNK: usize = 60 << 10;
+/// git-lfs reads each packet into a new buffer of 512 bytes, and grows it in steps until there is room to spare.
+/// Packets that need no step save it more time than their headers cost.
+const COPIED_PACKET: usize = 511;
+
+/// Each of these costs two system calls, so they are large: whole pages, below git-lfs's step at 56 KiB.
+const DIRECT_PACKET: usize = 52 << 10;
 
 pub struct Reply {
     pub status: u16,
@@ -76,10 +80,10 @@ fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &
         sys::grow_pipe(output.stream.get_ref());
     }
     let mut left = size;
-    let mut direct = size > SEND_CHUNK as u64;
+    let mut direct = size >= LARGE;
     let mut buffer = Vec::new();
     while left > 0 {
-        let length = left.min(SEND_CHUNK as u64) as usize;
+        let length = left.min(DIRECT_PACKET as u64) as usize;
         left -= length as u64;
         match &reader {
             Reader::File(file) if direct => {
@@ -93,7 +97,7 @@ fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &
             _ => {
                 buffer.resize(length, 0);
                 reader.read_exact(&mut buffer).map_err(shrank)?;
-                output.data(&buffer)?;
+                buffer.chunks(COPIED_PACKET).try_for_each(|packet| output.data(packet))?;
             }
         }
     }

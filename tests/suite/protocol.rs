@@ -60,6 +60,18 @@ fn object_bytes_are_opaque_and_need_no_batch() {
 }
 
 #[test]
+fn a_download_comes_in_packets_that_git_lfs_reads_fast() {
+    let host = Host::new();
+    for (size, packet) in [(511, 511), (16 << 10, 511), ((1 << 20) - 1, 511), (1 << 20, 52 << 10)] {
+        let object = bytes(1, size);
+        host.upload().put(&object).is(200);
+        let reply = host.download().get(&object).is(200);
+        assert!(reply.bytes() == object);
+        assert_eq!(reply.body.unwrap().iter().map(Vec::len).max(), Some(packet));
+    }
+}
+
+#[test]
 fn packets_of_gits_largest_size_and_empty_ones_are_read() {
     let host = Host::new();
     let object = bytes(1, 65_516);
