@@ -3,6 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
+
+use tempfile::TempDir;
 
 use super::{Daemon, Host, Run, account, command_in, read, search_path, write};
 
@@ -12,12 +15,15 @@ pub struct Person {
     /// Their work tree.
     pub work: PathBuf,
     path: String,
+    /// git-lfs leaves a folder here for each SSH socket, whose path must be short.
+    pub temporary: Arc<TempDir>,
 }
 
 impl Person {
     pub fn new(host: &Host, name: &str) -> Self {
         let home = host.scratch(name);
-        let person = Self { work: home.join("work"), home, path: search_path() };
+        let temporary = Arc::new(TempDir::new_in("/tmp").unwrap());
+        let person = Self { work: home.join("work"), home, path: search_path(), temporary };
         fs::create_dir_all(&person.work).unwrap();
         person.command("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(person.home.join(name)).ok();
         fs::copy(person.home.join(format!("{name}.pub")), person.key_file()).unwrap();
@@ -72,6 +78,7 @@ impl Person {
     pub fn command(&self, program: &str) -> Command {
         let mut command = command_in(&self.home, program);
         command.current_dir(&self.work).env("PATH", &self.path).env("GIT_TERMINAL_PROMPT", "0");
+        command.env("TMPDIR", self.temporary.path());
         command
     }
 
