@@ -11,6 +11,7 @@ mod streams;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/suite/support/mod.rs"]
 mod support;
+mod table;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -38,7 +39,7 @@ fn main() -> ExitCode {
         eprintln!("usage: cargo bench --bench compare -- PEER [{}]...", names.join("|"));
         return ExitCode::FAILURE;
     };
-    println!("| work | ours | baseline | ratio | goal | met |\n|---|---|---|---|---|---|");
+    println!("{}", table::HEAD);
     for (_, run) in GROUPS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name)) {
         run(&peer);
     }
@@ -57,8 +58,8 @@ fn settle() {
     rustix::fs::sync();
 }
 
-/// The median of each contender. They take turns, in an order that rotates, after one round to warm up.
-fn medians<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> [f64; N] {
+/// The times of each contender, round by round. They take turns, in an order that rotates, after one round to warm up.
+fn race<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> [Vec<f64>; N] {
     let mut times = [(); N].map(|()| Vec::new());
     for round in 0..=rounds {
         for contender in (0..N).map(|turn| (turn + round) % N) {
@@ -66,28 +67,5 @@ fn medians<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> 
             times[contender].extend((round > 0).then_some(time));
         }
     }
-    times.map(|mut times| {
-        times.sort_by(f64::total_cmp);
-        times[times.len() / 2]
-    })
-}
-
-enum Goal {
-    /// At least so many times the baseline's speed.
-    Speed(f64),
-    /// At most so many times its time.
-    Time(f64),
-    None,
-}
-
-fn row(work: &str, ours: f64, baseline: &str, theirs: f64, goal: Goal) {
-    let show =
-        |seconds: f64| if seconds < 0.1 { format!("{:.2} ms", seconds * 1e3) } else { format!("{seconds:.3} s") };
-    let met = |met: bool| if met { "yes" } else { "**no**" };
-    let verdict = match goal {
-        Goal::Speed(least) => format!("{:.2}× the speed | ≥ {least} | {}", theirs / ours, met(theirs / ours >= least)),
-        Goal::Time(most) => format!("{:.2}× the time | ≤ {most} | {}", ours / theirs, met(ours / theirs <= most)),
-        Goal::None => format!("{:.2}× the time | |", ours / theirs),
-    };
-    println!("| {work} | {} | {baseline}: {} | {verdict} |", show(ours), show(theirs));
+    times
 }

@@ -6,6 +6,7 @@ use std::sync::Barrier;
 use sha2::{Digest, Sha256};
 
 use crate::support::*;
+use crate::table::memory_row;
 
 const BLOCK: usize = 32 << 10;
 
@@ -32,10 +33,6 @@ impl Repeated {
     }
 }
 
-fn row(work: &str, peak: f64, limit: f64) {
-    println!("| {work} | {peak:.1} MiB | | | < {limit} MiB | {} |", if peak < limit { "yes" } else { "**no**" });
-}
-
 pub fn measure() {
     let (host, huge) = (Host::with(""), Repeated::new(0, 5 << 30));
     let (mut up, mut down) = (host.upload(), host.download());
@@ -51,7 +48,7 @@ pub fn measure() {
         offset += data.len();
     }
     assert_eq!(offset, huge.size);
-    row("memory over SSH, 5 GiB up and down", peak_mib(&up.child).max(peak_mib(&down.child)), 16.0);
+    memory_row("memory over SSH, 5 GiB up and down", peak_mib(&up.child).max(peak_mib(&down.child)), 16.0);
 
     std::fs::remove_dir_all(host.repo.join("lfs")).unwrap();
     let (server, together) = (host.serve(""), Barrier::new(64));
@@ -64,7 +61,7 @@ pub fn measure() {
             object,
         );
     });
-    row("memory of the HTTP server, the same beside 63 transfers of 64 MiB", peak_mib(&server.child), 100.0);
+    memory_row("memory of the HTTP server, the same beside 63 transfers of 64 MiB", peak_mib(&server.child), 100.0);
 }
 
 fn up_and_down(api: &Api, object: &Repeated) {

@@ -4,9 +4,12 @@ use std::fs;
 use std::path::Path;
 
 use crate::support::*;
-use crate::{Goal, medians, row, settle, timed};
+use crate::table::{Goal, row};
+use crate::{race, settle, timed};
 
-const ROUNDS: usize = 15;
+const LARGE_ROUNDS: usize = 15;
+/// Here the servers do a small part of the work, so it takes many rounds to tell them apart.
+const SMALL_ROUNDS: usize = 61;
 
 /// One client and three servers on one repository: ours, the peer, and ours with fsync off.
 struct Stage {
@@ -43,8 +46,12 @@ impl Stage {
     /// Times a command that must fill `lfs`, which is first put out of the way.
     fn time(&self, contender: usize, words: &str, lfs: &Path) -> f64 {
         let alice = self.alice.clone().via(&self.servers[contender]);
-        // Not deleted: ext4 is slow to use freshly freed inodes again.
-        let _ = fs::rename(lfs, tempfile::tempdir_in(self.host.scratch("")).unwrap().keep());
+        // ext4 is slow to use many freshly freed inodes again. But large files that stay would fill the cache,
+        // and fresh memory is slow for whoever comes next.
+        let _ = match self.count {
+            1 => fs::remove_dir_all(lfs),
+            _ => fs::rename(lfs, tempfile::tempdir_in(self.host.scratch("")).unwrap().keep()),
+        };
         settle();
         let time = timed(|| drop(alice.git(words).ok()));
         let objects = files(lfs.join("objects"));
@@ -65,17 +72,17 @@ impl Stage {
 
 pub fn one_large_file(peer: &Path) {
     let stage = Stage::new(peer, 1, 256 << 20);
-    let [ours, theirs] = medians(ROUNDS / 2, |contender| stage.push(contender));
-    row("git-lfs through sshd: push one file of 256 MiB", ours, "peer", theirs, Goal::Time(1.0));
-    let [ours, theirs] = medians(ROUNDS / 2, |contender| stage.fetch(contender));
-    row("fetch it", ours, "peer", theirs, Goal::Time(1.0));
+    let [ours, theirs] = race(LARGE_ROUNDS, |contender| stage.push(contender));
+    row("git-lfs through sshd: push one file of 256 MiB", &ours, "peer", &theirs, Goal::Time(1.0));
+    let [ours, theirs] = race(LARGE_ROUNDS, |contender| stage.fetch(contender));
+    row("fetch it", &ours, "peer", &theirs, Goal::Time(1.0));
 }
 
 pub fn many_small_files(peer: &Path) {
     let stage = Stage::new(peer, 1000, 16 << 10);
-    let [ours, theirs, unsynced] = medians(ROUNDS, |contender| stage.push(contender));
-    row("git-lfs through sshd: push 1,000 files of 16 KiB, fsync on", ours, "peer", theirs, Goal::Time(1.15));
-    row("the same, fsync off", unsynced, "peer", theirs, Goal::Time(1.0));
-    let [ours, theirs] = medians(ROUNDS, |contender| stage.fetch(contender));
-    row("fetch them", ours, "peer", theirs, Goal::Time(1.0));
+    let [ours, theirs, unsynced] = race(SMALL_ROUNDS, |contender| stage.push(contender));
+    row("git-lfs through sshd: push 1,000 files of 16 KiB, fsync on", &ours, "peer", &theirs, Goal::Time(1.15));
+    row("the same, fsync off", &unsynced, "peer", &theirs, Goal::Time(1.0));
+    let [ours, theirs] = race(SMALL_ROUNDS, |contender| stage.fetch(contender));
+    row("fetch them", &ours, "peer", &theirs, Goal::Time(1.0));
 }

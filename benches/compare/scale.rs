@@ -3,7 +3,8 @@
 use std::fs::File;
 
 use crate::support::*;
-use crate::{Goal, medians, row, settle, timed};
+use crate::table::{Goal, row};
+use crate::{race, settle, timed};
 
 fn with_locks(count: usize) -> Host {
     let host = Host::with("[storage]\nfsync = false");
@@ -17,7 +18,7 @@ pub fn locks() {
     let counts = [100_000, 10_000, 0];
     let hosts = counts.map(with_locks);
     settle();
-    let [many, few] = medians(15, |size| {
+    let [many, few] = race(15, |size| {
         let mut wire = hosts[size].download();
         let (mut listed, mut cursor) = (0, Some(String::new()));
         let time = timed(|| {
@@ -30,17 +31,17 @@ pub fn locks() {
         assert_eq!(listed, counts[size]);
         time
     });
-    row("list 100,000 locks", many, "10,000", few, Goal::Time(12.0));
+    row("list 100,000 locks", &many, "10,000", &few, Goal::Time(12.0));
 
     let (mut wires, mut turn) = ([hosts[0].upload(), hosts[2].upload()], 0);
-    let [full, empty] = medians(1001, |size| {
+    let [full, empty] = race(1001, |size| {
         turn += 1;
         timed(|| {
             let id = wires[size].lock(&format!("new {turn}")).is(201).id();
             wires[size].unlock(&id).is(200);
         })
     });
-    row("one lock and unlock among 100,000", full, "empty store", empty, Goal::Time(2.0));
+    row("one lock and unlock among 100,000", &full, "empty store", &empty, Goal::Time(2.0));
 }
 
 /// So many commits, each with a pointer and its object; as many objects that nothing names; a tenth as many locks.
@@ -57,17 +58,16 @@ pub fn upkeep() {
     let counts = [20_000, 2000];
     let hosts = counts.map(with_history);
     settle();
-    let [large, small] =
-        medians(7, |size| timed(|| assert_eq!(hosts[size].report("fsck")["objects"], 2 * counts[size])));
-    row("fsck of 20,000 commits and 40,000 objects", large, "a tenth", small, Goal::Time(12.0));
+    let [large, small] = race(7, |size| timed(|| assert_eq!(hosts[size].report("fsck")["objects"], 2 * counts[size])));
+    row("fsck of 20,000 commits and 40,000 objects", &large, "a tenth", &small, Goal::Time(12.0));
 
-    let [large, small] = medians(5, |size| {
+    let [large, small] = race(7, |size| {
         settle();
         let time = timed(|| assert_eq!(hosts[size].report("gc --grace 0s")["trashed"]["objects"], counts[size]));
         hosts[size].admin("gc --restore game").ok();
         time
     });
-    row("gc of the same, moving half", large, "a tenth", small, Goal::Time(12.0));
+    row("gc of the same, moving half", &large, "a tenth", &small, Goal::Time(12.0));
 
     for host in &hosts {
         let tip = host.git("rev-parse main").ok().out;
@@ -76,11 +76,11 @@ pub fn upkeep() {
         std::fs::remove_file(host.object_file(&bytes(7, 16 << 10))).unwrap();
         host.age_objects();
     }
-    let [large, small] = medians(7, |size| {
+    let [large, small] = race(7, |size| {
         let mut hook = hosts[size].admin("hook pre-receive");
         hook.current_dir(&hosts[size].repo).stdin(File::open(hosts[size].scratch("update")).unwrap());
         settle();
         timed(|| assert_eq!(hook.fails().says("/7.bin").err.lines().count(), 2))
     });
-    row("the push hook on the same commits", large, "a tenth", small, Goal::Time(12.0));
+    row("the push hook on the same commits", &large, "a tenth", &small, Goal::Time(12.0));
 }

@@ -6,10 +6,11 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::support::*;
-use crate::{Goal, medians, row, settle, timed};
+use crate::table::{Goal, row};
+use crate::{race, settle, timed};
 
 const SIZE: usize = 512 << 20;
-const ROUNDS: usize = 9;
+const ROUNDS: usize = 15;
 const OK: &[u8] = b"000fstatus 200\n0000";
 
 /// Ours is contender 0, and the peer is 1.
@@ -49,7 +50,7 @@ pub fn upload(peer: &Path) {
     let (host, object) = (Host::new(), bytes(1, SIZE));
     let (name, stored) = (oid(&object), host.object_file(&object));
     let input = session(&[&put_head(&name, SIZE), &packets(&object), FLUSH]);
-    let [ours, theirs, hash, disk] = medians(ROUNDS, |contender| {
+    let [ours, theirs, hash, disk] = race(ROUNDS, |contender| {
         let _ = (fs::remove_dir_all(host.repo.join("lfs")), fs::remove_file(host.scratch("plain")));
         settle();
         match contender {
@@ -65,9 +66,9 @@ pub fn upload(peer: &Path) {
             }
         }
     });
-    row("upload 512 MiB through a pipe, fsync on", ours, "peer", theirs, Goal::Speed(2.0));
-    row("the same", ours, "SHA-256 alone", hash, Goal::None);
-    row("the same", ours, "one write and fsync", disk, Goal::None);
+    row("upload 512 MiB through a pipe, fsync on", &ours, "peer", &theirs, Goal::Speed(2.0));
+    row("the same", &ours, "SHA-256 alone", &hash, Goal::None);
+    row("the same", &ours, "one write and fsync", &disk, Goal::None);
 }
 
 pub fn download(peer: &Path) {
@@ -75,20 +76,28 @@ pub fn download(peer: &Path) {
     host.upload().put(&object).is(200);
     let input = session(&[&lines(&[format!("get-object {}", oid(&object))]), FLUSH]);
     let mut output = vec![1; SIZE + SIZE / 64];
-    let [ours, theirs] = medians(ROUNDS, |contender| {
+    let [ours, theirs, copy] = race(ROUNDS, |contender| {
+        if contender == 2 {
+            // Some processors copy slowly to an address just past its source's place in a page.
+            let (file, output) = (File::open(host.object_file(&object)).unwrap(), &mut output[2048..]);
+            let time = timed(|| assert_eq!(drain(file, output), SIZE));
+            assert!(output[..SIZE] == object);
+            return time;
+        }
         let (time, mut said) = converse(transfer(&host, peer, contender, "download"), &input, &mut output);
         let [_, _, reply] = [(); 3].map(|()| message(&mut said).unwrap());
         assert!(reply.bytes() == object);
         time
     });
-    row("download 512 MiB into a pipe", ours, "peer", theirs, Goal::Speed(4.0));
+    row("download 512 MiB into a pipe", &ours, "peer", &theirs, Goal::Speed(4.0));
+    row("the same", &ours, "reading the cached file", &copy, Goal::None);
 }
 
 pub fn start(peer: &Path) {
     let (host, input) = (Host::new(), session(&[]));
     let [ours, theirs] =
-        medians(2001, |contender| converse(transfer(&host, peer, contender, "upload"), &input, &mut [0; 4096]).0);
-    row("start, handshake, quit", ours, "peer", theirs, Goal::Time(1.0));
+        race(2001, |contender| converse(transfer(&host, peer, contender, "upload"), &input, &mut [0; 4096]).0);
+    row("start, handshake, quit", &ours, "peer", &theirs, Goal::Time(1.0));
 }
 
 pub fn http() {
@@ -103,11 +112,11 @@ pub fn http() {
         Api { href: format!("http://127.0.0.1:{port}/{file}"), authorization: String::new() },
     ];
     let mut output = vec![1; SIZE + 4096];
-    let [ours, theirs] = medians(3 * ROUNDS, |contender| {
+    let [ours, theirs] = race(2 * ROUNDS + 1, |contender| {
         let mut length = 0;
         let time = timed(|| length = drain(contenders[contender].open("GET", "", &[]).unwrap(), &mut output));
         assert!(output.starts_with(b"HTTP/1.1 200") && output[..length].ends_with(&object));
         time
     });
-    row("HTTP download of 512 MiB", ours, "nginx", theirs, Goal::Time(1.5));
+    row("HTTP download of 512 MiB", &ours, "nginx", &theirs, Goal::Time(1.5));
 }
