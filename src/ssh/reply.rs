@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
+use std::time::{Duration, Instant};
 
 use super::wire::{MAX_WRITE, Output};
 use crate::service::{Detail, Error};
@@ -12,12 +13,12 @@ use crate::sys;
 /// From this size on, an object is worth `sendfile` and a larger pipe. The kernel rations those for each account.
 pub const LARGE: u64 = 1 << 20;
 
-/// git-lfs reads each packet into a new buffer of 512 bytes, and grows it in steps until there is room to spare.
-/// Packets that need no step save it more time than their headers cost.
-const COPIED_PACKET: usize = 511;
+/// git-lfs reads each packet into a new buffer, which it grows in steps until there is room to spare: 512 bytes, 896,
+/// 1,408 and so on. So small packets save it more time than the server spends in all. Their headers add 0.3%.
+const COPIED_PACKET: usize = 1407;
 
-/// Each of these costs two system calls, so they are large: whole pages, below git-lfs's step at 56 KiB.
-const DIRECT_PACKET: usize = 52 << 10;
+/// Each of these costs two system calls, so they are large. Whole pages, which the kernel passes on in one piece.
+const DIRECT_PACKET: usize = 60 << 10;
 
 pub struct Reply {
     pub status: u16,
@@ -79,14 +80,16 @@ fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &
     if size >= LARGE {
         sys::grow_pipe(output.stream.get_ref());
     }
-    let mut left = size;
+    let (start, mut sent) = (Instant::now(), 0);
     let mut direct = size >= LARGE;
     let mut buffer = Vec::new();
-    while left > 0 {
-        let length = left.min(DIRECT_PACKET as u64) as usize;
-        left -= length as u64;
+    while sent < size {
+        let length = (size - sent).min(DIRECT_PACKET as u64) as usize;
+        // Copying keeps up with a reader below 1 GB/s, who gains by its small packets. A full pipe shows the pace.
+        let fast_reader = sent < LARGE || start.elapsed() < Duration::from_nanos(sent);
+        sent += length as u64;
         match &reader {
-            Reader::File(file) if direct => {
+            Reader::File(file) if direct && fast_reader => {
                 output.header(length)?;
                 // If a failure is more than a refusal, the plain way meets it too, and reports it.
                 buffer.resize(send_direct(file, length, output.stream.get_ref()), 0);

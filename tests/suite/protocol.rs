@@ -60,14 +60,21 @@ fn object_bytes_are_opaque_and_need_no_batch() {
 }
 
 #[test]
-fn a_download_comes_in_packets_that_git_lfs_reads_fast() {
+fn a_small_object_and_a_slow_reader_get_the_small_packets_that_git_lfs_reads_fastest() {
     let host = Host::new();
-    for (size, packet) in [(511, 511), (16 << 10, 511), ((1 << 20) - 1, 511), (1 << 20, 52 << 10)] {
+    for (size, first_packet) in [(16 << 10, 1407), ((1 << 20) - 1, 1407), (4 << 20, 60 << 10)] {
         let object = bytes(1, size);
         host.upload().put(&object).is(200);
-        let reply = host.download().get(&object).is(200);
-        assert!(reply.bytes() == object);
-        assert_eq!(reply.body.unwrap().iter().map(Vec::len).max(), Some(packet));
+        let mut wire = host.download();
+        wire.send(&[&lines(&[format!("get-object {}", oid(&object))]), FLUSH].concat());
+        while read_packet(&mut wire.output).unwrap() != Packet::Delimiter {}
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        let mut packets = Vec::new();
+        while let Packet::Data(data) = read_packet(&mut wire.output).unwrap() {
+            packets.push(data);
+        }
+        assert!(packets.concat() == object);
+        assert_eq!([packets[0].len(), packets[packets.len() - 2].len()], [first_packet, 1407]);
     }
 }
 
