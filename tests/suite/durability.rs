@@ -8,6 +8,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::support::*;
@@ -177,6 +178,25 @@ fn a_call_that_fails_at_any_point_gives_its_status_and_leaves_the_store_as_it_wa
 }
 
 #[test]
+fn a_writer_whose_last_sync_fails_takes_back_nothing_that_another_was_promised() {
+    // The other's rename comes just before this one's, which strace must act out, or just after it.
+    for stop in ["inject=renameat2:error=EEXIST:signal=STOP:when=1", "inject=renameat2:signal=STOP:when=1"] {
+        let host = Host::new();
+        host.upload().put(b"x").is(200);
+        // With this in the folder, an upload syncs only its file and then that folder.
+        fs::rename(host.object_file(b"x"), host.object_file(b"x").with_file_name("other")).unwrap();
+        let options = ["-e", stop, "-e", "inject=fsync:error=EIO:when=2"];
+        let mut wire = Wire::open(&mut traced(&host, &options, &host.transfer("upload")));
+        wire.send(&[&put_head(&oid(b"x"), 1), &packets(b"x"), FLUSH].concat());
+        wait_until("it has stopped", || read(host.scratch("trace")).contains("stopped by SIGSTOP"));
+        host.upload().put(b"x").is(200);
+        signal(&wire.child, Signal::CONT);
+        wire.reply().unwrap().is(500);
+        host.download().has(b"x");
+    }
+}
+
+#[test]
 fn a_file_that_shrinks_during_a_download_does_not_end_in_success() {
     let host = Host::with("");
     let _server = host.serve("");
@@ -225,6 +245,21 @@ fn each_fast_path_is_taken_and_falls_back_when_it_is_refused() {
         }
         wire.end();
         trace(&host).says("INJECTED").says("F_SETPIPE_SZ, 1048576");
+    }
+}
+
+#[test]
+fn an_upload_works_where_a_rename_cannot_be_told_to_spare_a_name() {
+    for link in ["trace=all", "inject=/^link:error=EPERM", "inject=/^link:error=EOPNOTSUPP"] {
+        let host = Host::new();
+        host.upload().put(b"other").is(200);
+        let options = ["-e", "inject=renameat2:error=EINVAL:when=1", "-e", link];
+        let mut wire = Wire::open(&mut traced(&host, &options, &host.transfer("upload")));
+        wire.put(b"x").is(200);
+        wire.end();
+        trace(&host).says("linkat(");
+        host.download().has(b"x");
+        assert!(host.uploads().is_empty());
     }
 }
 

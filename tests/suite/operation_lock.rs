@@ -60,7 +60,10 @@ fn writes_get_423_on_both_fronts_while_reads_go_on_and_a_kill_ends_the_lock() {
     let id = host.upload_as("bob").lock("held").id();
     assert!(api.get("").is(200).json()["lock"].is_null());
     api.get("/operation-lock").is(404);
+    let mut earlier = host.upload_as("bob");
+    earlier.put(b"kept").is(200);
     let gc = StoppedGc::start(&host);
+    earlier.send(&[&put_head(&oid(b"y"), 1), &packets(b"y"), FLUSH].concat());
 
     let lock = api.get("/operation-lock").is(200).json();
     let own = format!("{}/operation-lock", api.href);
@@ -93,6 +96,8 @@ fn writes_get_423_on_both_fronts_while_reads_go_on_and_a_kill_ends_the_lock() {
             _ => host.admin("gc game").fails().says("a gc that olga started").text().clear(),
         }
     });
+    earlier.reply().unwrap().is(423);
+    assert!(host.uploads().is_empty());
     api.send("POST", "/operation-lock", &[], b"").is(404);
 
     drop(gc);

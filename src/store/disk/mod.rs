@@ -34,11 +34,18 @@ pub struct Disk {
     files: OnceLock<Files>,
     /// Set while this process has the operation lock, which does not keep its own writes out.
     holding: AtomicBool,
+    has_uploaded: AtomicBool,
 }
 
 impl Disk {
     pub fn open(repo: &Repo, storage: &Storage) -> Result<Self> {
-        let disk = Self { repo: repo.clone(), storage: storage.clone(), files: OnceLock::new(), holding: false.into() };
+        let disk = Self {
+            repo: repo.clone(),
+            storage: storage.clone(),
+            files: OnceLock::new(),
+            holding: false.into(),
+            has_uploaded: false.into(),
+        };
         if let Some(bytes) = disk.read(FORMAT_FILE)? {
             let damaged =
                 || Error::Fault(format!("{FORMAT_FILE} is damaged: it should hold a number, such as {FORMAT}"));

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
+use std::io::ErrorKind::{AlreadyExists, NotFound, PermissionDenied, Unsupported};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::atomic::Ordering;
 
 use jiff::Timestamp;
 
@@ -43,7 +45,7 @@ pub fn get(disk: &Disk, oid: Oid, offset: u64) -> Result<Option<Content>> {
     let opened = File::open(disk.repo.dir.join(&name)).and_then(|mut file| {
         let metadata = file.metadata()?;
         if !metadata.is_file() {
-            return Err(io::ErrorKind::NotFound.into());
+            return Err(NotFound.into());
         } else if offset > 0 {
             file.seek(SeekFrom::Start(offset))?;
         }
@@ -95,16 +97,18 @@ pub fn check_room(disk: &Disk, bytes: u64) -> Result<()> {
 
 /// Writes aside, checks, syncs, renames and syncs again.
 pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
-    // An operation must not have to wait for a slow client, so the gate is taken only once the bytes are here.
-    operation::wait(disk)?;
-    if legacy::exist(disk) {
+    // The first upload is refused before its bytes come. That would not spare a later one, over SSH, from sending them.
+    if !disk.has_uploaded.load(Ordering::Relaxed) {
+        // Only for a moment: an operation must not have to wait for a slow client.
         let _gate = operation::pass(disk)?;
-        // An upload needs no lock, so it goes on if this fails; the next lock request tells why.
-        drop(locks::take_over(disk));
+        if legacy::exist(disk) {
+            // An upload needs no lock, so it goes on if this fails; the next lock request tells why.
+            drop(locks::take_over(disk));
+        }
+        disk.has_uploaded.store(true, Ordering::Relaxed);
     }
-    // In this order, because the first use of `files` frees what killed uploads left.
-    let files = disk.files()?;
     check_room(disk, object.size)?;
+    let files = disk.files()?;
     let name = path(object.oid);
     let failed = |error: io::Error| Error::io(&format!("write {name}"), &error);
     let aside = files.aside()?;
@@ -117,9 +121,16 @@ pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
 
     let gate = operation::pass(disk)?;
     let target = disk.repo.dir.join(&name);
-    let is_new = !target.exists();
     let ours = aside.as_file().metadata().map_err(failed)?;
-    let _file = aside.persist(&target).map_err(|error| failed(error.error))?;
+    // Whether the name is new is learnt in the same step, or `withdraw` could take what another writer was promised.
+    let (named, is_new) = match aside.persist_noclobber(&target) {
+        // The last two come from file systems that can only rename over a name.
+        Err(refused) if matches!(refused.error.kind(), AlreadyExists | PermissionDenied | Unsupported) => {
+            (refused.file.persist(&target), false)
+        }
+        named => (named, true),
+    };
+    let _file = named.map_err(|error| failed(error.error))?;
     let synced = files.sync_folder(leaf);
     drop(gate);
     if synced.is_err() && is_new {

@@ -32,15 +32,6 @@ pub fn pass(disk: &Disk) -> Result<Flock> {
     })
 }
 
-/// Waits and refuses as `pass` does, but takes no lock, so its answer may not last.
-pub fn wait(disk: &Disk) -> Result<()> {
-    if disk.holding.load(Ordering::Relaxed) {
-        return Ok(());
-    }
-    patiently(|| refuse_if_held(disk))?;
-    disk.check_location()
-}
-
 fn refuse_if_held(disk: &Disk) -> Result<()> {
     current(disk)?.map_or(Ok(()), |operation| Err(Error::Locked(operation)))
 }
