@@ -9,7 +9,7 @@ use crate::{race, settle, timed};
 
 const LARGE_ROUNDS: usize = 15;
 /// Here the servers do a small part of the work, so it takes many rounds to tell them apart.
-const SMALL_ROUNDS: usize = 61;
+const SMALL_ROUNDS: usize = 41;
 
 /// One client and three servers on one repository: ours, the peer, and ours with fsync off.
 struct Stage {
@@ -46,12 +46,10 @@ impl Stage {
     /// Times a command that must fill `lfs`, which is first put out of the way.
     fn time(&self, contender: usize, words: &str, lfs: &Path) -> f64 {
         let alice = self.alice.clone().via(&self.servers[contender]);
-        // ext4 is slow to use many freshly freed inodes again. But large files that stay would fill the cache,
-        // and fresh memory is slow for whoever comes next.
-        let _ = match self.count {
-            1 => fs::remove_dir_all(lfs),
-            _ => fs::rename(lfs, tempfile::tempdir_in(self.host.scratch("")).unwrap().keep()),
-        };
+        // Emptied, or the cache would grow into fresh memory, which is slow on a virtual machine. But not deleted,
+        // because ext4 is slow to use freshly freed inodes again.
+        files(lfs.join("objects")).iter().for_each(|file| write(file, ""));
+        let _ = fs::rename(lfs, tempfile::tempdir_in(self.host.scratch("")).unwrap().keep());
         settle();
         let time = timed(|| drop(alice.git(words).ok()));
         let objects = files(lfs.join("objects"));
