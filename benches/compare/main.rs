@@ -62,7 +62,9 @@ fn settle() {
 fn race<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> [Vec<f64>; N] {
     let mut times = [(); N].map(|()| Vec::new());
     for round in 0..=rounds {
-        for contender in (0..N).map(|turn| (turn + round) % N) {
+        // Backwards too, so that none always inherits what the same other one left.
+        let step = if (round / N).is_multiple_of(2) { 1 } else { N - 1 };
+        for contender in (0..N).map(|turn| (turn * step + round) % N) {
             let time = run(contender);
             times[contender].extend((round > 0).then_some(time));
         }

@@ -46,6 +46,7 @@ impl Stage {
     /// Times a command that must fill `lfs`, which is first put out of the way.
     fn time(&self, contender: usize, words: &str, lfs: &Path) -> f64 {
         let alice = self.alice.clone().via(&self.servers[contender]);
+        settle();
         // Emptied, or the cache would grow into fresh memory, which is slow on a virtual machine. But not deleted,
         // because ext4 is slow to use freshly freed inodes again.
         files(lfs.join("objects")).iter().for_each(|file| write(file, ""));
