@@ -10,7 +10,7 @@ use crate::service::{Detail, Error};
 use crate::store::{Content, Lock, Reader, shrank};
 use crate::sys;
 
-/// From this size on, an object is worth `sendfile` and a larger pipe. The kernel rations those for each account.
+/// From this size on, an object is worth `sendfile`, and one of the large pipes that the kernel rations.
 pub const LARGE: u64 = 1 << 20;
 
 /// git-lfs reads each packet into a new buffer, which it grows in steps until there is room to spare: 512 bytes, 896,

@@ -97,7 +97,7 @@ pub fn check_room(disk: &Disk, bytes: u64) -> Result<()> {
 
 /// Writes aside, checks, syncs, renames and syncs again.
 pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
-    // The first upload is refused before its bytes come. That would not spare a later one, over SSH, from sending them.
+    // An early refusal spares an HTTP client from sending the bytes. Later uploads are over SSH, which sends them anyway.
     if !disk.has_uploaded.load(Ordering::Relaxed) {
         // Only for a moment: an operation must not have to wait for a slow client.
         let _gate = operation::pass(disk)?;
