@@ -82,6 +82,7 @@ impl<R: Read> Body<'_, R> {
 
     /// Drops what is left of the request, without keeping any of it.
     pub fn finish(mut self) -> io::Result<()> {
+        // Most requests have ended, and `io::copy` would first clear a buffer.
         if !self.ended {
             let _ = io::copy(&mut self, &mut io::sink());
         }
