@@ -7,10 +7,12 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+use rustix::process::Pid;
 use tempfile::NamedTempFile;
 use uzers::os::unix::UserExt;
 
@@ -85,11 +87,12 @@ pub use portable::*;
 
 #[cfg(target_os = "linux")]
 mod linux {
-    use super::{AsFd, File, Path, Range, io};
+    use super::{AsFd, File, Path, Pid, Range, UnixListener, UnixStream, io};
     use rustix::fs::{Advice, CWD, RenameFlags};
     use rustix::io::{Errno, ReadWriteFlags};
+    use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
     use std::num::NonZero;
-    use std::os::fd::AsRawFd;
+    use std::os::fd::{AsRawFd, OwnedFd};
 
     /// Makes a pipe hold 1 MiB, so that its two ends wake each other less often.
     pub fn grow_pipe(pipe: impl AsFd) {
@@ -135,11 +138,38 @@ mod linux {
             result => Ok(result?),
         }
     }
+
+    fn nonblocking_socket() -> io::Result<OwnedFd> {
+        let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+        Ok(rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?)
+    }
+
+    /// Listens, without blocking, on a name that is in no file system. Fails if another process has the name.
+    pub fn listen_abstract(name: &str) -> io::Result<UnixListener> {
+        let socket = nonblocking_socket()?;
+        rustix::net::bind(&socket, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
+        rustix::net::listen(&socket, 1024)?;
+        Ok(socket.into())
+    }
+
+    /// Connects to such a name, and fails rather than wait for a full backlog.
+    pub fn connect_abstract(name: &str) -> io::Result<UnixStream> {
+        let stream = UnixStream::from(nonblocking_socket()?);
+        rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
+        stream.set_nonblocking(false)?;
+        Ok(stream)
+    }
+
+    /// The process at the other end, unless it runs as another account. Any account can use an abstract name.
+    pub fn peer_of_same_account(stream: &UnixStream) -> Option<Pid> {
+        let peer = rustix::net::sockopt::socket_peercred(stream).ok()?;
+        (peer.uid.as_raw() == super::uid()).then_some(peer.pid)
+    }
 }
 
 #[cfg(not(target_os = "linux"))]
 mod portable {
-    use super::{AsFd, File, Path, Range, io};
+    use super::{AsFd, File, Path, Pid, Range, UnixListener, UnixStream, io};
 
     pub fn grow_pipe(_: impl AsFd) {}
 
@@ -159,5 +189,17 @@ mod portable {
 
     pub fn rename_folder(from: &Path, to: &Path) -> io::Result<()> {
         std::fs::rename(from, to)
+    }
+
+    pub fn listen_abstract(_: &str) -> io::Result<UnixListener> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn connect_abstract(_: &str) -> io::Result<UnixStream> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn peer_of_same_account(_: &UnixStream) -> Option<Pid> {
+        None
     }
 }

@@ -5,6 +5,7 @@ pub mod command;
 mod reply;
 mod request;
 pub mod shell;
+mod siblings;
 pub mod transfer;
 mod wire;
 

@@ -8,6 +8,7 @@ use anyhow::ensure;
 
 use super::reply::{self, LARGE, Reply};
 use super::request::{Body, Request};
+use super::siblings::Siblings;
 use super::wire::{Input, Output};
 use crate::access::Direction;
 use crate::service::{self, Action, Error, ListRequest, Result, Session};
@@ -17,19 +18,25 @@ use crate::text::quoted;
 
 pub fn run(session: &Session) -> anyhow::Result<()> {
     ensure!(!session.config.decline_transfer, "this host serves LFS over HTTP only (ssh.transfer is false)");
-    // std's own stdout would split binary data at newlines.
+    // std's own streams have buffers: stdout would split binary data at newlines, and stdin would hide it from `poll`.
+    let input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
     let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    Ok(serve(session, io::stdin().lock(), output)?)
+    Ok(serve(session, input, output)?)
 }
 
 pub fn serve(session: &Session, input: impl Read, output: impl Write + AsFd) -> io::Result<()> {
+    let mut siblings = Siblings::join(&session.repo.dir, session.direction());
     let (mut input, mut output) = (Input::new(input), Output::new(output));
     output.line("version=1")?;
     output.line("locking")?;
     output.finish()?;
-    // git-lfs may close the connection without `quit`.
-    while !input.at_end()? {
-        match exchange(session, &mut input) {
+    loop {
+        let is_dismissed = !input.has_buffered_data() && siblings.wait_for_dismissal(io::stdin().as_fd());
+        // git-lfs may close the connection without `quit`.
+        if is_dismissed || input.at_end()? {
+            break;
+        }
+        match exchange(session, &mut input, &mut siblings) {
             Ok((reply, is_last)) => {
                 reply.send(&mut output)?;
                 if is_last {
@@ -46,8 +53,9 @@ pub fn serve(session: &Session, input: impl Read, output: impl Write + AsFd) -> 
 }
 
 /// Reads one request to its end. Returns the reply, and whether the client said goodbye.
-fn exchange(session: &Session, input: &mut Input<impl Read>) -> io::Result<(Reply, bool)> {
+fn exchange(session: &Session, input: &mut Input<impl Read>, siblings: &mut Siblings) -> io::Result<(Reply, bool)> {
     let (request, mut body) = Request::read(input)?;
+    siblings.record_request(request.as_ref().map_or("", |request| &request.command));
     let reply = match &request {
         Ok(request) if request.command == "batch" => Some(batch(session, request, &mut body)),
         Ok(request) if request.command == "put-object" => Some(put(session, request, &mut body)),

@@ -34,6 +34,11 @@ impl<R: Read> Input<R> {
         Self { stream: BufReader::with_capacity(READ_BUFFER, stream) }
     }
 
+    /// Whether bytes have arrived that a `poll` of the stream would no longer show.
+    pub fn has_buffered_data(&self) -> bool {
+        !self.stream.buffer().is_empty()
+    }
+
     pub fn at_end(&mut self) -> io::Result<bool> {
         Ok(self.stream.fill_buf()?.is_empty())
     }

@@ -27,6 +27,7 @@ mod s3;
 mod setup;
 mod shared_account;
 mod shell;
+mod siblings;
 mod support;
 mod tokens;
 mod upkeep;

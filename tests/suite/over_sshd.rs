@@ -1,8 +1,5 @@
 //! The main job: stock git-lfs through a stock sshd, with no configuration on the server.
 
-use std::path::PathBuf;
-use std::process::Command;
-
 use crate::support::*;
 
 fn push_and_clone_many(client: impl Fn(Person) -> Person) {
@@ -32,37 +29,9 @@ fn debians_git_lfs_pushes_clones_and_locks() {
     push_and_clone_many(|person| person);
 }
 
-fn with_newer_git_lfs(person: Person) -> Person {
-    let folder = PathBuf::from(std::env::var_os("TEST_NEWER_GIT_LFS").expect("contrib/test sets TEST_NEWER_GIT_LFS"));
-    let person = person.using(&folder);
-    person.git("lfs version").ok().says("git-lfs/3.6.1");
-    person
-}
-
 #[test]
 fn a_newer_git_lfs_pushes_clones_and_locks() {
-    push_and_clone_many(with_newer_git_lfs);
-}
-
-#[test]
-fn both_documented_cures_let_git_lfs_finish_in_a_login_session() {
-    let host = Host::new();
-    let sshd = host.sshd("");
-    let [alice, bob] = ["alice", "bob"].map(|name| Person::with_account(&host, &sshd, name));
-    alice.command("sh").args(["-ec", &documented("docs/troubleshooting.md", "automultiplex")]).ok();
-    for (name, person) in [("set.git", alice), ("upgraded.git", with_newer_git_lfs(bob))] {
-        let url = format!("server:{}", host.init(name, &[]).display());
-        let in_login = |mut command: Command| {
-            wrapped(&["timeout", "120"], command.env("XDG_RUNTIME_DIR", person.temporary.path())).ok();
-        };
-        person.start(&url);
-        write(person.work.join("a.bin"), "one");
-        person.commit("b.bin", b"two");
-        in_login(person.push());
-        in_login(person.clone_from(&url));
-        person.has("a.bin", b"one");
-        person.has("b.bin", b"two");
-    }
+    push_and_clone_many(Person::with_newer_git_lfs);
 }
 
 #[test]

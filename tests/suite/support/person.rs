@@ -7,7 +7,10 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::{Daemon, Host, Run, account, command_in, read, search_path, write};
+use super::{Daemon, Host, Run, Text, account, command_in, read, search_path, write};
+
+/// The two stock clients: Debian's git-lfs, and a newer one.
+pub const CLIENTS: [fn(Person) -> Person; 2] = [|person| person, Person::with_newer_git_lfs];
 
 #[derive(Clone)]
 pub struct Person {
@@ -65,6 +68,14 @@ impl Person {
         self
     }
 
+    /// Gives them git-lfs 3.6.1 in place of Debian's.
+    pub fn with_newer_git_lfs(self) -> Self {
+        let folder = std::env::var_os("TEST_NEWER_GIT_LFS").expect("contrib/test sets TEST_NEWER_GIT_LFS");
+        let person = self.using(folder.as_ref());
+        person.git("lfs version").ok().says("git-lfs/3.6.1");
+        person
+    }
+
     pub fn key_file(&self) -> PathBuf {
         self.home.join("key.pub")
     }
@@ -79,6 +90,8 @@ impl Person {
         let mut command = command_in(&self.home, program);
         command.current_dir(&self.work).env("PATH", &self.path).env("GIT_TERMINAL_PROMPT", "0");
         command.env("TMPDIR", self.temporary.path());
+        // As in a login session. git-lfs 3.3.0 then runs its sessions over one connection.
+        command.env("XDG_RUNTIME_DIR", self.temporary.path());
         command
     }
 
