@@ -7,7 +7,7 @@ use super::batch::{self, Described};
 use super::call::Call;
 use super::{body, objects, reply};
 use crate::access::Direction;
-use crate::service::{Action, Error, Result};
+use crate::service::{Action, Result};
 use crate::store::Object;
 use crate::text::random_hex;
 
@@ -56,11 +56,8 @@ pub fn metadata(call: &Call, oid: &str) -> Result<Response> {
 pub fn upload(mut call: Call, oid: &str) -> Result<Response> {
     let object = objects::announced(&call, oid)?;
     let existed = call.session.size(object.oid, Some(object.size)).is_ok();
-    match call.session.put(object, &mut call.body) {
-        Ok(()) => Ok(reply::empty(if existed { 200 } else { 201 })),
-        Err(error) if error.status == 422 => Err(Error { status: 409, ..error }),
-        Err(error) => Err(error),
-    }
+    call.session.put(object, &mut call.body).map_err(objects::mismatch_as_conflict)?;
+    Ok(reply::empty(if existed { 200 } else { 201 }))
 }
 
 /// Git Media's `OPTIONS objects/OID`: whether a PUT would be let in.

@@ -18,6 +18,12 @@ fn parse_oid(text: &str) -> Result<Oid> {
     Oid::parse(text).map_err(Error::invalid)
 }
 
+/// git-lfs takes a 422 from any request of a transfer for a hint about `Content-Type`. It then drops the object and
+/// reports success, so bytes or sizes that do not match get 409 instead.
+pub fn mismatch_as_conflict(error: Error) -> Error {
+    if error.status == 422 { Error { status: 409, ..error } } else { error }
+}
+
 /// The oid if the token may download it, and the size that the token names.
 pub fn readable(call: &Call, oid: &str) -> Result<(Oid, Option<u64>)> {
     let oid = parse_oid(oid)?;
@@ -44,13 +50,14 @@ pub fn writable(call: &Call, oid: &str) -> Result<(Oid, Option<u64>)> {
 pub fn download(call: Call, oid: &str) -> Result<Response> {
     let (oid, expected) = readable(&call, oid)?;
     let range = match call.header(header::RANGE) {
-        Some(range) => parse_range(range, call.session.size(oid, expected)?),
+        Some(range) => parse_range(range, call.session.size(oid, expected).map_err(mismatch_as_conflict)?),
         None => None,
     };
     if let Some(range) = range.as_ref().filter(|range| range.is_empty()) {
         return Ok(reply::new(416, &[("content-range", &format!("bytes */{}", range.end))], Body::empty()));
     }
-    let content = call.session.get(oid, expected, range.as_ref().map_or(0, |range| range.start))?;
+    let offset = range.as_ref().map_or(0, |range| range.start);
+    let content = call.session.get(oid, expected, offset).map_err(mismatch_as_conflict)?;
     let place = range.as_ref().map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, content.size));
     let range = range.unwrap_or(0..content.size);
     let (tag, length) = (format!("\"{oid}\""), (range.end - range.start).to_string());
@@ -89,7 +96,8 @@ pub fn announced(call: &Call, oid: &str) -> Result<Object> {
 }
 
 pub fn upload(mut call: Call, oid: &str) -> Result<Response> {
-    call.session.put(announced(&call, oid)?, &mut call.body).map(|()| reply::empty(200))
+    call.session.put(announced(&call, oid)?, &mut call.body).map_err(mismatch_as_conflict)?;
+    Ok(reply::empty(200))
 }
 
 pub fn verify(mut call: Call) -> Result<Response> {
@@ -98,5 +106,6 @@ pub fn verify(mut call: Call) -> Result<Response> {
     if ![Scope::Api, Scope::Verify(object)].contains(&call.scope) {
         return Err(call.out_of_scope());
     }
-    call.session.verify(object).map(|()| reply::json(200, &object))
+    call.session.verify(object).map_err(mismatch_as_conflict)?;
+    Ok(reply::json(200, &object))
 }

@@ -52,7 +52,13 @@ fn answer(server: &Server, request: Request, peer: SocketAddr) -> Response {
     let mut trace = Trace { id: random_hex::<8>(), ..Trace::default() };
     let (response, cause) = match Call::admit(server, request, &mut trace).and_then(|call| route(call, &trace.route)) {
         Ok(response) => (response, String::new()),
-        Err(error) => (reply::error(&error, &trace), format!(" {error}")),
+        Err(mut error) => {
+            // After a 404 from this route, git-lfs turns its check of locks off in the user's configuration for good.
+            if error.status == 404 && trace.route.1 == "locks/verify" {
+                error.status = 403;
+            }
+            (reply::error(&error, &trace), format!(" {error}"))
+        }
     };
     let (user, status) = (trace.user.as_deref().unwrap_or("-"), response.status().as_u16());
     log(format!("{} {peer} {user} {line} {status} {}ms{cause}", trace.id, start.elapsed().as_millis()));

@@ -115,7 +115,7 @@ fn an_upload_is_checked_and_verify_tells_the_truth() {
     let actions = api.actions("upload", b"right");
     let [put, verify] = ["upload", "verify"].map(|name| Api::from(&actions[name]));
     for wrong in [&b"wrong"[..], b"righ", &vec![0; 8 << 20]] {
-        put.send("PUT", "", &[], wrong).is(422);
+        put.send("PUT", "", &[], wrong).is(409);
     }
     verify.post("", described(b"right")).is(404);
     assert!(host.objects().is_empty() && host.uploads().is_empty());
@@ -127,7 +127,7 @@ fn an_upload_is_checked_and_verify_tells_the_truth() {
     chunked(&api, &route(b"right")).is(411);
     chunked(&put, "").is(200);
     verify.post("", described(b"right")).is(200);
-    api.post("/objects/verify", json!({"oid": oid(b"right"), "size": 4})).is(422);
+    api.post("/objects/verify", json!({"oid": oid(b"right"), "size": 4})).is(409);
 }
 
 #[test]

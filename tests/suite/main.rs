@@ -11,6 +11,7 @@ mod configuration;
 mod crashes;
 mod doctor;
 mod durability;
+mod failures;
 mod finding;
 mod guarded_pushes;
 mod http_api;
