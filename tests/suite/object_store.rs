@@ -104,3 +104,38 @@ fn sharing_is_also_read_from_the_accounts_git_configuration_and_its_includes() {
     Wire::open(&mut host.sh("umask 077; exec git-lfs-transfer repos/game upload")).put(b"x").is(200);
     assert_eq!(fs::metadata(host.object_file(b"x")).unwrap().mode() & 0o777, 0o660);
 }
+
+#[test]
+fn a_store_behind_a_dangling_link_is_an_error_and_never_an_empty_store() {
+    let fan_out = format!("lfs/{}", &object_path(b"x")[.."objects/aa".len()]);
+    for link in ["lfs", "lfs/objects", &fan_out, "lfs/host", "lfs/host/locks"] {
+        let host = Host::with("");
+        host.sh(&format!(
+            "mkdir -p disk/data $(dirname repos/game.git/{link}); ln -s ~/disk/data repos/game.git/{link}"
+        ))
+        .ok();
+        let (mut earlier_up, mut earlier_down) = (host.upload(), host.download());
+        earlier_up.put(b"x").is(200);
+        earlier_up.lock("a").is(201);
+        earlier_down.has(b"x");
+
+        host.sh("mv disk unmounted").ok();
+        for (mut up, mut down) in [(earlier_up, earlier_down), (host.upload(), host.download())] {
+            let mut replies = Vec::new();
+            if !link.starts_with("lfs/objects") {
+                replies.extend([down.list(&[]), down.list(&["path=a"]), up.lock("a")]);
+            }
+            if !link.starts_with("lfs/host") {
+                replies.extend([down.get(b"x"), down.batch(&[], &[b"x"]), up.batch(&[], &[b"x"]), up.put(b"x")]);
+            }
+            for reply in replies {
+                reply.is(500).says(&format!("{link} is a link whose target is missing"));
+            }
+        }
+        for command in ["status", "fsck", "doctor"] {
+            host.admin(&format!("{command} game")).fails().says("is a link whose target is missing");
+        }
+        host.sh("mv unmounted disk").ok();
+        assert_eq!(host.download().paths(9), ["a"]);
+    }
+}

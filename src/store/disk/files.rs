@@ -46,7 +46,7 @@ impl Files {
                 ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => Error::ReadOnly(format!(
                     "the repository is read-only for this account on the server ({folder}: {error})"
                 )),
-                _ => Error::io(&format!("make {folder}"), &error),
+                _ => explain(&files.dir, "make", folder, &error),
             })?;
         }
         if fresh {
@@ -66,7 +66,7 @@ impl Files {
             return Ok(Unsettled(None));
         }
         self.settle(self.make_folder(parent(folder))?)?;
-        self.make(&path).map_err(|error| Error::io(&format!("make {folder}"), &error))?;
+        self.make(&path).map_err(|error| explain(&self.dir, "make", folder, &error))?;
         Ok(Unsettled(Some(parent(folder))))
     }
 
@@ -119,7 +119,7 @@ impl Files {
             Ok((aside.as_file().metadata()?.nlink() > 0).then_some(aside))
         };
         loop {
-            if let Some(aside) = attempt().map_err(|error| Error::io(&format!("write in {UPLOADS}"), &error))? {
+            if let Some(aside) = attempt().map_err(|error| explain(&self.dir, "write in", UPLOADS, &error))? {
                 return Ok(aside);
             }
         }
@@ -183,6 +183,30 @@ impl Files {
         let synced = File::open(self.dir.join(folder)).and_then(|folder| folder.sync_all());
         synced.map_err(|error| Error::io(&format!("sync the folder {folder}"), &error))
     }
+}
+
+/// Fails if `path` is missing only because it leads through a dangling link, as to a disk that is not mounted.
+pub fn check_reachable(git_dir: &Path, path: &str) -> Result<()> {
+    let mut path = path;
+    while !path.is_empty() {
+        match fs::symlink_metadata(git_dir.join(path)) {
+            Ok(found) if found.is_symlink() && !git_dir.join(path).exists() => {
+                let cause = format!("the store cannot be reached, because {path} is a link whose target is missing");
+                return Err(Error::Fault(format!("{cause}; ask the administrator whether its disk is mounted")));
+            }
+            Ok(_) => return Ok(()),
+            Err(_) => path = parent(path),
+        }
+    }
+    if !git_dir.is_dir() {
+        return Err(Error::Fault("the store cannot be reached, because the repository is gone".into()));
+    }
+    Ok(())
+}
+
+/// The error for a failed write, with a dangling link as the cause if there is one.
+fn explain(git_dir: &Path, verb: &str, path: &str, error: &io::Error) -> Error {
+    check_reachable(git_dir, path).err().unwrap_or_else(|| Error::io(&format!("{verb} {path}"), error))
 }
 
 fn holds_anything(folder: &Path) -> bool {

@@ -8,7 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
-use super::{Disk, if_there};
+use super::Disk;
 use crate::store::{Error, Lock, LockId, LockPath, Result};
 use crate::sys;
 use crate::text::{hex, is_hex, random_hex};
@@ -30,7 +30,7 @@ pub fn read(disk: &Disk) -> Result<BTreeMap<u8, Vec<Lock>>> {
     let mut accounts = HashMap::new();
     for name in names(disk)? {
         let file = format!("{FOLDER}/{name}");
-        let metadata = if_there(&file, fs::metadata(disk.repo.dir.join(&file)))?;
+        let metadata = disk.if_there(&file, fs::metadata(disk.repo.dir.join(&file)))?;
         let (Some(metadata), Some(bytes)) = (metadata, disk.read(&file)?) else { continue };
         let damaged =
             || Error::Fault(format!("the lock file {file}, from another server, is damaged; mend or remove it"));

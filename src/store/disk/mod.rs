@@ -86,23 +86,25 @@ impl Disk {
     }
 
     fn read(&self, file: &str) -> Result<Option<Vec<u8>>> {
-        if_there(file, fs::read(self.repo.dir.join(file)))
+        self.if_there(file, fs::read(self.repo.dir.join(file)))
+    }
+
+    /// Tells a file that is absent from one that cannot be read or reached.
+    fn if_there<T>(&self, file: &str, result: io::Result<T>) -> Result<Option<T>> {
+        match result {
+            Ok(value) => Ok(Some(value)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                files::check_reachable(&self.repo.dir, file).map(|()| None)
+            }
+            Err(error) => Err(Error::io(&format!("read {file}"), &error)),
+        }
     }
 
     /// The names in a folder; none if it does not exist.
     fn names(&self, folder: &str) -> Result<Vec<String>> {
         let name = |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().to_string_lossy().into_owned());
         let names = fs::read_dir(self.repo.dir.join(folder)).and_then(|entries| entries.map(name).collect());
-        Ok(if_there(folder, names)?.unwrap_or_default())
-    }
-}
-
-/// Tells a file that is absent from one that cannot be read.
-fn if_there<T>(file: &str, result: io::Result<T>) -> Result<Option<T>> {
-    match result {
-        Ok(value) => Ok(Some(value)),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(Error::io(&format!("read {file}"), &error)),
+        Ok(self.if_there(folder, names)?.unwrap_or_default())
     }
 }
 

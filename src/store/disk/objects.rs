@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use super::files::parent;
 use super::flock::Flock;
 use super::operation::{self, GATE};
-use super::{Disk, OBJECTS, if_there, legacy, locks};
+use super::{Disk, OBJECTS, legacy, locks};
 use crate::store::{Area, Content, Entry, Error, Object, Oid, Reader, Result, checked};
 use crate::sys;
 
@@ -35,7 +35,7 @@ pub fn stat(disk: &Disk, oid: Oid) -> Result<Option<Entry>> {
 }
 
 pub fn size_and_time(disk: &Disk, file: &str) -> Result<Option<(u64, Timestamp)>> {
-    let metadata = if_there(file, fs::metadata(disk.repo.dir.join(file)))?.filter(fs::Metadata::is_file);
+    let metadata = disk.if_there(file, fs::metadata(disk.repo.dir.join(file)))?.filter(fs::Metadata::is_file);
     Ok(metadata
         .map(|file| (file.len(), Timestamp::new(file.mtime(), file.mtime_nsec() as i32).unwrap_or(Timestamp::MAX))))
 }
@@ -51,7 +51,7 @@ pub fn get(disk: &Disk, oid: Oid, offset: u64) -> Result<Option<Content>> {
         }
         Ok(Content { size: metadata.len(), reader: Reader::File(file) })
     });
-    if_there(&name, opened)
+    disk.if_there(&name, opened)
 }
 
 pub fn claim(disk: &Disk, objects: &[Object]) -> Result<Vec<bool>> {

@@ -8,9 +8,9 @@ use std::fs::File;
 use std::io::Read;
 use std::sync::atomic::Ordering;
 
+use super::Disk;
 use super::flock::{Flock, taken};
 use super::locks::FLOCK;
-use super::{Disk, if_there};
 use crate::store::operation::patiently;
 use crate::store::{Error, Held, Operation, Result};
 
@@ -37,12 +37,12 @@ fn refuse_if_held(disk: &Disk) -> Result<()> {
 }
 
 pub fn current(disk: &Disk) -> Result<Option<Operation>> {
-    let Some(mut file) = if_there(RECORD, File::open(disk.repo.dir.join(RECORD)))? else { return Ok(None) };
+    let Some(mut file) = disk.if_there(RECORD, File::open(disk.repo.dir.join(RECORD)))? else { return Ok(None) };
     if taken(RECORD, fs2::FileExt::try_lock_shared(&file))? {
         return Ok(None);
     }
     let mut bytes = Vec::new();
-    if_there(RECORD, file.read_to_end(&mut bytes))?;
+    disk.if_there(RECORD, file.read_to_end(&mut bytes))?;
     serde_json::from_slice(&bytes).map(Some).map_err(|_| Error::Fault(format!("{RECORD} is damaged; remove it")))
 }
 

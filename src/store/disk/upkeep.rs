@@ -18,7 +18,9 @@ fn walk(disk: &Disk, area: Area, folder: &str, entries: &mut Vec<Entry>) -> Resu
     for name in disk.names(&format!("lfs/{folder}"))? {
         let path = format!("{folder}/{name}");
         if area == Area::Objects && name.len() == 2 && path.len() <= "objects/aa/bb".len() {
-            if disk.repo.dir.join("lfs").join(&path).is_dir() {
+            let fan_out = format!("lfs/{path}");
+            if disk.if_there(&fan_out, fs::metadata(disk.repo.dir.join(&fan_out)))?.is_some_and(|found| found.is_dir())
+            {
                 walk(disk, area, &path, entries)?;
             }
         } else if let Some((size, modified)) = objects::size_and_time(disk, &format!("lfs/{path}"))? {
