@@ -44,7 +44,7 @@ impl Session {
         self.audited("lock", json!({"path": path}), |fields| {
             self.may_write_ref(on_ref)?;
             if let Some(commit) = commit {
-                self.check_commit(&path, on_ref, commit)?;
+                self.check_commit(&path.with_slashes(), on_ref, commit)?;
             }
             let lock = Lock::new(path, self.user(), commit.map(str::to_owned));
             if let Some(holder) = self.store()?.lock(&lock)? {

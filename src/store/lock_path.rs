@@ -1,5 +1,6 @@
 //! The path of a locked file, and when two paths are the same file.
 
+use std::collections::BTreeSet;
 use std::fmt;
 
 use caseless::Caseless;
@@ -21,8 +22,18 @@ impl LockPath {
         Self::try_from(text.to_owned())
     }
 
+    /// The same path with `/` for each of Windows' `\`, which is how a new lock stores it.
+    pub fn with_slashes(&self) -> Self {
+        Self::parse(&self.0.replace('\\', "/")).unwrap_or_else(|_| self.clone())
+    }
+
     /// Equal for two paths that name one file. Windows and macOS open the same file under all these spellings.
     pub fn key(&self, ignore_case: bool) -> String {
+        if self.0.contains('\\') { self.with_slashes().folded(ignore_case) } else { self.folded(ignore_case) }
+    }
+
+    /// Like `key`, but with the separators as they are.
+    pub(super) fn folded(&self, ignore_case: bool) -> String {
         match (self.0.is_ascii(), ignore_case) {
             (true, true) => self.0.to_ascii_lowercase(),
             (true, false) => self.0.clone(),
@@ -33,7 +44,28 @@ impl LockPath {
 
     /// Always by the fully folded path, so that `locks.ignoreCase` can change at any time.
     pub(super) fn shard(&self) -> u8 {
-        Sha256::digest(self.key(true))[0]
+        Sha256::digest(self.folded(true))[0]
+    }
+
+    /// The shards of this file's spellings with a `\` in them, which earlier releases stored as they came.
+    pub(super) fn backslash_shards(&self) -> BTreeSet<u8> {
+        let key = self.key(true);
+        let separators: Vec<usize> = key.match_indices('/').map(|(index, _)| index).collect();
+        // From here on there are as many spellings as shards.
+        if separators.len() >= 8 {
+            return (0..=u8::MAX).collect();
+        }
+        let shard_of_spelling = |backslashes: u32| {
+            let mut spelling = key.clone().into_bytes();
+            for (bit, &index) in separators.iter().enumerate() {
+                if backslashes & (1 << bit) != 0 {
+                    spelling[index] = b'\\';
+                }
+            }
+            Sha256::digest(spelling)[0]
+        };
+        let as_given = self.0.contains('\\').then(|| self.shard());
+        (1..1 << separators.len()).map(shard_of_spelling).chain(as_given).collect()
     }
 }
 

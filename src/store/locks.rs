@@ -8,6 +8,7 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::shard::Selection;
 use super::{LockPath, Result, Store};
 use crate::text::{is_hex, quoted, random_hex};
 
@@ -58,6 +59,7 @@ pub struct Lock {
 
 impl Lock {
     pub fn new(path: LockPath, owner: &str, commit: Option<String>) -> Self {
+        let path = path.with_slashes();
         let id = LockId::new(&path, &random_hex::<15>());
         Self { id, path, owner: owner.to_owned(), locked_at: crate::sys::now(), commit }
     }
@@ -86,6 +88,10 @@ impl Store {
 
     /// Stores the lock, or returns the one that is in its way.
     pub fn lock(&self, new: &Lock) -> Result<Option<Lock>> {
+        // No new lock has a backslash, so no writer can race this search.
+        if let Some(holder) = self.backslash_locks_on(&new.path)?.pop() {
+            return Ok(Some(holder));
+        }
         let key = self.key(&new.path);
         let mut holder = None;
         self.backend.update_shard(new.id.shard(), &mut |locks| {
@@ -116,22 +122,59 @@ impl Store {
     }
 
     pub fn list(&self, query: &Query) -> Result<Page> {
-        let only = query.id.as_ref().map(LockId::shard).or_else(|| query.path.as_ref().map(LockPath::shard));
-        let shards = only.map_or(query.cursor.as_ref().map_or(0, LockId::shard)..=u8::MAX, |only| only..=only);
         let key = query.path.as_ref().map(|path| self.key(path));
-        let wanted = |lock: &Lock| {
+        let is_wanted = |lock: &Lock| {
             query.cursor.as_ref().is_none_or(|cursor| lock.id >= *cursor)
                 && query.id.as_ref().is_none_or(|id| lock.id == *id)
                 && key.as_ref().is_none_or(|key| self.key(&lock.path) == *key)
         };
         let limit = query.limit.unwrap_or(usize::MAX);
-        let mut locks = Vec::new();
-        self.backend.read_shards(shards, &mut |shard| {
-            locks.extend(shard.into_iter().filter(wanted));
-            locks.len() <= limit
-        })?;
+        let first_shard = query.cursor.as_ref().map_or(0, LockId::shard);
+        let mut locks = match (&query.id, &query.path) {
+            (Some(id), _) => self.find(&Selection::of([id.shard()]), limit, is_wanted)?,
+            (None, Some(path)) => self.locks_on(path)?.into_iter().filter(is_wanted).collect(),
+            (None, None) => self.find(&Selection::of(first_shard..=u8::MAX), limit, is_wanted)?,
+        };
         let next = locks.get(limit).map(|lock| lock.id.clone());
         locks.truncate(limit);
         Ok(Page { locks, next })
+    }
+
+    /// Reads shards in order, until more than `limit` wanted locks are found.
+    fn find(&self, shards: &Selection, limit: usize, is_wanted: impl Fn(&Lock) -> bool) -> Result<Vec<Lock>> {
+        let mut locks = Vec::new();
+        self.backend.read_shards(shards, &mut |shard| {
+            locks.extend(shard.into_iter().filter(&is_wanted));
+            locks.len() <= limit
+        })?;
+        Ok(locks)
+    }
+
+    /// The locks on one file, in the order of their ids.
+    fn locks_on(&self, path: &LockPath) -> Result<Vec<Lock>> {
+        let key = self.key(path);
+        let own_shard = Selection::of([path.with_slashes().shard()]);
+        let mut locks = self.find(&own_shard, usize::MAX, |lock| self.key(&lock.path) == key)?;
+        locks.extend(self.backslash_locks_on(path)?);
+        locks.sort_by(|a, b| a.id.cmp(&b.id));
+        locks.dedup_by(|a, b| a.id == b.id);
+
+        // An earlier release may have given two people one file under two spellings. `git lfs unlock PATH` needs a
+        // single match, so each of them still finds their own.
+        let has_same_separators = |lock: &Lock| lock.path.folded(self.ignore_case) == path.folded(self.ignore_case);
+        if locks.iter().any(has_same_separators) {
+            locks.retain(has_same_separators);
+        }
+        Ok(locks)
+    }
+
+    /// The locks on a file that an earlier release stored with a `\` in the path, and so in another shard.
+    fn backslash_locks_on(&self, path: &LockPath) -> Result<Vec<Lock>> {
+        let shards = Selection { numbers: path.backslash_shards(), only_with_backslash: true };
+        if shards.numbers.is_empty() {
+            return Ok(Vec::new());
+        }
+        let key = self.key(path);
+        self.find(&shards, usize::MAX, |lock| lock.path.to_string().contains('\\') && self.key(&lock.path) == key)
     }
 }

@@ -18,7 +18,6 @@ pub mod shard;
 mod upkeep;
 
 use std::io::Read;
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 pub use error::{Error, Result};
@@ -55,7 +54,7 @@ trait Backend: Send + Sync {
     }
 
     /// Hands each shard that has a file to `visit`, in order, for as long as it says to go on.
-    fn read_shards(&self, shards: RangeInclusive<u8>, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()>;
+    fn read_shards(&self, shards: &shard::Selection, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()>;
 
     /// Changes one shard with no other writer in between. `change` says whether it changed anything,
     /// and may be called again, even on its own outcome.

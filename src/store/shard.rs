@@ -1,7 +1,31 @@
 //! One of the 256 lock files: a JSON array, one lock to a line, in the order of the ids.
 
+use std::collections::BTreeSet;
+
 use super::{Error, Lock, Result};
 use crate::text::is_hex;
+
+/// Which lock files to read.
+pub struct Selection {
+    pub numbers: BTreeSet<u8>,
+    /// Passes over the files that have no backslash in them, without parsing them.
+    pub only_with_backslash: bool,
+}
+
+impl Selection {
+    pub fn of(numbers: impl IntoIterator<Item = u8>) -> Self {
+        Self { numbers: numbers.into_iter().collect(), only_with_backslash: false }
+    }
+
+    /// Whether it is cheaper to list the files that exist than to try each one.
+    pub fn is_worth_a_listing(&self) -> bool {
+        self.numbers.len() > 16
+    }
+
+    pub fn decode(&self, bytes: Option<&[u8]>, folder: &str, shard: u8) -> Result<Vec<Lock>> {
+        decode(bytes.filter(|bytes| !self.only_with_backslash || bytes.contains(&b'\\')), folder, shard)
+    }
+}
 
 pub fn path(folder: &str, shard: u8) -> String {
     format!("{folder}/{shard:02x}.json")

@@ -28,6 +28,7 @@ on_both_stores! {
     an_object_too_large_gets_413_at_batch_and_at_put,
     a_lock_shows_its_owner_and_time_and_only_they_or_an_admin_remove_it,
     spellings_of_one_file_share_a_lock_and_the_first_is_shown,
+    a_backslash_separates_like_a_slash_and_locks_stored_with_one_keep_working,
     pages_hold_each_lock_once_even_if_the_cursors_lock_goes,
     eight_processes_racing_for_a_hundred_locks_get_one_201_for_each,
     a_damaged_lock_file_is_an_error_that_names_it,
@@ -115,6 +116,41 @@ fn spellings_of_one_file_share_a_lock_and_the_first_is_shown(new: NewHost) {
     wire.lock("art/caf\u{e9}.psd").is(201);
     host.configure("");
     assert_eq!(host.upload().list(&["path=ART/caf\u{e9}.psd"]).listed("lock").len(), 2);
+}
+
+/// Stores a lock as format 1 has it, with its path as it is, and returns its id.
+fn plant_lock(host: &Host, path: &str, owner: &str) -> String {
+    let id = oid(path.to_lowercase().as_bytes())[..32].to_owned();
+    let locks = json!([{"id": id, "path": path, "owner": owner, "locked_at": "2026-01-02T03:04:05Z"}]);
+    host.plant(&format!("host/locks/{}.json", &id[..2]), locks.to_string().as_bytes());
+    id
+}
+
+fn a_backslash_separates_like_a_slash_and_locks_stored_with_one_keep_working(new: NewHost) {
+    let host = new("");
+    let (mut alice, mut bob) = (host.upload_as("alice"), host.upload_as("bob"));
+    let id = alice.lock(r".\Content\Hero.bin").is(201).says("path=Content/Hero.bin").id();
+    for path in ["Content/Hero.bin", r"content\\hero.bin"] {
+        assert_eq!(bob.lock(path).is(409).id(), id);
+        assert_eq!(bob.list(&[&format!("path={path}")]).listed("lock"), [id.as_str()]);
+    }
+    alice.unlock(&id).is(200);
+
+    for stored in [r"Art\Hero.bin", r"Art/Maps\One/a.bin", r"1\2/3\4\5/6", r"1\2/3\4\5/6/7/8\9/10"] {
+        let id = plant_lock(&host, stored, "alice");
+        for path in [stored.to_owned(), stored.replace('\\', "/"), stored.replace('/', "\\")] {
+            assert_eq!(bob.lock(&path).is(409).id(), id);
+            assert_eq!(bob.list(&[&format!("path={path}")]).listed("path"), [stored]);
+        }
+        alice.unlock(&id).is(200);
+        let id = bob.lock(stored).is(201).id();
+        bob.unlock(&id).is(200);
+    }
+
+    let twins = [("a/b", "alice"), (r"a\b", "bob")].map(|(path, owner)| (path, plant_lock(&host, path, owner)));
+    for (path, id) in twins {
+        assert_eq!(bob.list(&[&format!("path={path}")]).listed("lock"), [id]);
+    }
 }
 
 fn pages_hold_each_lock_once_even_if_the_cursors_lock_goes(new: NewHost) {

@@ -1,7 +1,6 @@
 //! The lock files on disk: a writer takes the flock, rewrites one and renames it into place.
 
 use std::collections::BTreeSet;
-use std::ops::RangeInclusive;
 
 use super::flock::Flock;
 use super::{Disk, LOCKS, legacy};
@@ -9,17 +8,16 @@ use crate::store::{Lock, Result, shard};
 
 pub const FLOCK: &str = "lfs/host/flock";
 
-pub fn read(disk: &Disk, shards: RangeInclusive<u8>, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
+pub fn read(disk: &Disk, shards: &shard::Selection, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
     // Another server's locks are read first: a takeover writes ours before it puts those away.
     let mut foreign = legacy::read(disk)?;
-    let mut numbers: BTreeSet<u8> = foreign.keys().copied().collect();
-    if shards.len() == 1 {
-        numbers.insert(*shards.start());
-    } else {
-        numbers.extend(disk.names(LOCKS)?.iter().filter_map(|name| shard::number(name)));
+    let mut numbers = shards.numbers.clone();
+    if shards.is_worth_a_listing() {
+        let existing: BTreeSet<u8> = disk.names(LOCKS)?.iter().filter_map(|name| shard::number(name)).collect();
+        numbers.retain(|number| existing.contains(number) || foreign.contains_key(number));
     }
-    for &number in numbers.range(shards) {
-        let (_, mut locks) = load(disk, number)?;
+    for number in numbers {
+        let mut locks = shards.decode(disk.read(&shard::path(LOCKS, number))?.as_deref(), LOCKS, number)?;
         merge(&mut locks, foreign.remove(&number).unwrap_or_default());
         if !visit(locks) {
             break;

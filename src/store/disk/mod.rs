@@ -11,13 +11,14 @@ mod operation;
 mod upkeep;
 
 use std::io::Read;
-use std::ops::RangeInclusive;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::{fs, io};
 
 use self::files::Files;
-use super::{Area, Backend, Content, Entry, Error, FORMAT, Held, Lock, Object, Oid, Operation, Result, check_format};
+use super::{
+    Area, Backend, Content, Entry, Error, FORMAT, Held, Lock, Object, Oid, Operation, Result, check_format, shard,
+};
 use crate::config::Storage;
 use crate::repo::Repo;
 use crate::text::decimal;
@@ -129,7 +130,7 @@ impl Backend for Disk {
         objects::get(self, oid, offset)
     }
 
-    fn read_shards(&self, shards: RangeInclusive<u8>, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
+    fn read_shards(&self, shards: &shard::Selection, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
         locks::read(self, shards, visit)
     }
 

@@ -12,7 +12,6 @@ mod state;
 mod upload;
 
 use std::io::{self, Read};
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -174,17 +173,17 @@ impl Backend for S3 {
         Ok(Some(self.bucket.run(self.bucket.client.signed_url(reqwest::Method::GET, &key, lifetime))?.into()))
     }
 
-    fn read_shards(&self, shards: RangeInclusive<u8>, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
-        let mut numbers = vec![*shards.start()];
-        if shards.len() > 1 {
-            numbers = self.list(LOCKS)?.iter().filter_map(|file| shard::number(file.location.filename()?)).collect();
-            numbers.retain(|number| shards.contains(number));
-            numbers.sort_unstable();
+    fn read_shards(&self, shards: &shard::Selection, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
+        let mut numbers: Vec<u8> = shards.numbers.iter().copied().collect();
+        if shards.is_worth_a_listing() {
+            let existing: Vec<u8> =
+                self.list(LOCKS)?.iter().filter_map(|file| shard::number(file.location.filename()?)).collect();
+            numbers.retain(|number| existing.contains(number));
         }
         for numbers in numbers.chunks(32) {
             let fetch = async |&number: &u8| self.bucket.fetch(&self.key(&shard::path(LOCKS, number))).await;
             for (&number, file) in numbers.iter().zip(self.bucket.run_each(numbers, fetch)?) {
-                if !visit(shard::decode(file.as_ref().map(|(bytes, _)| bytes.as_ref()), LOCKS, number)?) {
+                if !visit(shards.decode(file.as_ref().map(|(bytes, _)| bytes.as_ref()), LOCKS, number)?) {
                     return Ok(());
                 }
             }

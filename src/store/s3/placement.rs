@@ -10,6 +10,7 @@ use super::{Bucket, S3, away};
 use crate::config::Config;
 use crate::repo::{Repo, Root};
 use crate::store::disk::Disk;
+use crate::store::shard::Selection;
 use crate::store::{Area, Backend, Error, Intent, Result};
 
 /// `s3://BUCKET/PREFIX/NAME.git`, if the configuration has `storage.url`.
@@ -75,7 +76,7 @@ pub(in crate::store) fn open(
 
 pub(super) fn has_data(store: &dyn Backend) -> Result<bool> {
     let mut has_locks = false;
-    store.read_shards(0..=u8::MAX, &mut |locks| {
+    store.read_shards(&Selection::of(0..=u8::MAX), &mut |locks| {
         has_locks = !locks.is_empty();
         !has_locks
     })?;
