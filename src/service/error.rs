@@ -24,6 +24,8 @@ pub enum Detail {
     Operation(Operation),
     /// The commit that the client must have before it may lock.
     CommitNeeded(String),
+    /// The same request will probably succeed in a moment.
+    Transient,
 }
 
 impl Error {
@@ -69,6 +71,7 @@ impl From<store::Error> for Error {
             store::Error::Mismatch(_) => Self::invalid(error),
             store::Error::Locked(operation) => Self::new(423, &error).with(Detail::Operation(operation.clone())),
             store::Error::Fault(_) | store::Error::ForcedOff => Self::fault(error),
+            store::Error::Busy(_) => Self::new(503, error).with(Detail::Transient),
             store::Error::Unavailable(_) => Self::new(503, error),
             store::Error::Full(_) => Self::new(507, error),
         }

@@ -11,7 +11,7 @@ use super::request::{Body, Request};
 use super::siblings::Siblings;
 use super::wire::{Input, Output};
 use crate::access::Direction;
-use crate::service::{self, Action, Error, ListRequest, Result, Session};
+use crate::service::{self, Action, Detail, Error, ListRequest, Result, Session};
 use crate::store::{Object, Oid};
 use crate::sys;
 use crate::text::quoted;
@@ -118,7 +118,11 @@ fn put(session: &Session, request: &Request, body: &mut impl Read) -> Result<Rep
     if object.size >= LARGE {
         sys::grow_pipe(io::stdin());
     }
-    session.put(object, body).map(|()| Reply::ok())
+    session.put(object, body).map(|()| Reply::ok()).map_err(|error| match error.detail.as_deref() {
+        // git-lfs sends an object again after a 429, but gives the push up after a 503.
+        Some(Detail::Transient) => Error { status: 429, ..error },
+        _ => error,
+    })
 }
 
 fn get(session: &Session, request: &Request) -> Result<Reply> {

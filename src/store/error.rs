@@ -23,6 +23,9 @@ pub enum Error {
     Locked(Operation),
     #[error("the operation lock was forced off, so the work stopped; run it again to finish")]
     ForcedOff,
+    /// The store answers, but asks for the request to be sent again.
+    #[error("{0}")]
+    Busy(String),
     /// Worth another try later.
     #[error("{0}")]
     Unavailable(String),

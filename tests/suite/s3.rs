@@ -64,7 +64,7 @@ fn an_object_of_200_mib_streams_both_ways_in_bounded_memory() {
 
 #[test]
 fn a_store_that_is_lost_in_mid_upload_shows_nothing_partial_and_is_never_taken_for_empty() {
-    let (host, object) = (Host::on_s3(""), bytes(1, 40 << 20));
+    let (host, object) = (Host::on_s3("[storage]\ntimeout = 9s"), bytes(1, 40 << 20));
     let proxy = Proxy::before(&host);
     let (mut up, mut down) = (host.upload(), host.download());
     up.put(b"old").is(200);
@@ -106,7 +106,7 @@ fn a_store_that_hangs_or_refuses_gives_a_5xx_with_the_cause_and_no_secret() {
     proxy.set(Mischief::Hold("HTTP"));
     host.download().get(b"x").is(503).says("timed out");
 
-    host.configure("");
+    host.configure("[storage]\ntimeout = 9s");
     let server = host.serve("");
     let closed = format!("AWS_ENDPOINT=http://127.0.0.1:{}", free_port());
     for (line, status, cause) in [
@@ -241,4 +241,62 @@ fn a_gc_whose_lease_is_forced_off_in_mid_step_takes_that_step_back() {
     proxy.set(Mischief::None);
     Ran::from(gc.wait_with_output().unwrap()).says("forced off");
     other.download().has(b"junk");
+}
+
+#[test]
+fn a_copy_that_fails_inside_a_200_costs_no_object() {
+    let host = Host::on_s3("");
+    host.upload().put(b"junk").is(200);
+    let proxy = Proxy::before(&host);
+    for (command, kept_in) in [("gc --force --grace 0s game", "objects"), ("gc --restore game", "host/trash")] {
+        for (status, code) in [(200, "ServiceUnavailable"), (404, "NoSuchKey")] {
+            proxy.set(Mischief::Fail { request: "x-amz-copy-source:", status, code, times: 1 });
+            host.admin(command).fails().says("that it did not make");
+            assert_eq!(host.stored(kept_in).len(), 1);
+        }
+        host.admin(command).ok();
+    }
+    host.download().has(b"junk");
+}
+
+#[test]
+fn a_push_over_ssh_outlasts_brief_faults_of_the_store() {
+    for client in CLIENTS {
+        let host = Host::on_s3("");
+        let (proxy, sshd) = (Proxy::before(&host), host.sshd(""));
+        let alice = client(Person::with_account(&host, &sshd, "alice"));
+        alice.git("config --global --unset lfs.transfer.maxretries").ok();
+        alice.start("server:~/repos/game");
+        for (request, status, code, times) in
+            [("PUT /", 503, "SlowDown", 6), ("HEAD /", 429, "TooManyRequests", 6), ("PUT /", 400, "RequestTimeout", 2)]
+        {
+            alice.commit("a.bin", code.as_bytes());
+            proxy.set(Mischief::Fail { request, status, code, times });
+            alice.push().ok();
+            assert_eq!(proxy.hits(), times);
+            host.download().has(code.as_bytes());
+        }
+    }
+}
+
+#[test]
+fn each_kind_of_error_from_the_store_gets_its_own_status_and_advice() {
+    let host = Host::on_s3("[storage]\ntimeout = 3s");
+    host.upload().put(b"first").is(200);
+    let proxy = Proxy::before(&host);
+    for (status, code, ours, advice) in [
+        (400, "RequestTimeout", 429, "try again"),
+        (429, "TooManyRequests", 429, "try again"),
+        (503, "SlowDown", 429, "try again"),
+        (400, "XMinioAdminBucketQuotaExceeded", 507, "make room"),
+        (507, "XMinioStorageFull", 507, "make room"),
+        (403, "QuotaExceeded", 507, "make room"),
+        (403, "RequestTimeTooSkewed", 500, "clock"),
+        (400, "AuthorizationHeaderMalformed", 500, "AWS_REGION"),
+        (403, "AccessDenied", 500, "credentials"),
+    ] {
+        proxy.set(Mischief::Fail { request: "PUT /", status, code, times: usize::MAX });
+        let reply = host.upload().put(b"x").is(ours);
+        assert_eq!(reply.says(code).says(advice).text().contains("credentials"), code == "AccessDenied");
+    }
 }

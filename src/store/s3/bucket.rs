@@ -9,7 +9,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::path::Path;
-use object_store::{ClientOptions, GetOptions, GetRange, ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{BackoffConfig, ClientOptions, GetOptions, GetRange, ObjectStore, ObjectStoreExt, RetryConfig};
 use tokio::runtime::Runtime;
 
 use super::conditional::Quoting;
@@ -49,7 +49,9 @@ impl Bucket {
         }
         // A download may take any time, as long as it moves.
         let options = ClientOptions::new().with_timeout_disabled().with_read_timeout(storage.timeout);
-        let retry = RetryConfig { max_retries: 4, retry_timeout: storage.timeout / 3, ..RetryConfig::default() };
+        // The time limits the retries, not their number: a few quick ones would not outlast a burst of throttling.
+        let backoff = BackoffConfig { max_backoff: Duration::from_secs(1), ..BackoffConfig::default() };
+        let retry = RetryConfig { backoff, max_retries: usize::MAX, retry_timeout: storage.timeout / 3 };
         let builder = settings.apply(AmazonS3Builder::new().with_client_options(options).with_retry(retry));
         let unusable = |error| Error::Fault(settings.redact(format!("the server's S3 settings are wrong: {error}")));
         let client = builder.with_bucket_name(name).build().map_err(unusable)?;
@@ -69,13 +71,7 @@ impl Bucket {
             _ => [status, code].into_iter().flatten().collect::<Vec<_>>().join(", "),
         };
         let cause = self.settings.redact(cause);
-        match status {
-            _ if code == Some("QuotaExceeded") => Error::Full(format!("the S3 store is full ({cause})")),
-            Some(status) if status.starts_with('4') => Error::Fault(format!(
-                "the S3 store refuses the server ({cause}); check its credentials and storage.url"
-            )),
-            _ => Error::Unavailable(format!("the S3 store is not available ({cause}); try again later")),
-        }
+        classify(status.and_then(|status| status.get(..3)?.parse().ok()), code.unwrap_or_default(), &cause)
     }
 
     pub fn run<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> Result<T> {
@@ -102,6 +98,27 @@ impl Bucket {
             let download = Download { bucket: self.clone(), stream: found.into_stream(), chunk: Bytes::new() };
             Content { size, reader: Reader::Stream(Box::new(download)) }
         }))
+    }
+}
+
+/// What a failure means for the client. `status` is `None` if there was no answer, or an error inside a 200.
+fn classify(status: Option<u16>, code: &str, cause: &str) -> Error {
+    // Ceph says QuotaExceeded, and MinIO XMinioAdminBucketQuotaExceeded or XMinioStorageFull.
+    if code.ends_with("QuotaExceeded") || code.ends_with("StorageFull") || status == Some(507) {
+        return Error::Full(format!("the S3 store is full ({cause}); ask the administrator to make room"));
+    }
+    let refusal = |cure: &str| Error::Fault(format!("the S3 store refuses the server ({cause}); {cure}"));
+    match (status, code) {
+        (Some(408 | 429 | 500 | 502..=504), _)
+        | (_, "RequestTimeout" | "SlowDown" | "InternalError" | "OperationAborted" | "IncompleteBody") => {
+            Error::Busy(format!("the S3 store is busy ({cause}); try again later"))
+        }
+        (_, "RequestTimeTooSkewed") => refusal("check the server's clock"),
+        (Some(401 | 403), _) | (_, "ExpiredToken" | "InvalidToken") => {
+            refusal("check its credentials, and that their policy has s3:ListBucket")
+        }
+        (Some(400..=499), _) => refusal("check storage.url, AWS_ENDPOINT and AWS_REGION"),
+        _ => Error::Unavailable(format!("the S3 store is not available ({cause}); try again later")),
     }
 }
 

@@ -160,7 +160,7 @@ impl Backend for S3 {
         upload.finish()?;
         patiently(|| self.admit())?;
         // A gc may have taken it for the old object that it replaced.
-        let gone = || Error::Unavailable("a gc moved the object as it arrived; send it again".into());
+        let gone = || Error::Busy("a gc moved the object as it arrived; send it again".into());
         self.present(&[object])?.pop().map(drop).ok_or_else(gone)
     }
 
@@ -232,15 +232,29 @@ impl Backend for S3 {
     }
 
     fn shift(&self, entries: &[Entry], from: Area, to: Area) -> Result<()> {
-        let keys = |entry: &Entry| {
-            (self.key(&from.path(entry)), self.key(&to.path(&Entry { modified: sys::now(), ..*entry })))
-        };
+        let now = sys::now();
+        let keys =
+            |entry: &Entry| (self.key(&from.path(entry)), self.key(&to.path(&Entry { modified: now, ..*entry })));
         let (small, large): (Vec<&Entry>, _) = entries.iter().partition(|entry| entry.size <= MAX_COPY);
         self.bucket.run_each(&small, async |entry| {
             let (source, target) = keys(entry);
             if_there(self.bucket.client.copy(&source, &target).await)
         })?;
         large.into_iter().map(keys).try_for_each(|(source, target)| self.copy_through_here(&source, target))?;
+
+        // S3 can answer a copy with 200 and an error in the body, so only the copy itself proves that it was made.
+        let is_safe_to_delete = self.bucket.run_each(entries, async |entry| {
+            let (source, target) = keys(entry);
+            let copy = if_there(self.bucket.client.head(&target).await)?;
+            if copy.is_some_and(|copy| copy.size == entry.size) {
+                return Ok(true);
+            }
+            Ok(if_there(self.bucket.client.head(&source).await)?.is_none())
+        })?;
+        if let Some(index) = is_safe_to_delete.iter().position(|is_safe| !is_safe) {
+            let cause = format!("the S3 store reported a copy of {} that it did not make", entries[index].oid);
+            return Err(Error::Unavailable(format!("{cause}; the original is kept, so try again")));
+        }
         self.delete(entries, from)
     }
 

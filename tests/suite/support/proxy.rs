@@ -18,6 +18,13 @@ pub enum Mischief {
     LoseReply(&'static str),
     /// Reports success for a request with this header whose condition failed.
     Ignore(&'static str),
+    /// Answers the next requests that have this text by itself, with an S3 error. Ceph never sees them.
+    Fail {
+        request: &'static str,
+        status: u16,
+        code: &'static str,
+        times: usize,
+    },
 }
 
 struct Shared {
@@ -52,10 +59,21 @@ fn connect(client: TcpStream, ceph: &str, shared: &Arc<Mutex<Shared>>) {
     let server = TcpStream::connect(ceph).unwrap();
     let head = Arc::new(Mutex::new(String::new()));
     let (last_head, state) = (head.clone(), shared.clone());
+    let to_client = client.try_clone().unwrap();
     relay(&client, &server, move |bytes| {
         let (start, mut head) = (String::from_utf8_lossy(&bytes[..bytes.len().min(2000)]), last_head.lock().unwrap());
         if start.contains(" HTTP/1.1\r\n") {
             *head = start.into_owned();
+            let mut state = state.lock().unwrap();
+            if let Mischief::Fail { request, status, code, times } = state.mischief
+                && head.contains(request)
+                && state.hits < times
+            {
+                state.hits += 1;
+                drop(state);
+                answer_with_error(&to_client, status, code);
+                return None;
+            }
         }
         let mischief = || state.lock().unwrap().mischief;
         while matches!(mischief(), Mischief::Hold(text) if head.contains(text)) {
@@ -78,6 +96,14 @@ fn connect(client: TcpStream, ceph: &str, shared: &Arc<Mutex<Shared>>) {
             _ => Some(bytes.to_vec()),
         }
     });
+}
+
+fn answer_with_error(mut client: &TcpStream, status: u16, code: &str) {
+    let body = format!("<Error><Code>{code}</Code></Error>");
+    let head = format!("HTTP/1.1 {status} X\r\nContent-Length: {}\r\nConnection: close\r\n\r\n", body.len());
+    let _ = client.write_all((head + &body).as_bytes());
+    // Closing with a part of the request unread would reset the connection before the answer is read.
+    let _ = std::io::copy(&mut client, &mut std::io::sink());
 }
 
 /// Passes on what `change` makes of the bytes, and drops both sides at `None`.
