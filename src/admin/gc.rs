@@ -8,7 +8,7 @@ use serde_json::json;
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
-use crate::service::Session;
+use crate::service::{Neighbors, Session};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,7 +20,7 @@ pub struct Args {
     /// Keep objects, and trash, that are newer than this; it must be longer than any push takes
     #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration)]
     grace: Duration,
-    /// Go on in a repository that is shallow or partial, or has no pointers at all
+    /// Go on in a repository that is shallow or partial or has no pointers at all, or beside one that cannot be read
     #[arg(long)]
     force: bool,
     /// Bring the trash back instead
@@ -29,13 +29,14 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: Config) -> Result<()> {
-    args.targets.each(config, |session| report(session, args))
+    let mut neighbors = Neighbors::new();
+    args.targets.each(config, |session| report(session, args, &mut neighbors))
 }
 
-fn report(session: &Session, args: &Args) -> Result<Report> {
+fn report(session: &Session, args: &Args, neighbors: &mut Neighbors) -> Result<Report> {
     let collected = with_progress(session.repo.name.as_str(), |progress| match args.restore {
         true => session.restore(args.dry_run, progress),
-        false => session.gc(args.grace, args.force, args.dry_run, progress),
+        false => session.gc(args.grace, args.force, args.dry_run, neighbors, progress),
     })?;
     let (mut lines, mut json) = (Vec::new(), json!({"dry_run": args.dry_run}));
     for (key, entries, done) in [

@@ -46,7 +46,7 @@ impl Targets {
     }
 
     /// Works on each in turn. A fault in one does not keep the rest from their turn.
-    pub fn each(&self, config: Config, work: impl Fn(&Session) -> Result<Report>) -> Result<()> {
+    pub fn each(&self, config: Config, mut work: impl FnMut(&Session) -> Result<Report>) -> Result<()> {
         ensure!(self.all || !self.repos.is_empty(), "name a repository, or give --all");
         let config = Arc::new(config);
         let (mut reports, mut faults) = (Vec::new(), Vec::new());

@@ -4,16 +4,13 @@
 //! age is read again there, so whatever a push has uploaded or claimed meanwhile stays.
 
 use std::collections::{BTreeMap, HashSet};
-use std::fs;
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
 
 use super::pointer::{self, UnknownKeys};
-use super::{Progress, Session};
-use crate::repo::{Repo, Root};
+use super::{Neighbors, Progress, Session};
 use crate::store::{self, Area, Entry, Intent, Oid, Store};
 
 /// How many objects are moved between two looks at the lock.
@@ -27,14 +24,28 @@ pub struct Collected {
 }
 
 impl Session {
-    pub fn gc(&self, grace: Duration, force: bool, dry_run: bool, progress: Progress<'_>) -> Result<Collected> {
-        let cutoff = Timestamp::now() - grace;
+    pub fn gc(
+        &self,
+        grace: Duration,
+        force: bool,
+        dry_run: bool,
+        neighbors: &mut Neighbors,
+        progress: Progress<'_>,
+    ) -> Result<Collected> {
+        let cutoff = neighbors.run_started - grace;
         let store = self.store()?;
         let (objects, trash) = (store.entries(Area::Objects)?, store.entries(Area::Trash)?);
         if objects.is_empty() && trash.is_empty() {
             return Ok(Collected::default());
         }
-        let named = self.named_objects(force)?;
+        let mut named = self.named_objects(force)?;
+        let old_objects = objects.iter().filter(|entry| entry.modified <= cutoff);
+        let at_risk: Vec<Oid> =
+            old_objects.chain(&trash).map(|entry| entry.oid).filter(|oid| !named.contains(oid)).collect();
+        if !at_risk.is_empty() {
+            neighbors.read_around(&self.config, &self.caller.root, &self.repo)?;
+            named.extend(at_risk.into_iter().filter(|&oid| neighbors.is_borrowed(oid)));
+        }
         let (wanted, unnamed): (Vec<Entry>, Vec<Entry>) =
             trash.into_iter().partition(|entry| named.contains(&entry.oid));
         let (old_claims, claimed) = claims(store, cutoff)?;
@@ -48,8 +59,12 @@ impl Session {
             deleted.extend((store.is_sound(entry.oid, &|_| {})? == Some(true)).then_some(entry));
         }
         let mut plan = Collected { trashed: objects.into_iter().filter(is_garbage).collect(), deleted, restored };
-        if !(force || plan.trashed.is_empty() && plan.deleted.is_empty()) {
-            self.refuse_shared_store()?;
+        let removes_anything = !plan.trashed.is_empty() || !plan.deleted.is_empty();
+        if !force
+            && removes_anything
+            && let Some(doubt) = neighbors.doubt(&self.repo)
+        {
+            bail!("{doubt}; use --force to go on");
         }
         if dry_run {
             return Ok(plan);
@@ -73,22 +88,6 @@ impl Session {
             bail!("there are objects but no pointers, so the history may be kept elsewhere; use --force to go on");
         }
         Ok(named)
-    }
-
-    /// Forks are sometimes given one `lfs` folder through a link, and then no one history names all of it.
-    fn refuse_shared_store(&self) -> Result<()> {
-        let folder = |repo: &Repo| fs::canonicalize(repo.dir.join("lfs/objects")).ok();
-        let Some(ours) = folder(&self.repo) else { return Ok(()) };
-        let beside = self.repo.dir.parent().map(Path::to_owned);
-        let others = self.config.root.clone().or(beside).and_then(|top| Root::Within(top).list().ok());
-        match others.iter().flatten().find(|other| other.dir != self.repo.dir && folder(other).as_ref() == Some(&ours))
-        {
-            Some(other) => bail!(
-                "{} has the same lfs/objects, and its pointers are out of sight; use --force to go on",
-                other.name
-            ),
-            None => Ok(()),
-        }
     }
 
     fn carry_out(&self, plan: &mut Collected, cutoff: Timestamp, progress: Progress<'_>) -> Result<()> {

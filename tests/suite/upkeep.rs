@@ -244,3 +244,52 @@ fn gc_keeps_an_old_object_that_a_push_comes_to_need_while_it_searches() {
         host.download().has(b"junk");
     }
 }
+
+#[test]
+fn gc_keeps_what_a_fork_refers_to_and_does_not_hold_itself() {
+    for config in [true, false] {
+        let host = with_junk();
+        if !config {
+            fs::remove_file(host.config_file()).unwrap();
+        }
+        let fork = host.init("repos/people/fork.git", &[]);
+        let sshd = host.sshd("");
+        let alice = Person::with_account(&host, &sshd, "alice");
+        alice.start("server:~/repos/people/fork.git");
+        alice.git("config -f .lfsconfig lfs.url").arg(format!("ssh://server{}", host.repo.display())).ok();
+        alice.commit("a.bin", b"the fork's");
+        alice.push().ok();
+        host.age_objects();
+        assert_eq!(host.admin("gc --all --json").ok().json()[0]["trashed"]["oids"], json!([oid(b"junk")]));
+        host.admin("gc --force --grace 0s repos/game").ok();
+        alice.clone_from("server:~/repos/people/fork.git").ok();
+        alice.has("a.bin", b"the fork's");
+
+        Wire::open(&mut host.transfer_at(&fork, "upload")).put(b"the fork's").is(200);
+        assert_eq!(host.admin("gc --json repos/game").ok().json()[0]["trashed"]["oids"], json!([oid(b"the fork's")]));
+        fs::remove_dir_all(fork.join("lfs")).unwrap();
+        assert_eq!(host.admin("gc --json --grace 0s repos/game").ok().json()[0]["restored"]["objects"], 1);
+    }
+}
+
+#[test]
+fn gc_needs_force_beside_a_repository_that_git_cannot_read() {
+    let host = with_junk();
+    write(host.init("repos/fork.git", &[]).join("refs/heads/broken"), "1".repeat(40));
+    host.admin("gc game").fails().says("fork may refer to objects here").says("--force");
+    assert_eq!(host.objects().len(), 2);
+    assert_eq!(host.report("gc --force")["trashed"]["objects"], 1);
+}
+
+#[test]
+fn gc_of_all_repositories_reads_each_at_most_twice() {
+    let host = with_junk();
+    host.sh("for n in 1 2 3 4 5 6 7; do cp -a repos/game.git repos/$n.git; done").ok();
+    script(
+        host.home.join("counting/git"),
+        &format!("echo \"$*\" >> ~/calls\nPATH='{}' exec git \"$@\"", search_path()),
+    );
+    let path = format!("{}/counting:{}", host.home.display(), search_path());
+    assert_eq!(host.admin("gc --all").env("PATH", path).ok().out.matches("1 object (4 B) moved").count(), 8);
+    assert_eq!(read(host.home.join("calls")).matches("--batch-all-objects").count(), 16);
+}
