@@ -29,12 +29,13 @@ fn report(session: &Session, repair: bool) -> Result<Report> {
         let next = if checked.moved_aside.contains(oid) { "moved aside" } else { "fsck --repair moves it aside" };
         format!("damaged {oid}; {next}")
     }));
-    let missing = |Missing { oid, path, commit, .. }: &Missing| format!("missing {oid}, for {path} in commit {commit}");
+    let missing = |Missing { oid, path, commit, .. }: &Missing| format!("missing {oid}, for {path} in {commit}");
     lines.extend(checked.missing.iter().map(missing));
     let faults = lines.len();
     if !checked.missing.is_empty() {
         lines.push(
-            "try 'gc --restore'; else whoever has the missing objects can run 'git lfs push --all REMOTE'".to_owned(),
+            "try 'gc --restore'; else whoever has the missing objects can run 'git lfs push --object-id REMOTE OID...'"
+                .to_owned(),
         );
     }
     lines.push(format!(

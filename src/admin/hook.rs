@@ -12,7 +12,8 @@ use super::output::{say, warn};
 use super::targets::{self, Targets};
 use crate::access::Caller;
 use crate::config::Config;
-use crate::service::{Session, Update};
+use crate::repo::history::Update;
+use crate::service::Session;
 use crate::text::is_hex;
 
 /// A refusal of thousands of files is cut to this many lines and the cure.

@@ -1,6 +1,6 @@
 //! What commits change and what blobs hold, each with a fixed number of git processes.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io::BufRead;
 
 use anyhow::{Context, Result};
@@ -10,6 +10,31 @@ use super::git::Git;
 const BLOB_FORMAT: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
 
 const PAIRS_ON_A_COMMAND_LINE: usize = 5000;
+
+pub struct Ref {
+    pub name: String,
+    pub id: String,
+}
+
+/// What a push does to one ref. An id is `None` where the ref does not exist.
+pub struct Update {
+    pub old: Option<String>,
+    pub new: Option<String>,
+    pub name: String,
+}
+
+impl Update {
+    pub fn new_ref(&self) -> Option<Ref> {
+        Some(Ref { name: self.name.clone(), id: self.new.clone()? })
+    }
+}
+
+pub struct Authorship {
+    /// In Unix time, by the committer's clock.
+    pub committed_at: i64,
+    pub name: String,
+    pub email: String,
+}
 
 /// One path that one commit changes, adds or deletes.
 pub struct Change<'a> {
@@ -80,11 +105,76 @@ impl Git<'_> {
         })
     }
 
-    /// What the default branch has at each of these paths, which hold no newline.
-    pub fn on_default_branch(&self, paths: &[&str]) -> Result<Vec<Option<String>>> {
-        let input: String = paths.iter().flat_map(|path| ["HEAD:", path, "\n"]).collect();
+    /// The id of what each revision has at each path, if anything. The paths hold no newline.
+    pub fn blobs_at<'a>(&self, files: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Vec<Option<String>>> {
+        let input: String = files.flat_map(|(revision, path)| [revision, ":", path, "\n"]).collect();
         let answer = self.output(&["cat-file", "--batch-check=%(objectname)"], &input)?;
-        Ok(answer.lines().map(|line| (!line.starts_with("HEAD:")).then(|| line.to_owned())).collect())
+        Ok(answer.lines().map(|line| (!line.ends_with(" missing")).then(|| line.to_owned())).collect())
+    }
+
+    pub fn refs(&self) -> Result<Vec<Ref>> {
+        self.stream(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |output| {
+            let mut refs = Vec::new();
+            for line in output.split(b'\n') {
+                let line = String::from_utf8_lossy(&line?).into_owned();
+                let (id, name) = line.split_once(' ').context("git for-each-ref stopped half-way")?;
+                refs.push(Ref { name: name.to_owned(), id: id.to_owned() });
+            }
+            Ok(refs)
+        })
+    }
+
+    /// Visits the files that refs lead to without a commit, as a tag on a tree or on a blob does. The visitor gets the
+    /// ref, the blob's id and its path, which for a tag on a blob is the ref's name.
+    pub fn files_outside_commits(&self, refs: &[Ref], visit: &mut dyn FnMut(&Ref, &str, &[u8])) -> Result<()> {
+        // git lets a branch point to nothing but a commit.
+        let refs: Vec<&Ref> = refs.iter().filter(|candidate| !candidate.name.starts_with("refs/heads/")).collect();
+        if refs.is_empty() {
+            return Ok(());
+        }
+        let input: String = refs.iter().flat_map(|candidate| [&candidate.id, "^{}\n"]).collect();
+        let targets = self.output(&["cat-file", "--buffer", BLOB_FORMAT], &input)?;
+        for (tag, target) in refs.into_iter().zip(targets.lines()) {
+            match header(target)? {
+                (blob, "blob", _) => visit(tag, blob, tag.name.as_bytes()),
+                (tree, "tree", _) => self.files_in(tree, &mut |blob, path| visit(tag, blob, path))?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits the blob's id and the path of each regular file in a tree.
+    fn files_in(&self, tree: &str, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
+        self.stream(&["ls-tree", "-r", "-z", tree], "", |output| {
+            for record in output.split(0) {
+                let record = record?;
+                let tab = record.iter().position(|&byte| byte == b'\t').context("git ls-tree stopped half-way")?;
+                if let [mode, _kind, blob] = str::from_utf8(&record[..tab])?.split(' ').collect::<Vec<_>>()[..]
+                    && mode.starts_with("100")
+                {
+                    visit(blob, &record[tab + 1..]);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// When a commit was made, and by whom.
+    pub fn authorship(&self, commits: &str) -> Result<HashMap<String, Authorship>> {
+        let format = "--format=%H%x00%ct%x00%an%x00%ae";
+        self.stream(&["rev-list", "--stdin", "--no-walk", format], commits, |output| {
+            let mut found = HashMap::new();
+            for line in output.split(b'\n') {
+                if let [commit, time, name, email] = String::from_utf8_lossy(&line?).split('\0').collect::<Vec<_>>()[..]
+                {
+                    let (name, email) = (name.to_owned(), email.to_owned());
+                    found
+                        .insert(commit.to_owned(), Authorship { committed_at: time.parse().unwrap_or(0), name, email });
+                }
+            }
+            Ok(found)
+        })
     }
 
     /// The ids of all blobs below a size: reachable or not, and in alternates too.

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::pointer::{self, Pointers, UnknownKeys};
 use super::{Progress, Session};
-use crate::store::{self, Area, Entry, Intent, Oid};
+use crate::store::{self, Area, Entry, Intent, Object, Oid};
 
 #[derive(Default, Serialize)]
 pub struct Checked {
@@ -27,6 +27,7 @@ pub struct Missing {
     pub oid: Oid,
     pub size: u64,
     pub path: String,
+    /// For a pointer that only a tag on a tree or blob reaches, the name of that tag.
     pub commit: String,
 }
 
@@ -82,11 +83,18 @@ impl Session {
             stored.iter().filter(|e| moved_aside.binary_search(&e.oid).is_err()).map(|e| (e.oid, e.size)).collect();
         pointers.retain(|_, object| object.size > 0 && !present.contains(&(object.oid, object.size)));
         let mut missing = BTreeMap::new();
+        let mut record = |blob: &str, path: &[u8], commit: &str| {
+            if let Some(&Object { oid, size }) = pointers.get(blob) {
+                let path = String::from_utf8_lossy(path).into_owned();
+                missing.insert(oid, Missing { oid, size, path, commit: commit.to_owned() });
+            }
+        };
         if !pointers.is_empty() {
-            self.repo.git().changes("", &["--all"], &mut |change| {
-                if let Some(object) = change.blob.and_then(|blob| pointers.get(blob)) {
-                    let (path, commit) = (String::from_utf8_lossy(change.path).into_owned(), change.commit.to_owned());
-                    missing.insert(object.oid, Missing { oid: object.oid, size: object.size, path, commit });
+            let git = self.repo.git();
+            git.files_outside_commits(&git.refs()?, &mut |tag, blob, path| record(blob, path, &tag.name))?;
+            git.changes("", &["--all"], &mut |change| {
+                if let Some(blob) = change.blob {
+                    record(blob, change.path, change.commit);
                 }
             })?;
         }

@@ -2,6 +2,7 @@
 
 mod admission;
 pub mod audit;
+mod discarded;
 mod error;
 mod fsck;
 mod gc;
@@ -23,7 +24,6 @@ pub use fsck::Missing;
 pub use locks::ListRequest;
 pub use neighbors::Neighbors;
 pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
-pub use push::Update;
 pub use tokens::{Link, api_url};
 
 use crate::access::{Caller, Direction, Refs, Rights};

@@ -111,18 +111,22 @@ impl Session {
     }
 }
 
-const PUSH_AGAIN: &str = "whoever has it can run 'git lfs push --all REMOTE'";
+/// Not `git lfs push --all`, which git-lfs cannot do over SSH for more than one ref.
+fn push_again(oid: Oid) -> String {
+    format!("whoever has it can run 'git lfs push --object-id REMOTE {oid}'")
+}
 
 fn missing(oid: Oid) -> Error {
-    Error::not_found(format!("object {oid} is not on the server; {PUSH_AGAIN}"))
+    Error::not_found(format!("object {oid} is not on the server; {}", push_again(oid)))
 }
 
 fn check_stored(oid: Oid, expected: Option<u64>, stored: Option<u64>) -> Result<u64> {
     match (stored, expected) {
         (None, _) => Err(missing(oid)),
-        (Some(stored), Some(expected)) if stored != expected => {
-            Err(Error::invalid(format!("object {oid} has size {stored} on the server, not {expected}; {PUSH_AGAIN}")))
-        }
+        (Some(stored), Some(expected)) if stored != expected => Err(Error::invalid(format!(
+            "object {oid} has size {stored} on the server, not {expected}; {}",
+            push_again(oid)
+        ))),
         (Some(stored), _) => Ok(stored),
     }
 }

@@ -5,21 +5,16 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use anyhow::Result;
 
 use super::locks::held_by;
-use super::{Error, Session, pointer};
+use super::{Error, Session, discarded, pointer};
 use crate::repo::git::Git;
-use crate::repo::history::Change;
+use crate::repo::history::{Change, Ref, Update};
 use crate::store::{Lock, LockPath};
 use crate::text::quoted;
 
 /// Leaves out the commits that the server has.
 const NEW: [&str; 2] = ["--not", "--all"];
 
-/// One line of a hook's input. `None` where the ref does not exist.
-pub struct Update {
-    pub old: Option<String>,
-    pub new: Option<String>,
-    pub name: String,
-}
+const MAX_ADVISED_REFS: usize = 5;
 
 impl Session {
     /// The reasons to refuse a push, one to a line; none if it may go in.
@@ -32,10 +27,15 @@ impl Session {
             blobs.extend(blob.map(|blob| (blob.to_owned(), path.to_vec())));
             paths.insert(path.to_vec());
         })?;
-        let mut theirs = if tips.is_empty() { Vec::new() } else { self.all_locks()? };
+        let new_refs: Vec<Ref> = updates.iter().filter_map(Update::new_ref).collect();
+        git.files_outside_commits(&new_refs, &mut |_, blob, path| {
+            blobs.insert(blob.to_owned(), path.to_vec());
+        })?;
+        let mut theirs = self.all_locks()?;
         theirs.retain(|lock| !self.owns(lock));
         if !theirs.is_empty() {
             paths.extend(overruled(&git, &tips)?);
+            paths.extend(discarded::locked_paths(&git, updates, self.store()?, &theirs)?);
         }
         let mut reasons: Vec<_> = self.on_paths(theirs, &paths)?.iter().map(held_by).collect();
         if !reasons.is_empty() {
@@ -54,7 +54,7 @@ impl Session {
                 reasons.push(format!("{path} points to the LFS object {}, which the server lacks", object.oid));
             }
             if reasons.len() > before {
-                reasons.push("run 'git lfs push --all REMOTE', then push again".to_owned());
+                reasons.push(upload_advice(&new_refs));
             }
         }
         if let Some(first) = reasons.first() {
@@ -90,6 +90,19 @@ impl Session {
     }
 }
 
+/// One command for each ref, because git-lfs cannot upload for two refs in one command over SSH.
+fn upload_advice(refs: &[Ref]) -> String {
+    let command = |pushed: &Ref| {
+        let name = pushed.name.strip_prefix("refs/heads/").or_else(|| pushed.name.strip_prefix("refs/tags/"));
+        format!("'git lfs push --all REMOTE {}'", name.unwrap_or(&pushed.id))
+    };
+    let mut commands: Vec<String> = refs.iter().take(MAX_ADVISED_REFS).map(command).collect();
+    if refs.len() > MAX_ADVISED_REFS {
+        commands.push("the same for each other ref".to_owned());
+    }
+    format!("run {}, then push again", commands.join(" and "))
+}
+
 fn lockable(path: &[u8]) -> Option<LockPath> {
     LockPath::parse(str::from_utf8(path).ok()?).ok()
 }
@@ -101,7 +114,7 @@ fn overruled(git: &Git<'_>, tips: &str) -> Result<Vec<Vec<u8>>> {
     git.dropped_by_merges(tips, &NEW, &mut |change| {
         dropped.extend(lockable(change.path).map(|path| (path.to_string(), change.before.map(str::to_owned))));
     })?;
-    let current = git.on_default_branch(&dropped.iter().map(|(path, _)| path.as_str()).collect::<Vec<_>>())?;
+    let current = git.blobs_at(dropped.iter().map(|(path, _)| ("HEAD", path.as_str())))?;
     let differs = dropped.into_iter().zip(current).filter(|((_, merged), current)| merged != current);
     Ok(differs.map(|((path, _), _)| path.into_bytes()).collect())
 }

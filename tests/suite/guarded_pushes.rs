@@ -96,6 +96,78 @@ fn a_merge_may_give_way_to_the_owner_of_a_lock_but_not_throw_their_work_away() {
 }
 
 #[test]
+fn rewinding_the_default_branch_past_a_change_to_anothers_locked_file_is_refused() {
+    let (_host, _sshd, alice, bob) = guarded("");
+    alice.git("lfs lock a.bin").ok();
+    alice.commit("a.bin", b"alice's");
+    alice.commit("c.txt", b"not locked");
+    alice.push().ok();
+    alice.git("push origin main:refs/heads/copy").ok();
+    bob.git("push --force --no-verify").fails().says("'a.bin' is locked by alice");
+    bob.commit("d.txt", b"bob's");
+    bob.git("push --force --no-verify").fails().says("'a.bin' is locked by alice");
+    bob.git("fetch").ok();
+    bob.git("push --force --no-verify origin origin/main^:refs/heads/main").ok();
+    alice.git("push --force origin main~2:main").ok();
+}
+
+#[test]
+fn another_branch_may_go_unless_it_has_the_only_copy_of_the_lock_owners_work() {
+    let (_host, _sshd, alice, bob) = guarded("");
+    bob.git("checkout -qb bobs").ok();
+    bob.commit("b.txt", b"bob's, before the lock");
+    bob.push().ok();
+    alice.git("checkout -qb draft").ok();
+    alice.commit("b.txt", b"alice's");
+    alice.git("lfs lock b.txt").ok();
+    alice.git("push --no-verify origin draft draft:refs/tags/v1").ok();
+
+    let push = |refspecs: &str| bob.git(&format!("push --force --no-verify origin {refspecs}"));
+    push("main:bobs").ok();
+    push(":draft :v1").fails().says("'b.txt' is locked by alice");
+    push(":v1").ok();
+    for refspec in [":draft", "main:draft"] {
+        push(refspec).fails().says("'b.txt' is locked by alice");
+    }
+    alice.git("checkout -q main").ok();
+    alice.git("merge --squash draft").ok();
+    alice.git("commit -qm squashed").ok();
+    alice.push().ok();
+    push(":draft").ok();
+
+    // Under another name in git, the commit's date tells that it is hers.
+    write(alice.work.join("b.txt"), "later");
+    alice
+        .git("commit -qam later --author")
+        .arg("A. Smith <as@example.com>")
+        .env("GIT_COMMITTER_DATE", "2099-01-01 00:00")
+        .ok();
+    alice.git("push origin main:refs/heads/later").ok();
+    push(":later").fails().says("'b.txt' is locked by alice");
+}
+
+#[test]
+fn the_hook_and_fsck_see_a_pointer_that_only_a_tag_on_a_tree_or_blob_reaches() {
+    let (host, _sshd, _alice, bob) = guarded("");
+    for (tag, options, target, path) in [
+        ("tree", "", "HEAD^{tree}", "art/new.bin"),
+        ("annotated", "-m note", "HEAD^{tree}", "art/new.bin"),
+        ("blob", "", "HEAD:art/new.bin", "refs/tags/blob"),
+    ] {
+        bob.commit("art/new.bin", tag.as_bytes());
+        bob.git(&format!("tag {options} {tag} {target}")).ok();
+        let push = || bob.git(&format!("push --no-verify origin {tag}"));
+        bob.follow(push().fails().says(&format!("'{path}' points to the LFS object {}", oid(tag.as_bytes()))));
+        push().ok();
+
+        std::fs::remove_file(host.object_file(tag.as_bytes())).unwrap();
+        host.admin("fsck game").fails().says(&format!("{}, for {path} in refs/tags/{tag}", oid(tag.as_bytes())));
+        host.upload().put(tag.as_bytes()).is(200);
+    }
+    host.admin("fsck game").ok();
+}
+
+#[test]
 fn a_pointer_without_its_object_is_refused_and_the_cure_works() {
     let (host, _sshd, _alice, bob) = guarded("");
     bob.commit("new.bin", b"first");
@@ -109,7 +181,7 @@ fn a_pointer_without_its_object_is_refused_and_the_cure_works() {
         .says("'new.bin'")
         .says("git lfs push --all")
         .lacks(&oid(b"second"));
-    bob.git("lfs push --all origin").ok();
+    bob.git("lfs push --all origin main").ok();
     bob.git("push --no-verify").ok();
 
     // Moving a file whose object was lost long ago adds no pointer.

@@ -36,7 +36,7 @@ fn a_missing_download_is_offered_and_then_fails_with_a_message() {
     let host = Host::new();
     let mut wire = host.download();
     assert_eq!(wire.batch(&[], &[b"absent"]).is(200).lines(), [format!("{} 6 download", oid(b"absent"))]);
-    wire.get(b"absent").is(404).says("not on the server").says("git lfs push --all");
+    wire.get(b"absent").is(404).says("not on the server").says("git lfs push --object-id");
 }
 
 #[test]

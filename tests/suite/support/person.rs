@@ -137,6 +137,15 @@ impl Person {
         self.git("push -u origin HEAD")
     }
 
+    /// Runs each git command that a message has in quotes, with `origin` for REMOTE.
+    #[track_caller]
+    pub fn follow(&self, advice: &(impl Text + ?Sized)) {
+        let advice = advice.says("'git ").text().replace("REMOTE", "origin");
+        for command in advice.split("'git ").skip(1) {
+            self.git(command.split('\'').next().unwrap()).ok();
+        }
+    }
+
     #[track_caller]
     pub fn has(&self, file: &str, bytes: &[u8]) {
         assert!(fs::read(self.work.join(file)).unwrap() == bytes, "{file} differs");
