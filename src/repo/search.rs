@@ -101,14 +101,18 @@ impl Root {
         let Some(path) = sys::expand_tilde(path).filter(|path| !path.as_os_str().is_empty()) else {
             return Vec::new();
         };
-        match self {
+        // git-lfs 2.x, JGit and dvc send `srv/x` for `ssh://host/srv/x`.
+        let with_slash = path.is_relative().then(|| Path::new("/").join(&path));
+        let mut places: Vec<_> = match self {
             // sshd starts a command in the home folder, and git looks wherever it was started.
             Self::Anywhere => [path.clone()].into_iter().chain(sys::home().map(|home| home.join(&path))).collect(),
             Self::Within(root) | Self::Gitolite(root) => {
                 let below = root.join(path.strip_prefix("/").unwrap_or(&path));
                 path.is_absolute().then_some(path).into_iter().chain([below]).collect()
             }
-        }
+        };
+        places.extend(with_slash);
+        places
     }
 
     /// The repository at a place on the disk, if the root admits it.

@@ -131,3 +131,26 @@ fn no_spelling_of_a_forbidden_repository_gets_in_or_shows_that_it_exists() {
         try_as("alice", "git-lfs-transfer PATH upload", path).says("version=1");
     }
 }
+
+#[test]
+fn an_absolute_path_without_its_first_slash_is_tried_last_and_stays_confined() {
+    let host = Host::new();
+    let without_slash = |path: &std::path::Path| path.strip_prefix("/").unwrap().to_str().unwrap().to_owned();
+    let game = without_slash(&host.repo);
+    host.upload().put(b"x").is(200);
+    Wire::open(&mut host.transfer_at(&game, "download")).has(b"x");
+
+    host.configure("[repo \"**\"]\nread = alice");
+    let as_user = |user: &str, path: &str| {
+        let mut transfer = host.transfer_at(path, "download");
+        transfer.env("LFS_HOST_USER", user);
+        transfer
+    };
+    Wire::open(&mut as_user("alice", &game)).has(b"x");
+    as_user("alice", &without_slash(&host.init("outside.git", &[]))).fails().says("does not exist");
+    let absent = as_user("bob", &game.replace("game.git", "void.git")).fails();
+    assert_eq!(as_user("bob", &game).fails().err, absent.err.replace("void.git", "game.git"));
+
+    host.init(&format!("repos/{game}"), &[]);
+    Wire::open(&mut as_user("alice", &game)).get(b"x").is(404);
+}
