@@ -136,6 +136,15 @@ fn a_disk_that_is_not_mounted_fails_the_backup_and_leaves_the_old_one_whole() {
     }
 }
 
+/// systemd refuses to start a unit that lists a missing path without a `-`, and a drop-in only adds to the list.
+#[test]
+fn the_systemd_unit_requires_no_directory_that_a_host_may_lack() {
+    let unit = read(project("contrib/systemd/git-lfs-host.service"));
+    let settings = unit.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.split_once('='));
+    let words = settings.flat_map(|(_, value)| value.split(' '));
+    assert_eq!(words.filter(|word| word.contains('/')).collect::<Vec<_>>(), ["-/srv/git"]);
+}
+
 #[test]
 fn git_finds_the_generated_manual_page() {
     let host = Host::new();
