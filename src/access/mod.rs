@@ -39,6 +39,9 @@ pub struct Rights {
     pub role: Role,
     /// Where a writer may write.
     pub refs: Refs,
+    /// The host to write to instead, if the repository is a gitolite mirror copy. Older tokens lack this field.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mirror_of: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -53,7 +56,20 @@ pub enum Refs {
 
 impl From<Role> for Rights {
     fn from(role: Role) -> Self {
-        Self { role, refs: Refs::All }
+        Self { role, refs: Refs::All, mirror_of: None }
+    }
+}
+
+impl Rights {
+    /// Why gitolite takes no writes to the repository at present, whatever the user's role.
+    pub fn write_barrier(&self, repo: &Repo) -> Option<String> {
+        if self.refs != Refs::Gitolite {
+            return None;
+        }
+        if let Some(master) = &self.mirror_of {
+            return Some(format!("this is a mirror copy of {}; push and lock on its master, {master}", repo.name));
+        }
+        gitolite::down_message(repo).map(|message| format!("writing is switched off in gitolite: {message}"))
     }
 }
 

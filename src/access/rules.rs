@@ -19,7 +19,7 @@ pub fn rights(config: &Config, user: &str, repo: &RepoName) -> Rights {
         .collect();
     let role = grants.iter().map(|grant| grant.role).max().unwrap_or(Role::None);
     let limits: Option<Vec<_>> = grants.iter().filter(|grant| grant.role == role).map(|g| g.on_ref.clone()).collect();
-    Rights { role, refs: limits.map_or(Refs::All, Refs::Only) }
+    Rights { role, refs: limits.map_or(Refs::All, Refs::Only), mirror_of: None }
 }
 
 /// `*` stays within one folder and `**` crosses folders. A leading slash is ignored, as in a client's path.

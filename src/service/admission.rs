@@ -8,8 +8,11 @@ use serde_json::json;
 use super::{Error, Result, Session, audit};
 use crate::access::{self, Caller, Direction};
 use crate::config::{Config, Role};
-use crate::repo::{Missing, Repo, RepoName};
+use crate::repo::{Missing, Repo, RepoName, Root};
 use crate::text::quoted;
+
+/// The name that we ask about when a path leads nowhere and is not a valid name itself.
+const STAND_IN: &str = "no-such-repository";
 
 impl Session {
     /// Succeeds if the caller may read the repository at the path that they sent. `what` is for the audit log.
@@ -20,19 +23,25 @@ impl Session {
         };
         let hidden = || no_such_repository(&sent, caller.name());
         let ask = |repo: &Repo| access::rights(&config, &caller, repo, direction);
+        // An `access.command` may fail just because it does not know the repository, so only gitolite's failures show.
+        let shows_failures = matches!(caller.root, Root::Gitolite(_));
         let repo = match caller.root.find(path) {
             Ok(repo) => repo,
             Err(Missing::Climbs) => {
                 return refuse(&sent, Error::bad_request(format!("the path {} has '..' in it", quoted(&sent))), None);
             }
             Err(Missing::NotFound) => {
-                // Asked for nothing but the time that it takes, which would tell too.
-                let _ = RepoName::parse(&sent).map(|name| ask(&Repo { name, dir: path.into(), git_dir: path.into() }));
-                return refuse(&sent, hidden(), None);
+                // We ask all the same, because a faster refusal or a different failure would show what is missing.
+                let name = RepoName::parse(&sent).or_else(|_| RepoName::parse(STAND_IN)).map_err(Error::fault)?;
+                return match ask(&Repo { name, dir: path.into(), git_dir: path.into() }) {
+                    Err(cause) if shows_failures => refuse(&sent, Error::fault(cause), None),
+                    _ => refuse(&sent, hidden(), None),
+                };
             }
         };
         match ask(&repo) {
             Ok(rights) if rights.role > Role::None => Ok(Self::with_rights(config, caller, repo, rights, direction)),
+            Err(cause) if shows_failures => refuse(repo.name.as_str(), Error::fault(cause), None),
             denial => refuse(repo.name.as_str(), hidden(), denial.err().map(|cause| format!("{cause:#}"))),
         }
     }

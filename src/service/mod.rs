@@ -79,12 +79,22 @@ impl Session {
     /// Refuses a reader who came to upload, for a program that has no later request to refuse.
     pub fn check_direction(&self, what: &str) -> Result<()> {
         match self.direction {
-            Direction::Upload => self.may_write().map_err(|error| self.refusal(what, error)),
+            Direction::Upload => self.check_writer().map_err(|error| self.refusal(what, error)),
             Direction::Download => Ok(()),
         }
     }
 
+    /// Checks that the user is a writer, and that the repository takes writes at present.
     pub fn may_write(&self) -> Result<()> {
+        self.check_writer()?;
+        match self.rights.write_barrier(&self.repo) {
+            Some(reason) => Err(Error::forbidden(reason)),
+            None => Ok(()),
+        }
+    }
+
+    /// Checks only that the user is a writer who came to upload.
+    pub fn check_writer(&self) -> Result<()> {
         let user = || self.user();
         if self.direction == Direction::Download {
             Err(Error::forbidden(format!("{} was let in to download, and this request needs upload", user())))

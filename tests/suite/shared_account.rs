@@ -1,6 +1,9 @@
 //! Many people on one account, through a real sshd, set up with the commands of the manual.
 
 use std::fs;
+use std::process::Command;
+
+use serde_json::json;
 
 use crate::support::*;
 
@@ -130,6 +133,108 @@ fn gitolite_decides_who_may_do_what() {
         contrib.batch(&[name], &[b"x"]).is(403);
     }
     everyone_has_their_own_name_and_rights(&host, &sshd, people);
+}
+
+fn add_gitolite_rules(host: &Host, rules: &str) {
+    let file = host.home.join(".gitolite/conf/gitolite.conf");
+    write(&file, format!("{}{rules}\n", read(&file)));
+    host.sh("gitolite compile").ok();
+}
+
+/// One of our programs, with the variables by which it knows gitolite's user.
+fn as_gitolite_user(host: &Host, user: &str, line: &str) -> Command {
+    let mut command = host.sh(&format!("exec {line}"));
+    command.env("GL_USER", user).env("GL_REPO_BASE", &host.root);
+    command
+}
+
+fn gitolite_upload(host: &Host, user: &str) -> (Wire, Api) {
+    let wire = Wire::open(&mut as_gitolite_user(host, user, "git-lfs-transfer game upload"));
+    (wire, Api::from(&as_gitolite_user(host, user, "git-lfs-authenticate game upload").ok().json()))
+}
+
+#[test]
+fn a_broken_gitolite_is_a_fault_that_names_its_cause_and_no_repository() {
+    let (host, _) = gitolite();
+    // gitolite would report to the machine's syslog.
+    script(host.home.join("bin/logger"), "cat >/dev/null");
+    let [existing, missing, misspelt] = ["game", "void", "./void"].map(|repo| {
+        let mut command = as_gitolite_user(&host, "bob", &format!("git-lfs-transfer {repo} upload"));
+        command.env("PATH", format!("{}/bin:{}", host.home.display(), search_path()));
+        command.env("GL_LOGFILE", host.home.join("absent/log")).fails()
+    });
+    existing.says("gitolite access failed").says("logfile could not be created");
+    assert_eq!([&missing, &misspelt], [&existing, &existing]);
+    as_gitolite_user(&host, "bob", "git-lfs-transfer a..b upload").fails().says("does not exist");
+
+    let mut wire = Wire::open(&mut as_gitolite_user(&host, "bob", "git-lfs-transfer game upload"));
+    write(host.home.join(".gitolite/conf/gitolite.conf-compiled.pm"), "not ( Perl");
+    wire.batch(&[], &[b"x"]).is(500).says("gitolite.conf-compiled.pm").lacks(host.home.to_str().unwrap());
+}
+
+#[test]
+fn the_http_server_works_where_gitolite_cannot_write_its_log() {
+    let (host, _) = gitolite();
+    host.configure("");
+    let _server = host.serve("");
+    let (_, api) = gitolite_upload(&host, "bob");
+    host.sh("rm -r .gitolite/logs; touch .gitolite/logs").ok();
+    api.upload(b"x");
+    api.has(b"x");
+}
+
+#[test]
+fn gitolite_writable_off_stops_every_write_at_once_and_nothing_else() {
+    let (host, _) = gitolite();
+    host.configure("");
+    let _server = host.serve("");
+    let (mut wire, api) = gitolite_upload(&host, "bob");
+    api.upload(b"old");
+    let put = Api::from(&api.actions("upload", b"new")["upload"]);
+    for target in ["game", "@all"] {
+        let id = wire.lock("held").is(201).id();
+        host.sh(&format!("gitolite writable {target} off back at noon")).ok();
+        for reply in [wire.batch(&[], &[b"new"]), wire.put(b"new"), wire.lock("a"), wire.unlock(&id)] {
+            reply.is(403).says("back at noon");
+        }
+        let unlock = api.post(&format!("/locks/{id}/unlock"), json!({}));
+        for answer in [api.batch("upload", &[b"new"]), put.send("PUT", "", &[], b"new"), api.lock("a"), unlock] {
+            answer.is(403).says("back at noon");
+        }
+        api.has(b"old");
+        Wire::open(&mut as_gitolite_user(&host, "bob", "git-lfs-transfer game download")).has(b"old");
+        host.admin("token bob game upload").ok();
+        host.admin("locks release game held").ok();
+        host.sh(&format!("gitolite writable {target} on")).ok();
+    }
+    put.send("PUT", "", &[], b"new").is(200);
+}
+
+#[test]
+fn a_gitolite_mirror_copy_takes_writes_only_from_its_master() {
+    let (host, _) = gitolite();
+    host.configure("");
+    let _server = host.serve("");
+    add_gitolite_rules(&host, "RW = server-paris\noption mirror.master = paris\noption mirror.copies = oslo");
+    let rc = read(host.home.join(".gitolite.rc"));
+    let name_host = |name: &str| {
+        write(host.home.join(".gitolite.rc"), rc.replace("%RC = (", &format!("%RC = ( HOSTNAME => '{name}',")));
+    };
+    gitolite_upload(&host, "bob").1.upload(b"with no HOSTNAME");
+    name_host("paris");
+    gitolite_upload(&host, "bob").1.upload(b"on the master");
+
+    name_host("oslo");
+    let (mut wire, api) = gitolite_upload(&host, "bob");
+    for reply in [wire.batch(&[], &[b"new"]), wire.put(b"new"), wire.lock("a")] {
+        reply.is(403).says("its master, paris");
+    }
+    for answer in [api.batch("upload", &[b"new"]), api.lock("a")] {
+        answer.is(403).says("its master, paris");
+    }
+    api.has(b"on the master");
+    gitolite_upload(&host, "server-paris").1.upload(b"from the master");
+    assert_eq!(host.objects().len(), 3);
 }
 
 fn push_clone_and_lock(person: &Person, url: &str, owner: &str) {
