@@ -32,6 +32,10 @@ use crate::repo::Repo;
 use crate::store::{self, Migrated, Place, Store};
 use crate::text::quoted;
 
+/// A branch made from `origin/main` has that as its upstream, so its user is refused for a ref that they are not on.
+const UPSTREAM_ADVICE: &str =
+    "; git-lfs names your branch's upstream, so if you are on another branch, run 'git branch --unset-upstream'";
+
 /// Told how much more of long work is done, and how much there is in all.
 pub type Progress<'a> = &'a (dyn Fn(u64, u64) + Sync);
 
@@ -119,7 +123,8 @@ impl Session {
             Refs::Only(refs) => format!(", only to {}", refs.join(", ")),
             _ => String::new(),
         };
-        Err(Error::forbidden(format!("{} may not write {target}{limit}", self.user())))
+        let advice = if name.is_some() { UPSTREAM_ADVICE } else { "" };
+        Err(Error::forbidden(format!("{} may not write {target}{limit}{advice}", self.user())))
     }
 
     /// Makes a change and records how it went. The change may add fields to the record.

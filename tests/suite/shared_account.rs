@@ -1,6 +1,7 @@
 //! Many people on one account, through a real sshd, set up with the commands of the manual.
 
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use serde_json::json;
@@ -235,6 +236,51 @@ fn a_gitolite_mirror_copy_takes_writes_only_from_its_master() {
     api.has(b"on the master");
     gitolite_upload(&host, "server-paris").1.upload(b"from the master");
     assert_eq!(host.objects().len(), 3);
+}
+
+fn with_newer_git_lfs(person: Person) -> Person {
+    let directory = std::env::var_os("TEST_NEWER_GIT_LFS").expect("contrib/test sets TEST_NEWER_GIT_LFS");
+    person.using(Path::new(&directory))
+}
+
+/// The command in single quotes that starts with these words.
+fn printed_command(ran: &Ran, start: &str) -> String {
+    let text = ran.says(&format!("'{start}")).text();
+    let (_, rest) = text.split_once(&format!("'{start}")).unwrap();
+    format!("{start}{}", rest.split('\'').next().unwrap())
+}
+
+fn unsetting_the_upstream_lets_a_limited_writer_work(host: &Host, people: [Person; 6]) {
+    let sshd = host.sshd("");
+    let [_, bob, _, contrib, ..] = people.map(|person| person.via(&sshd));
+    bob.start("server:game");
+    bob.commit("a.bin", b"first");
+    bob.push().ok();
+    for (file, contrib) in [("old.bin", contrib.clone()), ("new.bin", with_newer_git_lfs(contrib))] {
+        contrib.clone_from("server:game").ok();
+        contrib.git("checkout -qb contrib origin/main").ok();
+        contrib.commit(file, file.as_bytes());
+        let refusal = contrib.git("lfs lock").arg(file).fails();
+        refusal.says("may not write to 'refs/heads/main'").says("git-lfs names your branch's upstream");
+        contrib.command("sh").args(["-ec", &printed_command(&refusal, "git branch")]).ok();
+        contrib.git("lfs lock").arg(file).ok();
+        contrib.git("lfs push origin contrib").ok();
+        assert!(host.object_file(file.as_bytes()).exists());
+    }
+}
+
+#[test]
+fn the_printed_fix_helps_a_writer_whose_branch_tracks_main_under_our_rules() {
+    let host = Host::with(RULES);
+    let people = add_users(&host);
+    write(host.authorized_keys(), host.admin("authorized-keys").ok().out);
+    unsetting_the_upstream_lets_a_limited_writer_work(&host, people);
+}
+
+#[test]
+fn the_printed_fix_helps_a_writer_whose_branch_tracks_main_under_gitolite() {
+    let (host, people) = gitolite();
+    unsetting_the_upstream_lets_a_limited_writer_work(&host, people);
 }
 
 fn push_clone_and_lock(person: &Person, url: &str, owner: &str) {
