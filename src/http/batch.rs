@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 use axum::response::Response;
 use serde::de::{SeqAccess, Visitor};
@@ -99,9 +100,17 @@ pub fn answer(mut call: Call) -> Result<Response> {
     let parsed: Vec<_> =
         request.objects.0.iter().map(|object| algorithm.clone().and_then(|()| object.parse())).collect();
     let valid: Vec<_> = parsed.iter().flatten().copied().collect();
-    let mut actions = call.session.batch(request.operation, ref_name(request.on_ref.as_ref()), &valid)?.into_iter();
+    let actions = call.session.batch(request.operation, ref_name(request.on_ref.as_ref()), &valid)?;
+    let batch_time = total_transfer_time(&valid, &actions);
+    let mut actions = actions.into_iter();
     let outcomes: Vec<_> = (parsed.into_iter())
-        .map(|object| links(&call, object?, actions.next().expect("one action for each valid object")?))
+        .map(|object| {
+            let object = object?;
+            let action = actions.next().expect("one action for each valid object")?;
+            // The client picks the order, so any object may have to wait for all the others.
+            let wait = batch_time.saturating_sub(service::transfer_time(object));
+            links(&call, object, action, wait)
+        })
         .collect();
 
     if let (Direction::Upload, Some(Err(first))) = (request.operation, outcomes.first())
@@ -120,12 +129,22 @@ pub fn answer(mut call: Call) -> Result<Response> {
     Ok(reply::json(200, &Reply { transfer: "basic", hash_algo: "sha256", objects: objects.collect() }))
 }
 
-/// The requests that carry an action out, each with a token for it alone.
-pub fn links(call: &Call, object: Object, action: Action) -> Result<Links> {
+fn total_transfer_time(objects: &[Object], actions: &[Result<Action>]) -> Duration {
+    let mut total = Duration::ZERO;
+    for (&object, action) in objects.iter().zip(actions) {
+        if matches!(action, Ok(Action::Upload | Action::Download)) {
+            total = total.saturating_add(service::transfer_time(object));
+        }
+    }
+    total
+}
+
+/// The requests that carry an action out, each with a token for it alone that outlasts `wait`.
+pub fn links(call: &Call, object: Object, action: Action, wait: Duration) -> Result<Links> {
     let scopes: &[_] = match action {
         Action::Upload => &[("upload", Scope::Upload(object)), ("verify", Scope::Verify(object))],
         Action::Download => &[("download", Scope::Download(object))],
         Action::Nothing => &[],
     };
-    scopes.iter().map(|&(name, scope)| Ok((name, call.session.link(&call.signer, scope)?))).collect()
+    scopes.iter().map(|&(name, scope)| Ok((name, call.session.link(&call.signer, scope, wait)?))).collect()
 }

@@ -1,5 +1,7 @@
 //! The two generations of the objects API that came before batches, as translations of today's.
 
+use std::time::Duration;
+
 use axum::response::Response;
 use serde_json::{Value, json};
 
@@ -17,7 +19,7 @@ fn stored(call: &Call, oid: &str) -> Result<Object> {
 }
 
 fn with_links(call: &Call, object: Object, action: Action) -> Result<Value> {
-    let mut links = json!(batch::links(call, object, action)?);
+    let mut links = json!(batch::links(call, object, action, Duration::ZERO)?);
     links["self"] = json!({"href": format!("{}/objects/{}", call.session.href()?, object.oid)});
     Ok(json!({"oid": object.oid, "size": object.size, "_links": links}))
 }

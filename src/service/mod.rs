@@ -24,7 +24,7 @@ pub use fsck::Missing;
 pub use locks::ListRequest;
 pub use neighbors::Neighbors;
 pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
-pub use tokens::{Link, api_url};
+pub use tokens::{Link, api_url, transfer_time};
 
 use crate::access::{Caller, Direction, Refs, Rights};
 use crate::config::{Config, Role};

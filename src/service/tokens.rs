@@ -11,6 +11,7 @@ use super::{Error, Result, Session, no_such_repository};
 use crate::access::{Caller, Claims, Direction, Scope, Signer};
 use crate::config::Config;
 use crate::repo::Root;
+use crate::store::Object;
 use crate::sys;
 
 /// A verify comes after its upload, however long that took. Its token can only ask about one object.
@@ -18,6 +19,13 @@ const LONGEST_UPLOAD: Duration = Duration::from_hours(30 * 24);
 
 /// S3's limit.
 const LONGEST_SIGNED_URL: Duration = Duration::from_hours(7 * 24);
+
+/// The most that an action's lifetime grows for its wait in the client's queue.
+const LONGEST_WAIT: Duration = Duration::from_hours(7 * 24);
+
+/// What a slow client is taken to need for each object of its queue.
+const TIME_PER_OBJECT: Duration = Duration::from_mins(5);
+const SLOW_BYTES_PER_SECOND: u64 = 8 << 10;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'~');
 
@@ -42,6 +50,11 @@ pub fn api_url(config: &Config) -> Result<&str> {
         true => Error::fault("this host has ssh.transfer off and no http.url; its administrator must change one"),
         false => Error::new(501, "this host offers LFS over SSH only, which needs git-lfs 3.0 or later"),
     })
+}
+
+/// How long a slow client may spend on an object, while the other actions of its batch wait.
+pub fn transfer_time(object: Object) -> Duration {
+    TIME_PER_OBJECT + Duration::from_secs(object.size / SLOW_BYTES_PER_SECOND)
 }
 
 impl Session {
@@ -76,7 +89,9 @@ impl Session {
         })
     }
 
-    pub fn link(&self, signer: &Signer, scope: Scope) -> Result<Link> {
+    /// `wait` is how long the request may sit in the client's queue. git-lfs gives up on an object whose action
+    /// has expired there a few times, so the link lasts that much longer.
+    pub fn link(&self, signer: &Signer, scope: Scope, wait: Duration) -> Result<Link> {
         let lifetime = self.config.http.token_lifetime;
         let (path, lifetime) = match scope {
             Scope::Api => (String::new(), lifetime),
@@ -84,18 +99,20 @@ impl Session {
             Scope::Upload(object) => (format!("/objects/{}", object.oid), lifetime),
             Scope::Verify(_) => ("/objects/verify".to_owned(), lifetime + LONGEST_UPLOAD),
         };
-        let expires_at = sys::now() + lifetime;
+        let lifetime = lifetime + wait.min(LONGEST_WAIT);
+        let signed_lifetime = lifetime.min(LONGEST_SIGNED_URL);
         if let Scope::Download(object) = scope
             && self.config.storage.redirect
-            && let Some(href) = self.store()?.signed_url(object.oid, lifetime)?
+            && let Some(href) = self.store()?.signed_url(object.oid, signed_lifetime)?
         {
             return Ok(Link {
                 href,
                 header: LinkHeader { authorization: None },
-                expires_in: lifetime.as_secs(),
-                expires_at,
+                expires_in: signed_lifetime.as_secs(),
+                expires_at: sys::now() + signed_lifetime,
             });
         }
+        let expires_at = sys::now() + lifetime;
         let header = LinkHeader { authorization: Some(format!("Bearer {}", self.token(signer, scope, expires_at))) };
         Ok(Link { href: self.href()? + &path, header, expires_in: lifetime.as_secs(), expires_at })
     }

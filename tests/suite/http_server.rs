@@ -1,8 +1,8 @@
 //! The HTTP server with stock git-lfs, behind TLS and nginx, and with slow and many clients.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
-use std::thread::sleep;
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::thread::{self, sleep};
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -88,6 +88,50 @@ fn gitolites_rights_on_refs_reach_the_http_server() {
     }
     host.admin("token reader game download").ok();
     host.admin("token reader game upload").fails().says("reader may read");
+}
+
+/// Relays connections to a port, and holds back each upload and download for half a second. Returns its own port.
+fn slow_relay(server_port: u16) -> u16 {
+    let forward = |mut from: TcpStream, mut to: TcpStream| {
+        let mut buffer = vec![0; 64 << 10];
+        while let Ok(count @ 1..) = from.read(&mut buffer) {
+            if buffer.starts_with(b"PUT ") || buffer.starts_with(b"GET ") {
+                sleep(Duration::from_millis(500));
+            }
+            let _ = to.write_all(&buffer[..count]);
+        }
+        let _ = to.shutdown(Shutdown::Both);
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            let server = TcpStream::connect(("127.0.0.1", server_port)).unwrap();
+            let (from_client, to_server) = (client.try_clone().unwrap(), server.try_clone().unwrap());
+            thread::spawn(move || forward(from_client, to_server));
+            thread::spawn(move || forward(server, client));
+        }
+    });
+    port
+}
+
+#[test]
+fn a_slow_push_and_clone_finish_though_they_outlast_the_token_lifetime() {
+    let host = Host::with("[ssh]\ntransfer = false");
+    let port = free_port();
+    let url = format!("http://127.0.0.1:{}", slow_relay(port));
+    host.configure_more(&format!("[http]\nurl = {url}\nlisten = 127.0.0.1:{port}\ntokenLifetime = 7s"));
+    let _server = Daemon::start(&mut host.admin("serve"), port);
+    let sshd = host.sshd("");
+    let alice = Person::with_account(&host, &sshd, "alice");
+    alice.git("config --global lfs.concurrenttransfers 1").ok();
+    alice.start("server:~/repos/game.git");
+    (0..15).for_each(|n| write(alice.work.join(format!("{n}.bin")), n.to_string()));
+    alice.commit("last.bin", b"last");
+    alice.push().ok();
+    assert_eq!(host.objects().len(), 16);
+    alice.clone_from("server:~/repos/game.git").ok();
+    (0..15).for_each(|n| alice.has(&format!("{n}.bin"), n.to_string().as_bytes()));
 }
 
 #[test]

@@ -179,3 +179,26 @@ fn a_token_opens_only_its_repository_operation_object_and_action() {
     assert_eq!(get.get(&route(b"one")).is(200).body, b"one");
     assert_eq!(host.objects().len(), 2);
 }
+
+#[test]
+fn an_action_outlasts_the_other_transfers_of_its_batch_by_up_to_a_week() {
+    let host = Host::with("");
+    let _server = host.serve("");
+    let api = host.api("alice", "upload");
+    api.upload(b"stored");
+    api.upload(b"stored too");
+    let lifetime = |operation: &str, objects: &[&[u8]]| {
+        let link = api.batch(operation, objects).is(200).json()["objects"][0]["actions"][operation].clone();
+        let expires_at: jiff::Timestamp = link["expires_at"].as_str().unwrap().parse().unwrap();
+        assert_eq!(claims(&Api::from(&link).authorization)["exp"], expires_at.as_second());
+        link["expires_in"].as_u64().unwrap()
+    };
+    let large = bytes(1, 80 << 10);
+    assert_eq!(lifetime("upload", &[&large]), 600);
+    assert_eq!(lifetime("upload", &[&large, b"stored"]), 600);
+    assert_eq!(lifetime("upload", &[b"new", &large]), 600 + 300 + 10);
+    assert_eq!(lifetime("download", &[b"stored", b"absent"]), 600);
+    assert_eq!(lifetime("download", &[b"stored", b"stored too"]), 600 + 300);
+    let many: Vec<_> = (0..2100).map(|n| n.to_string()).collect();
+    assert_eq!(lifetime("upload", &many.iter().map(String::as_bytes).collect::<Vec<_>>()), 600 + 7 * 24 * 3600);
+}
