@@ -48,7 +48,7 @@ pub fn api_url(config: &Config) -> Result<&str> {
     let url = config.http.url.as_deref();
     url.ok_or_else(|| match config.decline_transfer {
         true => Error::fault("this host has ssh.transfer off and no http.url; its administrator must change one"),
-        false => Error::new(501, "this host offers LFS over SSH only, which needs git-lfs 3.0 or later"),
+        false => Error::new(501, "this host offers LFS over SSH only, because it has no http.url"),
     })
 }
 

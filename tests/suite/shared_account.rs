@@ -283,6 +283,36 @@ fn the_printed_fix_helps_a_writer_whose_branch_tracks_main_under_gitolite() {
     unsetting_the_upstream_lets_a_limited_writer_work(&host, people);
 }
 
+#[test]
+fn a_login_script_that_prints_text_is_named_as_a_cause_and_the_printed_command_shows_it() {
+    let host = Host::new();
+    let sshd = host.sshd("ForceCommand . ~/login; eval \"$SSH_ORIGINAL_COMMAND\"");
+    let alice = with_newer_git_lfs(Person::with_account(&host, &sshd, "alice"));
+    alice.start("server:~/repos/game.git");
+    alice.commit("a.bin", b"art");
+    write(host.home.join("login"), "echo Welcome");
+    let refusal = alice.git("lfs push origin main").fails();
+    refusal.says("git-lfs-transfer did not start").says("login script");
+    let trace = alice.command("sh").args(["-c", &printed_command(&refusal, "GIT_TRACE")]).run();
+    trace.says("pure SSH").says("unable to read capabilities").says("Welc");
+    write(host.home.join("login"), "");
+    alice.git("lfs push origin main").ok();
+    assert_eq!(host.objects().len(), 1);
+}
+
+#[test]
+fn the_first_lfs_push_to_a_wild_repository_says_to_try_again_and_that_works() {
+    let (host, [_, bob, ..]) = gitolite();
+    add_gitolite_rules(&host, "repo wild/..*\nC = bob\nRW+ = CREATOR");
+    let sshd = host.sshd("");
+    let bob = with_newer_git_lfs(bob.via(&sshd));
+    bob.start("server:wild/new");
+    bob.commit("a.bin", b"art");
+    bob.git("lfs push origin main").fails().says("only just created (then try again)");
+    bob.git("lfs push origin main").ok();
+    assert_eq!(files(host.root.join("wild/new.git/lfs/objects")).len(), 1);
+}
+
 fn push_clone_and_lock(person: &Person, url: &str, owner: &str) {
     person.start(url);
     person.commit("a.bin", b"art");
