@@ -1,12 +1,12 @@
 //! `git-lfs-shell`: admits the git and LFS commands that this user may run, and nothing else.
 
-use std::env;
 use std::ffi::OsStr;
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process;
 use std::sync::Arc;
+use std::{env, fs, process};
 
 use anyhow::{Context, Result};
 use serde_json::Value;
@@ -52,7 +52,31 @@ fn exec_git(subcommand: &str, session: &Session) -> Result<()> {
             git.args(["-c", &format!("receive.hideRefs=!{name}")]);
         }
     }
+    if subcommand == "upload-pack" && sshd_may_have_dropped_protocol() && has_no_refs(&session.repo.dir) {
+        // Only version 2 can name an unborn default branch, and git follows the version that the server answers in.
+        git.env("GIT_PROTOCOL", "version=2");
+    }
     Err(git.arg(subcommand).arg(&session.repo.git_dir).exec()).context("the server cannot start git")
+}
+
+/// Our block for sshd_config accepts `GIT_PROTOCOL` and sets `SSH_USER_AUTH`. With `command=` there is no such block.
+fn sshd_may_have_dropped_protocol() -> bool {
+    let is_set = |name| env::var_os(name).is_some();
+    is_set("SSH_CONNECTION") && !is_set("GIT_PROTOCOL") && !is_set("SSH_USER_AUTH")
+}
+
+/// Every fetch may ask this, so it starts no git. In doubt, as with a reftable, the answer is no.
+fn has_no_refs(git_dir: &Path) -> bool {
+    let none_packed = match File::open(git_dir.join("packed-refs")) {
+        Ok(file) => BufReader::new(file).lines().all(|line| line.is_ok_and(|line| line.starts_with('#'))),
+        Err(error) => error.kind() == io::ErrorKind::NotFound,
+    };
+    none_packed && holds_only_directories(&git_dir.join("refs"))
+}
+
+fn holds_only_directories(directory: &Path) -> bool {
+    let Ok(mut entries) = fs::read_dir(directory) else { return false };
+    entries.all(|entry| entry.is_ok_and(|entry| holds_only_directories(&entry.path())))
 }
 
 fn greet(config: &Config, caller: &Caller) -> Result<()> {

@@ -313,6 +313,31 @@ fn the_first_lfs_push_to_a_wild_repository_says_to_try_again_and_that_works() {
     assert_eq!(files(host.root.join("wild/new.git/lfs/objects")).len(), 1);
 }
 
+#[test]
+fn a_clone_of_an_empty_repository_gets_its_default_branch_though_sshd_drops_the_protocol() {
+    let host = Host::with("");
+    let port = free_port();
+    let config = host.sshd_config(&format!("ListenAddress 127.0.0.1:{port}"));
+    write(&config, read(&config).replace("AcceptEnv GIT_PROTOCOL\n", ""));
+    let sshd = Daemon::start(host.command("/usr/sbin/sshd").args(["-D", "-e", "-f"]).arg(config), port);
+    let alice = Person::new(&host, "alice").via(&sshd);
+    host.admin("user add alice").arg(alice.key_file()).ok();
+    write(host.authorized_keys(), host.admin("authorized-keys").ok().out);
+    alice.git("config --global init.defaultBranch master").ok();
+    for version in ["2", "0"] {
+        alice.git("config --global protocol.version").arg(version).ok();
+        alice.clone_from("server:game").ok();
+        assert_eq!(alice.git("branch --show-current").ok().out, "main\n", "protocol.version={version}");
+    }
+    alice.commit("a.txt", b"a");
+    alice.push().ok();
+    // Once there is a ref, loose or packed, a client that knows only the old protocol is served in it.
+    for step in ["show-ref", "pack-refs --all"] {
+        host.git(step).ok();
+        alice.git("ls-remote").env("GIT_TRACE_PACKET", "1").ok().says("refs/heads/main").lacks("version 2");
+    }
+}
+
 fn push_clone_and_lock(person: &Person, url: &str, owner: &str) {
     person.start(url);
     person.commit("a.bin", b"art");
