@@ -51,7 +51,7 @@ pub fn verify(mut call: Call) -> Result<Response> {
         limit: Option<serde_json::Number>,
     }
     let Request { cursor, limit } = call.json()?;
-    call.session.may_write().map_err(|error| call.session.refusal("verify-locks", error))?;
+    call.session.check_writer().map_err(|error| call.session.refusal("verify-locks", error))?;
     let limit = limit.map(|limit| limit.to_string());
     let request = ListRequest { cursor: cursor.as_deref(), limit: limit.as_deref(), ..ListRequest::default() };
     let found = call.session.list_locks(&request)?;

@@ -96,7 +96,7 @@ impl Session {
     }
 
     pub fn verify(&self, object: Object) -> Result<()> {
-        self.may_write().map_err(|error| self.refusal("verify", error))?;
+        self.check_writer().map_err(|error| self.refusal("verify", error))?;
         self.size(object.oid, Some(object.size)).map(drop)
     }
 

@@ -13,7 +13,7 @@ impl Session {
 
     pub fn force_off_operation(&self) -> Result<Operation> {
         self.audited("release-operation", json!({}), |fields| {
-            self.may_write()?;
+            self.check_writer()?;
             let operation = self.operation()?;
             *fields = json!({"owner": operation.actor, "intent": operation.intent});
             if operation.actor != self.user() && self.rights.role != Role::Admin {
