@@ -29,8 +29,9 @@ pub enum Direction {
 }
 
 impl Direction {
+    /// Takes either case, because `git lfs migrate export` sends `Download`.
     pub fn parse(word: &str) -> Option<Self> {
-        clap::ValueEnum::from_str(word, false).ok()
+        clap::ValueEnum::from_str(word, true).ok()
     }
 }
 

@@ -95,3 +95,19 @@ fn the_servers_reasons_reach_the_user() {
     host.configure("[storage]\nmaxSize = 1k");
     alice.push().fails().says("line 4: storage.maxSize: unknown key");
 }
+
+#[test]
+fn migrate_export_fetches_the_objects_that_it_needs() {
+    for client in CLIENTS {
+        let host = Host::new();
+        let sshd = host.sshd("");
+        let alice = client(Person::with_account(&host, &sshd, "alice"));
+        alice.start("server:~/repos/game");
+        alice.commit("a.bin", b"old");
+        alice.commit("a.bin", b"new");
+        alice.push().ok();
+        alice.clone_from("server:~/repos/game").ok();
+        alice.git("lfs migrate export --yes --everything --include=*.bin").ok();
+        assert_eq!(alice.git("show main^:a.bin").ok().out, "old");
+    }
+}
