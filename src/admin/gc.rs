@@ -18,7 +18,7 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
     /// Keep objects, and trash, that are newer than this; it must be longer than any push takes
-    #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration)]
+    #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration_flag)]
     grace: Duration,
     /// Go on in a repository that is shallow or partial or has no pointers at all, or beside one that cannot be read
     #[arg(long)]

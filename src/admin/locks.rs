@@ -32,7 +32,7 @@ pub struct Release {
     #[arg(long, value_name = "NAME")]
     owner: Option<String>,
     /// Locks older than this, such as 30d
-    #[arg(long, value_name = "DURATION", value_parser = values::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = values::duration_flag)]
     older_than: Option<Duration>,
     /// Force the operation lock off; the work that holds it stops at a safe point
     #[arg(long, conflicts_with_all = ["locks", "owner", "older_than"])]

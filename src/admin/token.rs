@@ -21,7 +21,7 @@ pub struct Args {
     /// What it is for
     operation: Direction,
     /// How long it lasts, such as 12h [default: http.tokenLifetime]
-    #[arg(long, value_name = "DURATION", value_parser = values::lifetime)]
+    #[arg(long, value_name = "DURATION", value_parser = values::lifetime_flag)]
     lifetime: Option<Duration>,
 }
 

@@ -7,25 +7,75 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::text::{decimal, quoted};
 
 pub fn boolean(text: &str) -> Result<bool> {
-    match text.to_ascii_lowercase().as_str() {
+    match text.trim().to_ascii_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Ok(true),
         "false" | "no" | "off" | "0" => Ok(false),
         _ => bail!("{} is not true or false", quoted(text)),
     }
 }
 
+/// The spellings of a unit, and its factor.
+type Unit = (&'static [&'static str], u64);
+
+const SIZE_UNITS: [Unit; 5] = [
+    (&["", "b", "byte", "bytes"], 1),
+    (&["k", "kb", "kib"], 1 << 10),
+    (&["m", "mb", "mib"], 1 << 20),
+    (&["g", "gb", "gib"], 1 << 30),
+    (&["t", "tb", "tib"], 1 << 40),
+];
+
+const TIME_UNITS: [Unit; 5] = [
+    (&["s", "sec", "secs", "second", "seconds"], 1),
+    (&["m", "min", "mins", "minute", "minutes"], 60),
+    (&["h", "hr", "hrs", "hour", "hours"], 3600),
+    (&["d", "day", "days"], 86400),
+    (&["w", "wk", "wks", "week", "weeks"], 7 * 86400),
+];
+
+const CALENDAR_UNITS: [&str; 10] = ["mo", "mos", "mon", "month", "months", "y", "yr", "yrs", "year", "years"];
+
 pub fn size(text: &str) -> Result<u64> {
-    scaled(text, &[("", 1), ("k", 1 << 10), ("m", 1 << 20), ("g", 1 << 30), ("t", 1 << 40)])
+    scaled(text, &SIZE_UNITS)
         .with_context(|| format!("{} is not a size; write a whole number with k, m, g or t, as 256m", quoted(text)))
 }
 
 /// A bare number is refused: `--grace 14` read as seconds would be a costly guess.
 pub fn duration(text: &str) -> Result<Duration> {
-    scaled(text, &[("s", 1), ("m", 60), ("h", 3600), ("d", 86400)])
+    let (_, unit) = split_unit(text);
+    ensure!(
+        !CALENDAR_UNITS.contains(&unit.to_ascii_lowercase().as_str()),
+        "{} is not a duration, because months and years vary in length; write days, as 30d",
+        quoted(text)
+    );
+    scaled(text, &TIME_UNITS)
         .or((text == "0").then_some(0))
         .filter(|&seconds| seconds <= u32::MAX.into())
         .map(Duration::from_secs)
-        .with_context(|| format!("{} is not a duration; write a whole number with s, m, h or d, as 10m", quoted(text)))
+        .with_context(|| {
+            format!("{} is not a duration; write a whole number with s, m, h, d or w, as 10m", quoted(text))
+        })
+}
+
+/// Whether the unit is `M`, which means minutes here and months to many other programs.
+pub fn could_mean_months(text: &str) -> bool {
+    split_unit(text).1 == "M"
+}
+
+/// A duration on the command line, where a month taken for a minute would release locks or remove objects.
+pub fn duration_flag(text: &str) -> Result<Duration> {
+    let duration = duration(text)?;
+    ensure!(
+        !could_mean_months(text),
+        "{} is ambiguous: M could mean minutes or months; write min for minutes, or days, as 30d",
+        quoted(text)
+    );
+    Ok(duration)
+}
+
+pub fn lifetime_flag(text: &str) -> Result<Duration> {
+    duration_flag(text)?;
+    lifetime(text)
 }
 
 /// A duration that is not zero and fits the API's `expires_in`.
@@ -39,10 +89,17 @@ pub fn lifetime(text: &str) -> Result<Duration> {
     Ok(lifetime)
 }
 
-fn scaled(text: &str, units: &[(&str, u64)]) -> Option<u64> {
+fn split_unit(text: &str) -> (&str, &str) {
+    let text = text.trim();
     let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
-    let (_, factor) = units.iter().find(|(unit, _)| unit.eq_ignore_ascii_case(&text[number.len()..]))?;
-    decimal(number.trim_end())?.checked_mul(*factor)
+    (number.trim_end(), &text[number.len()..])
+}
+
+fn scaled(text: &str, units: &[Unit]) -> Option<u64> {
+    let (number, unit) = split_unit(text);
+    let unit = unit.to_ascii_lowercase();
+    let (_, factor) = units.iter().find(|(spellings, _)| spellings.contains(&unit.as_str()))?;
+    decimal(number)?.checked_mul(*factor)
 }
 
 pub fn list(text: &str) -> impl Iterator<Item = &str> {
@@ -108,10 +165,16 @@ mod tests {
         assert_eq!(size("2 t").unwrap(), 2 << 40);
         assert_eq!(duration("14d").unwrap().as_secs(), 1_209_600);
         assert_eq!(duration("0").unwrap().as_secs(), 0);
-        for bad in ["", "k", "-1", "+1", "1.5g", "1kb", "99999999999t"] {
+        for text in ["10GB", "10 GiB", "10\u{a0}gb", "10240 MB"] {
+            assert_eq!(size(text).unwrap(), 10 << 30, "{text}");
+        }
+        for text in ["2w", "14 days", "2 Weeks", "336 hours", "20160min", "20160M"] {
+            assert_eq!(duration(text).unwrap().as_secs(), 1_209_600, "{text}");
+        }
+        for bad in ["", "k", "-1", "+1", "1.5g", "1kbit", "99999999999t"] {
             assert!(size(bad).is_err(), "{bad}");
         }
-        for bad in ["", "14", "1w", "-1s", "99999999999d"] {
+        for bad in ["", "14", "10ms", "-1s", "99999999999d"] {
             assert!(duration(bad).is_err(), "{bad}");
         }
     }
