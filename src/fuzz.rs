@@ -22,7 +22,7 @@ pub struct Target {
     pub examples: &'static [&'static str],
 }
 
-pub const TARGETS: [Target; 6] = [
+pub const TARGETS: [Target; 7] = [
     Target {
         name: "requests",
         check: requests,
@@ -66,6 +66,15 @@ pub const TARGETS: [Target; 6] = [
         check: configuration,
         examples: &[
             "[user \"a\"] # b\n[group \"g\"]\nmember = a, b\n[repo \"*\"]\nwrite = @g:\"ma\\\nin\"\n[storage]\nminFree = 1k\nfsync\n",
+            "[user \"b\"]\n\u{a0}key\u{a0}= ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEB a\\b\" ; c\n[user \"a\"]\n[repo \"x\"]\nread = b ; a",
+        ],
+    },
+    Target {
+        name: "key-files",
+        check: key_files,
+        examples: &[
+            "no-pty,command=\"a b\" ssh-ed25519\nAAAAC3NzaC1lZDI1NTE5AAAAIAEBAQEBAQEBAQEB\nAQEBAQEBAQEBAQEBAQEBAQEBAQEB a\\b \"#\nc;\n",
+            "---- BEGIN SSH2 PUBLIC KEY ----\nComment: \"a\\\nb\"\nAAAAC3NzaC1lZDI1NTE5AAAAIAEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEBAQEB\n---- END SSH2 PUBLIC KEY ----\n",
         ],
     },
 ];
@@ -142,10 +151,18 @@ fn paths(input: &[u8]) {
 }
 
 fn configuration(input: &[u8]) {
-    let (text, file) = (String::from_utf8_lossy(input), "/config".as_ref());
-    if let Ok(before) = config::read::parse(&text, file) {
-        let after = config::read::parse(&config::edit::without_user(&text, "a").unwrap(), file).unwrap();
+    let file = "/config".as_ref();
+    if let Ok(before) = config::read::parse(input, file) {
+        let after = config::read::parse(&config::edit::without_user(input, "a").unwrap(), file).unwrap();
         assert!(!after.users.contains_key("a") && format!("{:?}", after.rules) == format!("{:?}", before.rules));
+    }
+}
+
+/// No comment can break out of its line in the configuration, or change on the way.
+fn key_files(input: &[u8]) {
+    if let Ok(file) = config::key_file::parse(&String::from_utf8_lossy(input)) {
+        let config = config::read::parse(&config::edit::with_user(b"", "a", &file.keys), "/config".as_ref()).unwrap();
+        assert_eq!(config.users, [("a".to_owned(), file.keys)].into());
     }
 }
 

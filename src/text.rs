@@ -29,6 +29,15 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
+/// The candidate that `name` is most likely a misspelling of. Case, `_`, `-` and spaces make no difference.
+pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let folded = |text: &str| text.to_lowercase().replace(['_', '-', ' '], "");
+    let name = folded(name);
+    let distances = candidates.into_iter().map(|known| (strsim::osa_distance(&name, &folded(known)), known));
+    let (distance, known) = distances.min_by_key(|(distance, _)| *distance)?;
+    (distance <= name.chars().count() / 3).then_some(known)
+}
+
 /// One word for `sh`, quoted only if it must be.
 pub fn shell_word(word: &str) -> String {
     let plain = |c: char| c.is_ascii_alphanumeric() || "/._-@+:,".contains(c);

@@ -104,7 +104,7 @@ fn checked(name: &str) -> Result<String> {
 
 /// The user whose key sshd accepted, as `ExposeAuthInfo yes` tells.
 fn key_owner(config: &Config) -> Result<Option<String>> {
-    if config.users.values().all(Vec::is_empty) {
+    if !config.has_keys() {
         return Ok(None);
     }
     let Some(file) = env::var_os("SSH_USER_AUTH") else {
@@ -118,8 +118,8 @@ fn key_owner(config: &Config) -> Result<Option<String>> {
     for line in methods.lines().filter_map(|line| line.strip_prefix("publickey ")) {
         let certified = || Certificate::from_openssh(line).ok().map(|cert| PublicKey::from(cert.public_key().clone()));
         let key = keys::parse_line(line).ok().or_else(certified).context("this kind of key is not supported")?;
-        match config.users.iter().find(|(_, keys)| keys.contains(&key)) {
-            Some((name, _)) => return Ok(Some(name.clone())),
+        match config.owner_of(&key) {
+            Some(name) => return Ok(Some(name.clone())),
             None => stranger = Some(key.fingerprint(HashAlg::Sha256)),
         }
     }

@@ -1,13 +1,15 @@
 //! `user add`, `user remove` and `user list`.
 
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
-use ssh_key::HashAlg;
+use ssh_key::{HashAlg, PublicKey};
 
 use super::output::{self, count, say, warn};
-use crate::config::{Config, Who, edit, encoding, keys, values};
+use crate::config::key_file::{self, KeyFile};
+use crate::config::{Config, edit, encoding, values};
 use crate::text::quoted;
 
 #[derive(clap::Subcommand)]
@@ -16,7 +18,7 @@ pub enum Command {
     Add {
         /// The name that rules use and locks show
         name: String,
-        /// One or more public keys, in OpenSSH's or PuTTY's format
+        /// One or more public keys, in OpenSSH's or PuTTY's format; - for standard input
         keyfile: PathBuf,
     },
     /// Remove a user and their keys; their locks stay
@@ -24,7 +26,7 @@ pub enum Command {
         /// The user's name
         name: String,
     },
-    /// List the users and the fingerprints of their keys
+    /// List the users and the fingerprints and comments of their keys
     List {
         /// Print JSON
         #[arg(long)]
@@ -42,19 +44,34 @@ pub fn run(command: Command, config: &Config) -> Result<()> {
 }
 
 fn add(file: &Path, name: &str, keyfile: &Path) -> Result<()> {
-    let given = keys::parse_file(&encoding::read(keyfile)?).with_context(|| keyfile.display().to_string())?;
+    let given = read_keys(keyfile)?;
     let config = edit::rewrite(file, |config, text| {
-        let mut new = Vec::new();
-        for key in given {
-            match config.users.iter().find(|(_, keys)| keys.contains(&key)) {
-                Some((owner, _)) if owner != name => bail!("this key belongs to {owner} already"),
-                None if !new.contains(&key) => new.push(key),
+        let mut new: Vec<PublicKey> = Vec::new();
+        for key in given.keys {
+            match config.owner_of(&key) {
+                Some(owner) if owner != name => bail!("this key belongs to {owner} already"),
+                None if new.iter().all(|other| other.key_data() != key.key_data()) => new.push(key),
                 _ => {}
             }
         }
         Ok(if new.is_empty() { text.to_owned() } else { edit::with_user(text, name, &new) })
     })?;
+    if !given.dropped_options.is_empty() {
+        let options = Vec::from_iter(given.dropped_options).join(", ");
+        warn(format!("dropped the authorized_keys options ({options}); the rules decide what {name} may do"));
+    }
     Ok(say(format!("{name} has {}", count(config.users[name].len(), "key")))?)
+}
+
+fn read_keys(keyfile: &Path) -> Result<KeyFile> {
+    let (text, source) = if keyfile == "-" {
+        let mut bytes = Vec::new();
+        let text = io::stdin().read_to_end(&mut bytes).map_err(Into::into).and_then(|_| encoding::decode(&bytes));
+        (text.context("cannot read standard input")?, "standard input".to_owned())
+    } else {
+        (encoding::read(keyfile)?, keyfile.display().to_string())
+    };
+    key_file::parse(&String::from_utf8_lossy(&text)).context(source)
 }
 
 fn remove(file: &Path, name: &str) -> Result<()> {
@@ -62,25 +79,30 @@ fn remove(file: &Path, name: &str) -> Result<()> {
         ensure!(config.users.contains_key(name), "there is no user {}", quoted(name));
         edit::without_user(text, name)
     })?;
-    let mut grants = config.rules.iter().flat_map(|rule| &rule.grants);
-    if grants.any(|grant| grant.who == Who::User(name.into())) || config.groups.values().flatten().any(|m| m == name) {
+    if config.names_with_rights().any(|named| named == name) {
         warn(format!("rules or groups still name {name}; a new user of that name would get those rights"));
     }
-    if config.users.values().all(Vec::is_empty) {
+    if !config.has_keys() {
         warn("no user has a key now, so any key left in an authorized_keys file counts as the Unix account");
     }
     Ok(say(format!("removed {name}; if you keep an authorized_keys file, write it again"))?)
 }
 
 fn list(config: &Config, as_json: bool) -> Result<()> {
-    let users = config.users.iter().map(|(name, keys)| {
-        (name, keys.iter().map(|key| key.fingerprint(HashAlg::Sha256).to_string()).collect::<Vec<_>>())
-    });
+    let fingerprint = |key: &PublicKey| key.fingerprint(HashAlg::Sha256).to_string();
     if as_json {
-        return Ok(output::json(&users.map(|(name, keys)| json!({"name": name, "keys": keys})).collect::<Vec<_>>())?);
+        let users = config.users.iter().map(|(name, keys)| {
+            let comments: Vec<_> = keys.iter().map(|key| key.comment().as_str_lossy()).collect();
+            json!({"name": name, "keys": keys.iter().map(fingerprint).collect::<Vec<_>>(), "comments": comments})
+        });
+        return Ok(output::json(&users.collect::<Vec<_>>())?);
     }
-    for (name, keys) in users {
-        say(format!("{name}  {}", keys.join(" ")))?;
+    let describe = |key: &PublicKey| match key.comment().as_str_lossy() {
+        "" => fingerprint(key),
+        comment => format!("{} ({comment})", fingerprint(key)),
+    };
+    for (name, keys) in &config.users {
+        say(format!("{name}  {}", keys.iter().map(describe).collect::<Vec<_>>().join(" ")))?;
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! Changes to the configuration file: atomic, one at a time, and with the administrator's comments kept.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -8,11 +9,11 @@ use anyhow::{Context, Result};
 use gix_config::parse::EventRef;
 use ssh_key::PublicKey;
 
-use super::{Config, encoding, keys, read, syntax};
+use super::{Config, encoding, keys, lenient, read, syntax};
 use crate::sys;
 
 /// Replaces the file's text with what `change` makes of it, if that is a valid configuration.
-pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &str) -> Result<String>) -> Result<Config> {
+pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8>>) -> Result<Config> {
     let failed = || format!("cannot change {}", file.display());
     let target = fs::canonicalize(file).with_context(failed)?;
     let folder = target.parent().unwrap_or(&target);
@@ -24,42 +25,65 @@ pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &str) -> Result<String>
     let config = read::parse(&new, file)?;
     let replace = || {
         let before = fs::metadata(&target)?;
-        sys::written_beside(&target, &new, before.mode(), Some(&before))?.persist(&target)?;
+        // The text is written separately because its comments need not be UTF-8.
+        let mut temporary = sys::written_beside(&target, "", before.mode(), Some(&before))?;
+        temporary.write_all(&new)?;
+        temporary.as_file().sync_all()?;
+        temporary.persist(&target)?;
         guard.sync_all()
     };
     replace().with_context(failed)?;
     Ok(config)
 }
 
-pub fn with_user(text: &str, name: &str, keys: &[PublicKey]) -> String {
-    let mut section = String::from(if text.is_empty() || text.ends_with('\n') { "" } else { "\n" });
+pub fn with_user(text: &[u8], name: &str, keys: &[PublicKey]) -> Vec<u8> {
+    let mut section = String::from(if text.is_empty() || text.ends_with(b"\n") { "" } else { "\n" });
     section += &format!("\n[user \"{name}\"]\n");
-    section.extend(keys.iter().map(|key| format!("    key = {}\n", keys::to_line(key))));
-    if text.contains("\r\n") {
+    section.extend(keys.iter().map(|key| format!("    key = {}\n", key_value(key))));
+    if text.windows(2).any(|pair| pair == b"\r\n") {
         section = section.replace('\n', "\r\n");
     }
-    format!("{text}{section}")
+    [text, section.as_bytes()].concat()
+}
+
+/// The key with its comment, quoted if need be, so that `git config` can read the file too.
+fn key_value(key: &PublicKey) -> String {
+    let line = format!("{} {}", keys::to_line(key), key.comment().as_str_lossy());
+    if line.contains(['\\', '"', '#', ';']) {
+        format!("\"{}\"", line.replace('\\', r"\\").replace('"', r#"\""#))
+    } else {
+        line.trim_end().to_owned()
+    }
 }
 
 /// Drops the user's sections, but not the comments in them, which often speak of what follows.
-pub fn without_user(text: &str, user: &str) -> Result<String> {
+pub fn without_user(text: &[u8], user: &str) -> Result<Vec<u8>> {
+    // The events come from the strict form of the text, so a line that loses nothing is copied from the original.
+    let mut originals = text.split_inclusive(|&b| b == b'\n');
     let (mut kept, mut line) = (Vec::new(), Vec::new());
     let (mut inside, mut line_lost_text) = (false, false);
-    for event in syntax::events(text.as_bytes())?.iter() {
+    for event in syntax::events(&lenient::to_strict(text))?.iter() {
         if let EventRef::SectionHeader { name, subsection_name, .. } = event {
             inside = name.eq_ignore_ascii_case(b"user") && subsection_name.is_some_and(|name| name == user);
         }
         match event {
-            EventRef::Newline(_) if line_lost_text && line.trim_ascii().is_empty() => line.clear(),
-            EventRef::Newline(_) | EventRef::Comment { .. } | EventRef::Whitespace(_) => event.write_to(&mut line)?,
+            EventRef::Newline(ends) => {
+                let count = ends.iter().filter(|&&b| b == b'\n').count();
+                let original: Vec<_> = originals.by_ref().take(count).collect();
+                if !line_lost_text {
+                    kept.extend(original.concat());
+                } else if !line.trim_ascii().is_empty() {
+                    kept.append(&mut line);
+                    event.write_to(&mut kept)?;
+                }
+                line.clear();
+                line_lost_text = false;
+            }
+            EventRef::Comment { .. } | EventRef::Whitespace(_) => event.write_to(&mut line)?,
             _ if inside => line_lost_text = true,
             _ => event.write_to(&mut line)?,
         }
-        if let EventRef::Newline(_) = event {
-            kept.append(&mut line);
-            line_lost_text = false;
-        }
     }
-    kept.append(&mut line);
-    Ok(String::from_utf8(kept)?)
+    kept.extend_from_slice(if line_lost_text { &line } else { originals.next().unwrap_or_default() });
+    Ok(kept)
 }

@@ -1,63 +1,43 @@
-//! SSH public keys, in the forms that people hand to an administrator.
+//! One SSH public key on one line, as the configuration and sshd have it.
 //!
 //! No error repeats its input, which may be a private key.
 
-use anyhow::{Context, Result, bail, ensure};
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
+use anyhow::{Context, Result, ensure};
 use ssh_key::{Algorithm, PublicKey};
 
-/// One key in OpenSSH's form, without its comment.
+/// One key in OpenSSH's form, with its comment. Compare keys by `key_data`, which leaves the comment out.
 pub fn parse_line(line: &str) -> Result<PublicKey> {
     refuse_private(line)?;
-    let words: Vec<_> = line.split_whitespace().take(2).collect();
-    known(PublicKey::from_openssh(&words.join(" ")).ok())
-        .context("this is not a whole SSH public key, which is one line such as 'ssh-ed25519 AAAA...'")
+    let mut words = line.split_whitespace();
+    let (kind, data) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    refuse_certificate(kind)?;
+    let key = known(PublicKey::from_openssh(&format!("{kind} {data}")).ok())
+        .context("this is not a whole SSH public key, which is one line such as 'ssh-ed25519 AAAA...'")?;
+    Ok(with_comment(key, words))
 }
 
-/// The keys of a file: OpenSSH lines, or the RFC 4716 blocks that PuTTY saves.
-pub fn parse_file(text: &str) -> Result<Vec<PublicKey>> {
-    refuse_private(text)?;
-    let mut keys = Vec::new();
-    let mut lines = text.lines().map(str::trim).zip(1..);
-    while let Some((line, number)) = lines.next() {
-        let key = match line {
-            _ if line.is_empty() || line.starts_with('#') => continue,
-            "---- BEGIN SSH2 PUBLIC KEY ----" => parse_block(lines.by_ref().map(|(line, _)| line)),
-            _ => parse_line(line),
-        };
-        keys.push(key.with_context(|| format!("line {number}"))?);
-    }
-    ensure!(!keys.is_empty(), "it holds no key");
-    Ok(keys)
+/// Gives the key a comment that fits on one line.
+pub fn with_comment<'a>(mut key: PublicKey, words: impl Iterator<Item = &'a str>) -> PublicKey {
+    key.set_comment(words.collect::<Vec<_>>().join(" ").replace(char::is_control, ""));
+    key
 }
 
+/// The key's type and data, without its comment.
 pub fn to_line(key: &PublicKey) -> String {
-    key.to_openssh().expect("a key that was decoded can be encoded")
-}
-
-fn parse_block<'a>(lines: impl Iterator<Item = &'a str>) -> Result<PublicKey> {
-    let mut body = String::new();
-    let mut header_goes_on = false;
-    for line in lines {
-        if line == "---- END SSH2 PUBLIC KEY ----" {
-            let key = BASE64_STANDARD.decode(body).ok().and_then(|bytes| PublicKey::from_bytes(&bytes).ok());
-            return known(key).context("the key in this block is damaged");
-        } else if header_goes_on || line.contains(':') {
-            header_goes_on = line.ends_with('\\');
-        } else {
-            body.push_str(line);
-        }
-    }
-    bail!("this block has no END line")
+    PublicKey::from(key.key_data().clone()).to_openssh().expect("a key that was decoded can be encoded")
 }
 
 /// An unknown algorithm's name is free text, which must not reach an authorized_keys line.
-fn known(key: Option<PublicKey>) -> Option<PublicKey> {
+pub fn known(key: Option<PublicKey>) -> Option<PublicKey> {
     key.filter(|key| !matches!(key.algorithm(), Algorithm::Other(_)) && !key.key_data().is_certificate())
 }
 
-fn refuse_private(text: &str) -> Result<()> {
+pub fn refuse_certificate(kind: &str) -> Result<()> {
+    ensure!(!kind.ends_with("-cert-v01@openssh.com"), "this is a certificate; give the public key that it certifies");
+    Ok(())
+}
+
+pub fn refuse_private(text: &str) -> Result<()> {
     let private = ["PRIVATE KEY--", "PRIVATE KEY --", "PuTTY-User-Key-File"].iter().any(|mark| text.contains(mark));
     ensure!(!private, "this is a private key; keep it secret and give the public one, whose name ends in .pub");
     Ok(())

@@ -2,9 +2,13 @@
 //!
 //! Anything that is not understood is an error with its file and line: a typing error never opens a door.
 
+mod doubts;
 pub mod edit;
 pub mod encoding;
+mod hints;
+pub mod key_file;
 pub mod keys;
+mod lenient;
 pub mod read;
 pub mod syntax;
 pub mod values;
@@ -16,6 +20,7 @@ use std::time::Duration;
 use std::{env, fs, io};
 
 use anyhow::{Context, Result};
+use gix_glob::wildmatch::Mode;
 use serde::{Deserialize, Serialize};
 use ssh_key::PublicKey;
 
@@ -39,6 +44,15 @@ pub struct Config {
     pub locks: Locks,
     pub decline_transfer: bool,
     pub http: Http,
+    pub warnings: Vec<Warning>,
+}
+
+/// A line of `Config::file` that is valid, but probably does not mean what its author meant.
+#[derive(Debug)]
+pub struct Warning {
+    pub line: usize,
+    pub message: String,
+    pub fix: &'static str,
 }
 
 /// Each role holds the one before it.
@@ -70,6 +84,14 @@ impl Role {
 pub struct Rule {
     pub pattern: String,
     pub grants: Vec<Grant>,
+}
+
+impl Rule {
+    /// `*` stays within one directory and `**` crosses directories. A leading slash is ignored, as in a client's path.
+    pub fn matches(&self, name: &str) -> bool {
+        let (pattern, name) = (self.pattern.trim_start_matches('/'), name.trim_start_matches('/'));
+        gix_glob::wildmatch(pattern.into(), name.into(), Mode::NO_MATCH_SLASH_LITERAL)
+    }
 }
 
 #[derive(Debug)]
@@ -162,6 +184,25 @@ impl Config {
             Some(file) => read::parse(&encoding::read(&file)?, &file),
             None => Ok(Self::default()),
         }
+    }
+
+    pub fn has_keys(&self) -> bool {
+        self.users.values().any(|keys| !keys.is_empty())
+    }
+
+    /// The user who has this key, whatever its comment.
+    pub fn owner_of(&self, key: &PublicKey) -> Option<&String> {
+        let owner = self.users.iter().find(|(_, keys)| keys.iter().any(|known| known.key_data() == key.key_data()));
+        owner.map(|(name, _)| name)
+    }
+
+    /// The users whom a rule or a group names, with repeats.
+    pub fn names_with_rights(&self) -> impl Iterator<Item = &String> {
+        let in_rules = self.rules.iter().flat_map(|rule| &rule.grants).filter_map(|grant| match &grant.who {
+            Who::User(name) => Some(name),
+            _ => None,
+        });
+        in_rules.chain(self.groups.values().flatten())
     }
 }
 

@@ -4,14 +4,19 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::syntax::{self, Entry, Section};
-use super::{Config, Grant, Role, Rule, Who, keys, values};
+use super::hints::{self, CURLY_QUOTES, NOT_UTF8, USE_STRAIGHT_QUOTES};
+use super::syntax::{self, Entry, Section, Swallowed};
+use super::{Config, Grant, Role, Rule, Who, doubts, keys, lenient, values};
 use crate::sys;
 use crate::text::{decimal, quoted};
 
-pub fn parse(text: &str, file: &Path) -> Result<Config> {
+pub fn parse(text: &[u8], file: &Path) -> Result<Config> {
     let place = |line| format!("{}, line {line}", file.display());
-    let sections = syntax::sections(text.as_bytes()).map_err(|e| anyhow!(e.cause).context(place(e.line)))?;
+    let text = lenient::to_strict(text);
+    let sections = syntax::sections(&text).map_err(|error| {
+        let line = text.split(|&b| b == b'\n').nth(error.line.saturating_sub(1));
+        anyhow!(line.and_then(hints::for_syntax).unwrap_or(error.cause)).context(place(error.line))
+    })?;
     let mut config = Config { file: Some(file.to_owned()), ..Config::default() };
     config.http.secret_file = Some(file.with_file_name("secret"));
     // A rule may name a group that stands below it.
@@ -21,15 +26,24 @@ pub fn parse(text: &str, file: &Path) -> Result<Config> {
         open(&mut config, section).with_context(|| place(section.line))?;
         for entry in &section.entries {
             set(&mut config, section, entry, file)
+                .map_err(|error| if is_in_curly_quotes(entry) { anyhow!(USE_STRAIGHT_QUOTES) } else { error })
                 .with_context(|| format!("{}: {}.{}", place(entry.line), section.name, entry.key))?;
         }
     }
     let paired = config.http.tls_cert.is_some() == config.http.tls_key.is_some();
     ensure!(paired, "{}: set both http.tlsCert and http.tlsKey, or neither", file.display());
+    config.warnings = doubts::find(&config, &sections);
     Ok(config)
 }
 
+fn is_in_curly_quotes(entry: &Entry) -> bool {
+    let Some(value) = &entry.value else { return false };
+    // A key's comment may have any quotes.
+    if entry.key.eq_ignore_ascii_case("key") { value.starts_with(CURLY_QUOTES) } else { value.contains(CURLY_QUOTES) }
+}
+
 fn open(config: &mut Config, section: &Section) -> Result<()> {
+    ensure!(section.is_utf8, NOT_UTF8);
     match (section.name.as_str(), &section.subsection) {
         ("host" | "access" | "storage" | "locks" | "ssh" | "http", None) => {}
         ("user", Some(name)) => drop(config.users.entry(values::name(name)?).or_default()),
@@ -41,16 +55,21 @@ fn open(config: &mut Config, section: &Section) -> Result<()> {
             config.rules.push(Rule { pattern, grants: Vec::new() });
         }
         (kind @ ("user" | "group" | "repo"), None) => bail!("[{kind}] needs a name, as in [{kind} \"NAME\"]"),
-        (kind, Some(name)) => bail!("unknown section [{kind} {}]", quoted(name)),
-        (kind, None) => bail!("unknown section [{kind}]"),
+        (kind, Some(name)) => bail!("unknown section [{kind} {}]{}", quoted(name), hints::for_section(kind)),
+        (kind, None) => bail!("unknown section [{kind}]{}", hints::for_section(kind)),
     }
     Ok(())
 }
 
 fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Result<()> {
     // git would take both, but each can widen a right: `bob;main` for `bob:main`, or rules that vanish.
-    ensure!(!(entry.is_cut_by_comment && section.name == "repo"), "put a space before a comment, and : before a ref");
-    ensure!(!entry.swallows_section, "the backslash at its end joins the next line to it");
+    ensure!(
+        !(entry.is_cut_by_comment() && section.name == "repo"),
+        "put a comma between names, a space before a comment, and : before a ref"
+    );
+    ensure!(entry.swallows != Some(Swallowed::Section), "the backslash at its end joins the next line to it");
+    // A key's comment may be in any encoding, and the key itself is checked when it is decoded.
+    ensure!(entry.is_utf8 || entry.key.eq_ignore_ascii_case("key"), NOT_UTF8);
     let name = section.subsection.clone().unwrap_or_default();
     let text = || entry.value.as_deref().filter(|value| !value.is_empty()).context("it needs a value");
     let flag = || entry.value.as_deref().map_or(Ok(true), values::boolean);
@@ -96,14 +115,14 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         ("http", "maxrequestsperuser") => {
             http.max_requests_per_user = decimal(text()?).filter(|&n| n > 0).context("expected a number above 0")?;
         }
-        _ => bail!("unknown key"),
+        _ => bail!("unknown key{}", hints::for_key(&section.name, &entry.key)),
     }
     Ok(())
 }
 
 fn add_key(config: &mut Config, user: String, line: &str) -> Result<()> {
     let key = keys::parse_line(line)?;
-    if let Some((other, _)) = config.users.iter().find(|(other, keys)| **other != user && keys.contains(&key)) {
+    if let Some(other) = config.owner_of(&key).filter(|other| **other != user) {
         bail!("this key belongs to {other} already; a key can name one user only");
     }
     config.users.entry(user).or_default().push(key);

@@ -13,6 +13,8 @@ pub struct Section {
     /// In lower case.
     pub name: String,
     pub subsection: Option<String>,
+    /// If not, `subsection` has replacement characters.
+    pub is_utf8: bool,
     pub line: usize,
     pub entries: Vec<Entry>,
 }
@@ -22,10 +24,46 @@ pub struct Entry {
     /// `None` for a key with no `=`, which git reads as true.
     pub value: Option<String>,
     pub line: usize,
-    /// A comment follows the value with no space between.
-    pub is_cut_by_comment: bool,
-    /// A backslash has drawn a line that starts with `[` into the value.
-    pub swallows_section: bool,
+    /// If not, `value` has replacement characters.
+    pub is_utf8: bool,
+    /// The comment after the value, on the same line.
+    pub comment: Option<Comment>,
+    pub swallows: Option<Swallowed>,
+}
+
+impl Entry {
+    /// Whether a comment follows the value with no space of any kind between.
+    pub fn is_cut_by_comment(&self) -> bool {
+        let is_no_break_space = |c: char| c.is_whitespace() && !c.is_ascii();
+        self.comment.as_ref().is_some_and(|comment| comment.touches_value)
+            && !self.value.as_ref().is_some_and(|value| value.ends_with(is_no_break_space))
+    }
+}
+
+pub struct Comment {
+    /// `#` or `;`.
+    pub marker: u8,
+    pub text: String,
+    pub touches_value: bool,
+}
+
+/// What a line looks like that a backslash has drawn into the value before it.
+#[derive(PartialEq)]
+pub enum Swallowed {
+    Section,
+    Key,
+}
+
+impl Swallowed {
+    fn of(line: &[u8]) -> Option<Self> {
+        let line = String::from_utf8_lossy(line);
+        let is_name = |name: &str| name.trim().chars().all(|c| c.is_ascii_alphabetic());
+        match line.split_once('=') {
+            _ if line.trim_start().starts_with('[') => Some(Self::Section),
+            Some((name, value)) if is_name(name) && !value.trim_matches('=').is_empty() => Some(Self::Key),
+            _ => None,
+        }
+    }
 }
 
 pub fn events(text: &[u8]) -> Result<Events, Error> {
@@ -39,6 +77,8 @@ pub fn events(text: &[u8]) -> Result<Events, Error> {
 pub fn sections(text: &[u8]) -> Result<Vec<Section>, Error> {
     let mut sections: Vec<Section> = Vec::new();
     let mut line = 1;
+    // The line on which the latest value ended.
+    let mut value_line = 0;
     let (mut raw, mut after_value) = (Vec::new(), false);
     for event in events(text)?.iter() {
         let entry = sections.last_mut().and_then(|section| section.entries.last_mut());
@@ -47,26 +87,26 @@ pub fn sections(text: &[u8]) -> Result<Vec<Section>, Error> {
             (EventRef::SectionHeader { name, subsection_name, .. }, _) => sections.push(Section {
                 name: name.to_string().to_ascii_lowercase(),
                 subsection: subsection_name.map(ToString::to_string),
+                is_utf8: subsection_name.is_none_or(|name| str::from_utf8(name).is_ok()),
                 line,
                 entries: Vec::new(),
             }),
             (EventRef::SectionValueName(key), _) => {
                 let stray = || Error { line, cause: "a key stands before the first [section]".into() };
-                let entry = Entry {
-                    key: key.to_string(),
-                    value: None,
-                    line,
-                    is_cut_by_comment: false,
-                    swallows_section: false,
-                };
+                let entry =
+                    Entry { key: key.to_string(), value: None, line, is_utf8: true, comment: None, swallows: None };
                 sections.last_mut().ok_or_else(stray)?.entries.push(entry);
             }
             (EventRef::KeyValueSeparator, Some(entry)) => entry.value = Some(String::new()),
-            (EventRef::Comment { .. }, Some(entry)) => entry.is_cut_by_comment |= after_value,
+            (EventRef::Comment { tag, text }, Some(entry)) if line == value_line => {
+                entry.comment = Some(Comment { marker: tag, text: text.to_string(), touches_value: after_value });
+            }
             (EventRef::ValueNotDone(part), _) => raw.extend_from_slice(part),
             (EventRef::Value(part) | EventRef::ValueDone(part), Some(entry)) => {
-                entry.swallows_section = !raw.is_empty() && part.trim_ascii_start().starts_with(b"[");
+                entry.swallows = if raw.is_empty() { None } else { Swallowed::of(part) };
                 raw.extend_from_slice(part);
+                entry.is_utf8 = str::from_utf8(&raw).is_ok();
+                value_line = line;
                 if entry.value.is_some() || !raw.is_empty() {
                     entry.value = Some(gix_config::value::normalize(raw.as_slice()).to_string());
                 }

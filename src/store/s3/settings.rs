@@ -59,21 +59,26 @@ impl Settings {
     }
 
     /// Lines of `NAME=value`, as a shell, systemd or the `[default]` profile of the AWS tools has them.
-    fn parse(text: &str) -> Result<Self> {
+    fn parse(text: &[u8]) -> Result<Self> {
         let mut settings = BTreeMap::new();
-        for (line, number) in text.lines().map(str::trim).zip(1..) {
-            if line.is_empty() || line.starts_with(['#', ';']) || line == "[default]" {
+        for (line, number) in String::from_utf8_lossy(text).lines().map(str::trim).zip(1..) {
+            if line.starts_with(['#', ';']) || matches!(without_comment(line), "" | "[default]") {
                 continue;
             }
-            let (name, value) = line.strip_prefix("export ").unwrap_or(line).split_once('=').unwrap_or_default();
-            let name = name.trim().to_ascii_lowercase();
-            if !is_known(&name) {
-                return Err(Error::Fault(format!(
-                    "storage.credentialsFile, line {number}: expected a known AWS_NAME=value"
-                )));
+            let fault = |cause: &str| Error::Fault(format!("storage.credentialsFile, line {number}: {cause}"));
+            let (name, value) = line.split_once('=').unwrap_or_default();
+            let name = name.strip_prefix("export").filter(|rest| rest.starts_with(char::is_whitespace)).unwrap_or(name);
+            let (name, value) = (name.trim().to_ascii_lowercase(), bare_value(value));
+            if name.contains(char::REPLACEMENT_CHARACTER) || value.contains(char::REPLACEMENT_CHARACTER) {
+                return Err(fault("it is not UTF-8; save the file as UTF-8"));
             }
-            let value = value.split(" #").next().unwrap_or_default();
-            settings.insert(name, value.trim().trim_matches(['"', '\'']).to_owned());
+            if value.starts_with(['\u{201c}', '\u{201e}', '\u{2018}']) {
+                return Err(fault("it has curly quotes; replace them with straight ones"));
+            }
+            if !is_known(&name) {
+                return Err(fault("expected a known AWS_NAME=value"));
+            }
+            settings.insert(name, value.to_owned());
         }
         Ok(Self(settings))
     }
@@ -95,4 +100,52 @@ impl Settings {
 
 fn is_known(name: &str) -> bool {
     name.starts_with("aws_") && name.parse::<AmazonS3ConfigKey>().is_ok()
+}
+
+/// The value without its quotes and without the comment after it.
+fn bare_value(text: &str) -> &str {
+    for quote in ['"', '\''] {
+        if let Some((inside, after)) = text.trim().strip_prefix(quote).and_then(|rest| rest.split_once(quote))
+            && after.trim_start().starts_with(['#', ';'])
+        {
+            return inside;
+        }
+        if let Some(inside) = text.trim().strip_prefix(quote).and_then(|rest| rest.strip_suffix(quote)) {
+            return inside;
+        }
+    }
+    without_comment(text).trim_matches(['"', '\''])
+}
+
+/// A comment needs a space before it, because a secret may contain `#` or `;`.
+fn without_comment(text: &str) -> &str {
+    let mut markers = text.match_indices(['#', ';']).map(|(at, _)| &text[..at]);
+    markers.find(|before| before.ends_with(char::is_whitespace)).unwrap_or(text).trim()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn secret(value: &[u8]) -> Result<String> {
+        let text = [b"[default] ; caf\xe9\nexport\tAWS_SECRET_ACCESS_KEY =", value].concat();
+        Settings::parse(&text).map(|settings| settings.0["aws_secret_access_key"].clone())
+    }
+
+    #[test]
+    fn a_comment_is_never_part_of_a_secret() {
+        for value in [&b"a;b#c"[..], b" a;b#c ; old", b"a;b#c\t# caf\xe9", b"'a;b#c'; it's old", b" \"a;b#c\" # \"d\""]
+        {
+            assert_eq!(secret(value).unwrap(), "a;b#c", "{}", value.escape_ascii());
+        }
+        assert_eq!(secret(b"'a ;b #c'").unwrap(), "a ;b #c");
+    }
+
+    #[test]
+    fn a_secret_that_an_editor_changed_is_refused_by_its_line() {
+        for (value, cause) in [(&b"hidden\xe9"[..], "not UTF-8"), ("\u{201c}hidden\u{201d}".as_bytes(), "curly")] {
+            let error = secret(value).unwrap_err().to_string();
+            assert!(error.contains("line 2") && error.contains(cause) && !error.contains("hidden"), "{error}");
+        }
+    }
 }

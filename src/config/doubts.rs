@@ -1,0 +1,71 @@
+//! Finds lines that are valid but probably do not mean what their author meant.
+
+use super::hints::CURLY_QUOTES;
+use super::syntax::{Entry, Section, Swallowed};
+use super::{Config, Warning, values};
+
+/// git-lfs treats a token with no more than this many seconds left as expired.
+const EXPIRY_MARGIN: u64 = 5;
+
+pub fn find(config: &Config, sections: &[Section]) -> Vec<Warning> {
+    let mut warnings = Vec::new();
+    for section in sections {
+        for entry in &section.entries {
+            if let Some((doubt, fix)) = doubt(config, entry) {
+                let message = format!("{}.{}: {doubt}", section.name, entry.key);
+                warnings.push(Warning { line: entry.line, message, fix });
+            }
+        }
+    }
+    warnings
+}
+
+/// What is doubtful about an entry, and the fix. Neither repeats the value.
+fn doubt(config: &Config, entry: &Entry) -> Option<(&'static str, &'static str)> {
+    let value = entry.value.as_deref()?;
+    let is = |keys: &[&str]| keys.iter().any(|key| entry.key.eq_ignore_ascii_case(key));
+    let is_list = is(&["member", "read", "write", "admin"]);
+    let cut_by_semicolon = entry.comment.as_ref().filter(|comment| comment.marker == b';');
+    if is_list
+        && cut_by_semicolon.is_some_and(|comment| comment.touches_value || starts_with_name(config, &comment.text))
+    {
+        return Some((
+            "; starts a comment, so the names after it are ignored",
+            "separate names with commas, and start a comment with a space and #",
+        ));
+    }
+    if entry.is_cut_by_comment() {
+        return Some((
+            "# or ; starts a comment, so the value ends there",
+            "put the whole value in double quotes, or a space before the comment",
+        ));
+    }
+    if entry.swallows == Some(Swallowed::Key) {
+        return Some(("the backslash at its end joins the next line to it", "remove the backslash"));
+    }
+    // A key's comment is free text, such as "Alice's laptop" with a curly apostrophe.
+    if !is(&["key"]) && value.contains(CURLY_QUOTES) {
+        return Some(("its curly quotes are part of the value", "replace them with straight ones (\")"));
+    }
+    let is_path = is(&["root", "audit", "command", "credentialsFile", "secretFile", "tlsCert", "tlsKey"]);
+    if is_path && value.ends_with(|c: char| c.is_whitespace() && !c.is_ascii()) {
+        return Some(("the no-break space at its end is part of the path", "remove that space"));
+    }
+    if is(&["timeout", "tokenLifetime", "idleTimeout"]) && values::could_mean_months(value) {
+        return Some(("M means minutes here, not months", "write min for minutes, or a number of days, as 30d"));
+    }
+    if is(&["tokenLifetime"]) && values::duration(value).is_ok_and(|lifetime| lifetime.as_secs() <= EXPIRY_MARGIN) {
+        return Some(("git-lfs treats a token with 5 seconds or less left as expired", "use a longer one, as 10m"));
+    }
+    None
+}
+
+/// Whether the first word is a user or a group that the configuration knows.
+fn starts_with_name(config: &Config, comment: &str) -> bool {
+    let Some(word) = values::list(comment).next() else { return false };
+    let name = word.split([':', ';']).next().unwrap_or(word);
+    name == "@all"
+        || config.groups.contains_key(name.trim_start_matches('@'))
+        || config.users.contains_key(name)
+        || config.names_with_rights().any(|known| known == name)
+}
