@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::command_line;
+use super::doctor::safe_path::{self, Verdict};
+use super::output::warn;
 use crate::{config, sys};
 
 #[derive(clap::Args)]
@@ -45,6 +47,7 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
         .collect::<String>()
         .replace("/usr/local/bin/git-lfs-shell", &shell)
         .replace("/usr/local/bin/git-lfs-host", &host);
+    warn_if_sshd_refuses_us();
     // All of the output is valid in sshd_config, so it can be sent there as it is.
     Ok(write!(
         io::stdout(),
@@ -53,6 +56,17 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
         file.display(),
         root.display(),
     )?)
+}
+
+fn warn_if_sshd_refuses_us() {
+    let verdict = std::env::current_exe().and_then(|program| safe_path::judge(&program, 0, None));
+    if let Ok(Verdict::Unsafe(flaw)) = verdict {
+        warn(format!(
+            "sshd will refuse this block's AuthorizedKeysCommand as unsafe: {}; to use the block, \
+             install the programs in /usr/local/bin as root and put those paths into it",
+            flaw.cause
+        ));
+    }
 }
 
 fn write_new(file: &Path, text: &str) -> io::Result<()> {

@@ -42,6 +42,12 @@ impl Account {
         }
     }
 
+    /// The one group to act with on a file of the group `gid`: that group if the account is in it.
+    pub fn group_for(&self, gid: u32) -> u32 {
+        const NO_GROUP: u32 = 65534;
+        if self.groups.contains(&gid) { gid } else { self.groups.first().copied().unwrap_or(NO_GROUP) }
+    }
+
     /// Whether it can reach the path and has these rights there.
     pub fn may(&self, rights: u32, path: &Path) -> bool {
         self.has(rights, path) && path.ancestors().skip(1).all(|folder| self.has(RUN, folder))

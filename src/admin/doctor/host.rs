@@ -5,10 +5,10 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use super::Findings;
 use super::account::{Account, READ, RUN, WRITE};
+use super::findings::Findings;
 use crate::access::secret;
-use crate::config::{Config, Storage, Who};
+use crate::config::{Config, Storage};
 
 pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     const SUBJECT: &str = "configuration";
@@ -47,11 +47,11 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
             "set http.url",
         );
     }
-    let in_rules = config.rules.iter().flat_map(|rule| &rule.grants).filter_map(|grant| match &grant.who {
-        Who::User(name) => Some(name),
-        _ => None,
-    });
-    let named: BTreeSet<_> = in_rules.chain(config.groups.values().flatten()).collect();
+    if config.storage.max_object_size == Some(0) {
+        let message = "storage.maxObjectSize is 0, so every upload that is not empty is refused";
+        findings.fault(SUBJECT, message, "remove that line to have no limit");
+    }
+    let named: BTreeSet<_> = config.names_with_rights().collect();
     for user in named.into_iter().filter(|user| !config.users.is_empty() && !config.users.contains_key(*user)) {
         findings.note(
             SUBJECT,
@@ -63,6 +63,10 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
         findings.note(SUBJECT, "storage.fsync is false, so a power cut can lose pushes", "remove that line");
     }
     let file = config.file.as_ref().map(|file| file.display().to_string());
+    for warning in &config.warnings {
+        let place = format!("{}, line {}", file.as_deref().unwrap_or_default(), warning.line);
+        findings.note(SUBJECT, format!("{place}: {}", warning.message), warning.fix);
+    }
     findings.close(SUBJECT, file.as_deref().unwrap_or("there is none, so the defaults hold"));
     check_secret(config, account, findings);
 }

@@ -1,20 +1,27 @@
 //! `doctor`: looks for what would keep the host from working, or let the wrong people in, and says the cure.
 
 mod account;
+mod findings;
 mod host;
+mod logins;
+mod ownership;
 mod repository;
+mod rules;
+pub mod safe_path;
 mod sshd;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use serde::Serialize;
 
 use self::account::Account;
+use self::findings::{Finding, Findings};
 use super::output::{self, count, say};
 use super::targets::{self, Targets};
+use crate::access::Caller;
 use crate::config::Config;
+use crate::repo::Root;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -33,39 +40,6 @@ pub struct Args {
     /// Print JSON: an array with one object for each finding
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    subject: String,
-    /// `ok`, `note` for what could not be checked or may be meant, or `fault`.
-    level: &'static str,
-    message: String,
-    cure: Option<String>,
-}
-
-#[derive(Default)]
-struct Findings(Vec<Finding>);
-
-impl Findings {
-    fn add(&mut self, level: &'static str, subject: &str, message: String, cure: Option<String>) {
-        self.0.push(Finding { subject: subject.to_owned(), level, message, cure });
-    }
-
-    fn fault(&mut self, subject: &str, message: impl Into<String>, cure: impl Into<String>) {
-        self.add("fault", subject, message.into(), Some(cure.into()));
-    }
-
-    fn note(&mut self, subject: &str, message: impl Into<String>, cure: impl Into<String>) {
-        self.add("note", subject, message.into(), Some(cure.into()));
-    }
-
-    /// Says that all is well with a subject of which nothing else was said.
-    fn close(&mut self, subject: &str, message: impl Into<String>) {
-        if !self.0.iter().any(|finding| finding.subject == subject) {
-            self.add("ok", subject, message.into(), None);
-        }
-    }
 }
 
 pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
@@ -92,9 +66,26 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
 fn examine(args: &Args, config: Arc<Config>, findings: &mut Findings) -> Result<()> {
     let account = Account::serving(args.account.as_deref(), &config)?;
     host::check(&config, &account, findings);
-    sshd::check(&config, &account, args.sshd_config.as_deref(), findings);
-    let all = args.all || args.repos.is_empty() && config.root.as_ref().is_some_and(|root| root.is_dir());
+    let settings = sshd::check(&config, &account, args.sshd_config.as_deref(), findings);
+    logins::check(&config, &account, &settings, findings);
+
+    let root = Caller::root_for_admin(&config).ok();
+    let is_gitolite = matches!(root, Some(Root::Gitolite(_)));
+    let rules_decide = !is_gitolite && config.access_command.is_none() && !config.rules.is_empty();
+    // Without host.root, repositories can be anywhere, so there is no complete list to hold the rules against.
+    let has_root = config.root.as_ref().is_some_and(|root| root.is_dir());
+    let every_repo = root.filter(|_| has_root || args.all).and_then(|root| root.list().ok());
+    if rules_decide && let Some(repos) = &every_repo {
+        rules::check_patterns(&config, repos, findings);
+    }
+    rules::check_case(&config, &every_repo.unwrap_or_default(), findings);
+
+    let all = args.all || args.repos.is_empty() && has_root;
     for repo in (Targets { repos: args.repos.clone(), all, json: false }).repos(&config)? {
+        if rules_decide && !rules::anyone_may_read(&config, &repo) {
+            let fix = format!("name its users in a section such as [repo \"{}\"]", repo.name);
+            findings.note(&repository::subject(&repo), "no rule lets anybody read it", fix);
+        }
         repository::check(&targets::session(config.clone(), repo)?, &account, findings);
     }
     Ok(())

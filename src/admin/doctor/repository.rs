@@ -7,15 +7,20 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use indicatif::HumanBytes;
 
-use super::Findings;
 use super::account::{Account, READ, RUN, WRITE};
+use super::findings::Findings;
+use super::ownership;
 use crate::admin::hook_files::{self, HOOKS};
 use crate::repo::Repo;
 use crate::service::Session;
 use crate::text::shell_word;
 
+pub fn subject(repo: &Repo) -> String {
+    format!("repository {}", repo.name)
+}
+
 pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
-    let (repo, subject) = (&session.repo, &format!("repository {}", session.repo.name));
+    let (repo, subject) = (&session.repo, &subject(&session.repo));
     // Where root owns the root, people have accounts of their own.
     let owner = fs::metadata(&repo.dir).map_or(0, |dir| dir.uid());
     let account = if serving.uid == 0 { Account::of(owner) } else { serving.clone() };
@@ -29,6 +34,7 @@ pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
         let cure = format!("chown -R {} {dir} && chmod -R u+rwX {dir}", account.uid);
         findings.fault(subject, format!("{} cannot use {}", account.name, path.display()), cure);
     }
+    ownership::check(repo, &account, subject, findings);
     if let Err(error) = check_store(session, subject, findings) {
         findings.fault(subject, "its store cannot be used", format!("{error:#}"));
     }

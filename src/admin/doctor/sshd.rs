@@ -7,8 +7,8 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use gix_glob::wildmatch::Mode;
 
-use super::Findings;
 use super::account::{Account, RUN};
+use super::findings::Findings;
 use crate::access::INHERITED;
 use crate::config::{self, Config};
 
@@ -20,7 +20,7 @@ const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 /// git-lfs runs this many sessions over one connection.
 const SESSIONS: u64 = 8;
 
-struct Settings(String);
+pub struct Settings(String);
 
 impl Settings {
     fn read(account: &Account, file: Option<&Path>) -> Result<Self> {
@@ -45,12 +45,13 @@ impl Settings {
         self.0.lines().filter_map(move |line| line.strip_prefix(key)?.strip_prefix(' '))
     }
 
-    fn get<'a>(&'a self, key: &'a str) -> &'a str {
+    pub fn get<'a>(&'a self, key: &'a str) -> &'a str {
         self.all(key).next().unwrap_or_default()
     }
 }
 
-pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: &mut Findings) {
+/// Returns the settings, which are empty if sshd could not report them.
+pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: &mut Findings) -> Settings {
     let settings = Settings::read(account, file).unwrap_or_else(|error| {
         findings.note(
             SUBJECT,
@@ -93,6 +94,7 @@ pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: 
     }
     findings.close(SUBJECT, format!("its settings suit the account {}", account.name));
     check_programs(config, account, &settings, findings);
+    settings
 }
 
 fn check_programs(config: &Config, account: &Account, settings: &Settings, findings: &mut Findings) {

@@ -1,0 +1,36 @@
+//! What the checks have found.
+
+use serde::Serialize;
+
+#[derive(Serialize)]
+pub struct Finding {
+    pub subject: String,
+    /// `ok`, `note` for what could not be checked or may be meant, or `fault`.
+    pub level: &'static str,
+    pub message: String,
+    pub cure: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Findings(pub Vec<Finding>);
+
+impl Findings {
+    fn add(&mut self, level: &'static str, subject: &str, message: String, cure: Option<String>) {
+        self.0.push(Finding { subject: subject.to_owned(), level, message, cure });
+    }
+
+    pub fn fault(&mut self, subject: &str, message: impl Into<String>, cure: impl Into<String>) {
+        self.add("fault", subject, message.into(), Some(cure.into()));
+    }
+
+    pub fn note(&mut self, subject: &str, message: impl Into<String>, cure: impl Into<String>) {
+        self.add("note", subject, message.into(), Some(cure.into()));
+    }
+
+    /// Says that all is well with a subject of which nothing else was said.
+    pub fn close(&mut self, subject: &str, message: impl Into<String>) {
+        if !self.0.iter().any(|finding| finding.subject == subject) {
+            self.add("ok", subject, message.into(), None);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Rules and names that are valid but probably miss their aim.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::findings::Findings;
+use crate::config::{Config, Rule, Who};
+use crate::repo::Repo;
+use crate::text::nearest;
+
+const SUBJECT: &str = "rules";
+
+/// Notes each pattern that matches none of the host's repositories.
+pub fn check_patterns(config: &Config, repos: &[Repo], findings: &mut Findings) {
+    let names: Vec<_> = repos.iter().map(|repo| repo.name.as_str()).collect();
+    let unmatched = config.rules.iter().filter(|rule| !names.iter().any(|name| rule.matches(name)));
+    for pattern in unmatched.map(|rule| &rule.pattern).collect::<BTreeSet<_>>() {
+        let fix = match better_pattern(pattern, &names) {
+            Some(better) => format!("did you mean [repo \"{better}\"]?"),
+            None => "check the pattern, unless the repository is still to be created".into(),
+        };
+        findings.note(SUBJECT, format!("[repo \"{pattern}\"] matches no repository"), fix);
+    }
+}
+
+/// A similar pattern that matches some repository.
+fn better_pattern(pattern: &str, names: &[&str]) -> Option<String> {
+    let pattern = pattern.trim_start_matches('/');
+    for ending in ["", "/*", "/**", "*"] {
+        // The last ending turns `art/*` into `art/**`.
+        if ending == "*" && !pattern.ends_with('*') {
+            continue;
+        }
+        for name in names {
+            let rule = Rule { pattern: in_case_of(name, pattern) + ending, grants: Vec::new() };
+            if rule.matches(name) {
+                return Some(rule.pattern);
+            }
+        }
+    }
+    nearest(pattern, names.iter().copied()).map(str::to_owned)
+}
+
+/// The pattern, with each run of plain text in the case that it has in `name`.
+fn in_case_of(name: &str, pattern: &str) -> String {
+    let respell = |plain: &str| {
+        let candidates = name.char_indices().filter_map(|(at, _)| name.get(at..at + plain.len()));
+        let mut same = candidates.filter(|part| part.to_lowercase() == plain.to_lowercase());
+        same.next().unwrap_or(plain).to_owned()
+    };
+    pattern.split('*').map(respell).collect::<Vec<_>>().join("*")
+}
+
+pub fn anyone_may_read(config: &Config, repo: &Repo) -> bool {
+    let mut grants = config.rules.iter().filter(|rule| rule.matches(repo.name.as_str())).flat_map(|rule| &rule.grants);
+    grants.any(|grant| match &grant.who {
+        Who::Group(group) => !config.groups[group].is_empty(),
+        Who::All | Who::User(_) => true,
+    })
+}
+
+/// Notes users, groups and repositories whose names differ only in case.
+pub fn check_case(config: &Config, repos: &[Repo], findings: &mut Findings) {
+    let users: Vec<_> = config.users.keys().chain(config.names_with_rights()).map(String::as_str).collect();
+    let groups = config.groups.keys().map(String::as_str).collect();
+    let repos = repos.iter().map(|repo| repo.name.as_str()).collect();
+    for (kind, names) in [("users", users), ("groups", groups), ("repositories", repos)] {
+        let mut spellings: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+        for name in names {
+            spellings.entry(name.to_lowercase()).or_default().insert(name);
+        }
+        for same in spellings.into_values().filter(|same| same.len() > 1) {
+            let message = format!("the {kind} {} differ only in case", Vec::from_iter(same).join(" and "));
+            findings.note("names", message, "use one spelling, unless they are meant to be separate");
+        }
+    }
+}
