@@ -39,6 +39,51 @@ fn two_accounts_in_one_group_use_all_that_the_other_made() {
     member.unlock(&owner.lock("a").is(201).id()).is(403);
 }
 
+/// A shell whose git has a scratch file as its system configuration.
+fn with_system_config(host: &Host, script: &str) -> Command {
+    let mut command = host.sh(script);
+    command.env_remove("GIT_CONFIG_NOSYSTEM").env("GIT_CONFIG_SYSTEM", host.home.join("system-config"));
+    command
+}
+
+#[test]
+fn the_recipe_for_several_accounts_lets_a_member_push() {
+    let host = owned_host("rm -r repos/game.git");
+    let recipe = documented("docs/hosting.md", "safe.directory")
+        .replace("/srv/git", host.root.to_str().unwrap())
+        .replace("alice:artists", &format!("{OWNER}:{GROUP}"));
+    let (create, trust) = recipe.trim_end().rsplit_once('\n').unwrap();
+    host.sh(&format!("git init -q work; git -C work -c user.name=a -c user.email=a@b commit --allow-empty -m a; chown -R {MEMBER} work")).ok();
+    let push =
+        || with_system_config(&host, "git -C work push ../repos/game.git HEAD:main").uid(MEMBER).gid(GROUP).run();
+    let doctor = || with_system_config(&host, "git-lfs-host doctor").run();
+
+    with_system_config(&host, create).ok();
+    push().says("dubious ownership");
+    doctor().says("note  repository game: it is shared").says(&format!("cure: {trust}\n"));
+    with_system_config(&host, trust).ok();
+    assert_eq!(push().code, Some(0));
+    doctor().lacks("safe.directory");
+}
+
+#[test]
+fn doctor_finds_a_repository_that_git_refuses_to_the_serving_account() {
+    let host = owned_host("chmod -R a+rwX repos/game.git");
+    let doctor = || with_system_config(&host, "git-lfs-host doctor").run();
+    let serve =
+        || with_system_config(&host, "git receive-pack --advertise-refs repos/game.git").uid(OWNER).gid(GROUP).run();
+    doctor().lacks("safe.directory");
+
+    host.sh(&format!("chown -R {MEMBER} repos/game.git")).ok();
+    serve().says("dubious ownership");
+    let found = doctor();
+    found.says("fault repository game: it belongs to uid 60002, so git refuses it to uid 60001");
+    let fix = found.out.lines().find(|line| line.contains("safe.directory")).unwrap();
+    with_system_config(&host, &fix.replace("cure:", "")).ok();
+    assert_eq!(serve().code, Some(0));
+    doctor().lacks("safe.directory");
+}
+
 #[test]
 fn a_read_only_repository_serves_downloads_and_refuses_uploads_at_batch() {
     let host = owned_host("chmod -R a+rX repos");

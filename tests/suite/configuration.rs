@@ -26,8 +26,15 @@ fn a_file_that_should_be_there_and_is_not_stops_the_program() {
 fn a_typing_error_lets_nobody_in_and_names_the_file_the_line_and_the_cause() {
     let host = Host::new();
     for (text, line, cause) in [
-        ("[repo \"game\"]\nwirte = alice", 4, "repo.wirte: unknown key"),
-        ("[repos \"game\"]", 3, "unknown section"),
+        ("[repo \"game\"]\nwirte = alice", 4, "repo.wirte: unknown key; did you mean write?"),
+        ("[repos \"game\"]", 3, "unknown section [repos 'game']; did you mean [repo]?"),
+        ("minfree = 1g", 3, "did you mean minFree, in [storage]?"),
+        ("[storage]\nmax_object_size = 1g", 4, "did you mean maxObjectSize?"),
+        ("[repo art/*]", 3, "put the name in double quotes, as in [repo \"NAME\"]"),
+        ("[repo \u{201c}game\u{201d}]", 3, "curly quotes"),
+        ("[repo \"game\"]\nread = \u{201c}bob\u{201d}", 4, "curly quotes"),
+        ("audit = logs\\audit", 3, "write \\\\ for one backslash"),
+        ("[http]\ntokenLifetime = 1 month", 4, "write days"),
         ("[repo]\nread = alice", 3, "needs a name"),
         ("[repo \"game\"\nread = alice", 3, "expected [section]"),
         ("[repo \"game\"]\nread = \"alice", 4, "quote"),
@@ -82,6 +89,45 @@ fn a_file_means_the_same_however_it_was_saved() {
         host.command("git-lfs-shell").args(["--user", "zo\u{eb}"]).ok().says("write  game (only refs/heads/main)\n");
         host.command("git-lfs-shell").args(["--user", "bob"]).ok().says("no repository");
     }
-    write(host.config_file(), b"[host]\n# caf\xe9\n");
-    host.transfer("upload").fails().says("line 2 is not UTF-8");
+}
+
+#[test]
+fn bytes_that_are_not_utf8_are_refused_only_outside_comments() {
+    let host = Host::new();
+    write(host.config_file(), b"# caf\xe9\n[host] ; \x93a\x94\n\xa0root = ~/repos # \xe9\n");
+    assert_eq!(host.admin("repo list").ok().out, "game\n");
+    for line in [&b"root = caf\xe9"[..], b"[repo \"caf\xe9\"]", b"r\xe9ot = a"] {
+        write(host.config_file(), [b"[host]\n", line].concat());
+        host.transfer("upload").fails().says("line 2:").says("not UTF-8");
+    }
+}
+
+#[test]
+fn no_break_spaces_are_spaces_except_inside_a_value() {
+    let host = Host::new();
+    host.init("my\u{a0}repos/art.git", &[]);
+    let text = "[host]\n__root_=_~/my_repos\n_# why\n[repo_\"art\"]_\n\t_read _= _bob_# why\n_\n";
+    write(host.config_file(), text.replace('_', "\u{a0}"));
+    host.command("git-lfs-shell").args(["--user", "bob"]).ok().says("read   art\n");
+}
+
+#[test]
+fn a_syntax_error_never_repeats_its_line() {
+    let host = Host::new();
+    for line in ["aws_hidden = hidden", "audit = hid\\den", "[repo hidden]", "audit = \"hidden\u{201d}", "hidden/+="] {
+        host.configure(line);
+        host.transfer("upload").fails().says("line 3:").lacks("hid");
+    }
+}
+
+#[test]
+fn a_flag_never_takes_a_month_for_a_minute() {
+    let host = Host::with("[http]\nurl = http://127.0.0.1");
+    host.upload().lock("a").is(201);
+    for command in ["locks release game --older-than", "gc game --grace", "token bob game upload --lifetime"] {
+        host.admin(command).arg("1M").fails().says("ambiguous").says("30d");
+        host.admin(command).arg("1mo").fails().says("write days");
+        host.admin(command).arg("2 weeks").run().lacks("invalid value");
+    }
+    assert_eq!(host.download().paths(9), ["a"]);
 }

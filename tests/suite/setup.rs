@@ -42,7 +42,8 @@ fn adding_and_removing_users_keeps_comments_mode_and_line_ends() {
     let fingerprint = bob.command("ssh-keygen").arg("-lf").arg(bob.key_file()).ok().out;
     let listed = host.admin("user list --json").ok().json();
     assert_eq!(listed[0]["keys"].as_array().unwrap().len(), 2);
-    assert_eq!(listed[1], json!({"name": "bob", "keys": [fingerprint.split(' ').nth(1)]}));
+    let comment = bobs_key.split_whitespace().nth(2);
+    assert_eq!(listed[1], json!({"name": "bob", "keys": [fingerprint.split(' ').nth(1)], "comments": [comment]}));
 
     host.admin("user remove bob").ok().says("rules or groups still name bob");
     host.admin("user remove bob").fails().says("no user 'bob'");
@@ -85,11 +86,81 @@ fn a_key_file_gives_the_same_key_however_it_was_saved() {
 }
 
 #[test]
+fn a_key_keeps_its_comment_when_it_is_wrapped_piped_or_has_options() {
+    const COMMENT: &str = "studio\\alice@PC \"work #1; new";
+    let host = Host::with("");
+    host.command("ssh-keygen").args(["-q", "-t", "rsa", "-b", "2048", "-N", "", "-f", "id", "-C", COMMENT]).ok();
+    let key = host.sh("cut -d ' ' -f 1,2 id.pub").ok().out;
+    let block = host.sh("ssh-keygen -e -f id.pub | sed 1,2d").ok().out;
+    write(host.home.join("putty"), format!("---- BEGIN SSH2 PUBLIC KEY ----\nComment: \"{COMMENT}\"\n{block}"));
+    for source in [
+        "cat id.pub",
+        "cat putty",
+        "fold -w 72 id.pub",
+        "fold -s -w 72 id.pub | sed 's/^/> /'",
+        "sed 's/ /\\n/; s/ /\\n/' id.pub",
+        r#"printf %s 'no-pty,command="echo \"a b\", from=c" '; cat id.pub"#,
+    ] {
+        host.configure("");
+        let added = host.sh(&format!("({source}) | git-lfs-host user add alice -")).ok();
+        assert_eq!(added.err.contains("dropped the authorized_keys options (command, no-pty)"), source.contains("pty"));
+        host.admin("authorized-keys").ok().says(&format!(" {} alice\n", key.trim()));
+        assert_eq!(host.admin("user list --json").ok().json()[0]["comments"], json!([COMMENT]), "{source}");
+    }
+    host.admin("user list").ok().says(&format!("({COMMENT})"));
+    host.command("git").args(["config", "--list", "--file"]).arg(host.config_file()).ok().says(COMMENT);
+
+    // Another comment does not make it another key.
+    write(host.home.join("renamed"), [key.trim().as_bytes(), b" caf\xe9"].concat());
+    host.admin("user add alice renamed").ok().says("alice has 1 key");
+    host.admin("user add bob renamed").fails().says("belongs to alice");
+    host.configure_more(&format!("[user \"bob\"]\nkey = {} other", key.trim()));
+    host.admin("user list").fails().says("belongs to alice");
+}
+
+#[test]
+fn edits_keep_every_byte_of_lines_that_were_pasted_in() {
+    let host = Host::new();
+    let people = ["a", "b", "c", "d"].map(|name| Person::new(&host, name));
+    let [a, b, c, _] =
+        people.each_ref().map(|one| read(one.key_file()).split(' ').take(2).collect::<Vec<_>>().join(" "));
+    let head = format!("[user \"alice\"]\n\u{a0}key = {a} studio\\tom\\alice@PC\n\nkey = {b} 15\" caf");
+    let kept = [b"# \x93mine\x94\n", head.as_bytes(), b"\xe9\n"].concat();
+    let bob = format!("[user \"bob\"]\n\u{a0}key\u{a0}= {c} pc\\bob\"\n");
+    write(host.config_file(), [bob.as_bytes(), &kept].concat());
+    let listed = host.admin("user list --json").ok().json();
+    assert_eq!(listed[0]["comments"], json!(["studio\\tom\\alice@PC", "15\" caf\u{fffd}"]));
+
+    host.admin("user add dave").arg(people[3].key_file()).ok();
+    host.admin("user remove bob").ok();
+    host.admin("user remove dave").ok();
+    assert_eq!(std::fs::read(host.config_file()).unwrap().trim_ascii_end(), kept.trim_ascii_end());
+}
+
+#[test]
+fn the_recipe_leaves_authorized_keys_alone_unless_it_has_keys_to_write() {
+    let host = Host::with("");
+    host.admin("user add alice").arg(Person::new(&host, "alice").key_file()).ok();
+    // As in a terminal, the shell goes on after a command that fails.
+    let recipe = || host.command("sh").arg("-c").arg(documented("docs/hosting.md", "authorized-keys >")).run();
+    assert_eq!(recipe().code, Some(0));
+    let written = read(host.authorized_keys());
+    written.says("--user alice");
+    for config in ["typo = 1", ""] {
+        host.configure(config);
+        assert_ne!(recipe().code, Some(0));
+        assert_eq!(read(host.authorized_keys()), written);
+    }
+}
+
+#[test]
 fn a_private_or_broken_key_is_refused_and_never_printed() {
     let host = Host::with("");
     let alice = Person::new(&host, "alice");
     let (private, public) = (read(alice.home.join("key")), read(alice.key_file()));
     let secret = private.lines().nth(3).unwrap();
+    alice.command("ssh-keygen").args(["-q", "-s", "../key", "-I", "alice"]).arg(alice.key_file()).ok();
+    let certificate = read(alice.home.join("key-cert.pub"));
     let before = read(host.config_file());
     for (text, cause) in [
         (private.as_str(), "private key"),
@@ -97,7 +168,16 @@ fn a_private_or_broken_key_is_refused_and_never_printed() {
         (&format!("PuTTY-User-Key-File-3: ssh-ed25519\n{secret}\n"), "private key"),
         (secret, "not a whole SSH public key"),
         (&public[..40], "not a whole SSH public key"),
-        (&format!("command=\"sh\" {public}"), "not a whole SSH public key"),
+        (&format!("{}\n{public}", &public[..40]), "cut short"),
+        (&format!("example.com {public}"), "the text before the key"),
+        (&format!("no-pty,from=\"10.0.0.1\" {public}"), "the option 'from'"),
+        (&format!("{public}from=\"10.0.0.1\"\n{public}"), "line 2: the option 'from'"),
+        (&format!("Expiry-Time=\"20300101\" {public}"), "the option 'expiry-time'"),
+        (&format!("cert-authority {public}"), "the option 'cert-authority'"),
+        (&format!("principals=\"a\" {public}"), "the option 'principals'"),
+        (&format!("command=\"a, b\",verify-required {public}"), "the option 'verify-required'"),
+        (&certificate, "this is a certificate"),
+        ("-----BEGIN PUBLIC KEY-----\n", "this is PEM"),
         ("\n", "no key"),
     ] {
         write(host.home.join("key"), text);
