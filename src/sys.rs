@@ -28,7 +28,12 @@ pub fn touch(file: &Path) -> io::Result<()> {
 }
 
 /// A finished and synced file beside `target`, for the caller to give that name in one step.
-pub fn written_beside(target: &Path, text: &str, mode: u32, like: Option<&Metadata>) -> io::Result<NamedTempFile> {
+pub fn written_beside(
+    target: &Path,
+    content: impl AsRef<[u8]>,
+    mode: u32,
+    like: Option<&Metadata>,
+) -> io::Result<NamedTempFile> {
     let mut new = NamedTempFile::new_in(target.parent().unwrap_or(target)).map_err(|error| {
         // tempfile's own words name the temporary file, which helps nobody, and which clients must not see.
         let cause = match error.kind() {
@@ -38,7 +43,7 @@ pub fn written_beside(target: &Path, text: &str, mode: u32, like: Option<&Metada
         };
         io::Error::new(error.kind(), cause)
     })?;
-    new.write_all(text.as_bytes())?;
+    new.write_all(content.as_ref())?;
     fchown(&new, like.map(Metadata::uid), like.map(Metadata::gid))?;
     new.as_file().set_permissions(Permissions::from_mode(mode))?;
     new.as_file().sync_all().map(|()| new)

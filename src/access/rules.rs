@@ -1,7 +1,5 @@
 //! Rights from the `[repo]` sections: the highest role that any matching section gives.
 
-use gix_glob::wildmatch::Mode;
-
 use super::{Refs, Rights};
 use crate::config::{Config, Role, Who};
 use crate::repo::RepoName;
@@ -13,17 +11,11 @@ pub fn rights(config: &Config, user: &str, repo: &RepoName) -> Rights {
         Who::Group(group) => config.groups[group].iter().any(|member| member == user),
     };
     let grants: Vec<_> = (config.rules.iter())
-        .filter(|rule| matches(&rule.pattern, repo.as_str()))
+        .filter(|rule| rule.matches(repo.as_str()))
         .flat_map(|rule| &rule.grants)
         .filter(|grant| includes(&grant.who))
         .collect();
     let role = grants.iter().map(|grant| grant.role).max().unwrap_or(Role::None);
     let limits: Option<Vec<_>> = grants.iter().filter(|grant| grant.role == role).map(|g| g.on_ref.clone()).collect();
     Rights { role, refs: limits.map_or(Refs::All, Refs::Only), mirror_of: None }
-}
-
-/// `*` stays within one folder and `**` crosses folders. A leading slash is ignored, as in a client's path.
-fn matches(pattern: &str, name: &str) -> bool {
-    let (pattern, name) = (pattern.trim_start_matches('/'), name.trim_start_matches('/'));
-    gix_glob::wildmatch(pattern.into(), name.into(), Mode::NO_MATCH_SLASH_LITERAL)
 }

@@ -40,7 +40,7 @@ fn create(file: &Path, config: &Config) -> io::Result<()> {
     let folder = file.parent().unwrap_or(file);
     // It is the account that owns the repositories that will need it.
     let owner = sys::is_root().then(|| fs::metadata(config.root.as_deref().unwrap_or(folder)).ok()).flatten();
-    let new = sys::written_beside(file, &format!("{}\n", random_hex::<MIN_BYTES>()), 0o600, owner.as_ref())?;
+    let new = sys::written_beside(file, format!("{}\n", random_hex::<MIN_BYTES>()), 0o600, owner.as_ref())?;
     match new.persist_noclobber(file) {
         Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => Err(lost.error),
         _ => File::open(folder)?.sync_all(),

@@ -1,7 +1,6 @@
 //! Changes to the configuration file: atomic, one at a time, and with the administrator's comments kept.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -25,11 +24,7 @@ pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8
     let config = read::parse(&new, file)?;
     let replace = || {
         let before = fs::metadata(&target)?;
-        // The text is written separately because its comments need not be UTF-8.
-        let mut temporary = sys::written_beside(&target, "", before.mode(), Some(&before))?;
-        temporary.write_all(&new)?;
-        temporary.as_file().sync_all()?;
-        temporary.persist(&target)?;
+        sys::written_beside(&target, &new, before.mode(), Some(&before))?.persist(&target)?;
         guard.sync_all()
     };
     replace().with_context(failed)?;

@@ -13,6 +13,7 @@ use super::ownership;
 use crate::admin::hook_files::{self, HOOKS};
 use crate::repo::Repo;
 use crate::service::Session;
+use crate::store::Area;
 use crate::text::shell_word;
 
 pub fn subject(repo: &Repo) -> String {
@@ -69,6 +70,7 @@ fn unborn_default(repo: &Repo) -> Result<Option<String>> {
 
 fn check_store(session: &Session, subject: &str, findings: &mut Findings) -> Result<()> {
     let store = session.store()?;
+    store.entries(Area::Objects)?;
     store.all_locks()?;
     store.check_locking()?;
     let least = session.config.storage.min_free;
