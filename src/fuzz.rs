@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use crate::access::{Caller, Direction};
 use crate::config::{self, Config, Role};
-use crate::repo::{RepoName, Root};
-use crate::service::{Session, pointer};
+use crate::repo::{RepoName, Root, pointer};
+use crate::service::Session;
 use crate::ssh::command::Command;
 use crate::store::{LockPath, disk, shard};
 use crate::{ssh, text};

@@ -27,6 +27,8 @@ pub mod fuzz;
 #[cfg(all(test, not(fuzzing)))]
 mod fuzz;
 mod http;
+mod object;
+mod parallel;
 mod repo;
 mod service;
 mod ssh;

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Direction, Rights, secret};
 use crate::config::Config;
+use crate::object::Object;
 use crate::repo::RepoName;
-use crate::store::Object;
 
 #[derive(Serialize, Deserialize)]
 pub struct Claims {

@@ -14,7 +14,7 @@ pub fn report(session: &Session) -> Result<Report> {
     let (objects, mut json) = amount(&store.entries(Area::Objects)?);
     let locks = store.all_locks()?.len();
     let mut line = format!("{objects}, {}", count(locks, "lock"));
-    for (name, area) in [("trash", Area::Trash), ("damaged", Area::Damaged)] {
+    for (name, area) in [("trash", Area::Trash), ("damaged", Area::Quarantine)] {
         let entries = store.entries(area)?;
         let text;
         (text, json[name]) = amount(&entries);

@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use super::call::{Call, Ref, ref_name};
 use super::reply;
 use crate::access::{Direction, Scope};
+use crate::object::Object;
 use crate::service::{self, Action, Error, Link, Result};
-use crate::store::Object;
 
 #[derive(Deserialize)]
 struct Request {

@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use super::call::Call;
 use super::log;
 use super::socket::{MAX_PIECE, Pieces};
-use crate::store::{Reader, shrank};
+use crate::store::{Reader, explain_short_read};
 use crate::sys;
 
 const CHUNK: u64 = 256 << 10;
@@ -111,7 +111,7 @@ impl Source {
                 let mut chunk = vec![0; left.min(CHUNK) as usize];
                 spawn_blocking(move || reader.read_exact(&mut chunk).map(|()| (Self::Copied(reader), chunk.into())))
                     .await?
-                    .map_err(shrank)
+                    .map_err(explain_short_read)
             }
         }
     }
@@ -120,6 +120,6 @@ impl Source {
 fn warm(file: &File, range: Range<u64>) -> io::Result<()> {
     let mut buffer = vec![0; CHUNK as usize];
     range.clone().step_by(CHUNK as usize).try_for_each(|offset| {
-        file.read_exact_at(&mut buffer[..CHUNK.min(range.end - offset) as usize], offset).map_err(shrank)
+        file.read_exact_at(&mut buffer[..CHUNK.min(range.end - offset) as usize], offset).map_err(explain_short_read)
     })
 }

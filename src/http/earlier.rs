@@ -9,8 +9,8 @@ use super::batch::{self, Described};
 use super::call::Call;
 use super::{body, objects, reply};
 use crate::access::Direction;
+use crate::object::Object;
 use crate::service::{Action, Result};
-use crate::store::Object;
 use crate::text::random_hex;
 
 fn stored(call: &Call, oid: &str) -> Result<Object> {

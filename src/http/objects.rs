@@ -10,8 +10,8 @@ use super::batch::Described;
 use super::call::Call;
 use super::{body, reply};
 use crate::access::Scope;
+use crate::object::{Object, Oid};
 use crate::service::{self, Error, Result};
-use crate::store::{Object, Oid};
 use crate::text::decimal;
 
 fn parse_oid(text: &str) -> Result<Oid> {

@@ -16,7 +16,7 @@ use axum::body::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::store::shrank;
+use crate::store::explain_short_read;
 use crate::sys;
 
 pub const MAX_PIECE: u64 = 2 << 20;
@@ -50,7 +50,7 @@ impl Pieces {
             // If a failure is more than a refusal, the plain way meets it too, and reports it.
             _ => {
                 let mut bytes = vec![0; piece.left.min(64 << 10)];
-                piece.file.read_exact_at(&mut bytes, piece.offset).map_err(shrank)?;
+                piece.file.read_exact_at(&mut bytes, piece.offset).map_err(explain_short_read)?;
                 stream.try_write(&bytes)?
             }
         };

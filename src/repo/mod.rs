@@ -3,6 +3,7 @@
 pub mod git;
 pub mod history;
 mod name;
+pub mod pointer;
 mod search;
 pub mod settings;
 

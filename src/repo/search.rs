@@ -8,7 +8,8 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Repo, RepoName};
+use super::Repo;
+use super::name::RepoName;
 use crate::config::Config;
 use crate::sys;
 

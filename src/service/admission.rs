@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::{Error, Result, Session, audit};
+use super::error::{Error, Result};
+use super::{Session, audit};
 use crate::access::{self, Caller, Direction};
 use crate::config::{Config, Role};
 use crate::repo::{Missing, Repo, RepoName, Root};

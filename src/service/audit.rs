@@ -7,7 +7,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::{Error, Result};
+use super::error::{Error, Result};
 use crate::config::Config;
 use crate::sys;
 

@@ -6,9 +6,11 @@ use std::thread;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::pointer::{self, Pointers, UnknownKeys};
 use super::{Progress, Session};
-use crate::store::{self, Area, Entry, Intent, Object, Oid};
+use crate::object::{Object, Oid};
+use crate::parallel::in_parallel;
+use crate::repo::pointer::{self, Pointers, UnknownKeys};
+use crate::store::{Area, Entry, Intent};
 
 #[derive(Default, Serialize)]
 pub struct Checked {
@@ -40,8 +42,7 @@ impl Session {
         let bytes = entries.iter().map(|entry| entry.size).sum();
         let mut checked = Checked { objects: entries.len(), bytes, ..Checked::default() };
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let verdicts =
-            store::in_parallel(&entries, cores, |entry| store.is_sound(entry.oid, &|done| progress(done, bytes)));
+        let verdicts = in_parallel(&entries, cores, |entry| store.is_sound(entry.oid, &|done| progress(done, bytes)));
         for (entry, verdict) in entries.iter().zip(verdicts) {
             match verdict {
                 Ok(Some(false)) => checked.damaged.push(entry.oid),
@@ -69,7 +70,7 @@ impl Session {
             if store.is_sound(oid, &|_| {})? == Some(false) {
                 held.step(&mut || {
                     let entries: Vec<_> = store.stat(&[oid])?.into_iter().flatten().collect();
-                    store.shift(&entries, Area::Objects, Area::Damaged)
+                    store.shift(&entries, Area::Objects, Area::Quarantine)
                 })?;
                 moved.push(oid);
             }

@@ -9,9 +9,11 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use jiff::Timestamp;
 
-use super::pointer::{self, UnknownKeys};
-use super::{Neighbors, Progress, Session};
-use crate::store::{self, Area, Entry, Intent, Oid, Store};
+use super::neighbors::Neighbors;
+use super::{Progress, Session};
+use crate::object::Oid;
+use crate::repo::pointer::{self, UnknownKeys};
+use crate::store::{self, Area, Entry, Intent, Store};
 
 /// How many objects are moved between two looks at the lock.
 const STEP: usize = 100;

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{Detail, Error, Result, Session};
+use super::Session;
+use super::error::{Detail, Error, Result};
 use crate::config::{Role, values};
 use crate::store::{Lock, LockId, LockPath, Page, Query};
 use crate::text::{decimal, is_hex, quoted};

@@ -10,7 +10,6 @@ mod locks;
 mod neighbors;
 mod objects;
 mod operation;
-pub mod pointer;
 mod push;
 mod tokens;
 
@@ -18,7 +17,6 @@ use std::sync::{Arc, OnceLock};
 
 use serde_json::Value;
 
-pub use admission::no_such_repository;
 pub use error::{Detail, Error, Result};
 pub use fsck::Missing;
 pub use locks::ListRequest;

@@ -14,10 +14,11 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use jiff::Timestamp;
 
-use super::pointer::{self, UnknownKeys};
 use crate::config::Config;
+use crate::object::{Object, Oid};
+use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::{Repo, Root};
-use crate::store::{Area, Object, Oid, Store};
+use crate::store::{Area, Store};
 use crate::sys;
 
 pub struct Neighbors {

@@ -5,9 +5,11 @@ use std::io::Read;
 
 use serde_json::json;
 
-use super::{Error, Result, Session};
+use super::Session;
+use super::error::{Error, Result};
 use crate::access::Direction;
-use crate::store::{Content, Entry, Object, Oid};
+use crate::object::{Object, Oid};
+use crate::store::{Content, Entry};
 use crate::text::{decimal, quoted};
 
 /// git-lfs sends 100 at a time unless it is told otherwise.

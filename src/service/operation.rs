@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use super::{Error, Result, Session};
+use super::Session;
+use super::error::{Error, Result};
 use crate::config::Role;
 use crate::store::Operation;
 

@@ -4,10 +4,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::Result;
 
+use super::error::Error;
 use super::locks::held_by;
-use super::{Error, Session, discarded, pointer};
+use super::{Session, discarded};
 use crate::repo::git::Git;
 use crate::repo::history::{Change, Ref, Update};
+use crate::repo::pointer;
 use crate::store::{Lock, LockPath};
 use crate::text::quoted;
 

@@ -7,11 +7,13 @@ use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
-use super::{Error, Result, Session, no_such_repository};
+use super::Session;
+use super::admission::no_such_repository;
+use super::error::{Error, Result};
 use crate::access::{Caller, Claims, Direction, Scope, Signer};
 use crate::config::Config;
+use crate::object::Object;
 use crate::repo::Root;
-use crate::store::Object;
 use crate::sys;
 
 /// A verify comes after its upload, however long that took. Its token can only ask about one object.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
-use super::Lfs;
+use super::command::Lfs;
 use crate::access::{Scope, Signer};
 use crate::service::Session;
 

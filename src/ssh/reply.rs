@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::wire::{MAX_WRITE, Output};
 use crate::service::{Detail, Error};
-use crate::store::{Content, Lock, Reader, shrank};
+use crate::store::{Content, Lock, Reader, explain_short_read};
 use crate::sys;
 
 /// From this size on, an object is worth `sendfile`, and one of the large pipes that the kernel rations.
@@ -94,12 +94,12 @@ fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &
                 // If a failure is more than a refusal, the plain way meets it too, and reports it.
                 buffer.resize(send_direct(file, length, output.stream.get_ref()), 0);
                 direct = buffer.is_empty();
-                reader.read_exact(&mut buffer).map_err(shrank)?;
+                reader.read_exact(&mut buffer).map_err(explain_short_read)?;
                 output.stream.write_all(&buffer)?;
             }
             _ => {
                 buffer.resize(length, 0);
-                reader.read_exact(&mut buffer).map_err(shrank)?;
+                reader.read_exact(&mut buffer).map_err(explain_short_read)?;
                 buffer.chunks(COPIED_PACKET).try_for_each(|packet| output.data(packet))?;
             }
         }

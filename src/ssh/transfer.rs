@@ -11,8 +11,8 @@ use super::request::{Body, Request};
 use super::siblings::Siblings;
 use super::wire::{Input, Output};
 use crate::access::Direction;
+use crate::object::{Object, Oid};
 use crate::service::{self, Action, Detail, Error, ListRequest, Result, Session};
-use crate::store::{Object, Oid};
 use crate::sys;
 use crate::text::quoted;
 

@@ -7,7 +7,8 @@ use std::thread;
 
 use sha2::{Digest, Sha256};
 
-use super::{Error, Object, Oid, Result};
+use super::error::{Error, Result};
+use crate::object::{Object, Oid};
 
 const BLOCK: usize = 256 << 10;
 

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::Operation;
+use super::operation::Operation;
 
 pub type Result<T> = std::result::Result<T, Error>;
 

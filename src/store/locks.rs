@@ -8,8 +8,10 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::Store;
+use super::error::Result;
+use super::lock_path::LockPath;
 use super::shard::Selection;
-use super::{LockPath, Result, Store};
 use crate::text::{is_hex, quoted, random_hex};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -5,12 +5,11 @@
 
 mod checked;
 pub mod disk;
+mod entry;
 mod error;
 mod lock_path;
 mod locks;
-mod object;
 mod operation;
-mod parallel;
 mod place;
 #[cfg(feature = "s3")]
 mod s3;
@@ -20,14 +19,14 @@ mod upkeep;
 use std::io::Read;
 use std::time::Duration;
 
+use crate::object::{Object, Oid};
+
+pub use entry::{Area, Content, Entry, Reader, explain_short_read};
 pub use error::{Error, Result};
 pub use lock_path::LockPath;
 pub use locks::{Lock, LockId, Page, Query};
-pub use object::{Content, Entry, Object, Oid, Reader, shrank};
 pub use operation::{Held, Intent, Operation};
-pub use parallel::in_parallel;
 pub use place::{Migrated, Place, migrate};
-pub use upkeep::Area;
 
 /// The version of the layout, which every store records.
 const FORMAT: u64 = 1;

@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Result, Store};
+use super::Store;
+use super::error::{Error, Result};
 use crate::text::random_hex;
 
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -1,8 +1,12 @@
 //! Choosing between the disk and S3, and what is left of that in a build without the `s3` feature.
 
+use super::Store;
 use super::disk::Disk;
-use super::{Entry, Lock, Oid, Result, Store};
+use super::entry::Entry;
+use super::error::Result;
+use super::locks::Lock;
 use crate::config::Config;
+use crate::object::Oid;
 use crate::repo::{Repo, Root};
 
 #[cfg(feature = "s3")]

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::{Error, Lock, Result};
+use super::error::{Error, Result};
+use super::locks::Lock;
 use crate::text::is_hex;
 
 /// Which lock files to read.

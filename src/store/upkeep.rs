@@ -2,53 +2,10 @@
 
 use std::io::Read;
 
-use jiff::Timestamp;
-
-use super::{Entry, Error, Object, Oid, Result, Store, checked};
-
-/// Where an entry lies. Its `modified` is when it came there, or was last claimed.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Area {
-    Objects,
-    /// What gc has set aside.
-    Trash,
-    /// What a repair has set aside.
-    Damaged,
-    /// Empty marks that stand for a claim on an object whose own time cannot be changed.
-    Claims,
-}
-
-impl Area {
-    /// From the `lfs` folder, or from the repository's prefix in S3.
-    pub(super) fn folder(self) -> &'static str {
-        match self {
-            Self::Objects => "objects",
-            Self::Trash => "host/trash",
-            Self::Damaged => "host/damaged",
-            Self::Claims => "host/claims",
-        }
-    }
-
-    /// A rename keeps a file's time, so the time of setting aside goes into the name.
-    pub(super) fn path(self, entry: &Entry) -> String {
-        let name = match self {
-            Self::Objects => entry.oid.fan_out(),
-            Self::Trash | Self::Damaged => format!("{}.{}", entry.oid, entry.modified.as_second()),
-            Self::Claims => entry.oid.to_string(),
-        };
-        format!("{}/{name}", self.folder())
-    }
-
-    /// The entry that a file at `path` is; `None` for one that is not ours, which is then left alone.
-    pub(super) fn entry(self, path: &str, size: u64, modified: Timestamp) -> Option<Entry> {
-        let name = path.rsplit('/').next()?;
-        let (oid, modified) = match name.split_once('.') {
-            Some((oid, time)) => (oid, Timestamp::from_second(time.parse().ok()?).ok()?),
-            None => (name, modified),
-        };
-        Some(Entry { oid: Oid::parse(oid).ok()?, size, modified }).filter(|entry| self.path(entry) == path)
-    }
-}
+use super::entry::{Area, Entry};
+use super::error::{Error, Result};
+use super::{Store, checked};
+use crate::object::{Object, Oid};
 
 impl Store {
     pub fn entries(&self, area: Area) -> Result<Vec<Entry>> {

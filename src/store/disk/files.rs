@@ -14,7 +14,7 @@ use tempfile::NamedTempFile;
 use super::{FORMAT_FILE, LOCKS, OBJECTS, UPLOADS};
 use crate::repo::Repo;
 use crate::repo::settings::Sharing;
-use crate::store::{Error, Result};
+use crate::store::error::{Error, Result};
 use crate::sys;
 
 pub struct Files {

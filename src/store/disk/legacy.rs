@@ -9,7 +9,9 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::Disk;
-use crate::store::{Error, Lock, LockId, LockPath, Result};
+use crate::store::error::{Error, Result};
+use crate::store::lock_path::LockPath;
+use crate::store::locks::{Lock, LockId};
 use crate::sys;
 use crate::text::{hex, is_hex, random_hex};
 

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use super::flock::Flock;
 use super::{Disk, LOCKS, legacy};
-use crate::store::{Lock, Result, shard};
+use crate::store::error::Result;
+use crate::store::locks::Lock;
+use crate::store::shard;
 
 pub const FLOCK: &str = "lfs/host/flock";
 

@@ -16,10 +16,13 @@ use std::sync::atomic::AtomicBool;
 use std::{fs, io};
 
 use self::files::Files;
-use super::{
-    Area, Backend, Content, Entry, Error, FORMAT, Held, Lock, Object, Oid, Operation, Result, check_format, shard,
-};
+use super::entry::{Area, Content, Entry};
+use super::error::{Error, Result};
+use super::locks::Lock;
+use super::operation::{Held, Operation};
+use super::{Backend, FORMAT, check_format, shard};
 use crate::config::Storage;
+use crate::object::{Object, Oid};
 use crate::repo::Repo;
 use crate::text::decimal;
 

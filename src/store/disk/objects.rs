@@ -13,7 +13,10 @@ use super::files::parent;
 use super::flock::Flock;
 use super::operation::{self, GATE};
 use super::{Disk, OBJECTS, legacy, locks};
-use crate::store::{Area, Content, Entry, Error, Object, Oid, Reader, Result, checked};
+use crate::object::{Object, Oid};
+use crate::store::checked;
+use crate::store::entry::{Area, Content, Entry, Reader};
+use crate::store::error::{Error, Result};
 use crate::sys;
 
 /// How often a long upload starts write-back and looks at the free space.

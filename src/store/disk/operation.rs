@@ -11,8 +11,8 @@ use std::sync::atomic::Ordering;
 use super::Disk;
 use super::flock::{Flock, taken};
 use super::locks::FLOCK;
-use crate::store::operation::patiently;
-use crate::store::{Error, Held, Operation, Result};
+use crate::store::error::{Error, Result};
+use crate::store::operation::{Held, Operation, patiently};
 
 pub const GATE: &str = "lfs/host/gate";
 const RECORD: &str = "lfs/host/operation";

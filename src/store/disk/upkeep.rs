@@ -5,12 +5,13 @@ use std::{fs, io};
 
 use super::files::parent;
 use super::{Disk, objects};
-use crate::store::{Area, Entry, Error, Result};
+use crate::store::entry::{Area, Entry};
+use crate::store::error::{Error, Result};
 use crate::sys;
 
 pub fn entries(disk: &Disk, area: Area) -> Result<Vec<Entry>> {
     let mut entries = Vec::new();
-    walk(disk, area, area.folder(), &mut entries)?;
+    walk(disk, area, area.directory(), &mut entries)?;
     Ok(entries)
 }
 
@@ -24,7 +25,7 @@ fn walk(disk: &Disk, area: Area, folder: &str, entries: &mut Vec<Entry>) -> Resu
                 walk(disk, area, &path, entries)?;
             }
         } else if let Some((size, modified)) = objects::size_and_time(disk, &format!("lfs/{path}"))? {
-            entries.extend(area.entry(&path, size, modified));
+            entries.extend(area.parse_entry(&path, size, modified));
         }
     }
     Ok(())

@@ -15,7 +15,8 @@ use tokio::runtime::Runtime;
 use super::conditional::Quoting;
 use super::settings::Settings;
 use crate::config::Storage;
-use crate::store::{Content, Error, Reader, Result};
+use crate::store::entry::{Content, Reader};
+use crate::store::error::{Error, Result};
 
 /// How many small requests run at once.
 const WIDTH: usize = 16;

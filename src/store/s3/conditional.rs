@@ -7,7 +7,7 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
 
 use super::bucket::{Bucket, RUNTIME};
-use crate::store::{Error, Result};
+use crate::store::error::{Error, Result};
 use crate::text::random_hex;
 
 const PATIENCE: Duration = Duration::from_secs(20);

@@ -7,9 +7,16 @@ use std::collections::{BTreeSet, HashSet};
 use super::S3;
 use super::placement::{configured_url, has_data, moved, vanished};
 use crate::config::Config;
+use crate::object::Object;
+use crate::parallel::in_parallel;
 use crate::repo::{Repo, Root};
+use crate::store::Store;
 use crate::store::disk::Disk;
-use crate::store::{Area, Entry, Error, Intent, Lock, Migrated, Object, Place, Result, Store, in_parallel};
+use crate::store::entry::{Area, Entry};
+use crate::store::error::{Error, Result};
+use crate::store::locks::Lock;
+use crate::store::operation::Intent;
+use crate::store::place::{Migrated, Place};
 
 const THREADS: usize = 4;
 

@@ -27,8 +27,12 @@ use self::conditional::Change;
 use self::state::State;
 use self::upload::Upload;
 use super::disk::Disk;
-use super::operation::patiently;
-use super::{Area, Backend, Content, Entry, Error, Held, Intent, Lock, Object, Oid, Operation, Result, checked, shard};
+use super::entry::{Area, Content, Entry};
+use super::error::{Error, Result};
+use super::locks::Lock;
+use super::operation::{Held, Intent, Operation, patiently};
+use super::{Backend, checked, shard};
+use crate::object::{Object, Oid};
 use crate::sys;
 
 const LOCKS: &str = "host/locks";
@@ -61,7 +65,7 @@ impl S3 {
     }
 
     fn object_key(&self, oid: Oid) -> Path {
-        self.key(&format!("{}/{}", Area::Objects.folder(), oid.fan_out()))
+        self.key(&format!("{}/{}", Area::Objects.directory(), oid.fan_out()))
     }
 
     /// Makes the state file, unless another writer has.
@@ -222,13 +226,13 @@ impl Backend for S3 {
 
     fn entries(&self, area: Area) -> Result<Vec<Entry>> {
         let entry = |file: &ObjectMeta| {
-            area.entry(
+            area.parse_entry(
                 file.location.as_ref().strip_prefix(self.top.as_ref())?.strip_prefix('/')?,
                 file.size,
                 modified(file),
             )
         };
-        Ok(self.list(area.folder())?.iter().filter_map(entry).collect())
+        Ok(self.list(area.directory())?.iter().filter_map(entry).collect())
     }
 
     fn shift(&self, entries: &[Entry], from: Area, to: Area) -> Result<()> {

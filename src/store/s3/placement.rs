@@ -6,12 +6,16 @@ use std::sync::Arc;
 
 use object_store::path::Path;
 
-use super::{Bucket, S3, away};
+use super::bucket::Bucket;
+use super::{S3, away};
 use crate::config::Config;
 use crate::repo::{Repo, Root};
+use crate::store::Backend;
 use crate::store::disk::Disk;
+use crate::store::entry::Area;
+use crate::store::error::{Error, Result};
+use crate::store::operation::Intent;
 use crate::store::shard::Selection;
-use crate::store::{Area, Backend, Error, Intent, Result};
 
 /// `s3://BUCKET/PREFIX/NAME.git`, if the configuration has `storage.url`.
 pub(super) fn configured_url(config: &Config, root: &Root, repo: &Repo) -> Result<Option<String>> {

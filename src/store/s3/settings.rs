@@ -8,7 +8,7 @@ use std::env;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 
 use crate::config::{Storage, encoding};
-use crate::store::{Error, Result};
+use crate::store::error::{Error, Result};
 
 const SECRETS: [&str; 4] = ["aws_secret_access_key", "aws_session_token", "aws_token", "aws_sse_customer_key_base64"];
 

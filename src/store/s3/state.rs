@@ -13,7 +13,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::S3;
-use crate::store::{Error, FORMAT, Held, Operation, Result, check_format};
+use crate::store::error::{Error, Result};
+use crate::store::operation::{Held, Operation};
+use crate::store::{FORMAT, check_format};
 
 pub const FILE: &str = "host/state.json";
 

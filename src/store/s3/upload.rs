@@ -17,7 +17,7 @@ use reqwest::{Method, header};
 use tokio::task::JoinHandle;
 
 use super::bucket::{Bucket, RUNTIME};
-use crate::store::{Error, Result};
+use crate::store::error::{Error, Result};
 
 /// S3's limit.
 const MAX_PARTS: u64 = 10_000;

@@ -1,10 +1,7 @@
-//! What names and describes an object.
+//! The name and size of an LFS object, which every layer uses.
 
 use std::fmt;
-use std::fs::File;
-use std::io::{self, Read};
 
-use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::text::{hex, is_hex, quoted};
@@ -12,19 +9,22 @@ use crate::text::{hex, is_hex, quoted};
 /// The SHA-256 of an object's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct Oid(pub(super) [u8; 32]);
+pub struct Oid(pub [u8; 32]);
 
 impl Oid {
     pub fn parse(text: &str) -> Result<Self, String> {
         if text.len() != 64 || !is_hex(text) {
             return Err(format!("bad oid {}: expected 64 lower-case hex digits", quoted(text)));
         }
-        let byte = |i: usize| u8::from_str_radix(&text[2 * i..][..2], 16).expect("checked to be hex");
-        Ok(Self(std::array::from_fn(byte)))
+        let byte_at = |index: usize| {
+            let digits = &text[2 * index..2 * index + 2];
+            u8::from_str_radix(digits, 16).expect("checked to be hex")
+        };
+        Ok(Self(std::array::from_fn(byte_at)))
     }
 
     /// `aa/bb/OID`, as git-lfs lays objects out.
-    pub(super) fn fan_out(self) -> String {
+    pub fn fan_out(self) -> String {
         let hex = self.to_string();
         format!("{}/{}/{hex}", &hex[..2], &hex[2..4])
     }
@@ -55,40 +55,4 @@ impl From<Oid> for String {
 pub struct Object {
     pub oid: Oid,
     pub size: u64,
-}
-
-/// An object as it is stored.
-#[derive(Clone, Copy, Debug)]
-pub struct Entry {
-    pub oid: Oid,
-    pub size: u64,
-    pub modified: Timestamp,
-}
-
-pub struct Content {
-    /// Of the whole object, wherever reading starts.
-    pub size: u64,
-    pub reader: Reader,
-}
-
-pub enum Reader {
-    File(File),
-    Stream(Box<dyn Read + Send>),
-}
-
-/// Names the cause when a reader ends before the size that it promised.
-pub fn shrank(error: io::Error) -> io::Error {
-    match error.kind() {
-        io::ErrorKind::UnexpectedEof => io::Error::other("the stored object shrank while it was being sent"),
-        _ => error,
-    }
-}
-
-impl Read for Reader {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match self {
-            Self::File(file) => file.read(buffer),
-            Self::Stream(stream) => stream.read(buffer),
-        }
-    }
 }

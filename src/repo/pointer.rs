@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use anyhow::Result;
 
-use crate::repo::git::Git;
-use crate::store::{Object, Oid};
+use super::git::Git;
+use crate::object::{Object, Oid};
 
 /// git-lfs takes no larger blob for a pointer.
 const BELOW: usize = 1024;
