@@ -29,6 +29,7 @@ mod fuzz;
 mod http;
 mod object;
 mod parallel;
+mod protocol;
 mod repo;
 mod service;
 mod ssh;

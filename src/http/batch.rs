@@ -14,6 +14,7 @@ use super::call::{Call, Ref, ref_name};
 use super::reply;
 use crate::access::{Direction, Scope};
 use crate::object::Object;
+use crate::protocol::Status;
 use crate::service::{self, Action, Error, Link, Result};
 
 #[derive(Deserialize)]
@@ -116,14 +117,15 @@ pub fn answer(mut call: Call) -> Result<Response> {
     if let (Direction::Upload, Some(Err(first))) = (request.operation, outcomes.first())
         && outcomes.iter().all(Result::is_err)
     {
-        let too_large = outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| error.status == 413));
+        let too_large =
+            outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| error.status == Status::TooLarge));
         return Err(if too_large { first.clone() } else { Error::invalid(first) });
     }
     let objects = request.objects.0.iter().zip(outcomes).map(|(object, outcome)| Answer {
         oid: &object.oid,
         size: &object.size,
         authenticated: outcome.is_ok().then_some(true),
-        error: outcome.as_ref().err().map(|error| json!({"code": error.status, "message": error.message})),
+        error: outcome.as_ref().err().map(|error| json!({"code": error.status.code(), "message": error.message})),
         actions: outcome.unwrap_or_default(),
     });
     Ok(reply::json(200, &Reply { transfer: "basic", hash_algo: "sha256", objects: objects.collect() }))

@@ -17,6 +17,7 @@ use super::limit::Permit;
 use super::reply::LFS_JSON;
 use super::routes::Server;
 use crate::access::{Scope, Signer};
+use crate::protocol::Status;
 use crate::service::{self, Error, Result, Session, audit};
 
 /// The largest batch takes about a quarter of this.
@@ -72,12 +73,13 @@ impl Call {
         trace.route = (head.method.clone(), path.clone());
 
         let token = token(&head).ok_or_else(|| {
-            Error::new(401, "credentials are needed: send a token as Bearer, or as the Basic password")
+            Error::new(Status::Unauthorized, "credentials are needed: send a token as Bearer, or as the Basic password")
         })?;
         let signer = Signer::load(config).map_err(Error::fault)?;
         let refuse = |user: &str, repo, error| audit::refusal(config, user, repo, "http", error, Value::Null);
         // Nothing that a stranger wrote goes into the audit log.
-        let claims = signer.verify(&token).map_err(|cause| refuse("", None, Error::new(401, cause)))?;
+        let claims =
+            signer.verify(&token).map_err(|cause| refuse("", None, Error::new(Status::Unauthorized, cause)))?;
         trace.user = Some(claims.sub.clone());
         // A proxy may or may not have taken the prefix of http.url off.
         let prefix = service::api_url(config)?.splitn(4, '/').nth(3).map(decode).unwrap_or_default();
@@ -103,7 +105,7 @@ impl Call {
     pub fn accepts_json(&self) -> Result<()> {
         match self.media() {
             Media::LfsJson | Media::Any => Ok(()),
-            _ => Err(Error::new(406, format!("the Accept header must be {LFS_JSON}"))),
+            _ => Err(Error::new(Status::NotAcceptable, format!("the Accept header must be {LFS_JSON}"))),
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
+use crate::protocol::Status;
 use crate::service::{Error, Result};
 
 pub struct Limit {
@@ -26,7 +27,7 @@ impl Limit {
         let share = under_way.get(user).and_then(Weak::upgrade).unwrap_or_default();
         if Arc::strong_count(&share) as u64 > self.most {
             return Err(Error::new(
-                429,
+                Status::TooManyRequests,
                 format!("{user} has {} requests under way, which is the limit; try again", self.most),
             ));
         }

@@ -11,6 +11,7 @@ use super::call::Call;
 use super::{body, reply};
 use crate::access::Scope;
 use crate::object::{Object, Oid};
+use crate::protocol::Status;
 use crate::service::{self, Error, Result};
 use crate::text::decimal;
 
@@ -21,7 +22,7 @@ fn parse_oid(text: &str) -> Result<Oid> {
 /// git-lfs takes a 422 from any request of a transfer for a hint about `Content-Type`. It then drops the object and
 /// reports success, so bytes or sizes that do not match get 409 instead.
 pub fn mismatch_as_conflict(error: Error) -> Error {
-    if error.status == 422 { Error { status: 409, ..error } } else { error }
+    if error.status == Status::Unprocessable { Error { status: Status::Conflict, ..error } } else { error }
 }
 
 /// The oid if the token may download it, and the size that the token names.
@@ -92,7 +93,12 @@ pub fn announced(call: &Call, oid: &str) -> Result<Object> {
     let (oid, size) = writable(call, oid)?;
     let length =
         call.header(header::CONTENT_LENGTH).map(service::parse_size).transpose().map_err(Error::bad_request)?;
-    Ok(Object { oid, size: size.or(length).ok_or_else(|| Error::new(411, "this upload needs a Content-Length"))? })
+    Ok(Object {
+        oid,
+        size: size
+            .or(length)
+            .ok_or_else(|| Error::new(Status::LengthRequired, "this upload needs a Content-Length"))?,
+    })
 }
 
 pub fn upload(mut call: Call, oid: &str) -> Result<Response> {

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::call::Trace;
 use super::{locks, operation};
+use crate::protocol::Status;
 use crate::service::{Detail, Error};
 
 pub const LFS_JSON: &str = "application/vnd.git-lfs+json";
@@ -46,14 +47,14 @@ pub fn error(error: &Error, trace: &Trace) -> Response {
     // What the first lock API had in its errors.
     if trace.route.1.starts_with("locks") {
         body["error"] = json!(error.message);
-        if trace.route.0 == Method::GET && error.status >= 500 {
+        if trace.route.0 == Method::GET && error.status.is_server_error() {
             body["locks"] = json!([]);
         }
     }
-    let mut response = json(error.status, &body);
+    let mut response = json(error.status.code(), &body);
     let headers: &[_] = match error.status {
-        401 => &[("lfs-authenticate", "Basic realm=\"Git LFS\"")],
-        423 | 429 | 503 => &[("retry-after", "2")],
+        Status::Unauthorized => &[("lfs-authenticate", "Basic realm=\"Git LFS\"")],
+        Status::Locked | Status::TooManyRequests | Status::Unavailable => &[("retry-after", "2")],
         _ => &[],
     };
     for (name, value) in headers {

@@ -16,6 +16,7 @@ use super::socket::Pieces;
 use super::{batch, earlier, locks, log, objects, operation, reply};
 use crate::access::Scope;
 use crate::config::Config;
+use crate::protocol::Status;
 use crate::service::{Error, Result};
 use crate::text::{quoted, random_hex};
 
@@ -54,8 +55,8 @@ fn answer(server: &Server, request: Request, peer: SocketAddr) -> Response {
         Ok(response) => (response, String::new()),
         Err(mut error) => {
             // After a 404 from this route, git-lfs turns its check of locks off in the user's configuration for good.
-            if error.status == 404 && trace.route.1 == "locks/verify" {
-                error.status = 403;
+            if error.status == Status::NotFound && trace.route.1 == "locks/verify" {
+                error.status = Status::Forbidden;
             }
             (reply::error(&error, &trace), format!(" {error}"))
         }

@@ -31,8 +31,8 @@ impl Entry {
         line["time"] = json!(sys::now());
         line["result"] = json!("ok");
         if let Err(error) = outcome {
-            line["result"] = json!(if error.status < 500 { "refused" } else { "failed" });
-            line["status"] = json!(error.status);
+            line["result"] = json!(if !error.status.is_server_error() { "refused" } else { "failed" });
+            line["status"] = json!(error.status.code());
             line["reason"] = json!(error.message);
         }
         for (key, value) in more.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use crate::protocol::{Malformed, Status};
 use crate::store::{self, Lock, Operation};
 use crate::text::printable;
 
@@ -10,8 +11,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
-    /// As in HTTP, whose numbers the SSH protocol uses too.
-    pub status: u16,
+    pub status: Status,
     pub message: String,
     pub detail: Option<Box<Detail>>,
 }
@@ -29,33 +29,33 @@ pub enum Detail {
 }
 
 impl Error {
-    pub fn new(status: u16, message: impl Display) -> Self {
+    pub fn new(status: Status, message: impl Display) -> Self {
         Self { status, message: printable(&format!("{message:#}")), detail: None }
     }
 
     pub fn bad_request(message: impl Display) -> Self {
-        Self::new(400, message)
+        Self::new(Status::BadRequest, message)
     }
 
     pub fn forbidden(message: impl Display) -> Self {
-        Self::new(403, message)
+        Self::new(Status::Forbidden, message)
     }
 
     pub fn not_found(message: impl Display) -> Self {
-        Self::new(404, message)
+        Self::new(Status::NotFound, message)
     }
 
     pub fn too_large(message: impl Display) -> Self {
-        Self::new(413, message)
+        Self::new(Status::TooLarge, message)
     }
 
     /// An object is not what it is said to be.
     pub fn invalid(message: impl Display) -> Self {
-        Self::new(422, message)
+        Self::new(Status::Unprocessable, message)
     }
 
     pub fn fault(message: impl Display) -> Self {
-        Self::new(500, message)
+        Self::new(Status::ServerError, message)
     }
 
     pub(super) fn with(self, detail: Detail) -> Self {
@@ -69,11 +69,19 @@ impl From<store::Error> for Error {
             store::Error::Source(_) => Self::bad_request(error),
             store::Error::ReadOnly(_) => Self::forbidden(error),
             store::Error::Mismatch(_) => Self::invalid(error),
-            store::Error::Locked(operation) => Self::new(423, &error).with(Detail::Operation(operation.clone())),
+            store::Error::Locked(operation) => {
+                Self::new(Status::Locked, &error).with(Detail::Operation(operation.clone()))
+            }
             store::Error::Fault(_) | store::Error::ForcedOff => Self::fault(error),
-            store::Error::Busy(_) => Self::new(503, error).with(Detail::Transient),
-            store::Error::Unavailable(_) => Self::new(503, error),
-            store::Error::Full(_) => Self::new(507, error),
+            store::Error::Busy(_) => Self::new(Status::Unavailable, error).with(Detail::Transient),
+            store::Error::Unavailable(_) => Self::new(Status::Unavailable, error),
+            store::Error::Full(_) => Self::new(Status::InsufficientStorage, error),
         }
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(error: Malformed) -> Self {
+        Self::new(error.status(), error)
     }
 }

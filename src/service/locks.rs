@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::Session;
 use super::error::{Detail, Error, Result};
 use crate::config::{Role, values};
+use crate::protocol::Status;
 use crate::store::{Lock, LockId, LockPath, Page, Query};
 use crate::text::{decimal, is_hex, quoted};
 
@@ -49,7 +50,7 @@ impl Session {
             }
             let lock = Lock::new(path, self.user(), commit.map(str::to_owned));
             if let Some(holder) = self.store()?.lock(&lock)? {
-                return Err(Error::new(409, held_by(&holder)).with(Detail::Lock(holder)));
+                return Err(Error::new(Status::Conflict, held_by(&holder)).with(Detail::Lock(holder)));
             }
             fields["id"] = json!(lock.id);
             Ok(lock)

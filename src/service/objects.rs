@@ -9,6 +9,7 @@ use super::Session;
 use super::error::{Error, Result};
 use crate::access::Direction;
 use crate::object::{Object, Oid};
+use crate::protocol::Status;
 use crate::store::{Content, Entry};
 use crate::text::{decimal, quoted};
 
@@ -31,7 +32,10 @@ pub fn too_many_objects() -> Error {
 pub fn check_hash_algorithm(name: Option<&str>) -> Result<()> {
     match name {
         None | Some("sha256") => Ok(()),
-        Some(name) => Err(Error::new(409, format!("bad hash algorithm {}: this server has only sha256", quoted(name)))),
+        Some(name) => Err(Error::new(
+            Status::Conflict,
+            format!("bad hash algorithm {}: this server has only sha256", quoted(name)),
+        )),
     }
 }
 

@@ -13,6 +13,7 @@ use super::error::{Error, Result};
 use crate::access::{Caller, Claims, Direction, Scope, Signer};
 use crate::config::Config;
 use crate::object::Object;
+use crate::protocol::Status;
 use crate::repo::Root;
 use crate::sys;
 
@@ -50,7 +51,7 @@ pub fn api_url(config: &Config) -> Result<&str> {
     let url = config.http.url.as_deref();
     url.ok_or_else(|| match config.decline_transfer {
         true => Error::fault("this host has ssh.transfer off and no http.url; its administrator must change one"),
-        false => Error::new(501, "this host offers LFS over SSH only, because it has no http.url"),
+        false => Error::new(Status::NotImplemented, "this host offers LFS over SSH only, because it has no http.url"),
     })
 }
 

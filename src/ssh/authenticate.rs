@@ -7,6 +7,7 @@ use anyhow::{Result, bail};
 
 use super::command::Lfs;
 use crate::access::{Scope, Signer};
+use crate::protocol::Status;
 use crate::service::Session;
 
 /// git-lfs comes here whenever the transfer did not start, and hides why. We cannot tell either: it does not send its
@@ -17,8 +18,7 @@ const NO_TRANSFER: &str = "this host offers LFS over SSH only, and git-lfs-trans
 
 pub fn run(session: &Session) -> Result<()> {
     match session.check_http(Lfs::Authenticate.name()) {
-        // 501 means that this host has no HTTP API.
-        Err(error) if error.status == 501 => bail!(NO_TRANSFER),
+        Err(error) if error.status == Status::NotImplemented => bail!(NO_TRANSFER),
         outcome => outcome?,
     }
     let link = session.link(&Signer::load(&session.config)?, Scope::Api, Duration::ZERO)?;

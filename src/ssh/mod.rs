@@ -3,11 +3,9 @@
 mod authenticate;
 pub mod command;
 mod reply;
-mod request;
 pub mod shell;
 mod siblings;
 pub mod transfer;
-mod wire;
 
 use std::ffi::OsString;
 use std::sync::Arc;

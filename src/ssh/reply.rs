@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use super::wire::{MAX_WRITE, Output};
+use crate::protocol::{MAX_PAYLOAD, PacketWriter, Status};
 use crate::service::{Detail, Error};
 use crate::store::{Content, Lock, Reader, explain_short_read};
 use crate::sys;
@@ -21,7 +21,7 @@ const COPIED_PACKET: usize = 1407;
 const DIRECT_PACKET: usize = 60 << 10;
 
 pub struct Reply {
-    pub status: u16,
+    pub status: Status,
     pub arguments: Vec<String>,
     pub body: Body,
 }
@@ -34,15 +34,15 @@ pub enum Body {
 
 impl Reply {
     pub fn ok() -> Self {
-        Self { status: 200, arguments: Vec::new(), body: Body::None }
+        Self { status: Status::Ok, arguments: Vec::new(), body: Body::None }
     }
 
-    pub fn lock(status: u16, lock: &Lock) -> Self {
+    pub fn lock(status: Status, lock: &Lock) -> Self {
         Self { status, arguments: lock_arguments(lock), body: Body::None }
     }
 
-    pub fn send<W: Write + AsFd>(self, output: &mut Output<W>) -> io::Result<()> {
-        output.line(&format!("status {}", self.status))?;
+    pub fn send<W: Write + AsFd>(self, output: &mut PacketWriter<W>) -> io::Result<()> {
+        output.line(&format!("status {}", self.status.code()))?;
         self.arguments.iter().try_for_each(|argument| output.line(argument))?;
         match self.body {
             Body::None => {}
@@ -66,7 +66,7 @@ impl From<Error> for Reply {
             Some(Detail::Operation(operation)) => vec![format!("operation-lock={}", operation.to_json())],
             _ => Vec::new(),
         };
-        error.message.truncate(error.message.floor_char_boundary(MAX_WRITE - 1));
+        error.message.truncate(error.message.floor_char_boundary(MAX_PAYLOAD - 1));
         Self { status: error.status, arguments, body: Body::Lines(vec![error.message]) }
     }
 }
@@ -76,7 +76,7 @@ fn lock_arguments(Lock { id, path, owner, locked_at, .. }: &Lock) -> Vec<String>
 }
 
 /// The status has gone out, so a failure here can only end the connection before the flush.
-fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &mut Output<W>) -> io::Result<()> {
+fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &mut PacketWriter<W>) -> io::Result<()> {
     if size >= LARGE {
         sys::grow_pipe(output.stream.get_ref());
     }

@@ -7,11 +7,10 @@ use std::os::fd::AsFd;
 use anyhow::ensure;
 
 use super::reply::{self, LARGE, Reply};
-use super::request::{Body, Request};
 use super::siblings::Siblings;
-use super::wire::{Input, Output};
 use crate::access::Direction;
 use crate::object::{Object, Oid};
+use crate::protocol::{Body, Message, PacketReader, PacketWriter, Status};
 use crate::service::{self, Action, Detail, Error, ListRequest, Result, Session};
 use crate::sys;
 use crate::text::quoted;
@@ -26,7 +25,7 @@ pub fn run(session: &Session) -> anyhow::Result<()> {
 
 pub fn serve(session: &Session, input: impl Read, output: impl Write + AsFd) -> io::Result<()> {
     let mut siblings = Siblings::join(&session.repo.dir, session.direction());
-    let (mut input, mut output) = (Input::new(input), Output::new(output));
+    let (mut input, mut output) = (PacketReader::new(input), PacketWriter::new(output));
     output.line("version=1")?;
     output.line("locking")?;
     output.finish()?;
@@ -53,8 +52,12 @@ pub fn serve(session: &Session, input: impl Read, output: impl Write + AsFd) -> 
 }
 
 /// Reads one request to its end. Returns the reply, and whether the client said goodbye.
-fn exchange(session: &Session, input: &mut Input<impl Read>, siblings: &mut Siblings) -> io::Result<(Reply, bool)> {
-    let (request, mut body) = Request::read(input)?;
+fn exchange(
+    session: &Session,
+    input: &mut PacketReader<impl Read>,
+    siblings: &mut Siblings,
+) -> io::Result<(Reply, bool)> {
+    let (request, mut body) = Message::read(input)?;
     siblings.record_request(request.as_ref().map_or("", |request| &request.command));
     let reply = match &request {
         Ok(request) if request.command == "batch" => Some(batch(session, request, &mut body)),
@@ -67,18 +70,20 @@ fn exchange(session: &Session, input: &mut Input<impl Read>, siblings: &mut Sibl
     Ok((reply.unwrap_or_else(|| answer(session, &request?)).unwrap_or_else(Reply::from), is_last))
 }
 
-fn answer(session: &Session, request: &Request) -> Result<Reply> {
+fn answer(session: &Session, request: &Message) -> Result<Reply> {
     match request.command.as_str() {
         "version" if request.operand == "1" => Ok(Reply::ok()),
         "version" => Err(Error::bad_request(format!("bad version {}: this server speaks 1", quoted(&request.operand)))),
         "quit" => Ok(Reply::ok()),
         "verify-object" => session.verify(object(&request.operand, request.required("size")?)?).map(|()| Reply::ok()),
         "get-object" => get(session, request),
-        "lock" => session.lock(request.required("path")?, request.on_ref(), None).map(|lock| Reply::lock(201, &lock)),
+        "lock" => session
+            .lock(request.required("path")?, request.on_ref(), None)
+            .map(|lock| Reply::lock(Status::Created, &lock)),
         // git-lfs 3.3.0 sends the plural before each push.
         "list-lock" | "list-locks" => list_locks(session, request),
         // git-lfs never sends `force`, even for `unlock --force`.
-        "unlock" => session.unlock(&request.operand, true).map(|lock| Reply::lock(200, &lock)),
+        "unlock" => session.unlock(&request.operand, true).map(|lock| Reply::lock(Status::Ok, &lock)),
         unknown => Err(Error::bad_request(format!("unknown command {}", quoted(unknown)))),
     }
 }
@@ -87,7 +92,7 @@ fn object(oid: &str, size: &str) -> Result<Object> {
     service::parse_object(oid, size).map_err(Error::bad_request)
 }
 
-fn batch(session: &Session, request: &Request, body: &mut Body<'_, impl Read>) -> Result<Reply> {
+fn batch(session: &Session, request: &Message, body: &mut Body<'_, impl Read>) -> Result<Reply> {
     service::check_hash_algorithm(request.argument("hash-algo"))?;
     let mut objects = Vec::new();
     while let Some(line) = body.line()? {
@@ -113,19 +118,19 @@ fn batch(session: &Session, request: &Request, body: &mut Body<'_, impl Read>) -
     Ok(Reply { arguments: vec!["hash-algo=sha256".into()], body: reply::Body::Lines(lines), ..Reply::ok() })
 }
 
-fn put(session: &Session, request: &Request, body: &mut impl Read) -> Result<Reply> {
+fn put(session: &Session, request: &Message, body: &mut impl Read) -> Result<Reply> {
     let object = object(&request.operand, request.required("size")?)?;
     if object.size >= LARGE {
         sys::grow_pipe(io::stdin());
     }
     session.put(object, body).map(|()| Reply::ok()).map_err(|error| match error.detail.as_deref() {
         // git-lfs sends an object again after a 429, but gives the push up after a 503.
-        Some(Detail::Transient) => Error { status: 429, ..error },
+        Some(Detail::Transient) => Error { status: Status::TooManyRequests, ..error },
         _ => error,
     })
 }
 
-fn get(session: &Session, request: &Request) -> Result<Reply> {
+fn get(session: &Session, request: &Message) -> Result<Reply> {
     if session.direction() != Direction::Download {
         return Err(session.refusal("download", Error::forbidden("get-object needs a connection for download")));
     }
@@ -135,7 +140,7 @@ fn get(session: &Session, request: &Request) -> Result<Reply> {
     Ok(Reply { arguments: vec![format!("size={}", content.size)], body: reply::Body::Object(content), ..Reply::ok() })
 }
 
-fn list_locks(session: &Session, request: &Request) -> Result<Reply> {
+fn list_locks(session: &Session, request: &Message) -> Result<Reply> {
     let [path, id, cursor, limit] = ["path", "id", "cursor", "limit"].map(|key| request.argument(key));
     let page = session.list_locks(&ListRequest { path, id, cursor, limit })?;
     let lines = page.locks.iter().flat_map(|lock| {

@@ -1,4 +1,5 @@
-//! pkt-line framing, over any reader and writer. An `io::Error` from here ends the connection.
+//! git's pkt-line framing. A packet starts with its length in four hex digits, and the lengths 0 and 1 stand for a
+//! *flush* and a *delimiter*. After an `io::Error` from here the framing is lost, so the connection must end.
 
 use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
 
@@ -11,9 +12,9 @@ use crate::text::quoted;
 const HEADER: usize = 4;
 /// git's limit is one byte above the LFS grammar's, so we read up to the one and write up to the other.
 const MAX_READ: usize = 65_520 - HEADER;
-pub const MAX_WRITE: usize = 65_519 - HEADER;
+pub const MAX_PAYLOAD: usize = 65_519 - HEADER;
 
-/// Holds the largest packet, and is below the size that malloc would map apart.
+/// Holds the largest packet, and is below the size that malloc would get from `mmap`.
 const WRITE_BUFFER: usize = 65 << 10;
 /// Each read of a full pipe wakes its writer, so an upload is faster with few of them.
 const READ_BUFFER: usize = 260 << 10;
@@ -25,11 +26,11 @@ pub enum Packet {
     Flush,
 }
 
-pub struct Input<R> {
+pub struct PacketReader<R> {
     stream: BufReader<R>,
 }
 
-impl<R: Read> Input<R> {
+impl<R: Read> PacketReader<R> {
     pub fn new(stream: R) -> Self {
         Self { stream: BufReader::with_capacity(READ_BUFFER, stream) }
     }
@@ -84,11 +85,11 @@ fn cut_short(error: io::Error) -> io::Error {
     if error.kind() == ErrorKind::UnexpectedEof { broken("the input ended in the middle of a request") } else { error }
 }
 
-pub struct Output<W: Write> {
+pub struct PacketWriter<W: Write> {
     pub stream: BufWriter<W>,
 }
 
-impl<W: Write> Output<W> {
+impl<W: Write> PacketWriter<W> {
     pub fn new(stream: W) -> Self {
         Self { stream: BufWriter::with_capacity(WRITE_BUFFER, stream) }
     }
@@ -101,7 +102,7 @@ impl<W: Write> Output<W> {
         encode::data_to_write(bytes, &mut self.stream).map(drop)
     }
 
-    /// Sends the header of a packet whose data the caller sends past the buffer.
+    /// Sends the header of a packet whose data the caller writes directly to the underlying stream.
     pub fn header(&mut self, length: usize) -> io::Result<()> {
         write!(self.stream, "{:04x}", length + HEADER)?;
         self.stream.flush()
