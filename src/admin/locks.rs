@@ -60,7 +60,8 @@ fn release(session: &Session, args: &Release) -> Result<Report> {
     let store = session.store()?;
     let mut locks = session.all_locks()?;
     let is_named = |lock: &Lock, name: &str| {
-        lock.id.to_string() == name || LockPath::parse(name).is_ok_and(|path| store.key(&path) == store.key(&lock.path))
+        lock.id.to_string() == name
+            || LockPath::parse(name).is_ok_and(|path| store.locks().key(&path) == store.locks().key(&lock.path))
     };
     for name in &args.locks {
         ensure!(locks.iter().any(|lock| is_named(lock, name)), "no lock has the path or id {}", quoted(name));
@@ -74,7 +75,7 @@ fn release(session: &Session, args: &Release) -> Result<Report> {
 }
 
 fn release_operation(session: &Session) -> Result<Report> {
-    let held = session.store()?.operation()?.map(|_| session.force_off_operation()).transpose()?;
+    let held = session.store()?.operation_lock().holder()?.map(|_| session.force_off_operation()).transpose()?;
     let line = held.as_ref().map_or("no operation holds it".to_owned(), |operation| format!("forced off {operation}"));
     Ok(Report { lines: vec![line], json: json!({"operation": held.map(|operation| operation.to_json())}), sound: true })
 }

@@ -7,7 +7,7 @@ use super::output::{amount, count, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
 use crate::service::Session;
-use crate::store::Place;
+use crate::store::Location;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -15,18 +15,18 @@ pub struct Args {
     targets: Targets,
     /// Where the objects and locks are to be
     #[arg(long, value_name = "PLACE")]
-    to: Place,
+    to: Location,
 }
 
 pub fn run(args: &Args, config: Config) -> Result<()> {
     args.targets.each(config, |session| report(session, args.to))
 }
 
-fn report(session: &Session, to: Place) -> Result<Report> {
+fn report(session: &Session, to: Location) -> Result<Report> {
     let migrated = with_progress(session.repo.name.as_str(), |progress| session.migrate(to, progress))?;
     let (objects, mut json) = amount(&migrated.objects);
     let mut lines: Vec<_> =
-        migrated.damaged.iter().map(|oid| format!("left {oid} behind, because it is damaged")).collect();
+        migrated.corrupt.iter().map(|oid| format!("left {oid} behind, because it is damaged")).collect();
     lines.extend(
         migrated.conflicts.iter().map(|lock| {
             format!("left {}'s lock on {} behind, because that file is locked there", lock.owner, lock.path)
@@ -42,11 +42,11 @@ fn report(session: &Session, to: Place) -> Result<Report> {
     if migrated.trash > 0 {
         lines.push(format!("left {} in the trash behind", count(migrated.trash, "object")));
     }
-    if to == Place::Disk && session.config.storage.url.is_some() {
+    if to == Location::Disk && session.config.storage.url.is_some() {
         lines.push("remove storage.url to serve it".to_owned());
     }
     json["locks"] = json!(migrated.locks);
-    json["damaged"] = json!(migrated.damaged);
+    json["damaged"] = json!(migrated.corrupt);
     json["conflicts"] = json!(migrated.conflicts);
     Ok(Report { lines, json, sound })
 }

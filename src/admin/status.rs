@@ -12,7 +12,7 @@ use crate::store::{Area, Operation};
 pub fn report(session: &Session) -> Result<Report> {
     let store = session.store()?;
     let (objects, mut json) = amount(&store.entries(Area::Objects)?);
-    let locks = store.all_locks()?.len();
+    let locks = store.locks().all()?.len();
     let mut line = format!("{objects}, {}", count(locks, "lock"));
     for (name, area) in [("trash", Area::Trash), ("damaged", Area::Quarantine)] {
         let entries = store.entries(area)?;
@@ -22,7 +22,7 @@ pub fn report(session: &Session) -> Result<Report> {
             line += &format!(", {name}: {text}");
         }
     }
-    let (free, operation) = (store.free_space()?, store.operation()?);
+    let (free, operation) = (store.free_space()?, store.operation_lock().holder()?);
     line.extend(free.map(|free| format!(", {} free", HumanBytes(free))));
     json["locks"] = json!(locks);
     json["free"] = json!(free);

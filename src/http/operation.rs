@@ -20,7 +20,7 @@ pub fn to_json(operation: &Operation, href: &str) -> Value {
 pub fn repository(call: &Call) -> Result<Response> {
     let href = call.session.href()?;
     let mut body = json!({"name": call.session.repo.name, "links": [{"rel": "self", "href": href}]});
-    if let Some(operation) = call.session.store()?.operation()? {
+    if let Some(operation) = call.session.store()?.operation_lock().holder()? {
         body["lock"] = to_json(&operation, &href);
     }
     Ok(reply::json(200, &body))

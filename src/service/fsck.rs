@@ -10,7 +10,7 @@ use super::{Progress, Session};
 use crate::object::{Object, Oid};
 use crate::parallel::in_parallel;
 use crate::repo::pointer::{self, Pointers, UnknownKeys};
-use crate::store::{Area, Entry, Intent};
+use crate::store::{Area, Entry, Integrity, Intent};
 
 #[derive(Default, Serialize)]
 pub struct Checked {
@@ -42,10 +42,11 @@ impl Session {
         let bytes = entries.iter().map(|entry| entry.size).sum();
         let mut checked = Checked { objects: entries.len(), bytes, ..Checked::default() };
         let cores = thread::available_parallelism().map_or(1, usize::from);
-        let verdicts = in_parallel(&entries, cores, |entry| store.is_sound(entry.oid, &|done| progress(done, bytes)));
+        let verdicts =
+            in_parallel(&entries, cores, |entry| store.check_integrity(entry.oid, &|done| progress(done, bytes)));
         for (entry, verdict) in entries.iter().zip(verdicts) {
             match verdict {
-                Ok(Some(false)) => checked.damaged.push(entry.oid),
+                Ok(Integrity::Corrupt) => checked.damaged.push(entry.oid),
                 Ok(_) => {}
                 Err(error) => checked.errors.push(error.to_string()),
             }
@@ -53,7 +54,7 @@ impl Session {
         if repair && !checked.damaged.is_empty() {
             checked.moved_aside = self.move_aside(&checked.damaged)?;
         }
-        checked.errors.extend(store.all_locks().err().map(|error| error.to_string()));
+        checked.errors.extend(store.locks().all().err().map(|error| error.to_string()));
         match pointers.and_then(|pointers| self.missing(pointers, &entries, &checked.moved_aside)) {
             Ok(missing) => checked.missing = missing,
             Err(error) => checked.errors.push(format!("{error:#}")),
@@ -63,14 +64,14 @@ impl Session {
 
     fn move_aside(&self, damaged: &[Oid]) -> Result<Vec<Oid>> {
         let store = self.store()?;
-        let held = store.begin(self.user(), Intent::Repair)?;
+        let held = store.begin_operation(self.user(), Intent::Repair)?;
         let mut moved = Vec::new();
         for &oid in damaged {
             // A push may have healed it since it was hashed. None can from here on, so this needs no step.
-            if store.is_sound(oid, &|_| {})? == Some(false) {
+            if store.check_integrity(oid, &|_| {})? == Integrity::Corrupt {
                 held.step(&mut || {
-                    let entries: Vec<_> = store.stat(&[oid])?.into_iter().flatten().collect();
-                    store.shift(&entries, Area::Objects, Area::Quarantine)
+                    let entries: Vec<_> = store.objects().stat(&[oid])?.into_iter().flatten().collect();
+                    store.quarantine(&entries)
                 })?;
                 moved.push(oid);
             }

@@ -13,7 +13,7 @@ use super::neighbors::Neighbors;
 use super::{Progress, Session};
 use crate::object::Oid;
 use crate::repo::pointer::{self, UnknownKeys};
-use crate::store::{self, Area, Entry, Intent, Store};
+use crate::store::{self, Area, Entry, Integrity, Intent, Store};
 
 /// How many objects are moved between two looks at the lock.
 const STEP: usize = 100;
@@ -58,7 +58,7 @@ impl Session {
         let mut deleted: Vec<_> = unnamed.into_iter().filter(|entry| entry.modified <= cutoff).collect();
         // Named trash may be the only sound copy.
         for entry in wanted.into_iter().filter(|entry| entry.modified <= cutoff) {
-            deleted.extend((store.is_sound(entry.oid, &|_| {})? == Some(true)).then_some(entry));
+            deleted.extend((store.check_integrity(entry.oid, &|_| {})? == Integrity::Valid).then_some(entry));
         }
         let mut plan = Collected { trashed: objects.into_iter().filter(is_garbage).collect(), deleted, restored };
         let removes_anything = !plan.trashed.is_empty() || !plan.deleted.is_empty();
@@ -94,28 +94,28 @@ impl Session {
 
     fn carry_out(&self, plan: &mut Collected, cutoff: Timestamp, progress: Progress<'_>) -> Result<()> {
         let store = self.store()?;
-        let held = store.begin(self.user(), Intent::CollectGarbage)?;
+        let held = store.begin_operation(self.user(), Intent::CollectGarbage)?;
         let mut claimed = HashSet::new();
         held.step(&mut || {
             let old;
             (old, claimed) = claims(store, cutoff)?;
             store.delete(&old, Area::Claims)?;
-            store.shift(&restorable(store, &plan.restored)?, Area::Trash, Area::Objects)
+            store.restore_from_trash(&restorable(store, &plan.restored)?)
         })?;
         let candidates: Vec<_> =
             plan.trashed.drain(..).map(|entry| entry.oid).filter(|oid| !claimed.contains(oid)).collect();
         for chunk in candidates.chunks(STEP) {
             let moved = held.step(&mut || {
                 let still_old: Vec<_> =
-                    store.stat(chunk)?.into_iter().flatten().filter(|e| e.modified <= cutoff).collect();
+                    store.objects().stat(chunk)?.into_iter().flatten().filter(|e| e.modified <= cutoff).collect();
                 plan.trashed.extend(&still_old);
-                store.shift(&still_old, Area::Objects, Area::Trash)
+                store.move_to_trash(&still_old)
             });
             if moved.is_err() {
                 // The lock may have ended in the middle of the step, and a push have claimed one of these.
                 let mut undone = store.entries(Area::Trash)?;
                 undone.retain(|entry| chunk.contains(&entry.oid));
-                store.shift(&restorable(store, &undone)?, Area::Trash, Area::Objects)?;
+                store.restore_from_trash(&restorable(store, &undone)?)?;
             }
             moved?;
             progress(chunk.len() as u64, candidates.len() as u64);
@@ -128,9 +128,9 @@ impl Session {
         let store = self.store()?;
         let restored = restorable(store, &store.entries(Area::Trash)?)?;
         if !dry_run && !restored.is_empty() {
-            let held = store.begin(self.user(), Intent::Repair)?;
+            let held = store.begin_operation(self.user(), Intent::Repair)?;
             for chunk in restored.chunks(STEP) {
-                held.step(&mut || store.shift(&restorable(store, chunk)?, Area::Trash, Area::Objects))?;
+                held.step(&mut || store.restore_from_trash(&restorable(store, chunk)?))?;
                 progress(chunk.len() as u64, restored.len() as u64);
             }
         }
@@ -148,6 +148,6 @@ fn claims(store: &Store, cutoff: Timestamp) -> store::Result<(Vec<Entry>, HashSe
 /// The newest copy of each of these that the store lacks, by oid.
 fn restorable(store: &Store, trash: &[Entry]) -> store::Result<Vec<Entry>> {
     let newest: BTreeMap<_, _> = trash.iter().map(|entry| (entry.oid, *entry)).collect();
-    let stored = store.stat(&newest.keys().copied().collect::<Vec<_>>())?;
+    let stored = store.objects().stat(&newest.keys().copied().collect::<Vec<_>>())?;
     Ok(newest.into_values().zip(stored).filter(|(_, stored)| stored.is_none()).map(|(entry, _)| entry).collect())
 }

@@ -49,7 +49,7 @@ impl Session {
                 self.check_commit(&path.with_slashes(), on_ref, commit)?;
             }
             let lock = Lock::new(path, self.user(), commit.map(str::to_owned));
-            if let Some(holder) = self.store()?.lock(&lock)? {
+            if let Some(holder) = self.store()?.locks().insert(&lock)? {
                 return Err(Error::new(Status::Conflict, held_by(&holder)).with(Detail::Lock(holder)));
             }
             fields["id"] = json!(lock.id);
@@ -79,11 +79,11 @@ impl Session {
 
     pub fn list_locks(&self, request: &ListRequest<'_>) -> Result<Page> {
         let query = request.parse().map_err(Error::bad_request)?;
-        Ok(self.store()?.list(&query)?)
+        Ok(self.store()?.locks().list(&query)?)
     }
 
     pub fn all_locks(&self) -> Result<Vec<Lock>> {
-        Ok(self.store()?.all_locks()?)
+        Ok(self.store()?.locks().all()?)
     }
 
     pub fn owns(&self, lock: &Lock) -> bool {
@@ -98,14 +98,19 @@ impl Session {
             let gone = || Error::not_found(format!("there is no lock with the id {id}"));
             let store = self.store()?;
             // An id is never used again, so what is read here is what gets removed.
-            let lock = store.list(&Query { id: Some(id.clone()), ..Query::default() })?.locks.pop().ok_or_else(gone)?;
+            let lock = store
+                .locks()
+                .list(&Query { id: Some(id.clone()), ..Query::default() })?
+                .locks
+                .pop()
+                .ok_or_else(gone)?;
             *fields = unlock_fields(&lock);
             match (self.owns(&lock), self.rights.role == Role::Admin) {
                 (false, false) => {
                     Err(Error::forbidden(format!("{}; only they or an admin may unlock it", held_by(&lock))))
                 }
                 (false, true) if !force => Err(Error::forbidden(format!("{}; unlock it with --force", held_by(&lock)))),
-                _ => store.unlock(&lock)?.then_some(lock).ok_or_else(gone),
+                _ => store.locks().remove(&lock)?.then_some(lock).ok_or_else(gone),
             }
         })
     }
@@ -114,7 +119,7 @@ impl Session {
     pub fn release(&self, locks: &[Lock]) -> Result<Vec<Lock>> {
         let mut released = Vec::new();
         for lock in locks {
-            let remove = |_: &mut Value| Ok(self.store()?.unlock(lock)?);
+            let remove = |_: &mut Value| Ok(self.store()?.locks().remove(lock)?);
             released.extend(self.audited("unlock", unlock_fields(lock), remove)?.then(|| lock.clone()));
         }
         Ok(released)

@@ -7,6 +7,7 @@ mod error;
 mod fsck;
 mod gc;
 mod locks;
+mod migrate;
 mod neighbors;
 mod objects;
 mod operation;
@@ -24,10 +25,11 @@ pub use neighbors::Neighbors;
 pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
 pub use tokens::{Link, api_url, transfer_time};
 
+use self::migrate::Migrated;
 use crate::access::{Caller, Direction, Refs, Rights};
 use crate::config::{Config, Role};
 use crate::repo::Repo;
-use crate::store::{self, Migrated, Place, Store};
+use crate::store::{Location, Store};
 use crate::text::quoted;
 
 /// A branch made from `origin/main` has that as its upstream, so its user is refused for a ref that they are not on.
@@ -70,12 +72,12 @@ impl Session {
         if let Some(store) = self.store.get() {
             return Ok(store);
         }
-        let store = Store::open(&self.config, &self.caller.root, &self.repo)?;
+        let store = crate::store::open(&self.config, &self.caller.root, &self.repo)?;
         Ok(self.store.get_or_init(|| store))
     }
 
-    pub fn migrate(&self, to: Place, progress: Progress<'_>) -> Result<Migrated> {
-        Ok(store::migrate(&self.config, &self.caller.root, &self.repo, to, self.user(), progress)?)
+    pub fn migrate(&self, to: Location, progress: Progress<'_>) -> anyhow::Result<Migrated> {
+        migrate::run(&self.config, &self.caller.root, &self.repo, self.user(), to, progress)
     }
 
     /// Refuses a reader who came to upload, for a program that has no later request to refuse.

@@ -18,7 +18,7 @@ use crate::config::Config;
 use crate::object::{Object, Oid};
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::{Repo, Root};
-use crate::store::{Area, Store};
+use crate::store::Area;
 use crate::sys;
 
 pub struct Neighbors {
@@ -88,7 +88,7 @@ impl Neighbors {
         // A store that is shared with another repository, or that cannot be read, counts as holding nothing.
         let mut held = HashSet::new();
         if !pointers.is_empty() && self.sharing_objects_with(repo).is_none() {
-            let entries = Store::open(config, root, repo).and_then(|store| store.entries(Area::Objects));
+            let entries = crate::store::open(config, root, repo).and_then(|store| store.entries(Area::Objects));
             held.extend(entries.iter().flatten().map(|entry| Object { oid: entry.oid, size: entry.size }));
         }
         Ok(pointers.into_values().filter(|object| !held.contains(object)).map(|object| object.oid).collect())

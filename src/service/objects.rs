@@ -56,7 +56,8 @@ impl Session {
         match direction {
             Direction::Upload => self.upload_batch(on_ref, objects).map_err(|error| self.refusal("batch", error)),
             Direction::Download => {
-                let stored = self.store()?.stat(&objects.iter().map(|object| object.oid).collect::<Vec<_>>())?;
+                let stored =
+                    self.store()?.objects().stat(&objects.iter().map(|object| object.oid).collect::<Vec<_>>())?;
                 let answer = |(object, entry): (&Object, Option<Entry>)| {
                     check_stored(object.oid, Some(object.size), entry.map(|entry| entry.size)).map(|_| Action::Download)
                 };
@@ -77,9 +78,12 @@ impl Session {
             wanted.insert(object);
             Ok(Action::Upload)
         };
-        let answers =
-            objects.iter().zip(store.claim(objects)?).map(|(&object, present)| answer(object, present)).collect();
-        store.check_room(wanted.iter().fold(0, |sum, object| object.size.saturating_add(sum)))?;
+        let answers = objects
+            .iter()
+            .zip(store.objects().claim(objects)?)
+            .map(|(&object, present)| answer(object, present))
+            .collect();
+        store.objects().check_room(wanted.iter().fold(0, |sum, object| object.size.saturating_add(sum)))?;
         Ok(answers)
     }
 
@@ -97,7 +101,7 @@ impl Session {
         self.audited("upload", json!(object), |_| {
             self.may_write()?;
             self.check_size(object)?;
-            Ok(self.store()?.put(object, body)?)
+            Ok(self.store()?.objects().put(object, body)?)
         })
     }
 
@@ -108,11 +112,11 @@ impl Session {
 
     /// The size of a stored object, which must be `expected` if that is given.
     pub fn size(&self, oid: Oid, expected: Option<u64>) -> Result<u64> {
-        check_stored(oid, expected, self.store()?.stat(&[oid])?[0].map(|entry| entry.size))
+        check_stored(oid, expected, self.store()?.objects().stat(&[oid])?[0].map(|entry| entry.size))
     }
 
     pub fn get(&self, oid: Oid, expected: Option<u64>, offset: u64) -> Result<Content> {
-        let content = self.store()?.get(oid, offset)?.ok_or_else(|| missing(oid))?;
+        let content = self.store()?.objects().get(oid, offset)?.ok_or_else(|| missing(oid))?;
         check_stored(oid, expected, Some(content.size)).map(|_| content)
     }
 }

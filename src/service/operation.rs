@@ -9,7 +9,7 @@ use crate::store::Operation;
 
 impl Session {
     pub fn operation(&self) -> Result<Operation> {
-        self.store()?.operation()?.ok_or_else(|| Error::not_found("no operation holds this repository"))
+        self.store()?.operation_lock().holder()?.ok_or_else(|| Error::not_found("no operation holds this repository"))
     }
 
     pub fn force_off_operation(&self) -> Result<Operation> {
@@ -20,7 +20,7 @@ impl Session {
             if operation.actor != self.user() && self.rights.role != Role::Admin {
                 return Err(Error::forbidden(format!("this is {operation}; only they or an admin may force it off")));
             }
-            self.store()?.force_off(&operation)?;
+            self.store()?.operation_lock().force_release(&operation)?;
             Ok(operation)
         })
     }

@@ -49,7 +49,7 @@ impl Session {
         let needed: BTreeMap<_, _> = pointers.map(|(blob, object)| (object, &blobs[&blob])).collect();
         if !needed.is_empty() {
             // A claim, so that a gc that cannot yet see these commits keeps their objects.
-            let present = self.store()?.claim(&needed.keys().copied().collect::<Vec<_>>())?;
+            let present = self.store()?.objects().claim(&needed.keys().copied().collect::<Vec<_>>())?;
             let before = reasons.len();
             for ((object, path), _) in needed.iter().zip(present).filter(|(_, present)| !present) {
                 let path = quoted(&String::from_utf8_lossy(path));
@@ -86,8 +86,9 @@ impl Session {
 
     fn on_paths(&self, mut locks: Vec<Lock>, paths: &BTreeSet<Vec<u8>>) -> Result<Vec<Lock>> {
         let store = self.store()?;
-        let keys: BTreeSet<_> = paths.iter().filter_map(|path| lockable(path)).map(|path| store.key(&path)).collect();
-        locks.retain(|lock| keys.contains(&store.key(&lock.path)));
+        let keys: BTreeSet<_> =
+            paths.iter().filter_map(|path| lockable(path)).map(|path| store.locks().key(&path)).collect();
+        locks.retain(|lock| keys.contains(&store.locks().key(&lock.path)));
         Ok(locks)
     }
 }

@@ -106,7 +106,7 @@ impl Session {
         let signed_lifetime = lifetime.min(LONGEST_SIGNED_URL);
         if let Scope::Download(object) = scope
             && self.config.storage.redirect
-            && let Some(href) = self.store()?.signed_url(object.oid, signed_lifetime)?
+            && let Some(href) = self.store()?.objects().signed_url(object.oid, signed_lifetime)?
         {
             return Ok(Link {
                 href,

@@ -1,8 +1,9 @@
-//! Why the store said no.
+//! The errors of the store.
 
 use std::io;
 
 use super::operation::Operation;
+use crate::protocol::Status;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -14,6 +15,7 @@ pub enum Error {
     /// The stream that was to be stored failed.
     #[error("the upload broke off: {0}")]
     Source(io::Error),
+    /// There is no room for the bytes.
     #[error("{0}")]
     Full(String),
     /// This account cannot write to the repository at all.
@@ -29,11 +31,29 @@ pub enum Error {
     /// Worth another try later.
     #[error("{0}")]
     Unavailable(String),
+    /// The administrator has to fix something.
     #[error("{0}")]
     Fault(String),
 }
 
 impl Error {
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Source(_) => Status::BadRequest,
+            Self::ReadOnly(_) => Status::Forbidden,
+            Self::Mismatch(_) => Status::Unprocessable,
+            Self::Locked(_) => Status::Locked,
+            Self::Fault(_) | Self::ForcedOff => Status::ServerError,
+            Self::Busy(_) | Self::Unavailable(_) => Status::Unavailable,
+            Self::Full(_) => Status::InsufficientStorage,
+        }
+    }
+
+    #[cfg(not(feature = "s3"))]
+    pub fn built_without_s3() -> Self {
+        Self::Fault("git-lfs-host was built without the s3 feature on this server".into())
+    }
+
     /// A failed system call; `what` completes "cannot ...".
     pub(super) fn io(what: &str, error: &io::Error) -> Self {
         // tempfile wraps an error to add the absolute path, which a client must not see.

@@ -22,6 +22,11 @@ impl LockPath {
         Self::try_from(text.to_owned())
     }
 
+    /// A path as git has it. Returns `None` for one that nobody can have locked.
+    pub fn from_git(path: &[u8]) -> Option<Self> {
+        Self::parse(str::from_utf8(path).ok()?).ok()
+    }
+
     /// The same path with `/` for each of Windows' `\`, which is how a new lock stores it.
     pub fn with_slashes(&self) -> Self {
         Self::parse(&self.0.replace('\\', "/")).unwrap_or_else(|_| self.clone())

@@ -3,69 +3,13 @@
 //! An id starts with its shard's number, so one change reads one shard, and walking the shards in order
 //! lists the locks by id. That makes an id a cursor, even after its lock is gone.
 
-use std::fmt;
+use std::collections::{BTreeSet, HashSet};
 
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-
-use super::Store;
+use super::backend::LockFiles;
 use super::error::Result;
+use super::lock::{Lock, LockId};
 use super::lock_path::LockPath;
 use super::shard::Selection;
-use crate::text::{is_hex, quoted, random_hex};
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(try_from = "String")]
-pub struct LockId(String);
-
-impl LockId {
-    pub(super) fn new(path: &LockPath, digits: &str) -> Self {
-        Self(format!("{:02x}{digits}", path.shard()))
-    }
-
-    pub(super) fn shard(&self) -> u8 {
-        u8::from_str_radix(&self.0[..2], 16).expect("checked to be hex")
-    }
-
-    /// `what` is the name of the argument, for the error.
-    pub fn parse(what: &str, text: &str) -> std::result::Result<Self, String> {
-        Self::try_from(text.to_owned()).map_err(|cause| format!("bad {what} {}: {cause}", quoted(text)))
-    }
-}
-
-impl TryFrom<String> for LockId {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> std::result::Result<Self, Self::Error> {
-        let valid = (2..=64).contains(&text.len()) && is_hex(&text);
-        valid.then_some(Self(text)).ok_or("expected the hex digits of a lock's id")
-    }
-}
-
-impl fmt::Display for LockId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Lock {
-    pub id: LockId,
-    pub path: LockPath,
-    pub owner: String,
-    pub locked_at: Timestamp,
-    /// The commit that the locker said they had, which only the oldest lock API sends.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub commit: Option<String>,
-}
-
-impl Lock {
-    pub fn new(path: LockPath, owner: &str, commit: Option<String>) -> Self {
-        let path = path.with_slashes();
-        let id = LockId::new(&path, &random_hex::<15>());
-        Self { id, path, owner: owner.to_owned(), locked_at: crate::sys::now(), commit }
-    }
-}
 
 /// Which locks to list; by default, all.
 #[derive(Default)]
@@ -82,21 +26,44 @@ pub struct Page {
     pub next: Option<LockId>,
 }
 
-impl Store {
+/// The file locks of one repository.
+pub struct Locks<'a> {
+    files: &'a dyn LockFiles,
+    ignore_case: bool,
+}
+
+impl<'a> Locks<'a> {
+    pub(super) fn new(files: &'a dyn LockFiles, ignore_case: bool) -> Self {
+        Self { files, ignore_case }
+    }
+
+    /// Fails if the back end cannot be trusted to give a file to one user only.
+    pub fn check_mutual_exclusion(&self) -> Result<()> {
+        self.files.check_mutual_exclusion()
+    }
+
     /// Equal for two paths that count as one file here.
     pub fn key(&self, path: &LockPath) -> String {
         path.key(self.ignore_case)
     }
 
+    /// Those of `locks` that are on any of these paths from git.
+    pub fn on_paths(&self, mut locks: Vec<Lock>, paths: &BTreeSet<Vec<u8>>) -> Vec<Lock> {
+        let lockable = paths.iter().filter_map(|path| LockPath::from_git(path));
+        let keys: HashSet<String> = lockable.map(|path| self.key(&path)).collect();
+        locks.retain(|lock| keys.contains(&self.key(&lock.path)));
+        locks
+    }
+
     /// Stores the lock, or returns the one that is in its way.
-    pub fn lock(&self, new: &Lock) -> Result<Option<Lock>> {
+    pub fn insert(&self, new: &Lock) -> Result<Option<Lock>> {
         // No new lock has a backslash, so no writer can race this search.
         if let Some(holder) = self.backslash_locks_on(&new.path)?.pop() {
             return Ok(Some(holder));
         }
         let key = self.key(&new.path);
         let mut holder = None;
-        self.backend.update_shard(new.id.shard(), &mut |locks| {
+        self.files.update_shard(new.id.shard(), &mut |locks| {
             holder = locks.iter().find(|lock| self.key(&lock.path) == key).cloned();
             if holder.is_none() {
                 locks.push(new.clone());
@@ -108,9 +75,9 @@ impl Store {
     }
 
     /// Removes the lock, and says whether it was still there.
-    pub fn unlock(&self, old: &Lock) -> Result<bool> {
+    pub fn remove(&self, old: &Lock) -> Result<bool> {
         let mut was_there = false;
-        self.backend.update_shard(old.id.shard(), &mut |locks| {
+        self.files.update_shard(old.id.shard(), &mut |locks| {
             let is_there = locks.extract_if(.., |lock| lock.id == old.id).count() > 0;
             // A write whose reply was lost is tried again, and then finds nothing.
             was_there |= is_there;
@@ -119,7 +86,7 @@ impl Store {
         Ok(was_there)
     }
 
-    pub fn all_locks(&self) -> Result<Vec<Lock>> {
+    pub fn all(&self) -> Result<Vec<Lock>> {
         self.list(&Query::default()).map(|page| page.locks)
     }
 
@@ -142,10 +109,29 @@ impl Store {
         Ok(Page { locks, next })
     }
 
+    /// Stores locks from another store with their ids, and removes the `obsolete` ones. A lock whose file is locked
+    /// here already is left out. `before_each_shard` can stop the work.
+    pub fn import(&self, new: &[Lock], obsolete: &[Lock], before_each_shard: &dyn Fn() -> Result<()>) -> Result<()> {
+        let obsolete_ids: BTreeSet<&LockId> = obsolete.iter().map(|lock| &lock.id).collect();
+        let shards: BTreeSet<u8> = new.iter().chain(obsolete).map(|lock| lock.id.shard()).collect();
+        for number in shards {
+            before_each_shard()?;
+            self.files.update_shard(number, &mut |locks| {
+                let before = locks.clone();
+                locks.retain(|lock| !obsolete_ids.contains(&lock.id));
+                let taken: HashSet<String> = locks.iter().map(|lock| self.key(&lock.path)).collect();
+                let fits = |lock: &&Lock| lock.id.shard() == number && !taken.contains(&self.key(&lock.path));
+                locks.extend(new.iter().filter(fits).cloned());
+                *locks != before
+            })?;
+        }
+        Ok(())
+    }
+
     /// Reads shards in order, until more than `limit` wanted locks are found.
     fn find(&self, shards: &Selection, limit: usize, is_wanted: impl Fn(&Lock) -> bool) -> Result<Vec<Lock>> {
         let mut locks = Vec::new();
-        self.backend.read_shards(shards, &mut |shard| {
+        self.files.read_shards(shards, &mut |shard| {
             locks.extend(shard.into_iter().filter(&is_wanted));
             locks.len() <= limit
         })?;

@@ -1,20 +1,24 @@
-//! The operation lock, which the server takes on a whole repository for a gc, a repair or a migration.
+//! The *operation lock*: a lock on a whole repository, which the server takes for a gc, a repair or a migration. It
+//! has nothing to do with the file locks that users take.
 //!
-//! While it is held, readers go on and writers wait, then give up. It ends when it is dropped, when its
-//! process dies, or when it is forced off; the work finds that out at its next step.
+//! The holder does its work in short *steps*. Both back ends guarantee the following:
+//!
+//! - Readers never look at the lock, so downloads and listings go on.
+//! - A writer (an upload, a claim, a change of file locks) waits a few seconds for the lock, and then fails.
+//! - If a write succeeds, every step that starts later sees it. So a step can decide by what it reads, without a
+//!   successful writer relying on something that the step then removes.
+//! - The lock ends when its guard is dropped, when its process dies, or when an administrator forces it off. In the
+//!   last case the holder's current or next step fails.
+//!
+//! `disk/operation.rs` does this with flocks, and `s3/operation.rs` with a lease.
 
 use std::fmt;
-use std::thread::sleep;
-use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::Store;
-use super::error::{Error, Result};
+use crate::sys;
 use crate::text::random_hex;
-
-const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Intent {
@@ -25,7 +29,7 @@ pub enum Intent {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Operation {
-    /// Tells this taking of the lock from any other.
+    /// Distinguishes this acquisition of the lock from any other.
     pub(super) id: String,
     pub actor: String,
     pub intent: Intent,
@@ -33,6 +37,10 @@ pub struct Operation {
 }
 
 impl Operation {
+    pub(super) fn new(actor: &str, intent: Intent) -> Self {
+        Self { id: random_hex::<16>(), actor: actor.to_owned(), intent, created: sys::now() }
+    }
+
     /// The form in which clients and administrators see it.
     pub fn to_json(&self) -> serde_json::Value {
         serde_json::json!({
@@ -52,42 +60,5 @@ impl fmt::Display for Operation {
             Intent::Migrate => "a migration",
         };
         write!(f, "{work} that {} started at {}", self.actor, self.created)
-    }
-}
-
-/// The lock in the hands of its holder. Dropping it releases it.
-pub trait Held {
-    /// Does one part of the work with no writer under way. Fails if the lock was forced off, perhaps
-    /// during the work.
-    fn step(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<()>;
-}
-
-impl Store {
-    pub fn operation(&self) -> Result<Option<Operation>> {
-        self.backend.operation()
-    }
-
-    pub fn begin(&self, actor: &str, intent: Intent) -> Result<Box<dyn Held + '_>> {
-        let operation =
-            Operation { id: random_hex::<16>(), actor: actor.to_owned(), intent, created: crate::sys::now() };
-        patiently(|| self.backend.begin(&operation))
-    }
-
-    /// Forces this operation's lock off, if it is still held.
-    pub fn force_off(&self, operation: &Operation) -> Result<()> {
-        self.backend.force_off(operation)
-    }
-}
-
-/// Tries again for a few seconds while an operation is in the way.
-pub(super) fn patiently<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let start = Instant::now();
-    loop {
-        match attempt() {
-            Err(Error::Locked(_)) if start.elapsed() < PATIENCE => {
-                sleep(start.elapsed() / 8 + Duration::from_millis(5))
-            }
-            outcome => return outcome,
-        }
     }
 }

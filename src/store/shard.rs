@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::error::{Error, Result};
-use super::locks::Lock;
+use super::lock::Lock;
 use crate::text::is_hex;
 
 /// Which lock files to read.
@@ -47,10 +47,10 @@ pub fn decode(bytes: Option<&[u8]>, folder: &str, shard: u8) -> Result<Vec<Lock>
     let mut locks: Vec<Lock> =
         serde_json::from_str(text).map_err(|error| damaged(&format!("at line {}", error.line())))?;
     locks.sort_by(|a, b| a.id.cmp(&b.id));
-    let sound = |lock: &Lock| {
+    let is_valid = |lock: &Lock| {
         lock.id.shard() == shard && (1..=255).contains(&lock.owner.len()) && !lock.owner.contains(char::is_control)
     };
-    if !locks.iter().all(sound) || locks.windows(2).any(|pair| pair[0].id == pair[1].id) {
+    if !locks.iter().all(is_valid) || locks.windows(2).any(|pair| pair[0].id == pair[1].id) {
         return Err(damaged("a lock has a bad id or owner"));
     }
     Ok(locks)

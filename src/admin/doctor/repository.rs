@@ -71,8 +71,8 @@ fn unborn_default(repo: &Repo) -> Result<Option<String>> {
 fn check_store(session: &Session, subject: &str, findings: &mut Findings) -> Result<()> {
     let store = session.store()?;
     store.entries(Area::Objects)?;
-    store.all_locks()?;
-    store.check_locking()?;
+    store.locks().all()?;
+    store.locks().check_mutual_exclusion()?;
     let least = session.config.storage.min_free;
     if let Some(free) = store.free_space()?.filter(|&free| free <= least) {
         let message = format!(

@@ -1,14 +1,14 @@
-//! Waiting for a flock, but not for ever. The kernel releases a flock when its holder dies.
+//! Waiting for a flock, with a time limit. The kernel releases a flock when its holder dies.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use super::files::Files;
+use super::writer::Writer;
 use crate::store::error::{Error, Result};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(2);
 
 /// Released when dropped.
@@ -18,20 +18,20 @@ pub struct Flock {
 }
 
 impl Flock {
-    pub fn exclusive(files: &Files, name: &str) -> Result<Self> {
-        Self::wait(files, name, fs2::FileExt::try_lock_exclusive)
+    pub fn exclusive(writer: &Writer, name: &str) -> Result<Self> {
+        Self::wait(writer, name, fs2::FileExt::try_lock_exclusive)
     }
 
-    pub fn shared(files: &Files, name: &str) -> Result<Self> {
-        Self::wait(files, name, fs2::FileExt::try_lock_shared)
+    pub fn shared(writer: &Writer, name: &str) -> Result<Self> {
+        Self::wait(writer, name, fs2::FileExt::try_lock_shared)
     }
 
-    fn wait(files: &Files, name: &str, attempt: fn(&File) -> io::Result<()>) -> Result<Self> {
-        let file = files.open_for_flock(name)?;
-        let deadline = Instant::now() + PATIENCE;
-        while !taken(name, attempt(&file))? {
+    fn wait(writer: &Writer, name: &str, attempt: fn(&File) -> io::Result<()>) -> Result<Self> {
+        let file = writer.open_for_flock(name)?;
+        let deadline = Instant::now() + TIMEOUT;
+        while !was_acquired(name, attempt(&file))? {
             if Instant::now() > deadline {
-                let seconds = PATIENCE.as_secs();
+                let seconds = TIMEOUT.as_secs();
                 return Err(Error::Unavailable(format!(
                     "another writer has held {name} for {seconds} seconds; try again"
                 )));
@@ -42,7 +42,8 @@ impl Flock {
     }
 }
 
-pub fn taken(name: &str, attempt: io::Result<()>) -> Result<bool> {
+/// Interprets an attempt to take a flock without blocking.
+pub fn was_acquired(name: &str, attempt: io::Result<()>) -> Result<bool> {
     match attempt {
         Ok(()) => Ok(true),
         Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(false),

@@ -1,4 +1,4 @@
-//! The locks of scutiger and of Charm's server: files `lfs/locks/HEX` that hold `v1:UNIX_TIME:PATH`
+//! Legacy locks: those of scutiger and of Charm's server: files `lfs/locks/HEX` that hold `v1:UNIX_TIME:PATH`
 //! and belong to the locker's account.
 
 use std::collections::{BTreeMap, HashMap};
@@ -8,39 +8,40 @@ use std::os::unix::fs::MetadataExt;
 use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
-use super::Disk;
+use super::handle::Disk;
 use crate::store::error::{Error, Result};
+use crate::store::lock::{Lock, LockId};
 use crate::store::lock_path::LockPath;
-use crate::store::locks::{Lock, LockId};
 use crate::sys;
 use crate::text::{hex, is_hex, random_hex};
 
-const FOLDER: &str = "lfs/locks";
+const DIRECTORY: &str = "lfs/locks";
 
 fn names(disk: &Disk) -> Result<Vec<String>> {
     // Those servers also keep `HEX.lock` files here while they write.
-    Ok(disk.names(FOLDER)?.into_iter().filter(|name| is_hex(name)).collect())
+    Ok(disk.names(DIRECTORY)?.into_iter().filter(|name| is_hex(name)).collect())
 }
 
 pub fn exist(disk: &Disk) -> bool {
     names(disk).is_ok_and(|names| !names.is_empty())
 }
 
-/// All of them, by our shard.
+/// All legacy locks, grouped by the shard that they belong to in our layout.
 pub fn read(disk: &Disk) -> Result<BTreeMap<u8, Vec<Lock>>> {
     let mut shards: BTreeMap<u8, Vec<Lock>> = BTreeMap::new();
     let mut accounts = HashMap::new();
     for name in names(disk)? {
-        let file = format!("{FOLDER}/{name}");
-        let metadata = disk.if_there(&file, fs::metadata(disk.repo.dir.join(&file)))?;
+        let file = format!("{DIRECTORY}/{name}");
+        let metadata = disk.metadata(&file)?;
         let (Some(metadata), Some(bytes)) = (metadata, disk.read(&file)?) else { continue };
         let damaged =
             || Error::Fault(format!("the lock file {file}, from another server, is damaged; mend or remove it"));
         let (locked_at, path) = parse(&bytes).ok_or_else(damaged)?;
-        // A path that we would refuse is no file's, so its lock guards nothing.
+        // A path that we would refuse cannot name a file, so its lock protects nothing.
         let Ok(path) = LockPath::parse(&path) else { continue };
-        // The same id at each reading, so that it holds before and after the takeover.
-        let id = LockId::new(&path, &hex(&Sha256::new().chain_update(name).chain_update(&bytes).finalize()[..15]));
+        // The id is derived from the file, so it is the same before and after the import.
+        let digest = Sha256::new().chain_update(name).chain_update(&bytes).finalize();
+        let id = LockId::new(&path, &hex(&digest[..15]));
         let owner = accounts.entry(metadata.uid()).or_insert_with(|| sys::account_name(metadata.uid())).clone();
         shards.entry(id.shard()).or_default().push(Lock { id, path, owner, locked_at, commit: None });
     }
@@ -55,9 +56,9 @@ pub fn parse(bytes: &[u8]) -> Option<(Timestamp, String)> {
 }
 
 /// One rename retires them all, whoever owns each file, and deletes nothing.
-pub fn put_away(disk: &Disk) -> Result<()> {
-    let folder = disk.repo.dir.join(FOLDER);
-    fs::rename(&folder, folder.with_extension(format!("imported-{}", random_hex::<4>())))
-        .map_err(|error| Error::io(&format!("rename {FOLDER}"), &error))?;
-    disk.files()?.sync_folder("lfs")
+pub fn retire(disk: &Disk) -> Result<()> {
+    let directory = disk.absolute(DIRECTORY);
+    fs::rename(&directory, directory.with_extension(format!("imported-{}", random_hex::<4>())))
+        .map_err(|error| Error::io(&format!("rename {DIRECTORY}"), &error))?;
+    disk.writer()?.sync_directory("lfs")
 }

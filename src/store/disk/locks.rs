@@ -1,72 +1,82 @@
-//! The lock files on disk: a writer takes the flock, rewrites one and renames it into place.
+//! The lock files on disk. A writer takes the mutex, rewrites one file and renames it into place.
 
 use std::collections::BTreeSet;
 
 use super::flock::Flock;
-use super::{Disk, LOCKS, legacy};
+use super::handle::Disk;
+use super::layout::{LOCKS, MUTEX};
+use super::legacy;
+use super::operation::admit_writer;
+use crate::store::backend::LockFiles;
 use crate::store::error::Result;
-use crate::store::locks::Lock;
+use crate::store::lock::Lock;
 use crate::store::shard;
 
-pub const FLOCK: &str = "lfs/host/flock";
-
-pub fn read(disk: &Disk, shards: &shard::Selection, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
-    // Another server's locks are read first: a takeover writes ours before it puts those away.
-    let mut foreign = legacy::read(disk)?;
-    let mut numbers = shards.numbers.clone();
-    if shards.is_worth_a_listing() {
-        let existing: BTreeSet<u8> = disk.names(LOCKS)?.iter().filter_map(|name| shard::number(name)).collect();
-        numbers.retain(|number| existing.contains(number) || foreign.contains_key(number));
-    }
-    for number in numbers {
-        let mut locks = shards.decode(disk.read(&shard::path(LOCKS, number))?.as_deref(), LOCKS, number)?;
-        merge(&mut locks, foreign.remove(&number).unwrap_or_default());
-        if !visit(locks) {
-            break;
+impl LockFiles for Disk {
+    fn read_shards(&self, shards: &shard::Selection, visit: &mut dyn FnMut(Vec<Lock>) -> bool) -> Result<()> {
+        // An import writes our files before it retires the legacy ones. Reading in the opposite order misses no lock.
+        let mut legacy_locks = legacy::read(self)?;
+        let mut numbers = shards.numbers.clone();
+        if shards.is_worth_a_listing() {
+            let existing: BTreeSet<u8> = self.names(LOCKS)?.iter().filter_map(|name| shard::number(name)).collect();
+            numbers.retain(|number| existing.contains(number) || legacy_locks.contains_key(number));
         }
+        for number in numbers {
+            let bytes = self.read(&shard::path(LOCKS, number))?;
+            let mut locks = shards.decode(bytes.as_deref(), LOCKS, number)?;
+            merge(&mut locks, legacy_locks.remove(&number).unwrap_or_default());
+            if !visit(locks) {
+                break;
+            }
+        }
+        Ok(())
     }
-    Ok(())
+
+    fn update_shard(&self, number: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bool) -> Result<()> {
+        let _gate = admit_writer(self)?;
+        let _mutex = lock_and_import_legacy(self)?;
+        rewrite(self, number, change)
+    }
+
+    fn check_mutual_exclusion(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
-pub fn update(disk: &Disk, number: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bool) -> Result<()> {
-    let _flock = take_over(disk)?;
-    rewrite(disk, number, change)
-}
-
-/// Takes the flock, and moves another server's locks into our files.
-pub fn take_over(disk: &Disk) -> Result<Flock> {
-    let flock = Flock::exclusive(disk.files()?, FLOCK)?;
-    let foreign = legacy::read(disk)?;
-    if !foreign.is_empty() {
-        for (number, foreign) in foreign {
+/// Takes the mutex, and moves another server's locks into our files.
+pub fn lock_and_import_legacy(disk: &Disk) -> Result<Flock> {
+    let mutex = Flock::exclusive(disk.writer()?, MUTEX)?;
+    let legacy_locks = legacy::read(disk)?;
+    if !legacy_locks.is_empty() {
+        for (number, imported) in legacy_locks {
             rewrite(disk, number, &mut |locks| {
-                merge(locks, foreign.clone());
+                merge(locks, imported.clone());
                 true
             })?;
         }
-        legacy::put_away(disk)?;
+        legacy::retire(disk)?;
     }
-    Ok(flock)
+    Ok(mutex)
 }
 
 fn rewrite(disk: &Disk, number: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bool) -> Result<()> {
-    let (before, mut locks) = load(disk, number)?;
+    let file = shard::path(LOCKS, number);
+    let old_bytes = disk.read(&file)?;
+    let mut locks = shard::decode(old_bytes.as_deref(), LOCKS, number)?;
     if !change(&mut locks) {
         return Ok(());
     }
-    let (files, file) = (disk.files()?, shard::path(LOCKS, number));
-    files.publish(&file, &shard::encode(&mut locks))?;
-    files.sync_folder(LOCKS).inspect_err(|_| match before {
-        // The client is told that it failed, so it must not stay.
-        Some(bytes) => drop(files.replace(&file, &bytes)),
-        None => drop(files.remove(&file)),
-    })
-}
-
-fn load(disk: &Disk, number: u8) -> Result<(Option<Vec<u8>>, Vec<Lock>)> {
-    let bytes = disk.read(&shard::path(LOCKS, number))?;
-    let locks = shard::decode(bytes.as_deref(), LOCKS, number)?;
-    Ok((bytes, locks))
+    let writer = disk.writer()?;
+    writer.publish(&file, &shard::encode(&mut locks))?;
+    let synced = writer.sync_directory(LOCKS);
+    if synced.is_err() {
+        // The client is told that the change failed, so it must not stay.
+        let _ = match old_bytes {
+            Some(bytes) => writer.replace(&file, &bytes),
+            None => writer.remove(&file),
+        };
+    }
+    synced
 }
 
 fn merge(locks: &mut Vec<Lock>, more: Vec<Lock>) {

@@ -1,177 +1,206 @@
 //! Objects on disk, as plain files where git-lfs itself keeps them.
+//!
+//! An upload becomes durable in these steps, and the client gets its reply only after the last one:
+//!
+//! 1. The bytes go into a temporary file while their size and SHA-256 are checked.
+//! 2. The object's directory is created if necessary. The file is synced, and so is the parent of each new directory.
+//! 3. The writer passes the operation lock's gate, and renames the file to the object's name.
+//! 4. The object's directory is synced, which makes the name durable. If that fails, the rename is undone.
+//!
+//! A crash before step 3 leaves only a temporary file, which a later writer removes. A crash after it leaves a whole
+//! and valid object, though perhaps not a durable one, so `claim` syncs a recent name before a push relies on it.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::ErrorKind::{AlreadyExists, NotFound, PermissionDenied, Unsupported};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use jiff::Timestamp;
+use tempfile::NamedTempFile;
 
-use super::files::parent;
 use super::flock::Flock;
-use super::operation::{self, GATE};
-use super::{Disk, OBJECTS, legacy, locks};
+use super::handle::Disk;
+use super::layout::{GATE, entry_path, object_path, parent};
+use super::operation::admit_writer;
+use super::{legacy, locks};
 use crate::object::{Object, Oid};
-use crate::store::checked;
+use crate::store::backend::Objects;
 use crate::store::entry::{Area, Content, Entry, Reader};
 use crate::store::error::{Error, Result};
+use crate::store::verify;
 use crate::sys;
 
-/// How often a long upload starts write-back and looks at the free space.
-const STRIDE: u64 = 8 << 20;
+/// After each this many bytes, a long upload starts write-back and checks the free space.
+const WRITEBACK_INTERVAL: u64 = 8 << 20;
 
-/// How far behind a long upload its pages are given back, which leaves the disk time to take them. The upload then
-/// goes through the same memory again and again: faster than through fresh memory, and it evicts nobody's cache.
-const CACHED: u64 = 2 * STRIDE;
+/// How far behind a long upload its pages are dropped from the cache, which leaves the disk time to take them. The
+/// upload then reuses the same memory: that is faster than touching fresh memory, and it evicts nobody's cache.
+const KEPT_IN_CACHE: u64 = 2 * WRITEBACK_INTERVAL;
 
 /// By this age the kernel has written a name to the disk by itself.
-const SETTLED_SECONDS: i64 = 120;
+const SECONDS_UNTIL_DURABLE: i64 = 120;
 
-pub fn path(oid: Oid) -> String {
-    format!("{OBJECTS}/{}", oid.fan_out())
-}
-
-pub fn stat(disk: &Disk, oid: Oid) -> Result<Option<Entry>> {
-    Ok(size_and_time(disk, &path(oid))?.map(|(size, modified)| Entry { oid, size, modified }))
-}
-
-pub fn size_and_time(disk: &Disk, file: &str) -> Result<Option<(u64, Timestamp)>> {
-    let metadata = disk.if_there(file, fs::metadata(disk.repo.dir.join(file)))?.filter(fs::Metadata::is_file);
-    Ok(metadata
-        .map(|file| (file.len(), Timestamp::new(file.mtime(), file.mtime_nsec() as i32).unwrap_or(Timestamp::MAX))))
-}
-
-pub fn get(disk: &Disk, oid: Oid, offset: u64) -> Result<Option<Content>> {
-    let name = path(oid);
-    let opened = File::open(disk.repo.dir.join(&name)).and_then(|mut file| {
-        let metadata = file.metadata()?;
-        if !metadata.is_file() {
-            return Err(NotFound.into());
-        } else if offset > 0 {
-            file.seek(SeekFrom::Start(offset))?;
-        }
-        Ok(Content { size: metadata.len(), reader: Reader::File(file) })
-    });
-    disk.if_there(&name, opened)
-}
-
-pub fn claim(disk: &Disk, objects: &[Object]) -> Result<Vec<bool>> {
-    let _gate = operation::pass(disk)?;
-    let files = disk.files()?;
-    let now = Timestamp::now().as_second();
-    let mut unsettled = BTreeSet::new();
-    let mut present = Vec::with_capacity(objects.len());
-    for object in objects {
-        let entry = stat(disk, object.oid)?.filter(|entry| entry.size == object.size);
-        present.push(entry.is_some());
-        let Some(entry) = entry else { continue };
-        let file = path(object.oid);
-        if sys::touch(&disk.repo.dir.join(&file)).is_err() {
-            // Another account's file may not be ours to touch.
-            let mark = format!("lfs/{}", Area::Claims.path(&entry));
-            files.settle(files.make_folder(parent(&mark))?)?;
-            files.publish(&mark, b"")?;
-        }
-        // Its writer may have been killed between the rename and the sync.
-        if now - entry.modified.as_second() < SETTLED_SECONDS {
-            unsettled.insert(parent(&file).to_owned());
-        }
+impl Objects for Disk {
+    fn stat(&self, oids: &[Oid]) -> Result<Vec<Option<Entry>>> {
+        oids.iter().map(|&oid| stat_one(self, oid)).collect()
     }
-    unsettled.iter().try_for_each(|folder| files.sync_folder(folder))?;
-    Ok(present)
+
+    fn claim(&self, objects: &[Object]) -> Result<Vec<bool>> {
+        let _gate = admit_writer(self)?;
+        let now = Timestamp::now().as_second();
+        let mut directories_to_sync = BTreeSet::new();
+        let mut present = Vec::with_capacity(objects.len());
+        for object in objects {
+            let entry = stat_one(self, object.oid)?.filter(|entry| entry.size == object.size);
+            present.push(entry.is_some());
+            let Some(entry) = entry else { continue };
+            record_claim(self, &entry)?;
+            // Its writer may have been killed between the rename and the sync.
+            if now - entry.modified.as_second() < SECONDS_UNTIL_DURABLE {
+                directories_to_sync.insert(parent(&object_path(entry.oid)).to_owned());
+            }
+        }
+        for directory in directories_to_sync {
+            self.writer()?.sync_directory(&directory)?;
+        }
+        Ok(present)
+    }
+
+    fn check_room(&self, bytes: u64) -> Result<()> {
+        let spare = self.available_space()?.saturating_sub(self.storage.min_free);
+        if bytes > spare {
+            let cause =
+                format!("the server has no room for {bytes} more bytes, only for {spare} above storage.minFree");
+            return Err(Error::Full(format!("{cause}; ask its administrator to make room")));
+        }
+        Ok(())
+    }
+
+    fn put(&self, object: Object, body: &mut dyn Read) -> Result<()> {
+        prepare_first_upload(self)?;
+        self.check_room(object.size)?;
+        let temporary = self.writer()?.temporary_file()?;
+        receive(self, object, body, temporary.as_file())?;
+        commit(self, object.oid, temporary)
+    }
+
+    fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>> {
+        let path = object_path(oid);
+        let opened = File::open(self.absolute(&path)).and_then(|mut file| {
+            let metadata = file.metadata()?;
+            if !metadata.is_file() {
+                return Err(NotFound.into());
+            }
+            if offset > 0 {
+                file.seek(SeekFrom::Start(offset))?;
+            }
+            Ok(Content { size: metadata.len(), reader: Reader::File(file) })
+        });
+        self.if_exists(&path, opened)
+    }
+
+    fn signed_url(&self, _: Oid, _lifetime: Duration) -> Result<Option<String>> {
+        Ok(None)
+    }
 }
 
-pub fn free_space(disk: &Disk) -> Result<u64> {
-    // `lfs` may be a link to another disk, or not be there yet.
-    let free = fs2::available_space(disk.repo.dir.join("lfs")).or_else(|_| fs2::available_space(&disk.repo.dir));
-    free.map_err(|error| Error::io("find its free space", &error))
+fn stat_one(disk: &Disk, oid: Oid) -> Result<Option<Entry>> {
+    Ok(disk.size_and_time(&object_path(oid))?.map(|(size, modified)| Entry { oid, size, modified }))
 }
 
-pub fn check_room(disk: &Disk, bytes: u64) -> Result<()> {
-    let spare = free_space(disk)?.saturating_sub(disk.storage.min_free);
-    if bytes > spare {
-        let cause = format!("the server has no room for {bytes} more bytes, only for {spare} above storage.minFree");
-        return Err(Error::Full(format!("{cause}; ask its administrator to make room")));
+/// Makes an object count as new: by its modification time, or by a marker if it is another account's file.
+fn record_claim(disk: &Disk, entry: &Entry) -> Result<()> {
+    if sys::touch(&disk.absolute(&object_path(entry.oid))).is_err() {
+        let marker = entry_path(Area::Claims, entry);
+        disk.writer()?.create_directory(parent(&marker))?;
+        disk.writer()?.publish(&marker, b"")?;
     }
     Ok(())
 }
 
-/// Writes aside, checks, syncs, renames and syncs again.
-pub fn put(disk: &Disk, object: Object, body: &mut dyn Read) -> Result<()> {
-    // An early refusal spares an HTTP client from sending the bytes. Later uploads are over SSH, which sends them anyway.
-    if !disk.has_uploaded.load(Ordering::Relaxed) {
-        // Only for a moment: an operation must not have to wait for a slow client.
-        let _gate = operation::pass(disk)?;
-        if legacy::exist(disk) {
-            // An upload needs no lock, so it goes on if this fails; the next lock request tells why.
-            drop(locks::take_over(disk));
-        }
-        disk.has_uploaded.store(true, Ordering::Relaxed);
+/// Checks the operation lock early, which spares an HTTP client from sending the bytes. Only SSH sends more than one
+/// upload to one open store, and there the bytes arrive anyway.
+fn prepare_first_upload(disk: &Disk) -> Result<()> {
+    if disk.has_uploaded.load(Ordering::Relaxed) {
+        return Ok(());
     }
-    check_room(disk, object.size)?;
-    let files = disk.files()?;
-    let name = path(object.oid);
-    let failed = |error: io::Error| Error::io(&format!("write {name}"), &error);
-    let aside = files.aside()?;
-    receive(disk, object, body, aside.as_file(), &failed)?;
-    let leaf = parent(&name);
-    // The folder is made before the file is synced, so that a journal can commit both at once.
-    let unsynced = files.make_folder(leaf)?;
-    files.sync(aside.as_file()).map_err(failed)?;
-    files.settle(unsynced)?;
-
-    let gate = operation::pass(disk)?;
-    let target = disk.repo.dir.join(&name);
-    let ours = aside.as_file().metadata().map_err(failed)?;
-    // Whether the name is new is learnt in the same step, or `withdraw` could take what another writer was promised.
-    let (named, is_new) = match aside.persist_noclobber(&target) {
-        // The last two come from file systems that can only rename over a name.
-        Err(refused) if matches!(refused.error.kind(), AlreadyExists | PermissionDenied | Unsupported) => {
-            (refused.file.persist(&target), false)
-        }
-        named => (named, true),
-    };
-    let _file = named.map_err(|error| failed(error.error))?;
-    let synced = files.sync_folder(leaf);
-    drop(gate);
-    if synced.is_err() && is_new {
-        withdraw(disk, &name, &ours);
+    // The gate is held only for a moment, because an operation must not have to wait for a slow client.
+    let _gate = admit_writer(disk)?;
+    if legacy::exist(disk) {
+        // An upload needs no file lock, so it goes on if the import fails. The next lock request reports why.
+        let _ = locks::lock_and_import_legacy(disk);
     }
-    synced
+    disk.has_uploaded.store(true, Ordering::Relaxed);
+    Ok(())
 }
 
-/// Writes and checks the bytes, and has the disk start on them, so that their sync has little left to wait for.
-fn receive(
-    disk: &Disk,
-    object: Object,
-    body: &mut dyn Read,
-    file: &File,
-    failed: &dyn Fn(io::Error) -> Error,
-) -> Result<()> {
+fn write_error(oid: Oid, error: &io::Error) -> Error {
+    Error::io(&format!("write {}", object_path(oid)), error)
+}
+
+/// Step 1. It has the disk start on the bytes early, so that the final sync has little left to wait for.
+fn receive(disk: &Disk, object: Object, body: &mut dyn Read, file: &File) -> Result<()> {
     let (mut written, mut flushed) = (0, 0);
-    checked::copy(object, body, &mut |block| {
-        file.write_all_at(block, written).map_err(failed)?;
+    verify::copy(object, body, &mut |block| {
+        file.write_all_at(block, written).map_err(|error| write_error(object.oid, &error))?;
         written += block.len() as u64;
-        if written - flushed < STRIDE && written < object.size {
+        let remaining = object.size - written;
+        if remaining > 0 && written - flushed < WRITEBACK_INTERVAL {
             return Ok(());
         }
         if disk.storage.fsync {
             sys::start_writeback(file, flushed..written);
-            sys::uncache(file, flushed.saturating_sub(CACHED)..written.saturating_sub(CACHED));
+            sys::uncache(file, flushed.saturating_sub(KEPT_IN_CACHE)..written.saturating_sub(KEPT_IN_CACHE));
         }
         flushed = written;
-        if written < object.size { check_room(disk, object.size - written) } else { Ok(()) }
+        if remaining > 0 { disk.check_room(remaining) } else { Ok(()) }
     })
 }
 
-/// Takes back an object whose name did not reach the disk, unless another writer has replaced or claimed it.
-fn withdraw(disk: &Disk, name: &str, ours: &fs::Metadata) {
-    let target = disk.repo.dir.join(name);
+/// Steps 2 to 4.
+fn commit(disk: &Disk, oid: Oid, temporary: NamedTempFile) -> Result<()> {
+    let failed = |error: io::Error| write_error(oid, &error);
+    let writer = disk.writer()?;
+    let path = object_path(oid);
+    // The directory is created before the file is synced, so that a journal can commit both at once.
+    let unsynced = writer.create_directory_unsynced(parent(&path))?;
+    writer.sync(temporary.as_file()).map_err(failed)?;
+    writer.sync_parent(unsynced)?;
+
+    let gate = admit_writer(disk)?;
+    let ours = temporary.as_file().metadata().map_err(failed)?;
+    let target = disk.absolute(&path);
+    let (_file, name_is_new) = rename_into_place(temporary, &target).map_err(failed)?;
+    let synced = writer.sync_directory(parent(&path));
+    drop(gate);
+    if synced.is_err() && name_is_new {
+        undo_rename(disk, &target, &ours);
+    }
+    synced
+}
+
+/// Also returns whether the name is new. That must be learned in the rename itself, or `undo_rename` could remove an
+/// object for which another writer has just reported success.
+fn rename_into_place(temporary: NamedTempFile, target: &Path) -> io::Result<(File, bool)> {
+    match temporary.persist_noclobber(target) {
+        Ok(file) => Ok((file, true)),
+        // The last two come from file systems that can only rename over a name.
+        Err(refused) if matches!(refused.error.kind(), AlreadyExists | PermissionDenied | Unsupported) => {
+            Ok((refused.file.persist(target)?, false))
+        }
+        Err(refused) => Err(refused.error),
+    }
+}
+
+/// Removes an object whose name did not become durable, unless another writer has replaced or claimed it since.
+fn undo_rename(disk: &Disk, target: &Path, ours: &fs::Metadata) {
     let identity = |file: &fs::Metadata| (file.ino(), file.modified().ok());
-    if let Ok(_gate) = disk.files().and_then(|files| Flock::exclusive(files, GATE))
-        && fs::metadata(&target).is_ok_and(|now| identity(&now) == identity(ours))
+    if let Ok(_gate) = disk.writer().and_then(|writer| Flock::exclusive(writer, GATE))
+        && fs::metadata(target).is_ok_and(|current| identity(&current) == identity(ours))
     {
         let _ = fs::remove_file(target);
     }

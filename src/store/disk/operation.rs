@@ -1,88 +1,99 @@
-//! The operation lock on disk.
+//! The operation lock on disk. It consists of two files.
 //!
-//! Its record counts only while its holder has a flock on it, so it dies with the process. Writers hold
-//! the gate shared while they change something, and each step of an operation holds it alone. So the two
-//! never overlap, even at the moment when the lock is forced off.
+//! The *record* says which operation holds the lock. It counts only while its creator has a flock on it, so the lock
+//! ends with the process. Forcing the lock off removes the record.
+//!
+//! The *gate* is an empty file. A writer holds a shared flock on it for the moment in which it changes the store, and
+//! each step of an operation holds an exclusive one. So a write and a step never overlap, even at the moment when the
+//! lock is forced off. A writer checks the record after it has the gate, so none starts between two steps either.
 
 use std::fs::File;
 use std::io::Read;
 use std::sync::atomic::Ordering;
 
-use super::Disk;
-use super::flock::{Flock, taken};
-use super::locks::FLOCK;
+use super::flock::{Flock, was_acquired};
+use super::handle::Disk;
+use super::layout::{GATE, MUTEX, OPERATION};
+use crate::store::backend::{OperationGuard, OperationLock, retry_while_locked};
 use crate::store::error::{Error, Result};
-use crate::store::operation::{Held, Operation, patiently};
+use crate::store::operation::Operation;
 
-pub const GATE: &str = "lfs/host/gate";
-const RECORD: &str = "lfs/host/operation";
-
-/// Lets a writer in once no operation is under way.
-pub fn pass(disk: &Disk) -> Result<Flock> {
-    if disk.holding.load(Ordering::Relaxed) {
-        return Flock::shared(disk.files()?, GATE);
+/// Waits until no operation is under way. The writer must keep the result while it changes the store.
+pub fn admit_writer(disk: &Disk) -> Result<Flock> {
+    if disk.holds_operation_lock.load(Ordering::Relaxed) {
+        return Flock::shared(disk.writer()?, GATE);
     }
-    patiently(|| {
-        refuse_if_held(disk)?;
-        let gate = Flock::shared(disk.files()?, GATE)?;
-        refuse_if_held(disk)?;
+    retry_while_locked(|| {
+        // The first check saves waiting for the gate during a long step.
+        fail_if_held(disk)?;
+        let gate = Flock::shared(disk.writer()?, GATE)?;
+        fail_if_held(disk)?;
         // A migration may have ended since this store was opened.
         disk.check_location()?;
         Ok(gate)
     })
 }
 
-fn refuse_if_held(disk: &Disk) -> Result<()> {
-    current(disk)?.map_or(Ok(()), |operation| Err(Error::Locked(operation)))
-}
-
-pub fn current(disk: &Disk) -> Result<Option<Operation>> {
-    let Some(mut file) = disk.if_there(RECORD, File::open(disk.repo.dir.join(RECORD)))? else { return Ok(None) };
-    if taken(RECORD, fs2::FileExt::try_lock_shared(&file))? {
-        return Ok(None);
+fn fail_if_held(disk: &Disk) -> Result<()> {
+    match disk.holder()? {
+        Some(operation) => Err(Error::Locked(operation)),
+        None => Ok(()),
     }
-    let mut bytes = Vec::new();
-    disk.if_there(RECORD, file.read_to_end(&mut bytes))?;
-    serde_json::from_slice(&bytes).map(Some).map_err(|_| Error::Fault(format!("{RECORD} is damaged; remove it")))
 }
 
-pub fn begin<'a>(disk: &'a Disk, operation: &Operation) -> Result<Box<dyn Held + 'a>> {
-    let files = disk.files()?;
-    let _flock = Flock::exclusive(files, FLOCK)?;
-    refuse_if_held(disk)?;
-    let record = files.publish(RECORD, &serde_json::to_vec(operation).expect("an operation is plain data"))?;
-    disk.holding.store(true, Ordering::Relaxed);
-    Ok(Box::new(Holder { disk, operation: operation.clone(), _record: record }))
-}
-
-pub fn force_off(disk: &Disk, operation: &Operation) -> Result<()> {
-    let _flock = Flock::exclusive(disk.files()?, FLOCK)?;
-    if current(disk)?.as_ref() == Some(operation) {
-        disk.files()?.remove(RECORD)?;
+impl OperationLock for Disk {
+    fn holder(&self) -> Result<Option<Operation>> {
+        let Some(mut record) = self.if_exists(OPERATION, File::open(self.absolute(OPERATION)))? else {
+            return Ok(None);
+        };
+        let creator_is_gone = was_acquired(OPERATION, fs2::FileExt::try_lock_shared(&record))?;
+        if creator_is_gone {
+            return Ok(None);
+        }
+        let mut bytes = Vec::new();
+        self.if_exists(OPERATION, record.read_to_end(&mut bytes))?;
+        serde_json::from_slice(&bytes).map(Some).map_err(|_| Error::Fault(format!("{OPERATION} is damaged; remove it")))
     }
-    Ok(())
+
+    fn try_acquire(&self, operation: &Operation) -> Result<Box<dyn OperationGuard + '_>> {
+        let writer = self.writer()?;
+        let _mutex = Flock::exclusive(writer, MUTEX)?;
+        fail_if_held(self)?;
+        let record = writer.publish(OPERATION, &serde_json::to_vec(operation).expect("an operation is plain data"))?;
+        self.holds_operation_lock.store(true, Ordering::Relaxed);
+        Ok(Box::new(Guard { disk: self, operation: operation.clone(), _record: record }))
+    }
+
+    fn force_release(&self, operation: &Operation) -> Result<()> {
+        let _mutex = Flock::exclusive(self.writer()?, MUTEX)?;
+        if self.holder()?.as_ref() == Some(operation) {
+            self.writer()?.remove(OPERATION)?;
+        }
+        Ok(())
+    }
 }
 
-struct Holder<'a> {
+struct Guard<'a> {
     disk: &'a Disk,
     operation: Operation,
+    /// Keeps the flock that makes the record count.
     _record: File,
 }
 
-impl Held for Holder<'_> {
+impl OperationGuard for Guard<'_> {
     fn step(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<()> {
-        let _gate = Flock::exclusive(self.disk.files()?, GATE)?;
-        if current(self.disk)?.as_ref() != Some(&self.operation) {
+        let _gate = Flock::exclusive(self.disk.writer()?, GATE)?;
+        if self.disk.holder()?.as_ref() != Some(&self.operation) {
             return Err(Error::ForcedOff);
         }
         work()
     }
 }
 
-impl Drop for Holder<'_> {
+impl Drop for Guard<'_> {
     fn drop(&mut self) {
-        self.disk.holding.store(false, Ordering::Relaxed);
+        self.disk.holds_operation_lock.store(false, Ordering::Relaxed);
         // If this fails, closing the record ends the lock all the same.
-        let _ = force_off(self.disk, &self.operation);
+        let _ = self.disk.force_release(&self.operation);
     }
 }

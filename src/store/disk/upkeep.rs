@@ -3,56 +3,65 @@
 use std::collections::BTreeSet;
 use std::{fs, io};
 
-use super::files::parent;
-use super::{Disk, objects};
+use super::handle::Disk;
+use super::layout::{entry_path, parent};
+use crate::store::backend::Upkeep;
 use crate::store::entry::{Area, Entry};
 use crate::store::error::{Error, Result};
 use crate::sys;
 
-pub fn entries(disk: &Disk, area: Area) -> Result<Vec<Entry>> {
-    let mut entries = Vec::new();
-    walk(disk, area, area.directory(), &mut entries)?;
-    Ok(entries)
+impl Upkeep for Disk {
+    fn list(&self, area: Area) -> Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        walk(self, area, area.directory(), &mut entries)?;
+        Ok(entries)
+    }
+
+    fn move_entries(&self, entries: &[Entry], from: Area, to: Area) -> Result<()> {
+        let writer = self.writer()?;
+        let mut directories = BTreeSet::new();
+        for entry in entries {
+            let source = entry_path(from, entry);
+            let target = entry_path(to, &Entry { modified: sys::now(), ..*entry });
+            if directories.insert(parent(&target).to_owned()) {
+                writer.create_directory(parent(&target))?;
+            }
+            if to == Area::Objects {
+                // In this area the age is the file's own time, not a part of its name.
+                let _ = sys::touch(&self.absolute(&source));
+            }
+            if let Err(error) = fs::rename(self.absolute(&source), self.absolute(&target))
+                && error.kind() != io::ErrorKind::NotFound
+            {
+                return Err(Error::io(&format!("move {source}"), &error));
+            }
+        }
+        // Only the new names must be durable: a crash that keeps an old name too loses nothing.
+        directories.iter().try_for_each(|directory| writer.sync_directory(directory))
+    }
+
+    fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {
+        entries.iter().try_for_each(|entry| self.writer()?.remove(&entry_path(area, entry)))
+    }
+
+    fn free_space(&self) -> Result<Option<u64>> {
+        self.available_space().map(Some)
+    }
 }
 
-fn walk(disk: &Disk, area: Area, folder: &str, entries: &mut Vec<Entry>) -> Result<()> {
-    for name in disk.names(&format!("lfs/{folder}"))? {
-        let path = format!("{folder}/{name}");
-        if area == Area::Objects && name.len() == 2 && path.len() <= "objects/aa/bb".len() {
-            let fan_out = format!("lfs/{path}");
-            if disk.if_there(&fan_out, fs::metadata(disk.repo.dir.join(&fan_out)))?.is_some_and(|found| found.is_dir())
-            {
+/// Collects the entries below `directory`, which is relative to `lfs`.
+fn walk(disk: &Disk, area: Area, directory: &str, entries: &mut Vec<Entry>) -> Result<()> {
+    for name in disk.names(&format!("lfs/{directory}"))? {
+        let path = format!("{directory}/{name}");
+        let from_git_dir = format!("lfs/{path}");
+        let is_fan_out = area == Area::Objects && name.len() == 2 && path.len() <= "objects/aa/bb".len();
+        if is_fan_out {
+            if disk.metadata(&from_git_dir)?.is_some_and(|found| found.is_dir()) {
                 walk(disk, area, &path, entries)?;
             }
-        } else if let Some((size, modified)) = objects::size_and_time(disk, &format!("lfs/{path}"))? {
+        } else if let Some((size, modified)) = disk.size_and_time(&from_git_dir)? {
             entries.extend(area.parse_entry(&path, size, modified));
         }
     }
     Ok(())
-}
-
-pub fn shift(disk: &Disk, entries: &[Entry], from: Area, to: Area) -> Result<()> {
-    let files = disk.files()?;
-    let mut folders = BTreeSet::new();
-    for entry in entries {
-        let source = format!("lfs/{}", from.path(entry));
-        let target = format!("lfs/{}", to.path(&Entry { modified: sys::now(), ..*entry }));
-        if folders.insert(parent(&target).to_owned()) {
-            files.settle(files.make_folder(parent(&target))?)?;
-        }
-        if to == Area::Objects {
-            let _ = sys::touch(&disk.repo.dir.join(&source));
-        }
-        if let Err(error) = fs::rename(disk.repo.dir.join(&source), disk.repo.dir.join(&target))
-            && error.kind() != io::ErrorKind::NotFound
-        {
-            return Err(Error::io(&format!("move {source}"), &error));
-        }
-    }
-    // Only the new names must last: a crash that keeps an old one too loses nothing.
-    folders.iter().try_for_each(|folder| files.sync_folder(folder))
-}
-
-pub fn delete(disk: &Disk, entries: &[Entry], area: Area) -> Result<()> {
-    entries.iter().try_for_each(|entry| disk.files()?.remove(&format!("lfs/{}", area.path(entry))))
 }

@@ -12,14 +12,12 @@ use object_store::path::Path;
 use object_store::{BackoffConfig, ClientOptions, GetOptions, GetRange, ObjectStore, ObjectStoreExt, RetryConfig};
 use tokio::runtime::Runtime;
 
-use super::conditional::Quoting;
 use super::settings::Settings;
 use crate::config::Storage;
 use crate::store::entry::{Content, Reader};
 use crate::store::error::{Error, Result};
 
-/// How many small requests run at once.
-const WIDTH: usize = 16;
+const CONCURRENT_REQUESTS: usize = 16;
 
 /// Starts at the first request to S3, so the disk store never pays for it.
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
@@ -29,6 +27,13 @@ pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
         .build()
         .expect("two threads can be started")
 });
+
+/// Amazon takes an ETag in `If-Match` as it gave it. Ceph 16 takes it only without its quotes.
+#[derive(Clone, Copy)]
+pub enum Quoting {
+    Kept,
+    Removed,
+}
 
 pub struct Bucket {
     pub client: AmazonS3,
@@ -75,25 +80,26 @@ impl Bucket {
         classify(status.and_then(|status| status.get(..3)?.parse().ok()), code.unwrap_or_default(), &cause)
     }
 
+    /// Waits for one request.
     pub fn run<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> Result<T> {
         RUNTIME.block_on(request).map_err(|error| self.error(&error))
     }
 
     /// One request for each item, several at once. The first failure ends them all.
     pub fn run_each<I, T>(&self, items: &[I], request: impl AsyncFn(&I) -> object_store::Result<T>) -> Result<Vec<T>> {
-        self.run(stream::iter(items).map(|item| request(item)).buffered(WIDTH).try_collect())
+        self.run(stream::iter(items).map(|item| request(item)).buffered(CONCURRENT_REQUESTS).try_collect())
     }
 
     /// A small file and its ETag.
     pub async fn fetch(&self, key: &Path) -> object_store::Result<Option<(Bytes, Option<String>)>> {
-        let Some(found) = if_there(self.client.get(key).await)? else { return Ok(None) };
+        let Some(found) = if_exists(self.client.get(key).await)? else { return Ok(None) };
         let tag = found.meta.e_tag.clone();
         Ok(Some((found.bytes().await?, tag)))
     }
 
     pub fn open(self: &Arc<Self>, key: &Path, offset: u64) -> Result<Option<Content>> {
         let options = GetOptions { range: (offset > 0).then_some(GetRange::Offset(offset)), ..GetOptions::default() };
-        let found = self.run(async { if_there(self.client.get_opts(key, options).await) })?;
+        let found = self.run(async { if_exists(self.client.get_opts(key, options).await) })?;
         Ok(found.map(|found| {
             let size = found.meta.size;
             let download = Download { bucket: self.clone(), stream: found.into_stream(), chunk: Bytes::new() };
@@ -108,7 +114,7 @@ fn classify(status: Option<u16>, code: &str, cause: &str) -> Error {
     if code.ends_with("QuotaExceeded") || code.ends_with("StorageFull") || status == Some(507) {
         return Error::Full(format!("the S3 store is full ({cause}); ask the administrator to make room"));
     }
-    let refusal = |cure: &str| Error::Fault(format!("the S3 store refuses the server ({cause}); {cure}"));
+    let refusal = |fix: &str| Error::Fault(format!("the S3 store refuses the server ({cause}); {fix}"));
     match (status, code) {
         (Some(408 | 429 | 500 | 502..=504), _)
         | (_, "RequestTimeout" | "SlowDown" | "InternalError" | "OperationAborted" | "IncompleteBody") => {
@@ -124,7 +130,7 @@ fn classify(status: Option<u16>, code: &str, cause: &str) -> Error {
 }
 
 /// A missing bucket is 404 too, but must never pass for a missing object.
-pub fn if_there<T>(result: object_store::Result<T>) -> object_store::Result<Option<T>> {
+pub fn if_exists<T>(result: object_store::Result<T>) -> object_store::Result<Option<T>> {
     match result {
         Err(error @ object_store::Error::NotFound { .. }) if !error.to_string().contains("<Code>NoSuchBucket") => {
             Ok(None)
@@ -133,6 +139,7 @@ pub fn if_there<T>(result: object_store::Result<T>) -> object_store::Result<Opti
     }
 }
 
+/// The body of a GET as a blocking reader.
 struct Download {
     bucket: Arc<Bucket>,
     stream: BoxStream<'static, object_store::Result<Bytes>>,

@@ -19,32 +19,32 @@ use tokio::task::JoinHandle;
 use super::bucket::{Bucket, RUNTIME};
 use crate::store::error::{Error, Result};
 
-/// S3's limit.
+/// The most parts that S3 allows in one upload.
 const MAX_PARTS: u64 = 10_000;
 
 /// Parts of this size are held in memory. The larger parts of an object beyond 78 GiB go through a file.
-const PART: u64 = 8 << 20;
-const PARTS_UNDER_WAY: usize = 2;
+const PART_SIZE: u64 = 8 << 20;
+const CONCURRENT_PARTS: usize = 2;
 
-/// Dropping it aborts it.
+/// An upload in progress. Dropping it before `finish` aborts it.
 #[must_use]
 pub struct Upload<'a> {
     bucket: &'a Arc<Bucket>,
     key: Path,
     part_size: u64,
     id: Option<MultipartId>,
-    /// The part that is being gathered, and its length.
+    /// The part that is being buffered, and its length.
     memory: Vec<u8>,
     spool: Option<Arc<File>>,
-    gathered: u64,
-    under_way: VecDeque<JoinHandle<object_store::Result<PartId>>>,
+    buffered: u64,
+    in_flight: VecDeque<JoinHandle<object_store::Result<PartId>>>,
     parts: Vec<PartId>,
 }
 
 impl<'a> Upload<'a> {
     pub fn new(bucket: &'a Arc<Bucket>, key: Path, size: u64) -> Self {
-        let part_size = PART.max(size.div_ceil(MAX_PARTS));
-        let memory = Vec::with_capacity(size.min(PART) as usize);
+        let part_size = PART_SIZE.max(size.div_ceil(MAX_PARTS));
+        let memory = Vec::with_capacity(size.min(PART_SIZE) as usize);
         Self {
             bucket,
             key,
@@ -52,24 +52,24 @@ impl<'a> Upload<'a> {
             id: None,
             memory,
             spool: None,
-            gathered: 0,
-            under_way: VecDeque::new(),
+            buffered: 0,
+            in_flight: VecDeque::new(),
             parts: Vec::new(),
         }
     }
 
     pub fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
-            if self.gathered == self.part_size {
+            if self.buffered == self.part_size {
                 self.send_part()?;
             }
-            let (now, later) = bytes.split_at(bytes.len().min((self.part_size - self.gathered) as usize));
-            if self.part_size == PART {
+            let (now, later) = bytes.split_at(bytes.len().min((self.part_size - self.buffered) as usize));
+            if self.part_size == PART_SIZE {
                 self.memory.extend_from_slice(now);
             } else {
                 self.spool(now).map_err(|error| Error::io("keep a part of the upload in TMPDIR", &error))?;
             }
-            self.gathered += now.len() as u64;
+            self.buffered += now.len() as u64;
             bytes = later;
         }
         Ok(())
@@ -101,24 +101,24 @@ impl<'a> Upload<'a> {
             Some(id) => id,
             None => self.id.insert(self.bucket.run(self.bucket.client.create_multipart(&self.key))?).clone(),
         };
-        self.wait_until_at_most(PARTS_UNDER_WAY - 1)?;
+        self.wait_until_at_most(CONCURRENT_PARTS - 1)?;
         let part = Part {
             bucket: self.bucket.clone(),
             key: self.key.clone(),
             id: id.clone(),
-            index: self.parts.len() + self.under_way.len(),
+            index: self.parts.len() + self.in_flight.len(),
         };
-        let length = mem::take(&mut self.gathered);
-        self.under_way.push_back(match self.spool.take() {
+        let length = mem::take(&mut self.buffered);
+        self.in_flight.push_back(match self.spool.take() {
             Some(file) => RUNTIME.spawn(part.send_file(file, length)),
-            None => RUNTIME.spawn(part.send(mem::replace(&mut self.memory, Vec::with_capacity(PART as usize)))),
+            None => RUNTIME.spawn(part.send(mem::replace(&mut self.memory, Vec::with_capacity(PART_SIZE as usize)))),
         });
         Ok(id)
     }
 
     fn wait_until_at_most(&mut self, count: usize) -> Result<()> {
-        while self.under_way.len() > count
-            && let Some(oldest) = self.under_way.pop_front()
+        while self.in_flight.len() > count
+            && let Some(oldest) = self.in_flight.pop_front()
         {
             self.parts.push(self.bucket.run(async { oldest.await? })?);
         }
@@ -131,11 +131,11 @@ impl Drop for Upload<'_> {
         let Some(id) = &self.id else { return };
         let abort = async {
             // A part that arrived after the abort would stay.
-            futures_util::future::join_all(&mut self.under_way).await;
+            futures_util::future::join_all(&mut self.in_flight).await;
             self.bucket.client.abort_multipart(&self.key, id).await
         };
         let _ = RUNTIME.block_on(async { tokio::time::timeout(self.bucket.timeout, abort).await });
-        self.under_way.iter().for_each(JoinHandle::abort);
+        self.in_flight.iter().for_each(JoinHandle::abort);
     }
 }
 
@@ -155,7 +155,7 @@ impl Part {
     async fn send_file(self, file: Arc<File>, length: u64) -> object_store::Result<PartId> {
         let query = [("partNumber", (self.index + 1).to_string()), ("uploadId", self.id.clone())];
         let options = SignedUrlOptions::new().with_query(query);
-        let limit = self.bucket.timeout * length.div_ceil(PART) as u32;
+        let limit = self.bucket.timeout * length.div_ceil(PART_SIZE) as u32;
         let mut tries = 0;
         loop {
             let url =
@@ -207,7 +207,7 @@ mod tests {
         fastrand::Rng::with_seed(1).fill(&mut bytes);
         let mut upload = Upload::new(&bucket, key.clone(), 90 << 30);
         upload.write(&bytes).unwrap();
-        assert!(upload.memory.is_empty() && upload.under_way.len() == 2 && upload.part_size * MAX_PARTS >= 90 << 30);
+        assert!(upload.memory.is_empty() && upload.in_flight.len() == 2 && upload.part_size * MAX_PARTS >= 90 << 30);
         upload.finish().unwrap();
         let mut stored = Vec::new();
         bucket.open(&key, 0).unwrap().unwrap().reader.read_to_end(&mut stored).unwrap();

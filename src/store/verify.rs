@@ -17,7 +17,7 @@ const SHARED_BLOCK: usize = 1 << 20;
 const SHARED_BLOCKS: usize = 4;
 
 /// Below this, starting a thread costs more than it saves.
-const THREAD_FROM: u64 = 1 << 20;
+const MIN_SIZE_FOR_THREAD: u64 = 1 << 20;
 
 /// A second thread helps only while a core is idle, so a busy server saves its memory instead.
 const MAX_THREADS: usize = 4;
@@ -25,13 +25,12 @@ static THREADS: AtomicUsize = AtomicUsize::new(0);
 
 pub type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
 
-/// Passes `body` to `sink`, but never a byte past the object's size. `Ok` only if all of it was `object`.
+/// Passes `body` to `sink` in blocks, but never a byte past the size of `object`. Succeeds only if the body had
+/// exactly that size and hash.
 pub fn copy(object: Object, body: &mut dyn Read, sink: Sink<'_>) -> Result<()> {
     let mut blocks = Blocks { body, size: object.size, seen: 0, ended: false };
-    let threaded = object.size >= THREAD_FROM
-        && THREADS.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| (n < MAX_THREADS).then_some(n + 1)).is_ok();
-    let found = if threaded {
-        let found = hash_beside(&mut blocks, sink);
+    let found = if object.size >= MIN_SIZE_FOR_THREAD && reserve_thread() {
+        let found = hash_on_second_thread(&mut blocks, sink);
         THREADS.fetch_sub(1, Ordering::Relaxed);
         found?
     } else {
@@ -47,6 +46,11 @@ pub fn copy(object: Object, body: &mut dyn Read, sink: Sink<'_>) -> Result<()> {
     }
 }
 
+fn reserve_thread() -> bool {
+    let one_more = |running| (running < MAX_THREADS).then_some(running + 1);
+    THREADS.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more).is_ok()
+}
+
 fn hash_inline(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
     let mut hasher = Sha256::new();
     let mut block = Vec::new();
@@ -58,7 +62,7 @@ fn hash_inline(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
 }
 
 /// Hashes on a second thread while this one reads and writes.
-fn hash_beside(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
+fn hash_on_second_thread(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
     let (to_hash, full) = mpsc::channel::<Vec<u8>>();
     let (to_reuse, empty) = mpsc::channel();
     let spawned = thread::Builder::new().spawn(move || {
@@ -70,6 +74,7 @@ fn hash_beside(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
         Oid(hasher.finalize().into())
     });
     let Ok(hasher) = spawned else { return hash_inline(blocks, sink) };
+    // A few blocks circulate between the threads, which bounds the memory.
     for mut block in std::iter::repeat_n(Vec::new(), SHARED_BLOCKS).chain(&empty) {
         if !blocks.fill(&mut block, SHARED_BLOCK)? {
             break;
@@ -81,6 +86,7 @@ fn hash_beside(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
     Ok(hasher.join().expect("hashing does not panic"))
 }
 
+/// Cuts a body into blocks, and counts its bytes.
 struct Blocks<'a> {
     body: &'a mut dyn Read,
     size: u64,
@@ -89,10 +95,11 @@ struct Blocks<'a> {
 }
 
 impl Blocks<'_> {
-    /// Reads the next block; false at the end.
+    /// Reads the next block of at most `most` bytes. Returns false at the end.
     fn fill(&mut self, block: &mut Vec<u8>, most: usize) -> Result<bool> {
         // One byte more than is due shows a body that is too long.
-        block.resize((self.size - self.seen).saturating_add(1).min(most as u64) as usize, 0);
+        let wanted = (self.size - self.seen).saturating_add(1);
+        block.resize(wanted.min(most as u64) as usize, 0);
         let mut filled = 0;
         while filled < block.len() && !self.ended {
             match self.body.read(&mut block[filled..]) {

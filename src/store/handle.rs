@@ -1,0 +1,98 @@
+//! The store as the layers above see it, whichever back end it has.
+
+use super::backend::{Backend, Objects, OperationGuard, OperationLock, retry_while_locked};
+use super::entry::{Area, Entry};
+use super::error::{Error, Result};
+use super::locks::Locks;
+use super::operation::{Intent, Operation};
+use super::verify;
+use crate::config::Config;
+use crate::object::{Object, Oid};
+
+pub struct Store {
+    backend: Box<dyn Backend>,
+    ignore_case: bool,
+}
+
+impl Store {
+    pub(super) fn new(backend: Box<dyn Backend>, config: &Config) -> Self {
+        Self { backend, ignore_case: config.locks.ignore_case }
+    }
+
+    pub fn objects(&self) -> &dyn Objects {
+        &*self.backend
+    }
+
+    pub fn locks(&self) -> Locks<'_> {
+        Locks::new(&*self.backend, self.ignore_case)
+    }
+
+    pub fn operation_lock(&self) -> &dyn OperationLock {
+        &*self.backend
+    }
+
+    /// Takes the operation lock in the name of `actor`, waiting a few seconds if another operation has it.
+    pub fn begin_operation(&self, actor: &str, intent: Intent) -> Result<Box<dyn OperationGuard + '_>> {
+        let operation = Operation::new(actor, intent);
+        retry_while_locked(|| self.backend.try_acquire(&operation))
+    }
+
+    /// All entries of an area, sorted by oid and then by age.
+    pub fn entries(&self, area: Area) -> Result<Vec<Entry>> {
+        let mut entries = self.backend.list(area)?;
+        entries.sort_by_key(|entry| (entry.oid, entry.modified));
+        Ok(entries)
+    }
+
+    pub fn move_to_trash(&self, objects: &[Entry]) -> Result<()> {
+        self.move_entries(objects, Area::Objects, Area::Trash)
+    }
+
+    pub fn restore_from_trash(&self, trash: &[Entry]) -> Result<()> {
+        self.move_entries(trash, Area::Trash, Area::Objects)
+    }
+
+    pub fn quarantine(&self, objects: &[Entry]) -> Result<()> {
+        self.move_entries(objects, Area::Objects, Area::Quarantine)
+    }
+
+    fn move_entries(&self, entries: &[Entry], from: Area, to: Area) -> Result<()> {
+        if entries.is_empty() { Ok(()) } else { self.backend.move_entries(entries, from, to) }
+    }
+
+    pub fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {
+        self.backend.delete(entries, area)
+    }
+
+    /// The free bytes, or `None` if the back end has no such limit.
+    pub fn free_space(&self) -> Result<Option<u64>> {
+        self.backend.free_space()
+    }
+
+    /// Hashes a stored object. `progress` is told the length of each block that has been read.
+    pub fn check_integrity(&self, oid: Oid, progress: &(dyn Fn(u64) + Sync)) -> Result<Integrity> {
+        let Some(mut content) = self.backend.get(oid, 0)? else { return Ok(Integrity::Missing) };
+        let mut count = |block: &[u8]| {
+            progress(block.len() as u64);
+            Ok(())
+        };
+        match verify::copy(Object { oid, size: content.size }, &mut content.reader, &mut count) {
+            Ok(()) => Ok(Integrity::Valid),
+            Err(Error::Mismatch(_)) => Ok(Integrity::Corrupt),
+            Err(Error::Source(error)) => Err(Error::Fault(format!("cannot read object {oid}: {error}"))),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Whether the object is stored, and its bytes hash to its name.
+    pub fn has_valid_copy(&self, oid: Oid) -> Result<bool> {
+        Ok(self.check_integrity(oid, &|_| {})? == Integrity::Valid)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Integrity {
+    Valid,
+    Corrupt,
+    Missing,
+}

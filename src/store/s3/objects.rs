@@ -1,0 +1,94 @@
+//! Objects in S3. An object gets its key only after its size and hash have been checked.
+
+use std::collections::HashSet;
+use std::io::Read;
+use std::time::Duration;
+
+use object_store::ObjectStoreExt;
+use object_store::path::Path;
+use object_store::signer::Signer;
+
+use super::bucket::if_exists;
+use super::handle::{S3, modification_time};
+use super::operation::admit_writer;
+use super::upload::Upload;
+use crate::object::{Object, Oid};
+use crate::store::backend::{Objects, retry_while_locked};
+use crate::store::entry::{Area, Content, Entry};
+use crate::store::error::{Error, Result};
+use crate::store::verify;
+
+impl Objects for S3 {
+    fn stat(&self, oids: &[Oid]) -> Result<Vec<Option<Entry>>> {
+        let entries = head_each(self, oids)?;
+        if entries.iter().any(Option::is_none) {
+            // The reply to a HEAD has no body, so only a GET can tell a missing bucket from a missing object.
+            self.state()?;
+        }
+        Ok(entries)
+    }
+
+    /// S3 cannot change an object's time, so each claim is a marker in `Area::Claims`.
+    fn claim(&self, objects: &[Object]) -> Result<Vec<bool>> {
+        let claimed = retry_while_locked(|| {
+            admit_writer(self)?;
+            let found = stored_among(self, objects)?;
+            if found.is_empty() {
+                return Ok(found);
+            }
+            let put_marker =
+                async |entry: &Entry| self.bucket.client.put(&self.key(&Area::Claims.path(entry)), "".into()).await;
+            self.bucket.run_each(&found, put_marker)?;
+            // A gc that starts from now on sees the markers. One that came and went meanwhile shows in a second look.
+            admit_writer(self)?;
+            stored_among(self, &found.iter().map(Entry::object).collect::<Vec<_>>())
+        })?;
+        let claimed: HashSet<Object> = claimed.iter().map(Entry::object).collect();
+        Ok(objects.iter().map(|object| claimed.contains(object)).collect())
+    }
+
+    fn check_room(&self, _bytes: u64) -> Result<()> {
+        Ok(())
+    }
+
+    fn put(&self, object: Object, body: &mut dyn Read) -> Result<()> {
+        retry_while_locked(|| admit_writer(self))?;
+        let mut upload = Upload::new(&self.bucket, object_key(self, object.oid), object.size);
+        verify::copy(object, body, &mut |block| upload.write(block))?;
+        upload.finish()?;
+        retry_while_locked(|| admit_writer(self))?;
+        // A gc may have taken the new object for the old one that it replaced.
+        if stored_among(self, &[object])?.is_empty() {
+            return Err(Error::Busy("a gc moved the object as it arrived; send it again".into()));
+        }
+        Ok(())
+    }
+
+    fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>> {
+        self.bucket.open(&object_key(self, oid), offset)
+    }
+
+    fn signed_url(&self, oid: Oid, lifetime: Duration) -> Result<Option<String>> {
+        let key = object_key(self, oid);
+        let url = self.bucket.run(self.bucket.client.signed_url(reqwest::Method::GET, &key, lifetime))?;
+        Ok(Some(url.into()))
+    }
+}
+
+fn object_key(s3: &S3, oid: Oid) -> Path {
+    s3.key(&format!("{}/{}", Area::Objects.directory(), oid.fan_out()))
+}
+
+fn head_each(s3: &S3, oids: &[Oid]) -> Result<Vec<Option<Entry>>> {
+    s3.bucket.run_each(oids, async |&oid| {
+        let found = if_exists(s3.bucket.client.head(&object_key(s3, oid)).await)?;
+        Ok(found.map(|meta| Entry { oid, size: meta.size, modified: modification_time(&meta) }))
+    })
+}
+
+/// The entries of those objects that are stored with the right size.
+fn stored_among(s3: &S3, objects: &[Object]) -> Result<Vec<Entry>> {
+    let oids: Vec<Oid> = objects.iter().map(|object| object.oid).collect();
+    let with_right_size = |(object, entry): (&Object, Option<Entry>)| entry.filter(|entry| entry.size == object.size);
+    Ok(objects.iter().zip(head_each(s3, &oids)?).filter_map(with_right_size).collect())
+}
