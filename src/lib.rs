@@ -20,6 +20,7 @@
 
 mod access;
 mod admin;
+mod audit;
 mod cli;
 mod config;
 #[cfg(fuzzing)]
@@ -36,5 +37,6 @@ mod ssh;
 mod store;
 mod sys;
 mod text;
+mod upkeep;
 
 pub use cli::{authenticate, host, shell, transfer};

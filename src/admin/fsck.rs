@@ -7,7 +7,8 @@ use serde_json::json;
 use super::output::{count, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
-use crate::service::{Missing, Session};
+use crate::upkeep::Repository;
+use crate::upkeep::fsck::{self, MissingObject, OnCorrupt};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,17 +20,19 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: Config) -> Result<()> {
-    args.targets.each(config, |session| report(session, args.repair))
+    let on_corrupt = if args.repair { OnCorrupt::Quarantine } else { OnCorrupt::Report };
+    args.targets.each(config, |repository| report(repository, on_corrupt))
 }
 
-fn report(session: &Session, repair: bool) -> Result<Report> {
-    let checked = with_progress(session.repo.name.as_str(), |progress| session.fsck(repair, progress))?;
+fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> {
+    let checked = with_progress(repository.repo.name.as_str(), |progress| fsck::run(repository, on_corrupt, progress))?;
     let mut lines = checked.errors.clone();
-    lines.extend(checked.damaged.iter().map(|oid| {
-        let next = if checked.moved_aside.contains(oid) { "moved aside" } else { "fsck --repair moves it aside" };
+    lines.extend(checked.corrupt.iter().map(|oid| {
+        let next = if checked.quarantined.contains(oid) { "moved aside" } else { "fsck --repair moves it aside" };
         format!("damaged {oid}; {next}")
     }));
-    let missing = |Missing { oid, path, commit, .. }: &Missing| format!("missing {oid}, for {path} in {commit}");
+    let missing =
+        |MissingObject { oid, path, commit, .. }: &MissingObject| format!("missing {oid}, for {path} in {commit}");
     lines.extend(checked.missing.iter().map(missing));
     let faults = lines.len();
     if !checked.missing.is_empty() {

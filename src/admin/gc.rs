@@ -8,7 +8,7 @@ use serde_json::json;
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
-use crate::service::{Neighbors, Session};
+use crate::upkeep::{self, Mode, Neighbors, Repository, gc};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,13 +30,17 @@ pub struct Args {
 
 pub fn run(args: &Args, config: Config) -> Result<()> {
     let mut neighbors = Neighbors::new();
-    args.targets.each(config, |session| report(session, args, &mut neighbors))
+    args.targets.each(config, |repository| report(repository, args, &mut neighbors))
 }
 
-fn report(session: &Session, args: &Args, neighbors: &mut Neighbors) -> Result<Report> {
-    let collected = with_progress(session.repo.name.as_str(), |progress| match args.restore {
-        true => session.restore(args.dry_run, progress),
-        false => session.gc(args.grace, args.force, args.dry_run, neighbors, progress),
+fn report(repository: &Repository<'_>, args: &Args, neighbors: &mut Neighbors) -> Result<Report> {
+    let mode = if args.dry_run { Mode::DryRun } else { Mode::Apply };
+    let collected = with_progress(repository.repo.name.as_str(), |progress| {
+        if args.restore {
+            let restored = upkeep::restore_all(repository, mode, progress)?;
+            return Ok(gc::Changes { restored, ..gc::Changes::default() });
+        }
+        gc::run(repository, &gc::Options { grace: args.grace, force: args.force, mode }, neighbors, progress)
     })?;
     let (mut lines, mut json) = (Vec::new(), json!({"dry_run": args.dry_run}));
     for (key, entries, done) in [

@@ -3,7 +3,6 @@
 use std::env;
 use std::io::{self, BufRead};
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 
@@ -13,8 +12,9 @@ use super::targets::{self, Targets};
 use crate::access::Caller;
 use crate::config::Config;
 use crate::repo::history::Update;
-use crate::service::Session;
+use crate::service::push;
 use crate::text::is_hex;
+use crate::upkeep::Repository;
 
 /// A refusal of thousands of files is cut to this many lines and the cure.
 const MAX_REASONS: usize = 50;
@@ -32,7 +32,7 @@ pub enum Command {
 pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Result<()> {
     match command {
         Command::PreReceive => {
-            let reasons = session(config)?.check_push(&updates()?)?;
+            let reasons = in_hook(&config, push::check)?;
             let Some((cure, reasons)) = reasons.split_last() else { return Ok(()) };
             reasons.iter().take(MAX_REASONS).for_each(warn);
             if reasons.len() > MAX_REASONS {
@@ -41,21 +41,24 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
             bail!("{cure}")
         }
         Command::PostReceive => {
-            let released = session(config)?.release_after_push(&updates()?)?;
+            let released = in_hook(&config, push::release_locks)?;
             Ok(released.iter().try_for_each(|lock| say(format!("released your lock on {}", lock.path)))?)
         }
-        Command::Install(targets) => targets.each(config, |session| hook_files::install(&session.repo, named_file)),
+        Command::Install(targets) => {
+            targets.each(config, |repository| hook_files::install(&repository.repo, named_file))
+        }
     }
 }
 
-fn session(config: Config) -> Result<Session> {
-    let root = Caller::from_environment(&config)?.root;
+/// Runs a hook's work on the repository that git has started it in, with the pusher as the actor.
+fn in_hook<T>(config: &Config, work: fn(&Repository<'_>, &[Update]) -> Result<T>) -> Result<T> {
+    let pusher = Caller::from_environment(config)?;
     let git_dir = env::var_os("GIT_DIR").unwrap_or(".".into());
-    let here = targets::at_path(&root, git_dir.as_ref()).context("this is for git to run, in a repository")?;
-    // gitolite may know it by the name of a link.
-    let known =
-        env::var_os("GL_REPO").and_then(|name| root.find(name.as_ref()).ok()).filter(|repo| repo.dir == here.dir);
-    targets::session(Arc::new(config), known.unwrap_or(here))
+    let here = targets::at_path(&pusher.root, git_dir.as_ref()).context("this is for git to run, in a repository")?;
+    // gitolite may know the repository by the name of a link.
+    let by_gitolite = env::var_os("GL_REPO").and_then(|name| pusher.root.find(name.as_ref()).ok());
+    let repo = by_gitolite.filter(|repo| repo.dir == here.dir).unwrap_or(here);
+    work(&Repository::new(config, &pusher.root, repo, pusher.name()), &updates()?)
 }
 
 fn updates() -> Result<Vec<Update>> {

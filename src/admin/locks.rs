@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
-use crate::service::Session;
 use crate::store::{Lock, LockPath};
 use crate::text::quoted;
+use crate::upkeep::{self, Repository};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -47,21 +47,25 @@ pub struct Release {
 
 pub fn run(command: Command, config: Config) -> Result<()> {
     let args = match command {
-        Command::List(targets) => return targets.each(config, |session| Ok(report("locks", "", session.all_locks()?))),
+        Command::List(targets) => {
+            return targets.each(config, |repository| Ok(report("locks", "", repository.store()?.locks().all()?)));
+        }
         Command::Release(args) => args,
     };
     let chosen = args.operation || !args.locks.is_empty() || args.owner.is_some() || args.older_than.is_some();
     ensure!(chosen, "say which locks: by path, by id, --owner, --older-than or --operation");
     let targets = Targets { repos: args.repo.iter().map(Into::into).collect(), all: args.all, json: args.json };
-    targets.each(config, |session| if args.operation { release_operation(session) } else { release(session, &args) })
+    targets.each(
+        config,
+        |repository| if args.operation { release_operation(repository) } else { release(repository, &args) },
+    )
 }
 
-fn release(session: &Session, args: &Release) -> Result<Report> {
-    let store = session.store()?;
-    let mut locks = session.all_locks()?;
+fn release(repository: &Repository<'_>, args: &Release) -> Result<Report> {
+    let store = repository.store()?.locks();
+    let mut locks = store.all()?;
     let is_named = |lock: &Lock, name: &str| {
-        lock.id.to_string() == name
-            || LockPath::parse(name).is_ok_and(|path| store.locks().key(&path) == store.locks().key(&lock.path))
+        lock.id.to_string() == name || LockPath::parse(name).is_ok_and(|path| store.key(&path) == store.key(&lock.path))
     };
     for name in &args.locks {
         ensure!(locks.iter().any(|lock| is_named(lock, name)), "no lock has the path or id {}", quoted(name));
@@ -71,11 +75,11 @@ fn release(session: &Session, args: &Release) -> Result<Report> {
             && args.owner.as_ref().is_none_or(|owner| lock.owner == *owner)
             && args.older_than.is_none_or(|age| lock.locked_at <= Timestamp::now() - age)
     });
-    Ok(report("released", "released ", session.release(&locks)?))
+    Ok(report("released", "released ", upkeep::locks::release(repository, &locks)?))
 }
 
-fn release_operation(session: &Session) -> Result<Report> {
-    let held = session.store()?.operation_lock().holder()?.map(|_| session.force_off_operation()).transpose()?;
+fn release_operation(repository: &Repository<'_>) -> Result<Report> {
+    let held = upkeep::locks::force_off_operation(repository)?;
     let line = held.as_ref().map_or("no operation holds it".to_owned(), |operation| format!("forced off {operation}"));
     Ok(Report { lines: vec![line], json: json!({"operation": held.map(|operation| operation.to_json())}), sound: true })
 }

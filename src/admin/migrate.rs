@@ -6,8 +6,8 @@ use serde_json::json;
 use super::output::{amount, count, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
-use crate::service::Session;
 use crate::store::Location;
+use crate::upkeep::{Repository, migrate};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,11 +19,11 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: Config) -> Result<()> {
-    args.targets.each(config, |session| report(session, args.to))
+    args.targets.each(config, |repository| report(repository, args.to))
 }
 
-fn report(session: &Session, to: Location) -> Result<Report> {
-    let migrated = with_progress(session.repo.name.as_str(), |progress| session.migrate(to, progress))?;
+fn report(repository: &Repository<'_>, to: Location) -> Result<Report> {
+    let migrated = with_progress(repository.repo.name.as_str(), |progress| migrate::run(repository, to, progress))?;
     let (objects, mut json) = amount(&migrated.objects);
     let mut lines: Vec<_> =
         migrated.corrupt.iter().map(|oid| format!("left {oid} behind, because it is damaged")).collect();
@@ -42,7 +42,7 @@ fn report(session: &Session, to: Location) -> Result<Report> {
     if migrated.trash > 0 {
         lines.push(format!("left {} in the trash behind", count(migrated.trash, "object")));
     }
-    if to == Location::Disk && session.config.storage.url.is_some() {
+    if to == Location::Disk && repository.config.storage.url.is_some() {
         lines.push("remove storage.url to serve it".to_owned());
     }
     json["locks"] = json!(migrated.locks);

@@ -7,9 +7,9 @@ use std::time::Duration;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
-use crate::service::Progress;
 use crate::store::Entry;
 use crate::text::{is_unprintable, printable};
+use crate::upkeep::Progress;
 
 pub fn say(line: impl Display) -> io::Result<()> {
     writeln!(io::stdout(), "{}", printable(&line.to_string()))

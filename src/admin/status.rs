@@ -6,11 +6,11 @@ use serde_json::json;
 
 use super::output::{amount, count};
 use super::targets::Report;
-use crate::service::Session;
 use crate::store::{Area, Operation};
+use crate::upkeep::Repository;
 
-pub fn report(session: &Session) -> Result<Report> {
-    let store = session.store()?;
+pub fn report(repository: &Repository<'_>) -> Result<Report> {
+    let store = repository.store()?;
     let (objects, mut json) = amount(&store.entries(Area::Objects)?);
     let locks = store.locks().all()?.len();
     let mut line = format!("{objects}, {}", count(locks, "lock"));

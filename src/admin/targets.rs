@@ -1,16 +1,15 @@
 //! The repositories that a command works on, and its report on each as text or JSON.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use super::output::{self, say, warn};
-use crate::access::{Caller, Direction};
-use crate::config::{Config, Role};
+use crate::access::Caller;
+use crate::config::Config;
 use crate::repo::{Repo, Root};
-use crate::service::Session;
+use crate::upkeep::Repository;
 
 #[derive(clap::Args)]
 pub struct Targets {
@@ -46,16 +45,17 @@ impl Targets {
     }
 
     /// Works on each in turn. A fault in one does not keep the rest from their turn.
-    pub fn each(&self, config: Config, mut work: impl FnMut(&Session) -> Result<Report>) -> Result<()> {
+    pub fn each(&self, config: Config, mut work: impl FnMut(&Repository<'_>) -> Result<Report>) -> Result<()> {
         ensure!(self.all || !self.repos.is_empty(), "name a repository, or give --all");
-        let config = Arc::new(config);
+        let caller = Caller::from_environment(&config)?;
         let (mut reports, mut faults) = (Vec::new(), Vec::new());
         for repo in self.repos(&config)? {
             let name = repo.name.clone();
-            let mut report = work(&session(config.clone(), repo)?).unwrap_or_else(|error| {
-                warn(format!("{name}: {error:#}"));
-                Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), sound: false }
-            });
+            let mut report =
+                work(&Repository::new(&config, &caller.root, repo, caller.name())).unwrap_or_else(|error| {
+                    warn(format!("{name}: {error:#}"));
+                    Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), sound: false }
+                });
             faults.extend((!report.sound).then(|| name.to_string()));
             if self.json {
                 report.json["repository"] = json!(name);
@@ -76,10 +76,4 @@ impl Targets {
 pub fn at_path(root: &Root, path: &Path) -> Option<Repo> {
     let path = std::path::absolute(path).ok()?;
     root.at(&path).or_else(|| Root::Anywhere.at(&path))
-}
-
-/// Whoever can run this program on the repository's files is its admin.
-pub fn session(config: Arc<Config>, repo: Repo) -> Result<Session> {
-    let caller = Caller::from_environment(&config)?;
-    Ok(Session::with_rights(config, caller, repo, Role::Admin.into(), Direction::Upload))
 }

@@ -18,7 +18,7 @@ use super::reply::LFS_JSON;
 use super::routes::Server;
 use crate::access::{Scope, Signer};
 use crate::protocol::Status;
-use crate::service::{self, Error, Result, Session, audit};
+use crate::service::{self, Error, Result, Session, record_refusal};
 
 /// The largest batch takes about a quarter of this.
 const MAX_JSON: u64 = 4 << 20;
@@ -76,7 +76,7 @@ impl Call {
             Error::new(Status::Unauthorized, "credentials are needed: send a token as Bearer, or as the Basic password")
         })?;
         let signer = Signer::load(config).map_err(Error::fault)?;
-        let refuse = |user: &str, repo, error| audit::refusal(config, user, repo, "http", error, Value::Null);
+        let refuse = |user: &str, repo, error| record_refusal(config, user, repo, "http", error, Value::Null);
         // Nothing that a stranger wrote goes into the audit log.
         let claims =
             signer.verify(&token).map_err(|cause| refuse("", None, Error::new(Status::Unauthorized, cause)))?;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::call::{Call, Ref, ref_name};
 use super::reply;
-use crate::service::{ListRequest, Result};
+use crate::service::{ListRequest, OthersLocks, Result};
 use crate::store::{Lock, LockId};
 use crate::sys;
 
@@ -72,7 +72,8 @@ pub fn unlock(mut call: Call, id: &str) -> Result<Response> {
         force: Option<bool>,
     }
     let Request { force } = call.json()?;
-    let mut lock = to_json(&call.session.unlock(id, force == Some(true))?);
+    let others = if force == Some(true) { OthersLocks::Force } else { OthersLocks::Refuse };
+    let mut lock = to_json(&call.session.unlock(id, others)?);
     lock["unlocked_at"] = json!(sys::now());
     Ok(reply::json(200, &json!({"lock": lock})))
 }

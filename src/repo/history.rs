@@ -7,6 +7,9 @@ use anyhow::{Context, Result};
 
 use super::git::Git;
 
+/// Arguments for `git rev-list` that leave out the commits which some ref leads to already.
+pub const NEW_COMMITS: [&str; 2] = ["--not", "--all"];
+
 const BLOB_FORMAT: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
 
 const PAIRS_ON_A_COMMAND_LINE: usize = 5000;

@@ -1,12 +1,13 @@
-//! Letting a caller into a repository, and telling a stranger nothing about what exists.
+//! Authorizing a caller for a repository, without telling a stranger whether it exists.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use serde_json::json;
 
+use super::auditing::record_refusal;
 use super::error::{Error, Result};
-use super::{Session, audit};
+use super::session::Session;
 use crate::access::{self, Caller, Direction};
 use crate::config::{Config, Role};
 use crate::repo::{Missing, Repo, RepoName, Root};
@@ -20,7 +21,7 @@ impl Session {
     pub fn open(config: Arc<Config>, caller: Caller, path: &Path, direction: Direction, what: &str) -> Result<Self> {
         let sent = path.to_string_lossy();
         let refuse = |repo: &str, error, cause: Option<String>| {
-            Err(audit::refusal(&config, caller.name(), Some(repo), what, error, json!({"cause": cause})))
+            Err(record_refusal(&config, caller.name(), Some(repo), what, error, json!({"cause": cause})))
         };
         let hidden = || no_such_repository(&sent, caller.name());
         let ask = |repo: &Repo| access::rights(&config, &caller, repo, direction);

@@ -1,4 +1,4 @@
-//! The one error of all fronts: a status, and a line that names the cause and the cure.
+//! The error of every request: a status, and one line that names the cause and the fix.
 
 use std::fmt::Display;
 
@@ -16,7 +16,7 @@ pub struct Error {
     pub detail: Option<Box<Detail>>,
 }
 
-/// What a front sends beside the message.
+/// What a front end sends beside the message.
 #[derive(Clone, Debug)]
 pub enum Detail {
     /// The lock that is in the way.
@@ -65,17 +65,11 @@ impl Error {
 
 impl From<store::Error> for Error {
     fn from(error: store::Error) -> Self {
-        match &error {
-            store::Error::Source(_) => Self::bad_request(error),
-            store::Error::ReadOnly(_) => Self::forbidden(error),
-            store::Error::Mismatch(_) => Self::invalid(error),
-            store::Error::Locked(operation) => {
-                Self::new(Status::Locked, &error).with(Detail::Operation(operation.clone()))
-            }
-            store::Error::Fault(_) | store::Error::ForcedOff => Self::fault(error),
-            store::Error::Busy(_) => Self::new(Status::Unavailable, error).with(Detail::Transient),
-            store::Error::Unavailable(_) => Self::new(Status::Unavailable, error),
-            store::Error::Full(_) => Self::new(Status::InsufficientStorage, error),
+        let converted = Self::new(error.status(), &error);
+        match error {
+            store::Error::Locked(operation) => converted.with(Detail::Operation(operation)),
+            store::Error::Busy(_) => converted.with(Detail::Transient),
+            _ => converted,
         }
     }
 }

@@ -1,17 +1,25 @@
 //! Requests about file locks. A lock holds for the whole repository; a ref matters only for rights.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::Session;
 use super::error::{Detail, Error, Result};
+use super::session::Session;
 use crate::config::{Role, values};
 use crate::protocol::Status;
 use crate::store::{Lock, LockId, LockPath, Page, Query};
 use crate::text::{decimal, is_hex, quoted};
+use crate::upkeep::locks::audit_fields;
 
 /// git-lfs follows every page before each push, at one round trip each.
 const DEFAULT_PAGE: usize = 1000;
 const MAX_PAGE: usize = 10_000;
+
+/// What an unlock request wants done if the lock is another user's.
+#[derive(Clone, Copy, PartialEq)]
+pub enum OthersLocks {
+    Refuse,
+    Force,
+}
 
 /// The filters as a client sent them. An empty one counts as absent.
 #[derive(Default)]
@@ -40,7 +48,7 @@ impl ListRequest<'_> {
 }
 
 impl Session {
-    /// If the client names the `commit` that it has, that must hold the last change to the file.
+    /// If the client names the `commit` that it has, that commit must include the last change to the file.
     pub fn lock(&self, path: &str, on_ref: Option<&str>, commit: Option<&str>) -> Result<Lock> {
         let path = LockPath::parse(path).map_err(Error::bad_request)?;
         self.audited("lock", json!({"path": path}), |fields| {
@@ -82,52 +90,37 @@ impl Session {
         Ok(self.store()?.locks().list(&query)?)
     }
 
-    pub fn all_locks(&self) -> Result<Vec<Lock>> {
-        Ok(self.store()?.locks().all()?)
-    }
-
     pub fn owns(&self, lock: &Lock) -> bool {
         lock.owner == self.user()
     }
 
-    /// Another's lock needs both `force` and the admin role.
-    pub fn unlock(&self, id: &str, force: bool) -> Result<Lock> {
+    /// Removing another user's lock needs the admin role, and a request that includes such locks.
+    pub fn unlock(&self, id: &str, others: OthersLocks) -> Result<Lock> {
         let id = LockId::parse("id", id).map_err(Error::bad_request)?;
         self.audited("unlock", json!({"id": id}), |fields| {
             self.may_write()?;
-            let gone = || Error::not_found(format!("there is no lock with the id {id}"));
-            let store = self.store()?;
-            // An id is never used again, so what is read here is what gets removed.
-            let lock = store
-                .locks()
-                .list(&Query { id: Some(id.clone()), ..Query::default() })?
-                .locks
-                .pop()
-                .ok_or_else(gone)?;
-            *fields = unlock_fields(&lock);
-            match (self.owns(&lock), self.rights.role == Role::Admin) {
-                (false, false) => {
-                    Err(Error::forbidden(format!("{}; only they or an admin may unlock it", held_by(&lock))))
-                }
-                (false, true) if !force => Err(Error::forbidden(format!("{}; unlock it with --force", held_by(&lock)))),
-                _ => store.locks().remove(&lock)?.then_some(lock).ok_or_else(gone),
-            }
+            let not_found = || Error::not_found(format!("there is no lock with the id {id}"));
+            let locks = self.store()?.locks();
+            // An id is never used again, so the lock that is read here is the one that gets removed.
+            let query = Query { id: Some(id.clone()), ..Query::default() };
+            let lock = locks.list(&query)?.locks.pop().ok_or_else(not_found)?;
+            *fields = audit_fields(&lock);
+            self.may_unlock(&lock, others)?;
+            if locks.remove(&lock)? { Ok(lock) } else { Err(not_found()) }
         })
     }
 
-    /// Removes locks that the server itself has chosen, and returns those that were still there.
-    pub fn release(&self, locks: &[Lock]) -> Result<Vec<Lock>> {
-        let mut released = Vec::new();
-        for lock in locks {
-            let remove = |_: &mut Value| Ok(self.store()?.locks().remove(lock)?);
-            released.extend(self.audited("unlock", unlock_fields(lock), remove)?.then(|| lock.clone()));
+    fn may_unlock(&self, lock: &Lock, others: OthersLocks) -> Result<()> {
+        if self.owns(lock) {
+            Ok(())
+        } else if self.rights.role != Role::Admin {
+            Err(Error::forbidden(format!("{}; only they or an admin may unlock it", held_by(lock))))
+        } else if others == OthersLocks::Refuse {
+            Err(Error::forbidden(format!("{}; unlock it with --force", held_by(lock))))
+        } else {
+            Ok(())
         }
-        Ok(released)
     }
-}
-
-fn unlock_fields(lock: &Lock) -> Value {
-    json!({"id": lock.id, "path": lock.path, "owner": lock.owner})
 }
 
 pub(super) fn held_by(lock: &Lock) -> String {

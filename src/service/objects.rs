@@ -5,8 +5,8 @@ use std::io::Read;
 
 use serde_json::json;
 
-use super::Session;
 use super::error::{Error, Result};
+use super::session::Session;
 use crate::access::Direction;
 use crate::object::{Object, Oid};
 use crate::protocol::Status;
@@ -55,35 +55,35 @@ impl Session {
     pub fn batch(&self, direction: Direction, on_ref: Option<&str>, objects: &[Object]) -> Result<Vec<Result<Action>>> {
         match direction {
             Direction::Upload => self.upload_batch(on_ref, objects).map_err(|error| self.refusal("batch", error)),
-            Direction::Download => {
-                let stored =
-                    self.store()?.objects().stat(&objects.iter().map(|object| object.oid).collect::<Vec<_>>())?;
-                let answer = |(object, entry): (&Object, Option<Entry>)| {
-                    check_stored(object.oid, Some(object.size), entry.map(|entry| entry.size)).map(|_| Action::Download)
-                };
-                Ok(objects.iter().zip(stored).map(answer).collect())
-            }
+            Direction::Download => self.download_batch(objects),
         }
+    }
+
+    fn download_batch(&self, objects: &[Object]) -> Result<Vec<Result<Action>>> {
+        let oids: Vec<Oid> = objects.iter().map(|object| object.oid).collect();
+        let answer = |(object, entry): (&Object, Option<Entry>)| {
+            check_stored(object.oid, Some(object.size), entry.map(|entry| entry.size))?;
+            Ok(Action::Download)
+        };
+        Ok(objects.iter().zip(self.store()?.objects().stat(&oids)?).map(answer).collect())
     }
 
     fn upload_batch(&self, on_ref: Option<&str>, objects: &[Object]) -> Result<Vec<Result<Action>>> {
         self.may_write_ref(on_ref)?;
-        let store = self.store()?;
-        let mut wanted = HashSet::new();
-        let mut answer = |object: Object, present: bool| {
-            if present {
-                return Ok(Action::Nothing);
-            }
-            self.check_size(object).map_err(|error| self.refusal("batch", error))?;
-            wanted.insert(object);
-            Ok(Action::Upload)
-        };
-        let answers = objects
-            .iter()
-            .zip(store.objects().claim(objects)?)
-            .map(|(&object, present)| answer(object, present))
-            .collect();
-        store.objects().check_room(wanted.iter().fold(0, |sum, object| object.size.saturating_add(sum)))?;
+        let store = self.store()?.objects();
+        let mut answers = Vec::with_capacity(objects.len());
+        let mut to_upload = HashSet::new();
+        for (&object, is_stored) in objects.iter().zip(store.claim(objects)?) {
+            answers.push(if is_stored {
+                Ok(Action::Nothing)
+            } else if let Err(error) = self.check_size(object) {
+                Err(self.refusal("batch", error))
+            } else {
+                to_upload.insert(object);
+                Ok(Action::Upload)
+            });
+        }
+        store.check_room(to_upload.iter().map(|object| object.size).fold(0, u64::saturating_add))?;
         Ok(answers)
     }
 

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::Session;
 use super::error::{Error, Result};
+use super::session::Session;
 use crate::config::Role;
 use crate::store::Operation;
 

@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
-use super::Session;
 use super::admission::no_such_repository;
 use super::error::{Error, Result};
+use super::session::Session;
 use crate::access::{Caller, Claims, Direction, Scope, Signer};
 use crate::config::Config;
 use crate::object::Object;

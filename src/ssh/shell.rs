@@ -14,13 +14,13 @@ use serde_json::Value;
 use super::command::Command;
 use crate::access::{self, Caller, Direction, Refs};
 use crate::config::{self, Config, Role};
-use crate::service::{Error, Session, audit};
+use crate::service::{Error, Session, record_refusal};
 use crate::sys;
 use crate::text::printable;
 
 pub fn run(user: Option<&str>, config_file: Option<&Path>, command: Option<&OsStr>) -> Result<()> {
     let config = Arc::new(Config::load(config_file)?);
-    let refuse = |user: &str, error| audit::refusal(&config, user, None, "shell", Error::forbidden(error), Value::Null);
+    let refuse = |user: &str, error| record_refusal(&config, user, None, "shell", Error::forbidden(error), Value::Null);
     let caller = Caller::of_shell(&config, user).map_err(|error| refuse(&sys::account_name(sys::uid()), error))?;
     // As a login shell we get `-c` from the client, so it is never taken for a command line of our own.
     let line = command.map(OsStr::to_owned).or_else(|| env::var_os("SSH_ORIGINAL_COMMAND"));

@@ -11,7 +11,7 @@ use super::siblings::Siblings;
 use crate::access::Direction;
 use crate::object::{Object, Oid};
 use crate::protocol::{Body, Message, PacketReader, PacketWriter, Status};
-use crate::service::{self, Action, Detail, Error, ListRequest, Result, Session};
+use crate::service::{self, Action, Detail, Error, ListRequest, OthersLocks, Result, Session};
 use crate::sys;
 use crate::text::quoted;
 
@@ -83,7 +83,7 @@ fn answer(session: &Session, request: &Message) -> Result<Reply> {
         // git-lfs 3.3.0 sends the plural before each push.
         "list-lock" | "list-locks" => list_locks(session, request),
         // git-lfs never sends `force`, even for `unlock --force`.
-        "unlock" => session.unlock(&request.operand, true).map(|lock| Reply::lock(Status::Ok, &lock)),
+        "unlock" => session.unlock(&request.operand, OthersLocks::Force).map(|lock| Reply::lock(Status::Ok, &lock)),
         unknown => Err(Error::bad_request(format!("unknown command {}", quoted(unknown)))),
     }
 }

@@ -21,12 +21,12 @@ pub mod s3;
 pub mod shard;
 mod verify;
 
-pub use backend::Location;
+pub use backend::{Location, OperationGuard};
 pub use entry::{Area, Content, Entry, Reader, explain_short_read};
 pub use error::{Error, Result};
 pub use handle::{Integrity, Store};
 pub use lock::{Lock, LockId};
 pub use lock_path::LockPath;
-pub use locks::{Page, Query};
+pub use locks::{Locks, Page, Query};
 pub use open::open;
 pub use operation::{Intent, Operation};

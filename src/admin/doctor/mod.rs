@@ -11,17 +11,17 @@ pub mod safe_path;
 mod sshd;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 
 use self::account::Account;
 use self::findings::{Finding, Findings};
 use super::output::{self, count, say};
-use super::targets::{self, Targets};
+use super::targets::Targets;
 use crate::access::Caller;
 use crate::config::Config;
 use crate::repo::Root;
+use crate::upkeep::Repository;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,7 +45,7 @@ pub struct Args {
 pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
     let mut findings = Findings::default();
     match Config::load(config_file) {
-        Ok(config) => examine(args, Arc::new(config), &mut findings)?,
+        Ok(config) => examine(args, config, &mut findings)?,
         Err(error) => {
             findings.fault("configuration", format!("{error:#}"), "mend the file; until then nobody is let in")
         }
@@ -63,7 +63,7 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-fn examine(args: &Args, config: Arc<Config>, findings: &mut Findings) -> Result<()> {
+fn examine(args: &Args, config: Config, findings: &mut Findings) -> Result<()> {
     let account = Account::serving(args.account.as_deref(), &config)?;
     host::check(&config, &account, findings);
     let settings = sshd::check(&config, &account, args.sshd_config.as_deref(), findings);
@@ -86,7 +86,8 @@ fn examine(args: &Args, config: Arc<Config>, findings: &mut Findings) -> Result<
             let fix = format!("name its users in a section such as [repo \"{}\"]", repo.name);
             findings.note(&repository::subject(&repo), "no rule lets anybody read it", fix);
         }
-        repository::check(&targets::session(config.clone(), repo)?, &account, findings);
+        let caller = Caller::from_environment(&config)?;
+        repository::check(&Repository::new(&config, &caller.root, repo, caller.name()), &account, findings);
     }
     Ok(())
 }

@@ -12,16 +12,16 @@ use super::findings::Findings;
 use super::ownership;
 use crate::admin::hook_files::{self, HOOKS};
 use crate::repo::Repo;
-use crate::service::Session;
 use crate::store::Area;
 use crate::text::shell_word;
+use crate::upkeep::Repository;
 
 pub fn subject(repo: &Repo) -> String {
     format!("repository {}", repo.name)
 }
 
-pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
-    let (repo, subject) = (&session.repo, &subject(&session.repo));
+pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Findings) {
+    let (repo, subject) = (&repository.repo, &subject(&repository.repo));
     // Where root owns the root, people have accounts of their own.
     let owner = fs::metadata(&repo.dir).map_or(0, |dir| dir.uid());
     let account = if serving.uid == 0 { Account::of(owner) } else { serving.clone() };
@@ -36,12 +36,12 @@ pub fn check(session: &Session, serving: &Account, findings: &mut Findings) {
         findings.fault(subject, format!("{} cannot use {}", account.name, path.display()), cure);
     }
     ownership::check(repo, &account, subject, findings);
-    if let Err(error) = check_store(session, subject, findings) {
+    if let Err(error) = check_store(repository, subject, findings) {
         findings.fault(subject, "its store cannot be used", format!("{error:#}"));
     }
     match hook_files::folder(repo) {
         Ok(folder) => {
-            let needed = if session.config.locks.release_on_push { &HOOKS[..] } else { &HOOKS[..1] };
+            let needed = if repository.config.locks.release_on_push { &HOOKS[..] } else { &HOOKS[..1] };
             for hook in needed.iter().filter(|hook| !hook_files::calls_ours(&folder, hook)) {
                 let cure = format!("git-lfs-host hook install {}", shell_word(repo.name.as_str()));
                 findings.fault(subject, format!("no {hook} hook calls git-lfs-host, so pushes are not guarded"), cure);
@@ -68,12 +68,12 @@ fn unborn_default(repo: &Repo) -> Result<Option<String>> {
         .filter(|branch| !branch.is_empty()))
 }
 
-fn check_store(session: &Session, subject: &str, findings: &mut Findings) -> Result<()> {
-    let store = session.store()?;
+fn check_store(repository: &Repository<'_>, subject: &str, findings: &mut Findings) -> Result<()> {
+    let store = repository.store()?;
     store.entries(Area::Objects)?;
     store.locks().all()?;
     store.locks().check_mutual_exclusion()?;
-    let least = session.config.storage.min_free;
+    let least = repository.config.storage.min_free;
     if let Some(free) = store.free_space()?.filter(|&free| free <= least) {
         let message = format!(
             "{} are free, and storage.minFree is {}, so uploads are refused",

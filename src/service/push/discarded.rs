@@ -11,7 +11,7 @@ use anyhow::Result;
 
 use crate::repo::git::Git;
 use crate::repo::history::{Authorship, Update};
-use crate::store::{Lock, LockPath, Store};
+use crate::store::{self, Lock, LockPath};
 
 /// A commit that the push drops, and a locked file that it had changed.
 struct Dropped<'a> {
@@ -21,17 +21,22 @@ struct Dropped<'a> {
 }
 
 /// The paths of those `locks` whose changes the push discards.
-pub fn locked_paths(git: &Git<'_>, updates: &[Update], store: &Store, locks: &[Lock]) -> Result<Vec<Vec<u8>>> {
+pub fn locked_paths(
+    git: &Git<'_>,
+    updates: &[Update],
+    store: &store::Locks<'_>,
+    locks: &[Lock],
+) -> Result<Vec<Vec<u8>>> {
     if updates.iter().all(|update| update.old.is_none()) {
         return Ok(Vec::new());
     }
-    let locks_by_key: HashMap<String, &Lock> = locks.iter().map(|lock| (store.locks().key(&lock.path), lock)).collect();
+    let locks_by_key: HashMap<String, &Lock> = locks.iter().map(|lock| (store.key(&lock.path), lock)).collect();
     let dropped_in = |range: &str| -> Result<Vec<Dropped<'_>>> {
         let mut dropped = Vec::new();
         git.changes(range, &[], &mut |change| {
             if let Ok(path) = str::from_utf8(change.path)
                 && let Ok(lock_path) = LockPath::parse(path)
-                && let Some(lock) = locks_by_key.get(&store.locks().key(&lock_path))
+                && let Some(lock) = locks_by_key.get(&store.key(&lock_path))
             {
                 dropped.push(Dropped { commit: change.commit.to_owned(), path: path.to_owned(), lock });
             }

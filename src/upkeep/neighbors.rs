@@ -14,11 +14,12 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use jiff::Timestamp;
 
+use super::repository::Repository;
 use crate::config::Config;
-use crate::object::{Object, Oid};
+use crate::object::Oid;
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::{Repo, Root};
-use crate::store::Area;
+use crate::store::{self, Area, Entry};
 use crate::sys;
 
 pub struct Neighbors {
@@ -44,8 +45,9 @@ impl Neighbors {
         }
     }
 
-    /// Finds and reads those neighbors of `repo` that this run has not read yet.
-    pub fn read_around(&mut self, config: &Config, root: &Root, repo: &Repo) -> Result<()> {
+    /// Finds and reads those neighbors of a repository that this run has not read yet.
+    pub fn read_around(&mut self, repository: &Repository<'_>) -> Result<()> {
+        let Repository { config, root, repo, .. } = repository;
         let top = neighborhood(config, repo);
         if !self.searched.contains(&top) {
             for found in Root::Within(top.clone()).list()? {
@@ -88,8 +90,8 @@ impl Neighbors {
         // A store that is shared with another repository, or that cannot be read, counts as holding nothing.
         let mut held = HashSet::new();
         if !pointers.is_empty() && self.sharing_objects_with(repo).is_none() {
-            let entries = crate::store::open(config, root, repo).and_then(|store| store.entries(Area::Objects));
-            held.extend(entries.iter().flatten().map(|entry| Object { oid: entry.oid, size: entry.size }));
+            let entries = store::open(config, root, repo).and_then(|store| store.entries(Area::Objects));
+            held.extend(entries.iter().flatten().map(Entry::object));
         }
         Ok(pointers.into_values().filter(|object| !held.contains(object)).map(|object| object.oid).collect())
     }

@@ -7,11 +7,9 @@ use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Context, Result, ensure};
 
-use super::Progress;
-use crate::config::Config;
+use super::repository::{Progress, Repository};
 use crate::object::{Object, Oid};
 use crate::parallel::in_parallel;
-use crate::repo::{Repo, Root};
 use crate::store::{self, Area, Entry, Integrity, Intent, Location, Lock, LockId, Store};
 
 const THREADS: usize = 4;
@@ -34,19 +32,13 @@ pub struct Migrated {
 }
 
 #[cfg(not(feature = "s3"))]
-pub fn run(_: &Config, _: &Root, _: &Repo, _: &str, _: Location, _: Progress<'_>) -> Result<Migrated> {
+pub fn run(_: &Repository<'_>, _: Location, _: Progress<'_>) -> Result<Migrated> {
     Err(store::Error::built_without_s3().into())
 }
 
 #[cfg(feature = "s3")]
-pub fn run(
-    config: &Config,
-    root: &Root,
-    repo: &Repo,
-    actor: &str,
-    to: Location,
-    progress: Progress<'_>,
-) -> Result<Migrated> {
+pub fn run(repository: &Repository<'_>, to: Location, progress: Progress<'_>) -> Result<Migrated> {
+    let Repository { config, root, repo, actor, .. } = repository;
     let Some(migration) = store::s3::Migration::open(config, root, repo, to)? else { return Ok(Migrated::default()) };
     let disk_lock = migration.on_disk.begin_operation(actor, Intent::Migrate)?;
     if !migration.prepare()? {

@@ -1,0 +1,100 @@
+//! The check before a push: it must not touch another user's locked file, or point to an object that is missing.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::{discarded, merges};
+use crate::object::Object;
+use crate::repo::git::Git;
+use crate::repo::history::{Change, NEW_COMMITS, Ref, Update};
+use crate::repo::pointer;
+use crate::service::auditing::record_refusal;
+use crate::service::error::Error;
+use crate::service::locks::held_by;
+use crate::store::Store;
+use crate::text::quoted;
+use crate::upkeep::Repository;
+
+const MAX_ADVISED_REFS: usize = 5;
+
+/// What the new commits and tags of a push contain.
+#[derive(Default)]
+struct Contents {
+    changed_paths: BTreeSet<Vec<u8>>,
+    /// The id of each new blob, with one of its paths.
+    new_blobs: HashMap<String, Vec<u8>>,
+}
+
+/// Returns the reasons to refuse a push, each kind followed by its fix. The push may go in if there are none.
+pub fn check(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<String>> {
+    let git = repository.repo.git_in_hook();
+    let new_refs: Vec<Ref> = updates.iter().filter_map(Update::new_ref).collect();
+    let tips: String = new_refs.iter().flat_map(|pushed| [&pushed.id, "\n"]).collect();
+
+    let mut contents = Contents::default();
+    git.changes(&tips, &NEW_COMMITS, &mut |Change { path, blob, .. }| {
+        contents.new_blobs.extend(blob.map(|blob| (blob.to_owned(), path.to_vec())));
+        contents.changed_paths.insert(path.to_vec());
+    })?;
+    git.files_outside_commits(&new_refs, &mut |_, blob, path| {
+        contents.new_blobs.insert(blob.to_owned(), path.to_vec());
+    })?;
+
+    let locks = repository.store()?.locks();
+    let mut others_locks = locks.all()?;
+    others_locks.retain(|lock| lock.owner != repository.actor);
+    if !others_locks.is_empty() {
+        contents.changed_paths.extend(merges::paths_with_dropped_work(&git, &tips)?);
+        contents.changed_paths.extend(discarded::locked_paths(&git, updates, &locks, &others_locks)?);
+    }
+    let mut reasons: Vec<String> = locks.on_paths(others_locks, &contents.changed_paths).iter().map(held_by).collect();
+    if !reasons.is_empty() {
+        reasons.push("ask the owner to run 'git lfs unlock', or leave those files as they were".to_owned());
+    }
+
+    let missing = missing_objects(repository.store()?, &git, &contents.new_blobs)?;
+    if !missing.is_empty() {
+        reasons.extend(missing);
+        reasons.push(upload_advice(&new_refs));
+    }
+    if let Some(first) = reasons.first() {
+        let name = Some(repository.repo.name.as_str());
+        record_refusal(repository.config, repository.actor, name, "push", Error::forbidden(first), Value::Null);
+    }
+    Ok(reasons)
+}
+
+/// One line for each pointer among the blobs whose object the store lacks.
+fn missing_objects(store: &Store, git: &Git<'_>, blobs: &HashMap<String, Vec<u8>>) -> Result<Vec<String>> {
+    // git-lfs never uploads the empty object.
+    let pointers = pointer::among(git, blobs.keys())?.into_iter().filter(|(_, object)| object.size > 0);
+    let paths: BTreeMap<Object, &Vec<u8>> = pointers.map(|(blob, object)| (object, &blobs[&blob])).collect();
+    if paths.is_empty() {
+        return Ok(Vec::new());
+    }
+    // This is a claim, so that a gc which cannot see these commits yet keeps their objects.
+    let stored = store.objects().claim(&paths.keys().copied().collect::<Vec<_>>())?;
+    let mut lines = Vec::new();
+    for ((object, path), is_stored) in paths.into_iter().zip(stored) {
+        if !is_stored {
+            let path = quoted(&String::from_utf8_lossy(path));
+            lines.push(format!("{path} points to the LFS object {}, which the server lacks", object.oid));
+        }
+    }
+    Ok(lines)
+}
+
+/// One command for each ref, because git-lfs cannot upload for two refs in one command over SSH.
+fn upload_advice(refs: &[Ref]) -> String {
+    let command = |pushed: &Ref| {
+        let name = pushed.name.strip_prefix("refs/heads/").or_else(|| pushed.name.strip_prefix("refs/tags/"));
+        format!("'git lfs push --all REMOTE {}'", name.unwrap_or(&pushed.id))
+    };
+    let mut commands: Vec<String> = refs.iter().take(MAX_ADVISED_REFS).map(command).collect();
+    if refs.len() > MAX_ADVISED_REFS {
+        commands.push("the same for each other ref".to_owned());
+    }
+    format!("run {}, then push again", commands.join(" and "))
+}

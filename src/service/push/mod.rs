@@ -1,0 +1,9 @@
+//! What the git hooks do. git has authorized the push already, and the pusher is the repository's `actor`.
+
+mod check;
+mod discarded;
+mod merges;
+mod release;
+
+pub use check::check;
+pub use release::release_locks;

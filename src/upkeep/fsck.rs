@@ -1,0 +1,124 @@
+//! fsck: checks every object against its hash, and every pointer in history against the store.
+
+use std::collections::{BTreeMap, HashSet};
+use std::thread;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::repository::{Progress, Repository};
+use crate::object::{Object, Oid};
+use crate::parallel::in_parallel;
+use crate::repo::git::Git;
+use crate::repo::pointer::{self, Pointers, UnknownKeys};
+use crate::store::{Area, Entry, Integrity, Intent, Store};
+
+/// What to do with an object whose bytes do not match its name.
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnCorrupt {
+    Report,
+    /// Move it out of the way, so that the next push that offers the object uploads it again.
+    Quarantine,
+}
+
+#[derive(Default, Serialize)]
+pub struct Findings {
+    pub objects: usize,
+    pub bytes: u64,
+    #[serde(rename = "damaged")]
+    pub corrupt: Vec<Oid>,
+    #[serde(rename = "moved_aside")]
+    pub quarantined: Vec<Oid>,
+    pub missing: Vec<MissingObject>,
+    /// What could not be read, and so is not known to be valid.
+    pub errors: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct MissingObject {
+    pub oid: Oid,
+    pub size: u64,
+    pub path: String,
+    /// For a pointer that only a tag on a tree or blob reaches, the name of that tag.
+    pub commit: String,
+}
+
+pub fn run(repository: &Repository<'_>, on_corrupt: OnCorrupt, progress: Progress<'_>) -> Result<Findings> {
+    let store = repository.store()?;
+    let git = repository.repo.git();
+    // A push stores its objects before its commits. Reading in the opposite order, we never take one for missing.
+    let pointers = pointer::all(&git, UnknownKeys::Refused);
+    let mut entries = store.entries(Area::Objects)?;
+
+    let mut findings = hash_all(store, &entries, progress);
+    if on_corrupt == OnCorrupt::Quarantine && !findings.corrupt.is_empty() {
+        findings.quarantined = quarantine(store, repository.actor, &findings.corrupt)?;
+        entries.retain(|entry| findings.quarantined.binary_search(&entry.oid).is_err());
+    }
+    if let Err(error) = store.locks().all() {
+        findings.errors.push(error.to_string());
+    }
+    match pointers.and_then(|pointers| find_missing(&git, pointers, &entries)) {
+        Ok(missing) => findings.missing = missing,
+        Err(error) => findings.errors.push(format!("{error:#}")),
+    }
+    Ok(findings)
+}
+
+fn hash_all(store: &Store, entries: &[Entry], progress: Progress<'_>) -> Findings {
+    let bytes = entries.iter().map(|entry| entry.size).sum();
+    let mut findings = Findings { objects: entries.len(), bytes, ..Findings::default() };
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let outcomes = in_parallel(entries, cores, |entry| store.check_integrity(entry.oid, &|done| progress(done, bytes)));
+    for (entry, outcome) in entries.iter().zip(outcomes) {
+        match outcome {
+            Ok(Integrity::Corrupt) => findings.corrupt.push(entry.oid),
+            Ok(Integrity::Valid | Integrity::Missing) => {}
+            Err(error) => findings.errors.push(error.to_string()),
+        }
+    }
+    findings
+}
+
+/// Returns the objects that were moved.
+fn quarantine(store: &Store, actor: &str, corrupt: &[Oid]) -> Result<Vec<Oid>> {
+    let lock = store.begin_operation(actor, Intent::Repair)?;
+    let mut moved = Vec::new();
+    for &oid in corrupt {
+        // A push may have replaced the object since it was hashed. The operation lock blocks uploads, so the object
+        // cannot change while we hash it again.
+        if store.check_integrity(oid, &|_| {})? == Integrity::Corrupt {
+            lock.step(&mut || {
+                let entries: Vec<Entry> = store.objects().stat(&[oid])?.into_iter().flatten().collect();
+                store.quarantine(&entries)
+            })?;
+            moved.push(oid);
+        }
+    }
+    Ok(moved)
+}
+
+/// Finds a path and a commit for each pointer whose object is not `stored`. A pointer that no ref leads to is not part
+/// of history, and needs no object.
+fn find_missing(git: &Git<'_>, mut pointers: Pointers, stored: &[Entry]) -> Result<Vec<MissingObject>> {
+    let stored: HashSet<Object> = stored.iter().map(Entry::object).collect();
+    // git-lfs never uploads the empty object.
+    pointers.retain(|_, object| object.size > 0 && !stored.contains(object));
+    if pointers.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut missing = BTreeMap::new();
+    let mut record = |blob: &str, path: &[u8], commit: &str| {
+        if let Some(&Object { oid, size }) = pointers.get(blob) {
+            let path = String::from_utf8_lossy(path).into_owned();
+            missing.insert(oid, MissingObject { oid, size, path, commit: commit.to_owned() });
+        }
+    };
+    git.files_outside_commits(&git.refs()?, &mut |tag, blob, path| record(blob, path, &tag.name))?;
+    git.changes("", &["--all"], &mut |change| {
+        if let Some(blob) = change.blob {
+            record(blob, change.path, change.commit);
+        }
+    })?;
+    Ok(missing.into_values().collect())
+}

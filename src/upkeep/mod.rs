@@ -1,0 +1,15 @@
+//! Work on a whole repository: gc, fsck and migration.
+//!
+//! Nothing here has a caller or checks rights. Whoever can run it on the repository's files is the administrator.
+
+pub mod fsck;
+pub mod gc;
+pub mod locks;
+pub mod migrate;
+mod neighbors;
+mod repository;
+mod trash;
+
+pub use neighbors::Neighbors;
+pub use repository::{Mode, Progress, Repository};
+pub use trash::restore_all;

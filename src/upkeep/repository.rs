@@ -1,0 +1,44 @@
+//! A repository that upkeep works on.
+
+use std::sync::OnceLock;
+
+use anyhow::Result;
+
+use crate::config::Config;
+use crate::repo::{Repo, Root};
+use crate::store::{self, Store};
+
+/// Is told how much more of some long work is done, and how much there is in all.
+pub type Progress<'a> = &'a (dyn Fn(u64, u64) + Sync);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mode {
+    Apply,
+    /// Only report what would be done.
+    DryRun,
+}
+
+pub struct Repository<'a> {
+    pub config: &'a Config,
+    /// The root that its name is relative to.
+    pub root: &'a Root,
+    pub repo: Repo,
+    /// The name that the operation lock and the audit log show for this work.
+    pub actor: &'a str,
+    store: OnceLock<Store>,
+}
+
+impl<'a> Repository<'a> {
+    pub fn new(config: &'a Config, root: &'a Root, repo: Repo, actor: &'a str) -> Self {
+        Self { config, root, repo, actor, store: OnceLock::new() }
+    }
+
+    /// Opened on first use, because some work is meant for a store that does not open, as a migration is.
+    pub fn store(&self) -> Result<&Store> {
+        if let Some(store) = self.store.get() {
+            return Ok(store);
+        }
+        let store = store::open(self.config, self.root, &self.repo)?;
+        Ok(self.store.get_or_init(|| store))
+    }
+}
