@@ -11,7 +11,7 @@ use super::output::{say, warn};
 use super::targets::{self, Targets};
 use crate::access::Caller;
 use crate::config::Config;
-use crate::repo::history::Update;
+use crate::repo::refs::Update;
 use crate::service::push;
 use crate::text::is_hex;
 use crate::upkeep::Repository;

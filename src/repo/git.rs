@@ -1,4 +1,4 @@
-//! Starting git, and telling whether it did its work.
+//! Running git, and checking that its answer is complete.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::fs::MetadataExt;
@@ -9,7 +9,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::Repo;
+use super::git_dir::Repo;
 use crate::sys;
 
 /// What git says on stderr that casts no doubt on its answer.
@@ -68,17 +68,20 @@ impl Git<'_> {
         else {
             unreachable!("all three are piped")
         };
-        let mut complaint = Vec::new();
+        let mut warnings = Vec::new();
         let outcome = thread::scope(|scope| {
             scope.spawn(move || stdin.write_all(input.as_bytes()));
-            scope.spawn(|| stderr.read_to_end(&mut complaint));
+            scope.spawn(|| stderr.read_to_end(&mut warnings));
             consume(&mut BufReader::with_capacity(64 << 10, stdout))
         });
         let status = git.wait()?;
-        // git passes over a pack that it cannot read with no more than a complaint, and gc must not trust the rest.
-        let complaints = String::from_utf8_lossy(&complaint);
-        let mut complaints = complaints.lines().filter(|line| !HARMLESS.iter().any(|words| line.contains(words)));
-        if let Some(first) = complaints.next().filter(|_| !self.in_hook || !status.success()) {
+        // git skips a pack that it cannot read with no more than a warning, and gc must not trust the rest. A hook has
+        // the pusher's tracing variables, so there only a failure counts.
+        let warnings_count = !self.in_hook || !status.success();
+        let is_harmless = |line: &str| HARMLESS.iter().any(|words| line.contains(words));
+        if warnings_count
+            && let Some(first) = String::from_utf8_lossy(&warnings).lines().find(|line| !is_harmless(line))
+        {
             bail!("git {} failed: {first}", args[0]);
         }
         let value = outcome?;
@@ -114,7 +117,7 @@ impl Git<'_> {
     }
 }
 
-/// git without the variables that would point it at another repository, or make it chatter.
+/// git without the variables that would point it at another repository, or make it print traces.
 fn plain_git() -> Command {
     let mut git = Command::new("git");
     for (name, _) in env::vars_os() {

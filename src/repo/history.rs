@@ -1,6 +1,6 @@
-//! What commits change and what blobs hold, each with a fixed number of git processes.
+//! What commits change, with a number of git processes that does not depend on how many commits there are.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::io::BufRead;
 
 use anyhow::{Context, Result};
@@ -10,26 +10,18 @@ use super::git::Git;
 /// Arguments for `git rev-list` that leave out the commits which some ref leads to already.
 pub const NEW_COMMITS: [&str; 2] = ["--not", "--all"];
 
-const BLOB_FORMAT: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
+const PAIRS_PER_COMMAND_LINE: usize = 5000;
 
-const PAIRS_ON_A_COMMAND_LINE: usize = 5000;
-
-pub struct Ref {
-    pub name: String,
-    pub id: String,
-}
-
-/// What a push does to one ref. An id is `None` where the ref does not exist.
-pub struct Update {
-    pub old: Option<String>,
-    pub new: Option<String>,
-    pub name: String,
-}
-
-impl Update {
-    pub fn new_ref(&self) -> Option<Ref> {
-        Some(Ref { name: self.name.clone(), id: self.new.clone()? })
-    }
+/// One path that one commit changes, adds or deletes.
+pub struct Change<'a> {
+    pub commit: &'a str,
+    pub path: &'a [u8],
+    /// The content of the file, unless the commit only moves that content from another path.
+    pub blob: Option<&'a str>,
+    /// What the first parent has at this path.
+    pub before: Option<&'a str>,
+    /// Whether the commit has a regular file at this path.
+    is_file: bool,
 }
 
 pub struct Authorship {
@@ -39,68 +31,84 @@ pub struct Authorship {
     pub email: String,
 }
 
-/// One path that one commit changes, adds or deletes.
-pub struct Change<'a> {
-    pub commit: &'a str,
-    pub path: &'a [u8],
-    /// The content that it brings, unless the commit only moves that from elsewhere.
-    pub blob: Option<&'a str>,
-    has_file: bool,
-    /// What the first parent has there.
-    pub before: Option<&'a str>,
+/// One parent of a merge, and the parent that it was merged with.
+struct MergeSide<'a> {
+    merge: &'a str,
+    parent: &'a str,
+    other_parent: &'a str,
 }
 
 impl Git<'_> {
-    /// Visits the changes of the commits that `git rev-list` gives for `tips` (one to a line) and `more`,
-    /// newest first. A merge changes only what differs from all its parents.
-    pub fn changes(&self, tips: &str, more: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
-        let commits = self.output(&[&["rev-list", "--stdin"], more].concat(), tips)?;
+    /// Visits the changes of the commits that `git rev-list` gives for `tips` (one to a line) and `options`, newest
+    /// first. A merge changes only what differs from all its parents.
+    pub fn changes(&self, tips: &str, options: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
+        let commits = self.output(&[&["rev-list", "--stdin"], options].concat(), tips)?;
         self.diff(&commits, visit)
     }
 
-    /// Visits what the merges among these commits drop: each path that one side had changed since the merge
-    /// base, and that the merge has otherwise. `Change::before` is what the merge has.
-    pub fn dropped_by_merges(&self, tips: &str, more: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
-        let merges = self.output(&[&["rev-list", "--stdin", "--merges", "--parents"], more].concat(), tips)?;
-        let mut sides = Vec::new();
-        for ids in merges.lines().map(|line| line.split(' ').collect::<Vec<_>>()) {
-            sides.extend((1..ids.len()).map(|n| (ids[0], ids[n], ids[if n == 1 { 2 } else { 1 }])));
-        }
-        // Given other parents for a side, diff-tree shows where it differs from all: from the merge and the bases.
-        let (mut lines, mut unrelated) = (String::new(), HashSet::new());
-        for sides in sides.chunks(PAIRS_ON_A_COMMAND_LINE) {
-            let pairs: Vec<_> = sides.iter().map(|(_, side, other)| format!("{side}...{other}")).collect();
-            let answer = self
-                .output(&["rev-parse"].into_iter().chain(pairs.iter().map(String::as_str)).collect::<Vec<_>>(), "")?;
-            let mut answer = answer.lines().peekable();
-            for (merge, side, _) in sides {
-                answer.nth(1);
-                let bases: Vec<_> = std::iter::from_fn(|| answer.next_if(|id| id.starts_with('^'))).collect();
-                unrelated.extend(bases.is_empty().then_some(*side));
-                lines += &format!("{side} {merge}{}\n", bases.concat().replace('^', " "));
+    /// Visits what the merges among these commits drop: each path that one side had changed since the merge base, and
+    /// at which the merge has something else. `Change::before` is what the merge has.
+    pub fn dropped_by_merges(&self, tips: &str, options: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
+        let merges = self.output(&[&["rev-list", "--stdin", "--merges", "--parents"], options].concat(), tips)?;
+        let sides: Vec<MergeSide<'_>> = merges.lines().flat_map(sides_of_merge).collect();
+
+        // diff-tree lets us give a commit other parents, and shows where it differs from all of them. With the merge and
+        // the merge bases as the parents of a side, that is what the side changed and the merge did not take.
+        let mut input = String::new();
+        let mut unrelated = HashSet::new();
+        for sides in sides.chunks(PAIRS_PER_COMMAND_LINE) {
+            for (side, bases) in sides.iter().zip(self.merge_bases(sides)?) {
+                if bases.is_empty() {
+                    unrelated.insert(side.parent);
+                }
+                input += &format!("{} {}", side.parent, side.merge);
+                input.extend(bases.iter().flat_map(|base| [" ", base]));
+                input += "\n";
             }
         }
-        self.diff(&lines, &mut |change| {
-            // Without a base, a side that lacks the path has not deleted it.
-            if change.has_file || !unrelated.contains(change.commit) {
+        self.diff(&input, &mut |change| {
+            // Without a merge base, a side that lacks the path has not deleted it.
+            if change.is_file || !unrelated.contains(change.commit) {
                 visit(change);
             }
         })
     }
 
+    /// `git merge-base` takes only one pair. But for each `A...B`, `git rev-parse` prints B, A, and each base as `^ID`.
+    fn merge_bases(&self, sides: &[MergeSide<'_>]) -> Result<Vec<Vec<String>>> {
+        let pairs: Vec<String> = sides.iter().map(|side| format!("{}...{}", side.parent, side.other_parent)).collect();
+        let args: Vec<&str> = ["rev-parse"].into_iter().chain(pairs.iter().map(String::as_str)).collect();
+        let answer = self.output(&args, "")?;
+        let mut lines = answer.lines().peekable();
+        let mut all_bases = Vec::new();
+        for _ in sides {
+            let _the_pair = (lines.next(), lines.next());
+            let mut bases = Vec::new();
+            while let Some(line) = lines.next_if(|line| line.starts_with('^')) {
+                bases.push(line[1..].to_owned());
+            }
+            all_bases.push(bases);
+        }
+        Ok(all_bases)
+    }
+
     fn diff(&self, commits: &str, visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
-        let diff =
+        let args =
             ["diff-tree", "--stdin", "-z", "-r", "-c", "--raw", "--root", "--no-renames", "--ignore-submodules=none"];
-        self.stream(&diff, commits, |output| {
+        self.stream(&args, commits, |output| {
+            // The output is a commit's id, then a record and a path for each change, then the next commit's id.
             let mut fields = output.split(0);
-            let (mut commit, mut records) = (String::new(), Vec::new());
+            let mut commit = String::new();
+            let mut records = Vec::new();
             while let Some(field) = fields.next() {
                 let field = String::from_utf8(field?)?;
                 if field.starts_with(':') {
-                    records.push((field, fields.next().context("git diff-tree stopped half-way")??));
+                    let path = fields.next().context("git diff-tree stopped half-way")??;
+                    records.push(DiffRecord::parse(&field, path).context("git diff-tree printed a malformed record")?);
                 } else {
                     visit_commit(&commit, &records, visit);
-                    (commit, records) = (field, Vec::new());
+                    commit = field;
+                    records.clear();
                 }
             }
             visit_commit(&commit, &records, visit);
@@ -108,62 +116,7 @@ impl Git<'_> {
         })
     }
 
-    /// The id of what each revision has at each path, if anything. The paths hold no newline.
-    pub fn blobs_at<'a>(&self, files: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Vec<Option<String>>> {
-        let input: String = files.flat_map(|(revision, path)| [revision, ":", path, "\n"]).collect();
-        let answer = self.output(&["cat-file", "--batch-check=%(objectname)"], &input)?;
-        Ok(answer.lines().map(|line| (!line.ends_with(" missing")).then(|| line.to_owned())).collect())
-    }
-
-    pub fn refs(&self) -> Result<Vec<Ref>> {
-        self.stream(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |output| {
-            let mut refs = Vec::new();
-            for line in output.split(b'\n') {
-                let line = String::from_utf8_lossy(&line?).into_owned();
-                let (id, name) = line.split_once(' ').context("git for-each-ref stopped half-way")?;
-                refs.push(Ref { name: name.to_owned(), id: id.to_owned() });
-            }
-            Ok(refs)
-        })
-    }
-
-    /// Visits the files that refs lead to without a commit, as a tag on a tree or on a blob does. The visitor gets the
-    /// ref, the blob's id and its path, which for a tag on a blob is the ref's name.
-    pub fn files_outside_commits(&self, refs: &[Ref], visit: &mut dyn FnMut(&Ref, &str, &[u8])) -> Result<()> {
-        // git lets a branch point to nothing but a commit.
-        let refs: Vec<&Ref> = refs.iter().filter(|candidate| !candidate.name.starts_with("refs/heads/")).collect();
-        if refs.is_empty() {
-            return Ok(());
-        }
-        let input: String = refs.iter().flat_map(|candidate| [&candidate.id, "^{}\n"]).collect();
-        let targets = self.output(&["cat-file", "--buffer", BLOB_FORMAT], &input)?;
-        for (tag, target) in refs.into_iter().zip(targets.lines()) {
-            match header(target)? {
-                (blob, "blob", _) => visit(tag, blob, tag.name.as_bytes()),
-                (tree, "tree", _) => self.files_in(tree, &mut |blob, path| visit(tag, blob, path))?,
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-
-    /// Visits the blob's id and the path of each regular file in a tree.
-    fn files_in(&self, tree: &str, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
-        self.stream(&["ls-tree", "-r", "-z", tree], "", |output| {
-            for record in output.split(0) {
-                let record = record?;
-                let tab = record.iter().position(|&byte| byte == b'\t').context("git ls-tree stopped half-way")?;
-                if let [mode, _kind, blob] = str::from_utf8(&record[..tab])?.split(' ').collect::<Vec<_>>()[..]
-                    && mode.starts_with("100")
-                {
-                    visit(blob, &record[tab + 1..]);
-                }
-            }
-            Ok(())
-        })
-    }
-
-    /// When a commit was made, and by whom.
+    /// When each of these commits (one to a line) was made, and by whom.
     pub fn authorship(&self, commits: &str) -> Result<HashMap<String, Authorship>> {
         let format = "--format=%H%x00%ct%x00%an%x00%ae";
         self.stream(&["rev-list", "--stdin", "--no-walk", format], commits, |output| {
@@ -179,79 +132,47 @@ impl Git<'_> {
             Ok(found)
         })
     }
+}
 
-    /// The ids of all blobs below a size: reachable or not, and in alternates too.
-    pub fn all_small_blobs(&self, below: usize) -> Result<BTreeSet<String>> {
-        let mut blobs = self.small(&["cat-file", "--batch-all-objects", "--unordered", BLOB_FORMAT], "", below)?;
-        // The walk fails if history has a hole, and finds what a repack at the same moment hid from the listing.
-        let filter = format!("--filter=blob:limit={below}");
-        let holes = if self.is_partial()? { "--missing=allow-promisor" } else { "--missing=error" };
-        let walk = ["rev-list", "--all", "--objects", "--no-object-names", holes, &filter];
-        blobs.extend(self.small_blobs(&self.output(&walk, "")?, below)?);
-        Ok(blobs)
-    }
+/// `line` is the id of a merge, followed by those of its parents.
+fn sides_of_merge(line: &str) -> Vec<MergeSide<'_>> {
+    let ids: Vec<&str> = line.split(' ').collect();
+    let [merge, first, others @ ..] = &ids[..] else { return Vec::new() };
+    let first_side = others.first().map(|second| MergeSide { merge, parent: first, other_parent: second });
+    let other_sides = others.iter().map(|parent| MergeSide { merge, parent, other_parent: first });
+    first_side.into_iter().chain(other_sides).collect()
+}
 
-    /// Those of the ids (one to a line) that are blobs below a size.
-    pub fn small_blobs(&self, ids: &str, below: usize) -> Result<BTreeSet<String>> {
-        self.small(&["cat-file", "--buffer", BLOB_FORMAT], ids, below)
-    }
+/// One line of `git diff-tree --raw`.
+struct DiffRecord {
+    path: Vec<u8>,
+    /// What each parent has at the path. The id is all zeros where it has nothing.
+    parent_ids: Vec<String>,
+    id: String,
+    is_file: bool,
+}
 
-    fn small(&self, args: &[&str], input: &str, below: usize) -> Result<BTreeSet<String>> {
-        self.stream(args, input, |output| {
-            let mut blobs = BTreeSet::new();
-            for line in output.lines() {
-                let line = line?;
-                let (id, kind, size) = header(&line)?;
-                if kind == "blob" && size < below {
-                    blobs.insert(id.to_owned());
-                }
-            }
-            Ok(blobs)
+impl DiffRecord {
+    /// A record has the modes of each parent and of the commit, then their ids in the same order, then a status.
+    fn parse(record: &str, path: Vec<u8>) -> Option<Self> {
+        let words: Vec<&str> = record.split(' ').collect();
+        let (_status, modes_and_ids) = words.split_last()?;
+        let (modes, ids) = modes_and_ids.split_at(modes_and_ids.len() / 2);
+        let (id, parent_ids) = ids.split_last()?;
+        Some(Self {
+            path,
+            parent_ids: parent_ids.iter().map(ToString::to_string).collect(),
+            id: id.to_string(),
+            is_file: modes.last()?.starts_with("100"),
         })
-    }
-
-    pub fn read_blobs(&self, ids: &BTreeSet<String>, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
-        let input: String = ids.iter().flat_map(|id| [id, "\n"]).collect();
-        self.stream(&["cat-file", "--buffer", "--batch"], &input, |output| {
-            for _ in ids {
-                let mut line = String::new();
-                output.read_line(&mut line)?;
-                let (id, _, size) = header(&line)?;
-                let mut content = vec![0; size + 1];
-                output.read_exact(&mut content)?;
-                visit(id, &content[..size]);
-            }
-            Ok(())
-        })
-    }
-
-    /// `shallow` or `partial`, if this repository knowingly lacks some of its history.
-    pub fn incompleteness(&self) -> Result<Option<&'static str>> {
-        if self.output(&["rev-parse", "--is-shallow-repository"], "")?.trim() == "true" {
-            return Ok(Some("shallow"));
-        }
-        Ok(self.is_partial()?.then_some("partial"))
-    }
-
-    fn is_partial(&self) -> Result<bool> {
-        Ok(self.ask(&["config", "--get-regexp", r"^(extensions\.partialclone|remote\..*\.promisor)$"])?.is_some())
     }
 }
 
-fn header(line: &str) -> Result<(&str, &str, usize)> {
-    let mut words = line.split_whitespace();
-    let mut parse = || Some((words.next()?, words.next()?, words.next()?.parse().ok()?));
-    parse().with_context(|| format!("git cat-file failed: {}", line.trim()))
-}
-
-/// A record has a mode for each parent and the result, then their ids, then a status.
-fn visit_commit(commit: &str, records: &[(String, Vec<u8>)], visit: &mut dyn FnMut(Change<'_>)) {
-    let words: Vec<Vec<&str>> = records.iter().map(|(record, _)| record.split(' ').collect()).collect();
-    let before: HashSet<_> = words.iter().flat_map(|words| words.iter().rev().skip(2)).collect();
-    for (words, (_, path)) in words.iter().zip(records) {
-        let is_file = words[(words.len() / 2).saturating_sub(1)].starts_with("100");
-        let blob = words.iter().nth_back(1).filter(|blob| is_file && !before.contains(blob));
-        let first = words.get(words.len() / 2).filter(|id| id.contains(|digit| digit != '0'));
-        visit(Change { commit, path, blob: blob.copied(), has_file: is_file, before: first.copied() });
+fn visit_commit(commit: &str, records: &[DiffRecord], visit: &mut dyn FnMut(Change<'_>)) {
+    let ids_in_parents: HashSet<&String> = records.iter().flat_map(|record| &record.parent_ids).collect();
+    for DiffRecord { path, parent_ids, id, is_file } in records {
+        let is_new_content = *is_file && !ids_in_parents.contains(id);
+        let before = parent_ids.first().filter(|id| id.contains(|digit| digit != '0')).map(String::as_str);
+        visit(Change { commit, path, blob: is_new_content.then_some(id), before, is_file: *is_file });
     }
 }

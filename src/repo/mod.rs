@@ -1,23 +1,15 @@
-//! From the path that a client sent to a git directory and its one name; calls to git.
+//! Git repositories: finding one from the path that a client sent, and reading its history and pointers with git.
 
+mod blobs;
 pub mod git;
+mod git_dir;
 pub mod history;
 mod name;
 pub mod pointer;
+pub mod refs;
 mod search;
 pub mod settings;
 
-use std::path::PathBuf;
-
+pub use git_dir::Repo;
 pub use name::RepoName;
 pub use search::{Missing, Root};
-
-#[derive(Clone, Debug)]
-pub struct Repo {
-    /// What rules, tokens and URLs call it.
-    pub name: RepoName,
-    /// The common git directory, which holds `objects` and `lfs`; free of links.
-    pub dir: PathBuf,
-    /// What to hand to git: differs from `dir` for a linked work tree, which has a HEAD of its own.
-    pub git_dir: PathBuf,
-}

@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::git::Git;
 use crate::object::{Object, Oid};
 
-/// git-lfs takes no larger blob for a pointer.
-const BELOW: usize = 1024;
+/// git-lfs takes only blobs below this size for pointers.
+const SIZE_LIMIT: usize = 1024;
 
 const VERSIONS: [&str; 3] =
     ["https://git-lfs.github.com/spec/v1", "https://hawser.github.com/spec/v1", "http://git-media.io/v/2"];
@@ -16,12 +16,12 @@ const VERSIONS: [&str; 3] =
 /// From a blob's id to the object that it names.
 pub type Pointers = HashMap<String, Object>;
 
-/// What to make of a key that today's git-lfs does not know, and for which it takes a file for plain text.
+/// How to treat a key that today's git-lfs does not know. git-lfs takes a file with such a key for plain text.
 #[derive(Clone, Copy, PartialEq)]
 pub enum UnknownKeys {
     /// For gc, which must keep whatever any client might ask for.
     Allowed,
-    /// For finding fault, since no client would upload such a file's object.
+    /// For reporting missing objects, since no client would upload such a file's object.
     Refused,
 }
 
@@ -43,12 +43,16 @@ pub fn parse(blob: &[u8], unknown: UnknownKeys) -> Option<Object> {
 
 /// Every pointer in git's object database.
 pub fn all(git: &Git<'_>, unknown: UnknownKeys) -> Result<Pointers> {
-    read(git, &git.all_small_blobs(BELOW)?, unknown)
+    read(git, &git.all_small_blobs(SIZE_LIMIT)?, unknown)
 }
 
 /// The pointers among these blobs.
 pub fn among<'a>(git: &Git<'_>, blobs: impl Iterator<Item = &'a String>) -> Result<Pointers> {
-    read(git, &git.small_blobs(&blobs.flat_map(|blob| [blob, "\n"]).collect::<String>(), BELOW)?, UnknownKeys::Refused)
+    read(
+        git,
+        &git.small_blobs(&blobs.flat_map(|blob| [blob, "\n"]).collect::<String>(), SIZE_LIMIT)?,
+        UnknownKeys::Refused,
+    )
 }
 
 fn read(git: &Git<'_>, blobs: &BTreeSet<String>, unknown: UnknownKeys) -> Result<Pointers> {

@@ -8,7 +8,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::Repo;
+use super::git_dir::Repo;
 use super::name::RepoName;
 use crate::config::Config;
 use crate::sys;
@@ -26,8 +26,8 @@ pub enum Root {
 #[derive(Debug, PartialEq)]
 pub enum Missing {
     NotFound,
-    /// The path has `..` in it.
-    Climbs,
+    /// The path has `..` in it, which could lead out of the root.
+    HasParentComponent,
 }
 
 impl Root {
@@ -51,16 +51,16 @@ impl Root {
     /// The repository that a client means by `path`.
     pub fn find(&self, path: &Path) -> Result<Repo, Missing> {
         if !matches!(self, Self::Anywhere) && path.components().any(|part| part == Component::ParentDir) {
-            return Err(Missing::Climbs);
+            return Err(Missing::HasParentComponent);
         }
-        self.places(path).iter().find_map(|place| self.at(place)).ok_or(Missing::NotFound)
+        self.candidates(path).iter().find_map(|path| self.at(path)).ok_or(Missing::NotFound)
     }
 
     /// The repository that has a name. If `x.git` and `x/.git` both exist, the name is the first one's.
     pub fn named(&self, name: &RepoName) -> Option<Repo> {
         let folder = self.folder().ok()?;
-        let places = [format!("{name}.git"), name.to_string()];
-        places.iter().filter_map(|place| self.at(&folder.join(place))).find(|repo| repo.name == *name)
+        let candidates = [format!("{name}.git"), name.to_string()];
+        candidates.iter().filter_map(|path| self.at(&folder.join(path))).find(|repo| repo.name == *name)
     }
 
     /// Makes sure that the name alone leads to this repository, as tokens and S3 keys need.
@@ -95,7 +95,7 @@ impl Root {
     }
 
     /// Where a client's path may lead, in order.
-    fn places(&self, path: &Path) -> Vec<PathBuf> {
+    fn candidates(&self, path: &Path) -> Vec<PathBuf> {
         // git-lfs sends `/~/x` where git sends `~/x`.
         let bytes = path.as_os_str().as_bytes();
         let path = if bytes.starts_with(b"/~") { OsStr::from_bytes(&bytes[1..]).as_ref() } else { path };
@@ -104,7 +104,7 @@ impl Root {
         };
         // git-lfs 2.x, JGit and dvc send `srv/x` for `ssh://host/srv/x`.
         let with_slash = path.is_relative().then(|| Path::new("/").join(&path));
-        let mut places: Vec<_> = match self {
+        let mut candidates: Vec<_> = match self {
             // sshd starts a command in the home folder, and git looks wherever it was started.
             Self::Anywhere => [path.clone()].into_iter().chain(sys::home().map(|home| home.join(&path))).collect(),
             Self::Within(root) | Self::Gitolite(root) => {
@@ -112,22 +112,21 @@ impl Root {
                 path.is_absolute().then_some(path).into_iter().chain([below]).collect()
             }
         };
-        places.extend(with_slash);
-        places
+        candidates.extend(with_slash);
+        candidates
     }
 
-    /// The repository at a place on the disk, if the root admits it.
-    pub fn at(&self, place: &Path) -> Option<Repo> {
-        let place: PathBuf = place.components().collect();
-        let with = |suffix: &str| {
-            let mut path = place.clone().into_os_string();
-            path.push(suffix);
-            PathBuf::from(path)
-        };
-        let (found, (git_dir, dir)) = ["/.git", "", ".git/.git", ".git"]
-            .map(with)
-            .into_iter()
-            .find_map(|at| git_dirs(&at).map(|dirs| (at, dirs)))?;
+    /// The repository at a path on the disk, if the root admits it.
+    pub fn at(&self, path: &Path) -> Option<Repo> {
+        let path: PathBuf = path.components().collect();
+        // These are the suffixes that git tries, in its order.
+        let (found, GitDirs { own: git_dir, common: dir }) =
+            ["/.git", "", ".git/.git", ".git"].iter().find_map(|suffix| {
+                let mut candidate = path.clone().into_os_string();
+                candidate.push(suffix);
+                let dirs = git_dirs(candidate.as_ref())?;
+                Some((PathBuf::from(candidate), dirs))
+            })?;
         let below = |root: &Path| Some(RepoName::of(dir.strip_prefix(fs::canonicalize(root).ok()?).ok()?));
         let name = match self {
             Self::Anywhere => sys::home().and_then(|home| below(&home)).unwrap_or_else(|| RepoName::of(&dir)),
@@ -150,8 +149,14 @@ fn holds_repo(folder: &Path) -> bool {
     git_dirs(folder).is_some() || git_dirs(&folder.join(".git")).is_some()
 }
 
-/// The git directory that `path` is or, as a gitfile, points to; and its common directory.
-fn git_dirs(path: &Path) -> Option<(PathBuf, PathBuf)> {
+/// The two differ only for a linked work tree.
+struct GitDirs {
+    own: PathBuf,
+    common: PathBuf,
+}
+
+/// The git directory that `path` is or, as a gitfile, points to.
+fn git_dirs(path: &Path) -> Option<GitDirs> {
     let git_dir = if fs::metadata(path).ok()?.is_file() {
         path.parent()?.join(OsStr::from_bytes(first_line(path)?.strip_prefix(b"gitdir: ")?))
     } else {
@@ -164,17 +169,23 @@ fn git_dirs(path: &Path) -> Option<(PathBuf, PathBuf)> {
         }
         None => fs::read_link(&head).is_ok_and(|target| target.starts_with("refs")),
     };
-    let git_dir = valid_head.then(|| fs::canonicalize(git_dir).ok())??;
+    if !valid_head {
+        return None;
+    }
+    let git_dir = fs::canonicalize(git_dir).ok()?;
     let common = match first_line(&git_dir.join("commondir")) {
         Some(line) => fs::canonicalize(git_dir.join(OsStr::from_bytes(&line))).ok()?,
         None => git_dir.clone(),
     };
-    (common.join("objects").is_dir() && common.join("refs").is_dir()).then_some((git_dir, common))
+    (common.join("objects").is_dir() && common.join("refs").is_dir()).then_some(GitDirs { own: git_dir, common })
 }
 
 fn first_line(file: &Path) -> Option<Vec<u8>> {
     // Opening anything but a plain file could block.
-    let file = file.is_file().then(|| File::open(file).ok())??;
+    if !file.is_file() {
+        return None;
+    }
+    let file = File::open(file).ok()?;
     let mut bytes = Vec::with_capacity(128);
     file.take(8192).read_to_end(&mut bytes).ok()?;
     bytes.split(|b| b"\r\n".contains(b)).next().map(<[u8]>::to_vec)

@@ -5,7 +5,7 @@ use std::{fs, io};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::Repo;
+use super::git_dir::Repo;
 use crate::config::{syntax, values};
 use crate::sys;
 use crate::text::quoted;

@@ -29,7 +29,7 @@ impl Session {
         let shows_failures = matches!(caller.root, Root::Gitolite(_));
         let repo = match caller.root.find(path) {
             Ok(repo) => repo,
-            Err(Missing::Climbs) => {
+            Err(Missing::HasParentComponent) => {
                 return refuse(&sent, Error::bad_request(format!("the path {} has '..' in it", quoted(&sent))), None);
             }
             Err(Missing::NotFound) => {

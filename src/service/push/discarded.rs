@@ -10,7 +10,8 @@ use std::collections::{HashMap, HashSet};
 use anyhow::Result;
 
 use crate::repo::git::Git;
-use crate::repo::history::{Authorship, Update};
+use crate::repo::history::Authorship;
+use crate::repo::refs::Update;
 use crate::store::{self, Lock, LockPath};
 
 /// A commit that the push drops, and a locked file that it had changed.

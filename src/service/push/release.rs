@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use crate::repo::history::Update;
+use crate::repo::refs::Update;
 use crate::store::Lock;
 use crate::upkeep::{self, Repository};
 

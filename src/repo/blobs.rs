@@ -1,0 +1,89 @@
+//! Finding and reading small blobs, with a number of git processes that does not depend on how many there are.
+
+use std::collections::BTreeSet;
+use std::io::BufRead;
+
+use anyhow::{Context, Result};
+
+use super::git::Git;
+
+/// Makes `git cat-file` print the lines that `parse_header` reads.
+pub const OBJECT_HEADER: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
+
+impl Git<'_> {
+    /// The id of what each revision has at each path, if anything. The paths hold no newline.
+    pub fn blobs_at<'a>(&self, files: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Vec<Option<String>>> {
+        let input: String = files.flat_map(|(revision, path)| [revision, ":", path, "\n"]).collect();
+        let answer = self.output(&["cat-file", "--batch-check=%(objectname)"], &input)?;
+        Ok(answer.lines().map(|line| (!line.ends_with(" missing")).then(|| line.to_owned())).collect())
+    }
+
+    /// The ids of all blobs below a size: reachable or not, and in alternates too.
+    pub fn all_small_blobs(&self, below: usize) -> Result<BTreeSet<String>> {
+        let mut blobs =
+            self.list_small_blobs(&["cat-file", "--batch-all-objects", "--unordered", OBJECT_HEADER], "", below)?;
+        // The walk fails if history has a hole, and finds what a repack at the same moment hid from the listing.
+        let filter = format!("--filter=blob:limit={below}");
+        let holes = if self.is_partial()? { "--missing=allow-promisor" } else { "--missing=error" };
+        let walk = ["rev-list", "--all", "--objects", "--no-object-names", holes, &filter];
+        blobs.extend(self.small_blobs(&self.output(&walk, "")?, below)?);
+        Ok(blobs)
+    }
+
+    /// Those of the ids (one to a line) that are blobs below a size.
+    pub fn small_blobs(&self, ids: &str, below: usize) -> Result<BTreeSet<String>> {
+        self.list_small_blobs(&["cat-file", "--buffer", OBJECT_HEADER], ids, below)
+    }
+
+    fn list_small_blobs(&self, args: &[&str], input: &str, below: usize) -> Result<BTreeSet<String>> {
+        self.stream(args, input, |output| {
+            let mut blobs = BTreeSet::new();
+            for line in output.lines() {
+                let line = line?;
+                let (id, kind, size) = parse_header(&line)?;
+                if kind == "blob" && size < below {
+                    blobs.insert(id.to_owned());
+                }
+            }
+            Ok(blobs)
+        })
+    }
+
+    /// Visits the id and the content of each blob.
+    pub fn read_blobs(&self, ids: &BTreeSet<String>, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
+        let input: String = ids.iter().flat_map(|id| [id, "\n"]).collect();
+        self.stream(&["cat-file", "--buffer", "--batch"], &input, |output| {
+            for _ in ids {
+                let mut line = String::new();
+                output.read_line(&mut line)?;
+                let (id, _, size) = parse_header(&line)?;
+                // A newline follows the content.
+                let mut content = vec![0; size + 1];
+                output.read_exact(&mut content)?;
+                visit(id, &content[..size]);
+            }
+            Ok(())
+        })
+    }
+
+    /// `shallow` or `partial`, if this repository knowingly lacks some of its history.
+    pub fn incompleteness(&self) -> Result<Option<&'static str>> {
+        if self.output(&["rev-parse", "--is-shallow-repository"], "")?.trim() == "true" {
+            return Ok(Some("shallow"));
+        }
+        Ok(self.is_partial()?.then_some("partial"))
+    }
+
+    fn is_partial(&self) -> Result<bool> {
+        Ok(self.ask(&["config", "--get-regexp", r"^(extensions\.partialclone|remote\..*\.promisor)$"])?.is_some())
+    }
+}
+
+/// The id, type and size of a git object.
+pub fn parse_header(line: &str) -> Result<(&str, &str, usize)> {
+    let failed = || format!("git cat-file failed: {}", line.trim());
+    match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [id, kind, size] => Ok((id, kind, size.parse().ok().with_context(failed)?)),
+        _ => Err(anyhow::Error::msg(failed())),
+    }
+}

@@ -1,0 +1,15 @@
+//! A repository that has been found.
+
+use std::path::PathBuf;
+
+use super::name::RepoName;
+
+#[derive(Clone, Debug)]
+pub struct Repo {
+    /// What rules, tokens and URLs call it.
+    pub name: RepoName,
+    /// The common git directory, which holds `objects` and `lfs`. The path has no symbolic links in it.
+    pub dir: PathBuf,
+    /// The directory to hand to git. It differs from `dir` for a linked work tree, which has a HEAD of its own.
+    pub git_dir: PathBuf,
+}

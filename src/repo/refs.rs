@@ -1,0 +1,76 @@
+//! Refs, what a push does to them, and the files that they lead to without a commit.
+
+use std::io::BufRead;
+
+use anyhow::{Context, Result};
+
+use super::blobs::{OBJECT_HEADER, parse_header};
+use super::git::Git;
+
+pub struct Ref {
+    pub name: String,
+    pub id: String,
+}
+
+/// What a push does to one ref. An id is `None` where the ref does not exist.
+pub struct Update {
+    pub old: Option<String>,
+    pub new: Option<String>,
+    pub name: String,
+}
+
+impl Update {
+    pub fn new_ref(&self) -> Option<Ref> {
+        Some(Ref { name: self.name.clone(), id: self.new.clone()? })
+    }
+}
+
+impl Git<'_> {
+    pub fn refs(&self) -> Result<Vec<Ref>> {
+        self.stream(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |output| {
+            let mut refs = Vec::new();
+            for line in output.split(b'\n') {
+                let line = String::from_utf8_lossy(&line?).into_owned();
+                let (id, name) = line.split_once(' ').context("git for-each-ref stopped half-way")?;
+                refs.push(Ref { name: name.to_owned(), id: id.to_owned() });
+            }
+            Ok(refs)
+        })
+    }
+
+    /// Visits the files that refs lead to without a commit, as a tag on a tree or on a blob does. The visitor gets the
+    /// ref, the blob's id and its path, which for a tag on a blob is the ref's name.
+    pub fn files_outside_commits(&self, refs: &[Ref], visit: &mut dyn FnMut(&Ref, &str, &[u8])) -> Result<()> {
+        // git lets a branch point to nothing but a commit.
+        let refs: Vec<&Ref> = refs.iter().filter(|candidate| !candidate.name.starts_with("refs/heads/")).collect();
+        if refs.is_empty() {
+            return Ok(());
+        }
+        let input: String = refs.iter().flat_map(|candidate| [&candidate.id, "^{}\n"]).collect();
+        let targets = self.output(&["cat-file", "--buffer", OBJECT_HEADER], &input)?;
+        for (tag, target) in refs.into_iter().zip(targets.lines()) {
+            match parse_header(target)? {
+                (blob, "blob", _) => visit(tag, blob, tag.name.as_bytes()),
+                (tree, "tree", _) => self.files_in(tree, &mut |blob, path| visit(tag, blob, path))?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits the blob's id and the path of each regular file in a tree.
+    fn files_in(&self, tree: &str, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
+        self.stream(&["ls-tree", "-r", "-z", tree], "", |output| {
+            for record in output.split(0) {
+                let record = record?;
+                let tab = record.iter().position(|&byte| byte == b'\t').context("git ls-tree stopped half-way")?;
+                if let [mode, _kind, blob] = str::from_utf8(&record[..tab])?.split(' ').collect::<Vec<_>>()[..]
+                    && mode.starts_with("100")
+                {
+                    visit(blob, &record[tab + 1..]);
+                }
+            }
+            Ok(())
+        })
+    }
+}
