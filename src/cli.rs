@@ -74,7 +74,7 @@ enum HostCommand {
     /// Write the manual pages and shell completions of all four programs
     Manual {
         /// Where man and the shells look, such as /usr/local/share
-        folder: PathBuf,
+        directory: PathBuf,
     },
 }
 
@@ -105,26 +105,26 @@ pub fn host() -> ExitCode {
     let outcome = match command {
         HostCommand::Admin(command) => admin::run(command, config.as_deref()),
         HostCommand::Serve => Config::load(config.as_deref()).and_then(http::serve),
-        HostCommand::Manual { folder } => {
-            write_manual(&folder).with_context(|| format!("cannot write in {}", folder.display()))
+        HostCommand::Manual { directory } => {
+            write_manual(&directory).with_context(|| format!("cannot write in {}", directory.display()))
         }
     };
     exit("git-lfs-host", 1, outcome)
 }
 
-fn write_manual(folder: &Path) -> io::Result<()> {
-    let made = |name: &str| fs::create_dir_all(folder.join(name)).map(|()| folder.join(name));
+fn write_manual(directory: &Path) -> io::Result<()> {
+    let made = |name: &str| fs::create_dir_all(directory.join(name)).map(|()| directory.join(name));
     for mut command in [Transfer::command(), Authenticate::command(), Shell::command(), Host::command()] {
         let name = command.get_name().to_owned();
         clap_mangen::generate_to(command.clone(), made("man/man1")?)?;
-        for (shell, folder, file) in [
+        for (shell, directory, file) in [
             (clap_complete::Shell::Bash, "bash-completion/completions", name.clone()),
             (clap_complete::Shell::Fish, "fish/vendor_completions.d", format!("{name}.fish")),
             (clap_complete::Shell::Zsh, "zsh/site-functions", format!("_{name}")),
         ] {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command, &name, &mut script);
-            fs::write(made(folder)?.join(file), script)?;
+            fs::write(made(directory)?.join(file), script)?;
         }
     }
     Ok(())

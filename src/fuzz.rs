@@ -79,19 +79,19 @@ pub const TARGETS: [Target; 7] = [
     },
 ];
 
-/// A folder with the repositories `in/game.git` and `out.git`, and the root `in`.
+/// A directory with the repositories `in/game.git` and `out.git`, and the root `in`.
 fn scene() -> (tempfile::TempDir, Root) {
-    let folder = tempfile::tempdir().unwrap();
-    for repo in ["in/game.git", "out.git"].map(|repo| folder.path().join(repo)) {
+    let directory = tempfile::tempdir().unwrap();
+    for repo in ["in/game.git", "out.git"].map(|repo| directory.path().join(repo)) {
         fs::create_dir_all(repo.join("objects")).and_then(|()| fs::create_dir(repo.join("refs"))).unwrap();
         fs::write(repo.join("HEAD"), "ref: refs/heads/main").unwrap();
     }
-    let root = Root::Within(folder.path().join("in"));
-    (folder, root)
+    let root = Root::Within(directory.path().join("in"));
+    (directory, root)
 }
 
 fn requests(input: &[u8]) {
-    let (_folder, root) = scene();
+    let (_directory, root) = scene();
     let mut config = Config::default();
     config.storage.fsync = false;
     let (repo, caller) = (root.find("game".as_ref()).unwrap(), Caller::named("a", root).unwrap());
@@ -133,7 +133,7 @@ fn lock_files(input: &[u8]) {
 }
 
 fn paths(input: &[u8]) {
-    let (_folder, root) = scene();
+    let (_directory, root) = scene();
     if let Ok(repo) = root.find(OsStr::from_bytes(input).as_ref()) {
         assert!(repo.name.as_str() == "game" && repo.dir.ends_with("in/game.git"));
     }

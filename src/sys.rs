@@ -27,8 +27,8 @@ pub fn touch(file: &Path) -> io::Result<()> {
     Ok(utimensat(CWD, file, &Timestamps { last_access: now, last_modification: now }, AtFlags::empty())?)
 }
 
-/// A finished and synced file beside `target`, for the caller to give that name in one step.
-pub fn written_beside(
+/// Writes and syncs a temporary file beside `target`, which the caller then renames. It gets the owner of `like`.
+pub fn synced_temporary_file(
     target: &Path,
     content: impl AsRef<[u8]>,
     mode: u32,
@@ -38,7 +38,7 @@ pub fn written_beside(
         // tempfile's own words name the temporary file, which helps nobody, and which clients must not see.
         let cause = match error.kind() {
             io::ErrorKind::NotFound => "its folder does not exist".to_owned(),
-            io::ErrorKind::PermissionDenied => "this account may not write in its folder".to_owned(),
+            io::ErrorKind::PermissionDenied => "this account may not write in its directory".to_owned(),
             kind => kind.to_string(),
         };
         io::Error::new(error.kind(), cause)
@@ -73,7 +73,7 @@ pub fn home_of(uid: u32) -> Option<PathBuf> {
     uzers::get_user_by_uid(uid).map(|user| user.home_dir().to_owned())
 }
 
-/// Expands a leading `~` or `~user`. `None` if there is no such home folder.
+/// Expands a leading `~` or `~user`. `None` if there is no such home directory.
 pub fn expand_tilde(path: &Path) -> Option<PathBuf> {
     let mut parts = path.components();
     let first = parts.next().and_then(|part| part.as_os_str().to_str());
@@ -136,8 +136,8 @@ mod linux {
         rustix::io::preadv2(file, &mut [io::IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT) == Ok(1)
     }
 
-    /// Renames a folder, but never over another, which someone may be about to fill.
-    pub fn rename_folder(from: &Path, to: &Path) -> io::Result<()> {
+    /// Renames a directory, but never over another, which someone may be about to fill.
+    pub fn rename_directory(from: &Path, to: &Path) -> io::Result<()> {
         match rustix::fs::renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
             Err(Errno::INVAL | Errno::NOSYS) => std::fs::rename(from, to),
             result => Ok(result?),
@@ -192,7 +192,7 @@ mod portable {
         false
     }
 
-    pub fn rename_folder(from: &Path, to: &Path) -> io::Result<()> {
+    pub fn rename_directory(from: &Path, to: &Path) -> io::Result<()> {
         std::fs::rename(from, to)
     }
 

@@ -59,12 +59,12 @@ impl Caller {
     /// The root for a command that the administrator types. gitolite sets no variable then, so it is
     /// known by its file, and by the root being its base.
     pub fn root_for_admin(config: &Config) -> Result<Root> {
-        let folder = Root::confined(config)?.folder()?;
+        let directory = Root::confined(config)?.directory()?;
         let has_gitolite = sys::home().is_some_and(|home| home.join(".gitolite.rc").exists());
-        Ok(if has_gitolite && folder.join("gitolite-admin.git").exists() {
-            Root::Gitolite(folder)
+        Ok(if has_gitolite && directory.join("gitolite-admin.git").exists() {
+            Root::Gitolite(directory)
         } else {
-            Root::Within(folder)
+            Root::Within(directory)
         })
     }
 

@@ -37,12 +37,12 @@ pub fn read(file: &Path) -> Result<Vec<u8>> {
 
 /// Of several programs that start together, the first to give its whole file the name wins.
 fn create(file: &Path, config: &Config) -> io::Result<()> {
-    let folder = file.parent().unwrap_or(file);
+    let directory = file.parent().unwrap_or(file);
     // It is the account that owns the repositories that will need it.
-    let owner = sys::is_root().then(|| fs::metadata(config.root.as_deref().unwrap_or(folder)).ok()).flatten();
-    let new = sys::written_beside(file, format!("{}\n", random_hex::<MIN_BYTES>()), 0o600, owner.as_ref())?;
+    let owner = sys::is_root().then(|| fs::metadata(config.root.as_deref().unwrap_or(directory)).ok()).flatten();
+    let new = sys::synced_temporary_file(file, format!("{}\n", random_hex::<MIN_BYTES>()), 0o600, owner.as_ref())?;
     match new.persist_noclobber(file) {
         Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => Err(lost.error),
-        _ => File::open(folder)?.sync_all(),
+        _ => File::open(directory)?.sync_all(),
     }
 }

@@ -16,13 +16,13 @@ use crate::{config, sys};
 pub const HOOKS: [&str; 2] = ["pre-receive", "post-receive"];
 
 /// Where git looks for this repository's hooks, which `core.hooksPath` can change.
-pub fn folder(repo: &Repo) -> Result<PathBuf> {
+pub fn directory(repo: &Repo) -> Result<PathBuf> {
     Ok(repo.dir.join(repo.git().ask(&["config", "--type=path", "core.hooksPath"])?.as_deref().unwrap_or("hooks")))
 }
 
 /// Whether git would run this file, and it would run a git-lfs-host that exists.
-pub fn calls_ours(folder: &Path, hook: &str) -> bool {
-    let file = folder.join(hook);
+pub fn calls_ours(directory: &Path, hook: &str) -> bool {
+    let file = directory.join(hook);
     let text = String::from_utf8_lossy(&fs::read(&file).unwrap_or_default()).into_owned();
     let is_call = |line: &&str| !line.trim_start().starts_with('#') && line.contains(&format!("hook {hook}"));
     let names_program = |line: &str| {
@@ -33,14 +33,14 @@ pub fn calls_ours(folder: &Path, hook: &str) -> bool {
 }
 
 pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
-    let folder = folder(repo)?;
+    let directory = directory(repo)?;
     let mut report = Report { lines: Vec::new(), json: json!({}), sound: true };
     for hook in HOOKS {
-        let file = folder.join(hook);
-        // The folder of core.hooksPath serves other repositories too, so it is the administrator's to change.
-        let state = if calls_ours(&folder, hook) {
+        let file = directory.join(hook);
+        // The directory of core.hooksPath serves other repositories too, so it is the administrator's to change.
+        let state = if calls_ours(&directory, hook) {
             "already in place"
-        } else if fs::symlink_metadata(&file).is_ok() || folder != repo.dir.join("hooks") {
+        } else if fs::symlink_metadata(&file).is_ok() || directory != repo.dir.join("hooks") {
             "not installed"
         } else {
             write(repo, &file, &script(hook, config_file)?)
@@ -74,14 +74,14 @@ fn script(hook: &str, config_file: Option<&Path>) -> Result<String> {
 }
 
 fn write(repo: &Repo, file: &Path, script: &str) -> io::Result<()> {
-    let folder = file.parent().unwrap_or(file);
+    let directory = file.parent().unwrap_or(file);
     let owner = sys::is_root().then(|| fs::metadata(&repo.dir)).transpose()?;
     // Whoever may push must be able to run it, or git would pass it over.
-    if !folder.exists() {
-        fs::create_dir(folder)?;
-        chown(folder, owner.as_ref().map(MetadataExt::uid), owner.as_ref().map(MetadataExt::gid))?;
-        fs::set_permissions(folder, Permissions::from_mode(0o755))?;
+    if !directory.exists() {
+        fs::create_dir(directory)?;
+        chown(directory, owner.as_ref().map(MetadataExt::uid), owner.as_ref().map(MetadataExt::gid))?;
+        fs::set_permissions(directory, Permissions::from_mode(0o755))?;
     }
-    sys::written_beside(file, script, 0o755, owner.as_ref())?.persist_noclobber(file)?;
+    sys::synced_temporary_file(file, script, 0o755, owner.as_ref())?.persist_noclobber(file)?;
     Ok(())
 }

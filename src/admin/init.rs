@@ -14,7 +14,7 @@ use crate::{config, sys};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder that holds the repositories; made if it is missing
+    /// The directory that holds the repositories; made if it is missing
     #[arg(long, value_name = "DIR")]
     root: PathBuf,
 }
@@ -22,7 +22,7 @@ pub struct Args {
 pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
     let default = || if sys::is_root() { Some(config::SYSTEM_FILE.into()) } else { config::personal_file() };
     let file =
-        config::locate(config_file)?.or_else(default).context("this account has no home folder; use --config")?;
+        config::locate(config_file)?.or_else(default).context("this account has no home directory; use --config")?;
     ensure!(
         fs::symlink_metadata(&file).is_err(),
         "{} exists already; edit it, or name another with --config",
@@ -31,7 +31,7 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
     let shell = command_line("git-lfs-shell", Some(&file))?;
     let host = command_line("git-lfs-host", Some(&file))?;
 
-    let root = std::path::absolute(sys::expand_tilde(&args.root).context("there is no such home folder")?)?;
+    let root = std::path::absolute(sys::expand_tilde(&args.root).context("there is no such home directory")?)?;
     let value =
         root.to_str().filter(|root| !root.contains(char::is_control)).context("the root's name is not plain text")?;
     let value = format!("\"{}\"", value.replace('\\', r"\\").replace('"', r#"\""#));
@@ -70,12 +70,12 @@ fn warn_if_sshd_refuses_us() {
 }
 
 fn write_new(file: &Path, text: &str) -> io::Result<()> {
-    let folder = file.parent().unwrap_or(file);
+    let directory = file.parent().unwrap_or(file);
     // The serving account must be able to read it, whatever root's umask.
-    if !folder.exists() {
-        fs::create_dir_all(folder)?;
-        fs::set_permissions(folder, Permissions::from_mode(0o755))?;
+    if !directory.exists() {
+        fs::create_dir_all(directory)?;
+        fs::set_permissions(directory, Permissions::from_mode(0o755))?;
     }
-    sys::written_beside(file, text, 0o644, None)?.persist_noclobber(file)?;
+    sys::synced_temporary_file(file, text, 0o644, None)?.persist_noclobber(file)?;
     Ok(())
 }

@@ -37,7 +37,7 @@ pub struct Release {
     /// Force the operation lock off; the work that holds it stops at a safe point
     #[arg(long, conflicts_with_all = ["locks", "owner", "older_than"])]
     operation: bool,
-    /// All repositories under host.root, else under the home folder
+    /// All repositories under host.root, else under the home directory
     #[arg(long, conflicts_with = "repo")]
     all: bool,
     /// Print JSON: an array with one object for each repository

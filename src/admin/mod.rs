@@ -88,7 +88,7 @@ fn path_word(path: &Path) -> Result<String> {
     Ok(shell_word(text))
 }
 
-/// The command that starts one of our programs, which all lie in one folder, with this configuration.
+/// The command that starts one of our programs, which all lie in one directory, with this configuration.
 fn command_line(program: &str, config_file: Option<&Path>) -> Result<String> {
     let program = path_word(&env::current_exe().context("cannot find this program's path")?.with_file_name(program))?;
     Ok(match config_file {

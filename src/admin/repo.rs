@@ -47,12 +47,12 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
 }
 
 fn create(root: &Root, name: &RepoName) -> Result<Repo> {
-    let top = root.folder()?;
+    let top = root.directory()?;
     let owner = fs::metadata(&top).with_context(|| format!("cannot use the root {}", top.display()))?;
     let dir = top.join(format!("{name}.git"));
     ensure!(root.find(name.as_str().as_ref()).is_err() && !dir.exists(), "{name} exists already");
     ensure!(!root.is_nested(name), "{name} would lie inside another repository");
-    let first_new = dir.ancestors().take_while(|folder| !folder.exists()).last().unwrap_or(&dir);
+    let first_new = dir.ancestors().take_while(|directory| !directory.exists()).last().unwrap_or(&dir);
     git::init_bare(&dir)?;
     if sys::is_root() {
         give(first_new, &owner).with_context(|| format!("cannot give {} to the root's owner", dir.display()))?;

@@ -16,7 +16,7 @@ pub struct Targets {
     /// Repositories, by name or path
     #[arg(value_name = "REPO", conflicts_with = "all")]
     pub repos: Vec<PathBuf>,
-    /// All repositories under host.root, else under the home folder
+    /// All repositories under host.root, else under the home directory
     #[arg(long)]
     pub all: bool,
     /// Print JSON: an array with one object for each repository
@@ -72,7 +72,7 @@ impl Targets {
     }
 }
 
-/// The repository at a path from the current folder, under the root's name for it if it has one.
+/// The repository at a path from the current directory, under the root's name for it if it has one.
 pub fn at_path(root: &Root, path: &Path) -> Option<Repo> {
     let path = std::path::absolute(path).ok()?;
     root.at(&path).or_else(|| Root::Anywhere.at(&path))

@@ -15,16 +15,16 @@ use crate::sys;
 pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8>>) -> Result<Config> {
     let failed = || format!("cannot change {}", file.display());
     let target = fs::canonicalize(file).with_context(failed)?;
-    let folder = target.parent().unwrap_or(&target);
-    // The flock is on the folder because the file is replaced.
-    let guard = File::open(folder).with_context(failed)?;
+    let directory = target.parent().unwrap_or(&target);
+    // The flock is on the directory because the file is replaced.
+    let guard = File::open(directory).with_context(failed)?;
     fs2::FileExt::lock_exclusive(&guard).with_context(failed)?;
     let old = encoding::read(file)?;
     let new = change(&read::parse(&old, file)?, &old)?;
     let config = read::parse(&new, file)?;
     let replace = || {
         let before = fs::metadata(&target)?;
-        sys::written_beside(&target, &new, before.mode(), Some(&before))?.persist(&target)?;
+        sys::synced_temporary_file(&target, &new, before.mode(), Some(&before))?.persist(&target)?;
         guard.sync_all()
     };
     replace().with_context(failed)?;

@@ -74,7 +74,7 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
     let text = || entry.value.as_deref().filter(|value| !value.is_empty()).context("it needs a value");
     let flag = || entry.value.as_deref().map_or(Ok(true), values::boolean);
     let path = || -> Result<Option<PathBuf>> {
-        let path = sys::expand_tilde(text()?.as_ref()).context("there is no such home folder")?;
+        let path = sys::expand_tilde(text()?.as_ref()).context("there is no such home directory")?;
         Ok(Some(file.parent().unwrap_or(file).join(path)))
     };
     let Config { storage, locks, http, .. } = config;

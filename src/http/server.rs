@@ -37,8 +37,8 @@ const BUFFER: usize = 128 << 10;
 
 pub fn serve(config: Config) -> Result<()> {
     ensure!(config.http.url.is_some(), "set http.url to the address at which clients reach this server");
-    let root = Root::confined(&config)?.folder()?;
-    ensure!(root.is_dir(), "the root {} is not a folder", root.display());
+    let root = Root::confined(&config)?.directory()?;
+    ensure!(root.is_dir(), "the root {} is not a directory", root.display());
     Signer::load(&config)?;
     let tls = config
         .http

@@ -30,7 +30,7 @@ impl RepoName {
         };
         ensure!(
             name.0.split('/').all(plain),
-            "{} is not a repository name; use letters, digits, spaces and . _ - @ +, with / between folders",
+            "{} is not a repository name; use letters, digits, spaces and . _ - @ +, with / between directories",
             quoted(text)
         );
         Ok(name)

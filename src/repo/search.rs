@@ -16,7 +16,7 @@ use crate::sys;
 /// Where repositories are, and what their names start from.
 #[derive(Clone, Debug)]
 pub enum Root {
-    /// Any path that the account can reach. Names start from the home folder.
+    /// Any path that the account can reach. Names start from the home directory.
     Anywhere,
     Within(PathBuf),
     /// gitolite's base, where a name is the path as written, links or not, because its rules go by that.
@@ -36,15 +36,15 @@ impl Root {
         config.root.clone().map_or(Self::Anywhere, Self::Within)
     }
 
-    /// `host.root`, else the home folder.
+    /// `host.root`, else the home directory.
     pub fn confined(config: &Config) -> Result<Self> {
-        Ok(Self::Within(Self::of(config).folder()?))
+        Ok(Self::Within(Self::of(config).directory()?))
     }
 
-    pub fn folder(&self) -> Result<PathBuf> {
+    pub fn directory(&self) -> Result<PathBuf> {
         match self {
-            Self::Anywhere => sys::home().context("this account has no home folder; set host.root"),
-            Self::Within(folder) | Self::Gitolite(folder) => Ok(folder.clone()),
+            Self::Anywhere => sys::home().context("this account has no home directory; set host.root"),
+            Self::Within(directory) | Self::Gitolite(directory) => Ok(directory.clone()),
         }
     }
 
@@ -58,9 +58,9 @@ impl Root {
 
     /// The repository that has a name. If `x.git` and `x/.git` both exist, the name is the first one's.
     pub fn named(&self, name: &RepoName) -> Option<Repo> {
-        let folder = self.folder().ok()?;
+        let directory = self.directory().ok()?;
         let candidates = [format!("{name}.git"), name.to_string()];
-        candidates.iter().filter_map(|path| self.at(&folder.join(path))).find(|repo| repo.name == *name)
+        candidates.iter().filter_map(|path| self.at(&directory.join(path))).find(|repo| repo.name == *name)
     }
 
     /// Makes sure that the name alone leads to this repository, as tokens and S3 keys need.
@@ -70,13 +70,13 @@ impl Root {
         Ok(())
     }
 
-    /// All repositories below the root, by name. Hidden folders and links are passed over.
+    /// All repositories below the root, by name. Hidden directories and links are passed over.
     pub fn list(&self) -> Result<Vec<Repo>> {
-        let top = self.folder()?;
+        let top = self.directory()?;
         fs::read_dir(&top).with_context(|| format!("cannot list {}", top.display()))?;
-        let (mut repos, mut folders) = (Vec::new(), vec![top]);
-        while let Some(folder) = folders.pop() {
-            for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        let (mut repos, mut directories) = (Vec::new(), vec![top]);
+        while let Some(directory) = directories.pop() {
+            for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
                 if !entry.file_type().is_ok_and(|kind| kind.is_dir()) || entry.file_name().as_bytes().starts_with(b".")
                 {
                     continue;
@@ -85,7 +85,7 @@ impl Root {
                 if holds_repo(&path) {
                     repos.extend(self.at(&path));
                 } else {
-                    folders.push(path);
+                    directories.push(path);
                 }
             }
         }
@@ -105,7 +105,7 @@ impl Root {
         // git-lfs 2.x, JGit and dvc send `srv/x` for `ssh://host/srv/x`.
         let with_slash = path.is_relative().then(|| Path::new("/").join(&path));
         let mut candidates: Vec<_> = match self {
-            // sshd starts a command in the home folder, and git looks wherever it was started.
+            // sshd starts a command in the home directory, and git looks wherever it was started.
             Self::Anywhere => [path.clone()].into_iter().chain(sys::home().map(|home| home.join(&path))).collect(),
             Self::Within(root) | Self::Gitolite(root) => {
                 let below = root.join(path.strip_prefix("/").unwrap_or(&path));
@@ -140,13 +140,13 @@ impl Root {
     /// Whether the name lies within another repository or its work tree. A push can lay out what looks like
     /// a repository there, hooks and all.
     pub fn is_nested(&self, name: &RepoName) -> bool {
-        let (name, top) = (name.as_str(), self.folder().unwrap_or_default());
+        let (name, top) = (name.as_str(), self.directory().unwrap_or_default());
         name.contains(".git/") || name.match_indices('/').any(|(end, _)| holds_repo(&top.join(&name[..end])))
     }
 }
 
-fn holds_repo(folder: &Path) -> bool {
-    git_dirs(folder).is_some() || git_dirs(&folder.join(".git")).is_some()
+fn holds_repo(directory: &Path) -> bool {
+    git_dirs(directory).is_some() || git_dirs(&directory.join(".git")).is_some()
 }
 
 /// The two differ only for a linked work tree.

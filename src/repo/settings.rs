@@ -49,13 +49,13 @@ impl Sharing {
     }
 
     /// The mode for something that was just made with `mode`.
-    pub fn adjust(self, mode: u32, is_folder: bool) -> u32 {
+    pub fn adjust(self, mode: u32, is_directory: bool) -> u32 {
         let (kept, mut added) = match self {
             Self::Umask => return mode,
             Self::AtLeast(bits) => (mode, bits),
             Self::Exactly(bits) => (mode & !0o777, bits),
         };
-        if is_folder {
+        if is_directory {
             added |= (added & 0o444) >> 2;
             if added & 0o060 != 0 {
                 added |= 0o2000;

@@ -1,37 +1,12 @@
-//! The SSH front: the three programs that sshd starts for a client.
+//! The SSH front end: the three programs that sshd starts for a client.
 
 mod authenticate;
 pub mod command;
+mod program;
 mod reply;
 pub mod shell;
 mod siblings;
 pub mod transfer;
 
-use std::ffi::OsString;
-use std::sync::Arc;
-
-use anyhow::Result;
-
 pub use command::Lfs;
-
-use crate::access::Caller;
-use crate::config::Config;
-use crate::service::Session;
-
-/// Runs `git-lfs-transfer` or `git-lfs-authenticate` with the words that the client sent.
-pub fn run(program: Lfs, words: &[OsString]) -> Result<()> {
-    let target = program.parse(&words.join(" ".as_ref()))?;
-    let config = Arc::new(Config::load(None)?);
-    let caller = Caller::from_environment(&config)?;
-    serve(program, config, caller, &target)
-}
-
-/// git-lfs hides the stderr of the transfer and shows that of authenticate, so both refuse in one place.
-fn serve(program: Lfs, config: Arc<Config>, caller: Caller, target: &command::Target) -> Result<()> {
-    let session = Session::open(config, caller, &target.path, target.direction, program.name())?;
-    match program {
-        // A reader is refused request by request, because `git lfs lock` shows a reply but no stderr at all.
-        Lfs::Transfer => transfer::run(&session),
-        Lfs::Authenticate => authenticate::run(&session),
-    }
-}
+pub use program::run;

@@ -13,11 +13,14 @@ use crate::sys;
 /// From this size on, an object is worth `sendfile`, and one of the large pipes that the kernel rations.
 pub const LARGE: u64 = 1 << 20;
 
+/// The size of a packet that is copied through this process.
+///
 /// git-lfs reads each packet into a new buffer, which it grows in steps until there is room to spare: 512 bytes, 896,
 /// 1,408 and so on. So small packets save it more time than the server spends in all. Their headers add 0.3%.
 const COPIED_PACKET: usize = 1407;
 
-/// Each of these costs two system calls, so they are large. Whole pages, which the kernel passes on in one piece.
+/// The size of a packet for `sendfile`. Each costs two system calls, so they are large. They are also whole pages, which
+/// the kernel passes on in one piece.
 const DIRECT_PACKET: usize = 60 << 10;
 
 pub struct Reply {
@@ -75,7 +78,7 @@ fn lock_arguments(Lock { id, path, owner, locked_at, .. }: &Lock) -> Vec<String>
     vec![format!("id={id}"), format!("path={path}"), format!("locked-at={locked_at}"), format!("ownername={owner}")]
 }
 
-/// The status has gone out, so a failure here can only end the connection before the flush.
+/// The status has been sent already, so a failure here can only end the connection before the flush.
 fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &mut PacketWriter<W>) -> io::Result<()> {
     if size >= LARGE {
         sys::grow_pipe(output.stream.get_ref());
@@ -85,13 +88,14 @@ fn send_object<W: Write + AsFd>(Content { size, mut reader }: Content, output: &
     let mut buffer = Vec::new();
     while sent < size {
         let length = (size - sent).min(DIRECT_PACKET as u64) as usize;
-        // Copying keeps up with a reader below 1 GB/s, who gains by its small packets. A full pipe shows the pace.
+        // A reader below 1 GB/s, a byte for each nanosecond, gains more from small packets than from `sendfile`. Its pace
+        // shows only once the pipe has filled.
         let fast_reader = sent < LARGE || start.elapsed() < Duration::from_nanos(sent);
         sent += length as u64;
         match &reader {
             Reader::File(file) if direct && fast_reader => {
                 output.header(length)?;
-                // If a failure is more than a refusal, the plain way meets it too, and reports it.
+                // Whatever `sendfile` leaves is copied. If the cause was a real error, the copy meets it too and reports it.
                 buffer.resize(send_direct(file, length, output.stream.get_ref()), 0);
                 direct = buffer.is_empty();
                 reader.read_exact(&mut buffer).map_err(explain_short_read)?;

@@ -12,6 +12,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 
 use super::command::Command;
+use super::program;
 use crate::access::{self, Caller, Direction, Refs};
 use crate::config::{self, Config, Role};
 use crate::service::{Error, Session, record_refusal};
@@ -26,7 +27,7 @@ pub fn run(user: Option<&str>, config_file: Option<&Path>, command: Option<&OsSt
     let line = command.map(OsStr::to_owned).or_else(|| env::var_os("SSH_ORIGINAL_COMMAND"));
     let Some(line) = line.filter(|line| !line.is_empty()) else { return greet(&config, &caller) };
     match Command::parse(&line).map_err(|error| refuse(caller.name(), error))? {
-        Command::Lfs(program, target) => super::serve(program, config, caller, &target),
+        Command::Lfs(program, target) => program::serve(program, config, caller, &target),
         Command::Git(name, target) => {
             let what = format!("git-{name}");
             let session = Session::open(config, caller, &target.path, target.direction, &what)?;

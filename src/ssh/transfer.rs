@@ -59,15 +59,16 @@ fn exchange(
 ) -> io::Result<(Reply, bool)> {
     let (request, mut body) = Message::read(input)?;
     siblings.record_request(request.as_ref().map_or("", |request| &request.command));
-    let reply = match &request {
+    let streamed_reply = match &request {
         Ok(request) if request.command == "batch" => Some(batch(session, request, &mut body)),
         Ok(request) if request.command == "put-object" => Some(put(session, request, &mut body)),
         _ => None,
     };
-    // Any other request is carried out only once it has come whole.
+    // Any other request is carried out only once it has arrived whole.
     body.finish()?;
     let is_last = request.as_ref().is_ok_and(|request| request.command == "quit");
-    Ok((reply.unwrap_or_else(|| answer(session, &request?)).unwrap_or_else(Reply::from), is_last))
+    let reply = streamed_reply.unwrap_or_else(|| answer(session, &request?));
+    Ok((reply.unwrap_or_else(Reply::from), is_last))
 }
 
 fn answer(session: &Session, request: &Message) -> Result<Reply> {

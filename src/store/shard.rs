@@ -23,24 +23,24 @@ impl Selection {
         self.numbers.len() > 16
     }
 
-    pub fn decode(&self, bytes: Option<&[u8]>, folder: &str, shard: u8) -> Result<Vec<Lock>> {
-        decode(bytes.filter(|bytes| !self.only_with_backslash || bytes.contains(&b'\\')), folder, shard)
+    pub fn decode(&self, bytes: Option<&[u8]>, directory: &str, shard: u8) -> Result<Vec<Lock>> {
+        decode(bytes.filter(|bytes| !self.only_with_backslash || bytes.contains(&b'\\')), directory, shard)
     }
 }
 
-pub fn path(folder: &str, shard: u8) -> String {
-    format!("{folder}/{shard:02x}.json")
+pub fn path(directory: &str, shard: u8) -> String {
+    format!("{directory}/{shard:02x}.json")
 }
 
 pub fn number(file_name: &str) -> Option<u8> {
     u8::from_str_radix(file_name.strip_suffix(".json").filter(|digits| digits.len() == 2 && is_hex(digits))?, 16).ok()
 }
 
-/// A shard that has no file has no locks. `folder` is for the error, which must name the file.
-pub fn decode(bytes: Option<&[u8]>, folder: &str, shard: u8) -> Result<Vec<Lock>> {
+/// A shard that has no file has no locks. `directory` is for the error, which must name the file.
+pub fn decode(bytes: Option<&[u8]>, directory: &str, shard: u8) -> Result<Vec<Lock>> {
     let Some(bytes) = bytes else { return Ok(Vec::new()) };
     let damaged = |cause: &str| {
-        let file = path(folder, shard);
+        let file = path(directory, shard);
         Error::Fault(format!("the lock file {file} is damaged ({cause}); restore, mend or remove it"))
     };
     let text = str::from_utf8(bytes).map_err(|_| damaged("it is not UTF-8"))?;

@@ -50,7 +50,7 @@ impl Account {
 
     /// Whether it can reach the path and has these rights there.
     pub fn may(&self, rights: u32, path: &Path) -> bool {
-        self.has(rights, path) && path.ancestors().skip(1).all(|folder| self.has(RUN, folder))
+        self.has(rights, path) && path.ancestors().skip(1).all(|directory| self.has(RUN, directory))
     }
 
     pub fn has(&self, rights: u32, path: &Path) -> bool {
@@ -70,7 +70,7 @@ impl Account {
         if file.exists() {
             self.may(rights, file)
         } else {
-            file.parent().is_some_and(|folder| self.may(WRITE | RUN, folder))
+            file.parent().is_some_and(|directory| self.may(WRITE | RUN, directory))
         }
     }
 }

@@ -28,7 +28,7 @@ pub struct Args {
     /// Repositories, by name or path [default: all, if host.root is set]
     #[arg(value_name = "REPO", conflicts_with = "all")]
     repos: Vec<PathBuf>,
-    /// All repositories under host.root, else under the home folder
+    /// All repositories under host.root, else under the home directory
     #[arg(long)]
     all: bool,
     /// The Unix account that serves them [default: the owner of host.root, else this one]

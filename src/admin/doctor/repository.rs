@@ -39,10 +39,10 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
     if let Err(error) = check_store(repository, subject, findings) {
         findings.fault(subject, "its store cannot be used", format!("{error:#}"));
     }
-    match hook_files::folder(repo) {
-        Ok(folder) => {
+    match hook_files::directory(repo) {
+        Ok(directory) => {
             let needed = if repository.config.locks.release_on_push { &HOOKS[..] } else { &HOOKS[..1] };
-            for hook in needed.iter().filter(|hook| !hook_files::calls_ours(&folder, hook)) {
+            for hook in needed.iter().filter(|hook| !hook_files::calls_ours(&directory, hook)) {
                 let cure = format!("git-lfs-host hook install {}", shell_word(repo.name.as_str()));
                 findings.fault(subject, format!("no {hook} hook calls git-lfs-host, so pushes are not guarded"), cure);
             }
@@ -85,16 +85,16 @@ fn check_store(repository: &Repository<'_>, subject: &str, findings: &mut Findin
     Ok(())
 }
 
-/// The first file or folder from here down that the account cannot use.
+/// The first file or directory from here down that the account cannot use.
 fn unusable(account: &Account, path: &Path) -> Option<PathBuf> {
-    let is_folder = fs::symlink_metadata(path).ok()?.is_dir();
+    let is_directory = fs::symlink_metadata(path).ok()?.is_dir();
     let rights = match () {
-        () if is_folder => READ | WRITE | RUN,
+        () if is_directory => READ | WRITE | RUN,
         () if path.ends_with("host/gate") || path.ends_with("host/flock") => READ | WRITE,
         () => READ,
     };
     if !account.has(rights, path) && path.exists() {
         return Some(path.to_owned());
     }
-    is_folder.then(|| fs::read_dir(path).ok()?.flatten().find_map(|entry| unusable(account, &entry.path())))?
+    is_directory.then(|| fs::read_dir(path).ok()?.flatten().find_map(|entry| unusable(account, &entry.path())))?
 }

@@ -25,8 +25,8 @@ pub struct Settings(String);
 impl Settings {
     fn read(account: &Account, file: Option<&Path>) -> Result<Self> {
         // sshd wants a host key even for this, and only root can read the real ones.
-        let folder = tempfile::tempdir()?;
-        let key = folder.path().join("key");
+        let directory = tempfile::tempdir()?;
+        let key = directory.path().join("key");
         Command::new("ssh-keygen")
             .args(["-q", "-t", "ed25519", "-N", "", "-f"])
             .arg(&key)
@@ -110,7 +110,7 @@ fn check_programs(config: &Config, account: &Account, settings: &Settings, findi
         None => vec!["git-lfs-transfer".into(), "git-lfs-authenticate".into()],
     };
     for program in needed.iter().chain([&"git".into()]) {
-        if !env::split_paths(path).any(|folder| account.may(RUN, &folder.join(program))) {
+        if !env::split_paths(path).any(|directory| account.may(RUN, &directory.join(program))) {
             let message = format!("{} cannot run {} with sshd's PATH, {path}", account.name, program.display());
             findings.fault(SUBJECT, message, "install it in /usr/local/bin, for all accounts to run");
         }

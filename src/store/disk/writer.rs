@@ -118,7 +118,7 @@ impl Writer {
         let parent = path.parent().unwrap_or(path);
         let temporary = tempfile::Builder::new().permissions(Permissions::from_mode(0o777)).tempdir_in(parent)?;
         self.set_owner_and_mode(&File::open(temporary.path())?)?;
-        sys::rename_folder(temporary.path(), path)
+        sys::rename_directory(temporary.path(), path)
     }
 
     fn set_owner_and_mode(&self, file: &File) -> io::Result<()> {
