@@ -86,6 +86,11 @@ impl Message {
         self.argument(key).ok_or_else(|| Malformed::MissingArgument { command: self.command.clone(), key })
     }
 
+    /// Whether any line of the message is exactly this, as a capability is.
+    pub fn has(&self, line: &str) -> bool {
+        self.command == line || self.arguments.iter().any(|argument| argument == line)
+    }
+
     /// The ref that a request names. Clients have used both keys.
     pub fn on_ref(&self) -> Option<&str> {
         self.argument("refname").or_else(|| self.argument("refspec")).filter(|name| !name.is_empty())

@@ -1,8 +1,15 @@
-//! The SSH protocol's framing and messages, over any reader and writer. A server and a client can both use it.
+//! The SSH protocol's framing, messages, compression and deltas, over any reader and writer. The server and the
+//! client share it.
 
+mod binary;
+mod compression;
+mod delta;
 mod message;
+pub mod payload;
 mod pktline;
+mod signature;
 mod status;
+pub mod verify;
 
 pub use message::{Body, Malformed, Message};
 pub use pktline::{MAX_PAYLOAD, PacketReader, PacketWriter};

@@ -108,6 +108,11 @@ impl<W: Write> PacketWriter<W> {
         self.stream.flush()
     }
 
+    /// A writer for the body of a message. The caller must flush it before `finish`.
+    pub fn body(&mut self) -> BufWriter<BodyWriter<'_, W>> {
+        BufWriter::with_capacity(MAX_PAYLOAD, BodyWriter(self))
+    }
+
     pub fn delimiter(&mut self) -> io::Result<()> {
         encode::delim_to_write(&mut self.stream).map(drop)
     }
@@ -116,5 +121,22 @@ impl<W: Write> PacketWriter<W> {
     pub fn finish(&mut self) -> io::Result<()> {
         encode::flush_to_write(&mut self.stream)?;
         self.stream.flush()
+    }
+}
+
+/// Turns each write into one packet.
+pub struct BodyWriter<'a, W: Write>(&'a mut PacketWriter<W>);
+
+impl<W: Write> Write for BodyWriter<'_, W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let count = bytes.len().min(MAX_PAYLOAD);
+        if count > 0 {
+            self.0.data(&bytes[..count])?;
+        }
+        Ok(count)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.stream.flush()
     }
 }

@@ -4,6 +4,7 @@ use std::io;
 
 use super::operation::Operation;
 use crate::protocol::Status;
+use crate::protocol::verify::Rejected;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -12,6 +13,9 @@ pub enum Error {
     /// The bytes are not the object that they were said to be.
     #[error("{0}")]
     Mismatch(String),
+    /// The body ended in good order, but before the end of the object.
+    #[error("{0}")]
+    Incomplete(String),
     /// The stream that was to be stored failed.
     #[error("the upload broke off: {0}")]
     Source(io::Error),
@@ -41,7 +45,7 @@ impl Error {
         match self {
             Self::Source(_) => Status::BadRequest,
             Self::ReadOnly(_) => Status::Forbidden,
-            Self::Mismatch(_) => Status::Unprocessable,
+            Self::Mismatch(_) | Self::Incomplete(_) => Status::Unprocessable,
             Self::Locked(_) => Status::Locked,
             Self::Fault(_) | Self::ForcedOff => Status::ServerError,
             Self::Busy(_) | Self::Unavailable(_) => Status::Unavailable,
@@ -63,6 +67,16 @@ impl Error {
                 Self::Full(format!("the server's disk is full ({cause}); ask its administrator to make room"))
             }
             _ => Self::Fault(format!("the server cannot {what}: {cause}")),
+        }
+    }
+}
+
+impl From<Rejected> for Error {
+    fn from(rejected: Rejected) -> Self {
+        match rejected {
+            Rejected::Unreadable(error) => Self::Source(error),
+            Rejected::TooShort { .. } => Self::Incomplete(rejected.to_string()),
+            Rejected::TooLong(_) | Rejected::WrongHash { .. } => Self::Mismatch(rejected.to_string()),
         }
     }
 }

@@ -5,9 +5,9 @@ use super::entry::{Area, Entry};
 use super::error::{Error, Result};
 use super::locks::Locks;
 use super::operation::{Intent, Operation};
-use super::verify;
 use crate::config::Config;
 use crate::object::{Object, Oid};
+use crate::protocol::verify;
 
 pub struct Store {
     backend: Box<dyn Backend>,
@@ -78,7 +78,7 @@ impl Store {
         };
         match verify::copy(Object { oid, size: content.size }, &mut content.reader, &mut count) {
             Ok(()) => Ok(Integrity::Valid),
-            Err(Error::Mismatch(_)) => Ok(Integrity::Corrupt),
+            Err(Error::Mismatch(_) | Error::Incomplete(_)) => Ok(Integrity::Corrupt),
             Err(Error::Source(error)) => Err(Error::Fault(format!("cannot read object {oid}: {error}"))),
             Err(error) => Err(error),
         }

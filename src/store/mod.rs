@@ -19,7 +19,6 @@ mod operation;
 #[cfg(feature = "s3")]
 pub mod s3;
 pub mod shard;
-mod verify;
 
 pub use backend::{Location, OperationGuard};
 pub use entry::{Area, Content, Entry, Reader, explain_short_read};

@@ -129,7 +129,7 @@ fn copy_object(source: &Store, destination: &Store, object: Object) -> Result<In
     }
     let mut content = source.objects().get(oid, 0)?.with_context(|| format!("object {oid} vanished meanwhile"))?;
     match destination.objects().put(object, &mut content.reader) {
-        Err(store::Error::Mismatch(_)) => return Ok(Integrity::Corrupt),
+        Err(store::Error::Mismatch(_) | store::Error::Incomplete(_)) => return Ok(Integrity::Corrupt),
         outcome => outcome?,
     }
     ensure!(destination.has_valid_copy(oid)?, "object {oid} did not come back as it was written; nothing was switched");

@@ -28,10 +28,10 @@ use super::layout::{GATE, entry_path, object_path, parent};
 use super::operation::admit_writer;
 use super::{legacy, locks};
 use crate::object::{Object, Oid};
+use crate::protocol::verify;
 use crate::store::backend::Objects;
 use crate::store::entry::{Area, Content, Entry, Reader};
 use crate::store::error::{Error, Result};
-use crate::store::verify;
 use crate::sys;
 
 /// After each this many bytes, a long upload starts write-back and checks the free space.

@@ -94,7 +94,7 @@ fn probe(bucket: &Bucket, key: &Path) -> Result<Option<Quoting>> {
         let replace_first =
             |content: &[u8]| put_if(bucket, key, content.into(), if_match(Some(first_tag.clone()), quoting));
         // A write that was repeated after a lost reply reports a conflict with itself, so the content decides too.
-        let has_changed = || Ok(bucket.run(bucket.fetch(key))?.is_some_and(|(bytes, _)| bytes == "third"));
+        let has_changed = || bucket.run(bucket.fetch(key)).map(|file| file.is_some_and(|(bytes, _)| bytes == "third"));
         if replace_first(b"third")? || has_changed()? {
             let accepts_stale_tag = replace_first(b"stale")?;
             return Ok((!accepts_stale_tag).then_some(quoting));

@@ -13,10 +13,10 @@ use super::handle::{S3, modification_time};
 use super::operation::admit_writer;
 use super::upload::Upload;
 use crate::object::{Object, Oid};
+use crate::protocol::verify;
 use crate::store::backend::{Objects, retry_while_locked};
 use crate::store::entry::{Area, Content, Entry};
 use crate::store::error::{Error, Result};
-use crate::store::verify;
 
 impl Objects for S3 {
     fn stat(&self, oids: &[Oid]) -> Result<Vec<Option<Entry>>> {

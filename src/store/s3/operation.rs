@@ -77,7 +77,7 @@ impl OperationLock for S3 {
 
 /// Finds out whether the present lease's holder is alive, so that killed work can be run again at once.
 fn wait_for_renewal_or_expiry(s3: &S3) -> Result<()> {
-    let read_expiry = || Ok(s3.state()?.and_then(|state| state.lease).map(|lease| lease.expires));
+    let read_expiry = || s3.state().map(|state| Some(state?.lease?.expires));
     let Some(expiry) = read_expiry()? else { return Ok(()) };
     let deadline = expiry.min(Timestamp::now() + LEASE_DURATION);
     while Timestamp::now() < deadline && read_expiry()? == Some(expiry) {

@@ -7,7 +7,6 @@ use std::thread;
 
 use sha2::{Digest, Sha256};
 
-use super::error::{Error, Result};
 use crate::object::{Object, Oid};
 
 const BLOCK: usize = 256 << 10;
@@ -23,11 +22,25 @@ const MIN_SIZE_FOR_THREAD: u64 = 1 << 20;
 const MAX_THREADS: usize = 4;
 static THREADS: AtomicUsize = AtomicUsize::new(0);
 
-pub type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
+/// Why a body is not the object that it should be.
+#[derive(Debug, thiserror::Error)]
+pub enum Rejected {
+    #[error("object {} has {received} bytes, not the declared size of {}", .object.oid, .object.size)]
+    TooShort { object: Object, received: u64 },
+    #[error("the object has more bytes than the declared size of {0}")]
+    TooLong(u64),
+    #[error("the bytes of object {expected} have another hash, {found}; this copy is damaged")]
+    WrongHash { expected: Oid, found: Oid },
+    #[error("{0}")]
+    Unreadable(io::Error),
+}
+
+/// Takes each block, and may fail with the caller's own kind of error.
+pub type Sink<'a, E> = &'a mut dyn FnMut(&[u8]) -> Result<(), E>;
 
 /// Passes `body` to `sink` in blocks, but never a byte past the size of `object`. Succeeds only if the body had
 /// exactly that size and hash.
-pub fn copy(object: Object, body: &mut dyn Read, sink: Sink<'_>) -> Result<()> {
+pub fn copy<E: From<Rejected>>(object: Object, body: &mut dyn Read, sink: Sink<'_, E>) -> Result<(), E> {
     let mut blocks = Blocks { body, size: object.size, seen: 0, ended: false };
     let found = if object.size >= MIN_SIZE_FOR_THREAD && reserve_thread() {
         let found = hash_on_second_thread(&mut blocks, sink);
@@ -36,11 +49,10 @@ pub fn copy(object: Object, body: &mut dyn Read, sink: Sink<'_>) -> Result<()> {
     } else {
         hash_inline(&mut blocks, sink)?
     };
-    let Object { oid, size } = object;
-    if blocks.seen != size {
-        Err(Error::Mismatch(format!("object {oid} has {} bytes, not the declared size of {size}", blocks.seen)))
-    } else if found != oid {
-        Err(Error::Mismatch(format!("the bytes of object {oid} have another hash, {found}; this copy is damaged")))
+    if blocks.seen != object.size {
+        Err(Rejected::TooShort { object, received: blocks.seen }.into())
+    } else if found != object.oid {
+        Err(Rejected::WrongHash { expected: object.oid, found }.into())
     } else {
         Ok(())
     }
@@ -51,7 +63,7 @@ fn reserve_thread() -> bool {
     THREADS.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more).is_ok()
 }
 
-fn hash_inline(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
+fn hash_inline<E: From<Rejected>>(blocks: &mut Blocks<'_>, sink: Sink<'_, E>) -> Result<Oid, E> {
     let mut hasher = Sha256::new();
     let mut block = Vec::new();
     while blocks.fill(&mut block, BLOCK)? {
@@ -62,7 +74,7 @@ fn hash_inline(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
 }
 
 /// Hashes on a second thread while this one reads and writes.
-fn hash_on_second_thread(blocks: &mut Blocks<'_>, sink: Sink<'_>) -> Result<Oid> {
+fn hash_on_second_thread<E: From<Rejected>>(blocks: &mut Blocks<'_>, sink: Sink<'_, E>) -> Result<Oid, E> {
     let (to_hash, full) = mpsc::channel::<Vec<u8>>();
     let (to_reuse, empty) = mpsc::channel();
     let spawned = thread::Builder::new().spawn(move || {
@@ -96,7 +108,7 @@ struct Blocks<'a> {
 
 impl Blocks<'_> {
     /// Reads the next block of at most `most` bytes. Returns false at the end.
-    fn fill(&mut self, block: &mut Vec<u8>, most: usize) -> Result<bool> {
+    fn fill(&mut self, block: &mut Vec<u8>, most: usize) -> Result<bool, Rejected> {
         // One byte more than is due shows a body that is too long.
         let wanted = (self.size - self.seen).saturating_add(1);
         block.resize(wanted.min(most as u64) as usize, 0);
@@ -106,13 +118,13 @@ impl Blocks<'_> {
                 Ok(0) => self.ended = true,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => return Err(Error::Source(error)),
+                Err(error) => return Err(Rejected::Unreadable(error)),
             }
         }
         block.truncate(filled);
         self.seen += filled as u64;
         if self.seen > self.size {
-            return Err(Error::Mismatch(format!("the object has more bytes than the declared size of {}", self.size)));
+            return Err(Rejected::TooLong(self.size));
         }
         Ok(filled > 0)
     }
