@@ -49,6 +49,11 @@ pub fn synced_temporary_file(
     new.as_file().sync_all().map(|()| new)
 }
 
+/// A file without a name, in `TMPDIR` or else in `/var/tmp`, because `/tmp` is often in memory.
+pub fn large_temporary_file() -> io::Result<File> {
+    tempfile::tempfile_in(std::env::var_os("TMPDIR").unwrap_or("/var/tmp".into()))
+}
+
 pub fn uid() -> u32 {
     rustix::process::geteuid().as_raw()
 }
@@ -93,10 +98,9 @@ pub use portable::*;
 #[cfg(target_os = "linux")]
 mod linux {
     use super::{AsFd, File, Path, Pid, Range, UnixListener, UnixStream, io};
-    use rustix::fs::{Advice, CWD, RenameFlags};
+    use rustix::fs::{CWD, RenameFlags};
     use rustix::io::{Errno, ReadWriteFlags};
     use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
-    use std::num::NonZero;
     use std::os::fd::{AsRawFd, OwnedFd};
 
     /// Makes a pipe hold 1 MiB, so that its two ends wake each other less often.
@@ -116,14 +120,6 @@ mod linux {
         let flags = libc::SYNC_FILE_RANGE_WRITE;
         // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
         unsafe { libc::sync_file_range(file.as_raw_fd(), range.start as _, (range.end - range.start) as _, flags) };
-    }
-
-    /// Frees those pages of a range that the disk already has.
-    pub fn uncache(file: &File, range: Range<u64>) {
-        // A length of zero would mean all the rest.
-        if let length @ Some(_) = NonZero::new(range.end - range.start) {
-            let _ = rustix::fs::fadvise(file, range.start, length, Advice::DontNeed);
-        }
     }
 
     /// Moves up to `length` bytes from `offset`, or else from the file's position, to `out`, inside the kernel.
@@ -181,8 +177,6 @@ mod portable {
     pub fn limit_unsent(_: impl AsFd) {}
 
     pub fn start_writeback(_: &File, _: Range<u64>) {}
-
-    pub fn uncache(_: &File, _: Range<u64>) {}
 
     pub fn send_file(_: impl AsFd, _: &File, _: Option<u64>, _: usize) -> io::Result<usize> {
         Err(io::ErrorKind::Unsupported.into())

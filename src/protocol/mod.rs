@@ -11,6 +11,7 @@ mod signature;
 mod status;
 pub mod verify;
 
+pub use delta::Base;
 pub use message::{Body, Malformed, Message};
 pub use pktline::{MAX_PAYLOAD, PacketReader, PacketWriter};
 pub use status::Status;

@@ -26,6 +26,8 @@ pub enum Detail {
     CommitNeeded(String),
     /// The same request will probably succeed in a moment.
     Transient,
+    /// The body ended before the object did.
+    Incomplete,
 }
 
 impl Error {
@@ -69,6 +71,7 @@ impl From<store::Error> for Error {
         match error {
             store::Error::Locked(operation) => converted.with(Detail::Operation(operation)),
             store::Error::Busy(_) => converted.with(Detail::Transient),
+            store::Error::Incomplete(_) => converted.with(Detail::Incomplete),
             _ => converted,
         }
     }

@@ -1,6 +1,6 @@
 //! Requests about objects.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io::Read;
 
 use serde_json::json;
@@ -9,8 +9,8 @@ use super::error::{Error, Result};
 use super::session::Session;
 use crate::access::Direction;
 use crate::object::{Object, Oid};
-use crate::protocol::Status;
-use crate::store::{Content, Entry};
+use crate::protocol::{Base, Status};
+use crate::store::{Content, Entry, Resume};
 use crate::text::{decimal, quoted};
 
 /// git-lfs sends 100 at a time unless it is told otherwise.
@@ -83,8 +83,22 @@ impl Session {
                 Ok(Action::Upload)
             });
         }
-        store.check_room(to_upload.iter().map(|object| object.size).fold(0, u64::saturating_add))?;
+        self.check_room(&to_upload)?;
         Ok(answers)
+    }
+
+    fn check_room(&self, objects: &HashSet<Object>) -> Result<()> {
+        let resumable = self.resume_offsets(objects.iter().copied())?;
+        let missing_bytes = |object: &Object| object.size - resumable.get(object).unwrap_or(&0);
+        Ok(self.store()?.objects().check_room(objects.iter().map(missing_bytes).fold(0, u64::saturating_add))?)
+    }
+
+    /// Where the user can resume those of the objects that they have a partial upload of. An offset is always before
+    /// the object's end, because a client would take the end for a stored object.
+    pub fn resume_offsets(&self, objects: impl Iterator<Item = Object>) -> Result<HashMap<Object, u64>> {
+        let lengths = self.store()?.objects().partial_uploads(self.user())?;
+        let offset = |object: Object| Some((object, *lengths.get(&object.oid)?.min(&object.size.saturating_sub(1))));
+        Ok(objects.filter_map(offset).collect())
     }
 
     fn check_size(&self, Object { oid, size }: Object) -> Result<()> {
@@ -103,6 +117,23 @@ impl Session {
             self.check_size(object)?;
             Ok(self.store()?.objects().put(object, body)?)
         })
+    }
+
+    /// Like `put`, but `body` starts at `offset`, and what arrives is kept if it breaks off.
+    pub fn put_resumable(&self, object: Object, offset: u64, body: &mut dyn Read) -> Result<()> {
+        self.audited("upload", json!(object), |_| {
+            self.may_write()?;
+            self.check_size(object)?;
+            if offset > object.size {
+                return Err(Error::bad_request(format!("bad offset {offset}: the object has {} bytes", object.size)));
+            }
+            Ok(self.store()?.objects().put_resumable(object, Resume { user: self.user(), offset }, body)?)
+        })
+    }
+
+    /// Opens an object of this repository as the base of a delta.
+    pub fn open_base(&self, oid: Oid) -> Result<Box<dyn Base + '_>> {
+        self.store()?.open_base(oid)?.ok_or_else(|| Error::not_found(format!("the base {oid} is not on the server")))
     }
 
     pub fn verify(&self, object: Object) -> Result<()> {

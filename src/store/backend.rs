@@ -1,5 +1,6 @@
 //! What a back end must provide, one trait for each role, and the rules that both back ends share.
 
+use std::collections::HashMap;
 use std::io::Read;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -29,6 +30,14 @@ pub trait Backend: Objects + LockFiles + OperationLock + Upkeep + Send + Sync {}
 
 impl<T: Objects + LockFiles + OperationLock + Upkeep + Send + Sync> Backend for T {}
 
+/// Where an upload continues.
+#[derive(Clone, Copy)]
+pub struct Resume<'a> {
+    /// A partial upload belongs to the user who began it.
+    pub user: &'a str,
+    pub offset: u64,
+}
+
 pub trait Objects {
     /// The size and age of each object, or `None` where it is not stored.
     fn stat(&self, oids: &[Oid]) -> Result<Vec<Option<Entry>>>;
@@ -42,6 +51,13 @@ pub trait Objects {
 
     /// Stores `body` if it has exactly the size and hash of `object`, replacing whatever had that name.
     fn put(&self, object: Object, body: &mut dyn Read) -> Result<()>;
+
+    /// Like `put`, but `body` starts at an offset into the user's partial upload. If it breaks off, what has arrived is
+    /// kept as their partial upload.
+    fn put_resumable(&self, object: Object, resume: Resume<'_>, body: &mut dyn Read) -> Result<()>;
+
+    /// How many bytes of each object the user's partial uploads hold.
+    fn partial_uploads(&self, user: &str) -> Result<HashMap<Oid, u64>>;
 
     /// Opens an object for reading from `offset`.
     fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>>;
@@ -91,6 +107,8 @@ pub trait Upkeep {
     fn move_entries(&self, entries: &[Entry], from: Area, to: Area) -> Result<()>;
 
     fn delete(&self, entries: &[Entry], area: Area) -> Result<()>;
+
+    fn remove_expired_partial_uploads(&self);
 
     /// The free bytes, or `None` if this back end has no such limit.
     fn free_space(&self) -> Result<Option<u64>>;

@@ -16,6 +16,8 @@ pub enum Error {
     /// The body ended in good order, but before the end of the object.
     #[error("{0}")]
     Incomplete(String),
+    #[error("cannot resume at byte {requested}, because the server has {available} bytes of this upload")]
+    WrongOffset { requested: u64, available: u64 },
     /// The stream that was to be stored failed.
     #[error("the upload broke off: {0}")]
     Source(io::Error),
@@ -46,6 +48,7 @@ impl Error {
             Self::Source(_) => Status::BadRequest,
             Self::ReadOnly(_) => Status::Forbidden,
             Self::Mismatch(_) | Self::Incomplete(_) => Status::Unprocessable,
+            Self::WrongOffset { .. } => Status::Conflict,
             Self::Locked(_) => Status::Locked,
             Self::Fault(_) | Self::ForcedOff => Status::ServerError,
             Self::Busy(_) | Self::Unavailable(_) => Status::Unavailable,

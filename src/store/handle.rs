@@ -1,13 +1,14 @@
 //! The store as the layers above see it, whichever back end it has.
 
 use super::backend::{Backend, Objects, OperationGuard, OperationLock, retry_while_locked};
+use super::base;
 use super::entry::{Area, Entry};
 use super::error::{Error, Result};
 use super::locks::Locks;
 use super::operation::{Intent, Operation};
 use crate::config::Config;
 use crate::object::{Object, Oid};
-use crate::protocol::verify;
+use crate::protocol::{Base, verify};
 
 pub struct Store {
     backend: Box<dyn Backend>,
@@ -62,6 +63,15 @@ impl Store {
 
     pub fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {
         self.backend.delete(entries, area)
+    }
+
+    pub fn remove_expired_partial_uploads(&self) {
+        self.backend.remove_expired_partial_uploads();
+    }
+
+    /// Opens an object as the base of a delta.
+    pub fn open_base(&self, oid: Oid) -> Result<Option<Box<dyn Base + '_>>> {
+        base::open(self.objects(), oid)
     }
 
     /// The free bytes, or `None` if the back end has no such limit.

@@ -7,6 +7,7 @@
 //! of it or none in S3. No error names a path outside the git directory, so any error may be shown to a client.
 
 mod backend;
+mod base;
 pub mod disk;
 mod entry;
 mod error;
@@ -20,7 +21,7 @@ mod operation;
 pub mod s3;
 pub mod shard;
 
-pub use backend::{Location, OperationGuard};
+pub use backend::{Location, OperationGuard, Resume};
 pub use entry::{Area, Content, Entry, Reader, explain_short_read};
 pub use error::{Error, Result};
 pub use handle::{Integrity, Store};

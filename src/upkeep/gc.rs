@@ -56,6 +56,9 @@ pub fn run(
 ) -> Result<Changes> {
     let cutoff = neighbors.run_started - options.grace;
     let store = repository.store()?;
+    if options.mode == Mode::Apply {
+        store.remove_expired_partial_uploads();
+    }
     let (objects, trash) = (store.entries(Area::Objects)?, store.entries(Area::Trash)?);
     if objects.is_empty() && trash.is_empty() {
         return Ok(Changes::default());

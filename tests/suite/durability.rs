@@ -114,26 +114,24 @@ fn with_fsync_off_nothing_is_synced() {
 }
 
 #[test]
-fn a_long_upload_gives_back_all_but_its_last_pages_and_leaves_write_errors_to_the_fsync() {
-    for (mebibytes, given_back) in [(16, 0), (43, 27)] {
-        let host = Host::new();
-        let options = ["-e", "trace=/^(sync_file_range|fadvise)"];
-        let mut wire = Wire::open(&mut traced(&host, &options, &host.transfer("upload")));
-        wire.put(&vec![7; mebibytes << 20]).is(200);
-        wire.end();
-        let trace = trace(&host);
-        // Where the ranges of the calls with this flag end, which must follow each other from the start.
-        let covered = |flag: &str| {
-            trace.lines().filter(|line| line.contains(flag)).fold(0, |end, line| {
-                let range: Vec<usize> = line.split(", ").filter_map(|word| word.parse().ok()).collect();
-                assert!(range[0] == end && range[1] > 0, "{line}");
-                end + range[1]
-            })
-        };
-        assert_eq!([covered("SYNC_FILE_RANGE_WRITE"), covered("DONTNEED")], [mebibytes << 20, given_back << 20]);
-        // A call that waits for write-back is told of its errors, and the fsync after it no longer is.
-        trace.lacks("WAIT");
-    }
+fn a_long_upload_starts_write_back_keeps_its_pages_and_leaves_write_errors_to_the_fsync() {
+    let host = Host::new();
+    let options = ["-e", "trace=/^(sync_file_range|fadvise)"];
+    let mut wire = Wire::open(&mut traced(&host, &options, &host.transfer("upload")));
+    wire.put(&vec![7; 43 << 20]).is(200);
+    wire.end();
+    let trace = trace(&host);
+    // The ranges must follow each other from the start.
+    let covered = trace.lines().filter(|line| line.contains("SYNC_FILE_RANGE_WRITE")).fold(0, |end, line| {
+        let range: Vec<usize> = line.split(", ").filter_map(|word| word.parse().ok()).collect();
+        assert!(range[0] == end && range[1] > 0, "{line}");
+        end + range[1]
+    });
+    assert_eq!(covered, 43 << 20);
+    // A download often follows at once, and should find the object in the cache.
+    trace.lacks("DONTNEED");
+    // A call that waits for write-back is told of its errors, and the fsync after it no longer is.
+    trace.lacks("WAIT");
 }
 
 fn contents(host: &Host) -> BTreeMap<PathBuf, String> {
@@ -228,7 +226,6 @@ fn each_fast_path_is_taken_and_falls_back_when_it_is_refused() {
         ("sendfile", "error=EINVAL", "download"),
         ("sendfile", "error=EINVAL:when=5", "download"),
         ("sync_file_range", "error=ENOSYS", "upload"),
-        ("/^fadvise", "error=EINVAL", "upload"),
         ("/^clone", "error=EAGAIN", "upload"),
         ("renameat2", "error=EINVAL", "upload"),
     ] {

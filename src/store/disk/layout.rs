@@ -14,6 +14,7 @@ pub const LOCATION: &str = "lfs/host/location";
 pub const LOCKS: &str = "lfs/host/locks";
 /// Temporary files.
 pub const UPLOADS: &str = "lfs/host/uploads";
+pub const PARTIAL_UPLOADS: &str = "lfs/host/partial";
 /// An empty file whose flock lets one writer at a time change the file locks or the operation record.
 pub const MUTEX: &str = "lfs/host/flock";
 /// An empty file whose flock keeps writers and the steps of an operation apart.

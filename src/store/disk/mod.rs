@@ -10,6 +10,7 @@ pub mod legacy;
 mod locks;
 mod objects;
 mod operation;
+pub mod partial;
 mod upkeep;
 mod writer;
 

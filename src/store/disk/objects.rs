@@ -10,7 +10,7 @@
 //! A crash before step 3 leaves only a temporary file, which a later writer removes. A crash after it leaves a whole
 //! and valid object, though perhaps not a durable one, so `claim` syncs a recent name before a push relies on it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File};
 use std::io::ErrorKind::{AlreadyExists, NotFound, PermissionDenied, Unsupported};
 use std::io::{self, Read, Seek, SeekFrom};
@@ -26,20 +26,16 @@ use super::flock::Flock;
 use super::handle::Disk;
 use super::layout::{GATE, entry_path, object_path, parent};
 use super::operation::admit_writer;
-use super::{legacy, locks};
+use super::{legacy, locks, partial};
 use crate::object::{Object, Oid};
 use crate::protocol::verify;
-use crate::store::backend::Objects;
+use crate::store::backend::{Objects, Resume};
 use crate::store::entry::{Area, Content, Entry, Reader};
 use crate::store::error::{Error, Result};
 use crate::sys;
 
 /// After each this many bytes, a long upload starts write-back and checks the free space.
 const WRITEBACK_INTERVAL: u64 = 8 << 20;
-
-/// How far behind a long upload its pages are dropped from the cache, which leaves the disk time to take them. The
-/// upload then reuses the same memory: that is faster than touching fresh memory, and it evicts nobody's cache.
-const KEPT_IN_CACHE: u64 = 2 * WRITEBACK_INTERVAL;
 
 /// By this age the kernel has written a name to the disk by itself.
 const SECONDS_UNTIL_DURABLE: i64 = 120;
@@ -84,8 +80,22 @@ impl Objects for Disk {
         prepare_first_upload(self)?;
         self.check_room(object.size)?;
         let temporary = self.writer()?.temporary_file()?;
-        receive(self, object, body, temporary.as_file())?;
+        receive(self, object, body, temporary.as_file(), 0)?;
         commit(self, object.oid, temporary)
+    }
+
+    fn put_resumable(&self, object: Object, resume: Resume<'_>, body: &mut dyn Read) -> Result<()> {
+        prepare_first_upload(self)?;
+        self.check_room(object.size.saturating_sub(resume.offset))?;
+        // The partial upload takes the place of the temporary file.
+        let file = partial::open(self, object.oid, resume)?;
+        let received = receive(self, object, body, file.as_file(), resume.offset);
+        let outcome = received.and_then(|()| commit(self, object.oid, file));
+        partial::conclude(self, object.oid, resume.user, outcome)
+    }
+
+    fn partial_uploads(&self, user: &str) -> Result<HashMap<Oid, u64>> {
+        partial::lengths(self, user)
     }
 
     fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>> {
@@ -134,6 +144,7 @@ fn prepare_first_upload(disk: &Disk) -> Result<()> {
         // An upload needs no file lock, so it goes on if the import fails. The next lock request reports why.
         let _ = locks::lock_and_import_legacy(disk);
     }
+    partial::remove_expired(disk);
     disk.has_uploaded.store(true, Ordering::Relaxed);
     Ok(())
 }
@@ -142,21 +153,23 @@ fn write_error(oid: Oid, error: &io::Error) -> Error {
     Error::io(&format!("write {}", object_path(oid)), error)
 }
 
-/// Step 1. It has the disk start on the bytes early, so that the final sync has little left to wait for.
-fn receive(disk: &Disk, object: Object, body: &mut dyn Read, file: &File) -> Result<()> {
-    let (mut written, mut flushed) = (0, 0);
-    verify::copy(object, body, &mut |block| {
-        file.write_all_at(block, written).map_err(|error| write_error(object.oid, &error))?;
-        written += block.len() as u64;
-        let remaining = object.size - written;
-        if remaining > 0 && written - flushed < WRITEBACK_INTERVAL {
+/// Step 1. The file holds the first `offset` bytes already, and `body` has the rest.
+fn receive(disk: &Disk, object: Object, body: &mut dyn Read, file: &File, offset: u64) -> Result<()> {
+    let (mut position, mut flushed) = (0, 0);
+    verify::copy(object, &mut file.take(offset).chain(body), &mut |block| {
+        let already_stored = offset.saturating_sub(position).min(block.len() as u64);
+        let written = file.write_all_at(&block[already_stored as usize..], position + already_stored);
+        written.map_err(|error| write_error(object.oid, &error))?;
+        position += block.len() as u64;
+        let remaining = object.size.saturating_sub(position.max(offset));
+        if position < object.size && position - flushed < WRITEBACK_INTERVAL {
             return Ok(());
         }
+        // The disk starts on the bytes now, so that the final sync has little left to wait for.
         if disk.storage.fsync {
-            sys::start_writeback(file, flushed..written);
-            sys::uncache(file, flushed.saturating_sub(KEPT_IN_CACHE)..written.saturating_sub(KEPT_IN_CACHE));
+            sys::start_writeback(file, flushed..position);
         }
-        flushed = written;
+        flushed = position;
         if remaining > 0 { disk.check_room(remaining) } else { Ok(()) }
     })
 }

@@ -1,7 +1,9 @@
 //! Objects in S3. An object gets its key only after its size and hash have been checked.
 
-use std::collections::HashSet;
-use std::io::Read;
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use object_store::ObjectStoreExt;
@@ -14,7 +16,8 @@ use super::operation::admit_writer;
 use super::upload::Upload;
 use crate::object::{Object, Oid};
 use crate::protocol::verify;
-use crate::store::backend::{Objects, retry_while_locked};
+use crate::store::backend::{Objects, Resume, retry_while_locked};
+use crate::store::disk::{Disk, partial};
 use crate::store::entry::{Area, Content, Entry};
 use crate::store::error::{Error, Result};
 
@@ -64,6 +67,26 @@ impl Objects for S3 {
         Ok(())
     }
 
+    /// The bytes go to S3 and, at the same time, into a partial upload on this host's disk. A resumed upload starts a
+    /// new one in S3 and feeds it from that file first.
+    fn put_resumable(&self, object: Object, resume: Resume<'_>, body: &mut dyn Read) -> Result<()> {
+        partial::remove_expired(&self.disk);
+        let file = match partial::open(&self.disk, object.oid, resume) {
+            Ok(file) => file,
+            // A host whose disk cannot be written still takes whole uploads.
+            Err(_) if resume.offset == 0 => return self.put(object, body),
+            Err(error) => return Err(error),
+        };
+        let rest = Tee { body, disk: &self.disk, copy: Some(file.as_file()), position: resume.offset, room: 0 };
+        let outcome = self.put(object, &mut file.as_file().take(resume.offset).chain(rest));
+        drop(file);
+        partial::conclude(&self.disk, object.oid, resume.user, outcome)
+    }
+
+    fn partial_uploads(&self, user: &str) -> Result<HashMap<Oid, u64>> {
+        self.disk.partial_uploads(user)
+    }
+
     fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>> {
         self.bucket.open(&object_key(self, oid), offset)
     }
@@ -91,4 +114,32 @@ fn stored_among(s3: &S3, objects: &[Object]) -> Result<Vec<Entry>> {
     let oids: Vec<Oid> = objects.iter().map(|object| object.oid).collect();
     let with_right_size = |(object, entry): (&Object, Option<Entry>)| entry.filter(|entry| entry.size == object.size);
     Ok(objects.iter().zip(head_each(s3, &oids)?).filter_map(with_right_size).collect())
+}
+
+/// Copies what is read into a partial upload, for as long as the disk has room. The upload itself goes on regardless.
+struct Tee<'a> {
+    body: &'a mut dyn Read,
+    disk: &'a Disk,
+    copy: Option<&'a File>,
+    position: u64,
+    /// How many bytes may be written before the free space is checked again.
+    room: u64,
+}
+
+impl Read for Tee<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        const CHECK_INTERVAL: u64 = 8 << 20;
+        let count = self.body.read(buffer)?;
+        let Some(file) = self.copy else { return Ok(count) };
+        if self.room < count as u64 && self.disk.check_room(CHECK_INTERVAL).is_ok() {
+            self.room = CHECK_INTERVAL;
+        }
+        if self.room >= count as u64 && file.write_all_at(&buffer[..count], self.position).is_ok() {
+            self.position += count as u64;
+            self.room -= count as u64;
+        } else {
+            self.copy = None;
+        }
+        Ok(count)
+    }
 }

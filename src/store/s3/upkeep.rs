@@ -44,6 +44,10 @@ impl Upkeep for S3 {
         self.bucket.run(deletions.try_for_each(async |_| Ok(())))
     }
 
+    fn remove_expired_partial_uploads(&self) {
+        self.disk.remove_expired_partial_uploads();
+    }
+
     fn free_space(&self) -> Result<Option<u64>> {
         Ok(None)
     }

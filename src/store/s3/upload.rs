@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
+use std::mem;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{env, mem};
 
 use futures_util::stream;
 use object_store::multipart::{MultipartStore, PartId};
@@ -18,6 +18,7 @@ use tokio::task::JoinHandle;
 
 use super::bucket::{Bucket, RUNTIME};
 use crate::store::error::{Error, Result};
+use crate::sys;
 
 /// The most parts that S3 allows in one upload.
 const MAX_PARTS: u64 = 10_000;
@@ -78,8 +79,7 @@ impl<'a> Upload<'a> {
     fn spool(&mut self, bytes: &[u8]) -> io::Result<()> {
         let file = match self.spool.take() {
             Some(file) => file,
-            // /tmp is often memory.
-            None => Arc::new(tempfile::tempfile_in(env::var_os("TMPDIR").unwrap_or("/var/tmp".into()))?),
+            None => Arc::new(sys::large_temporary_file()?),
         };
         self.spool.insert(file).write_all(bytes)
     }
@@ -198,7 +198,7 @@ mod tests {
     /// An object that needs such parts would not fit a test, so this one is shorter than it says.
     #[test]
     fn parts_too_large_for_memory_go_through_a_file() {
-        let credentials = env::var_os("TEST_S3_CREDENTIALS").expect("contrib/test sets TEST_S3_CREDENTIALS");
+        let credentials = std::env::var_os("TEST_S3_CREDENTIALS").expect("contrib/test sets TEST_S3_CREDENTIALS");
         let bucket =
             Bucket::connect("lfs", &Storage { credentials_file: Some(credentials.into()), ..Storage::default() })
                 .unwrap();
