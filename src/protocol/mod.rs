@@ -11,7 +11,9 @@ mod signature;
 mod status;
 pub mod verify;
 
+pub use compression::Compressor;
 pub use delta::Base;
 pub use message::{Body, Malformed, Message};
 pub use pktline::{MAX_PAYLOAD, PacketReader, PacketWriter};
+pub use signature::Signature;
 pub use status::Status;

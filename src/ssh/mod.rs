@@ -2,6 +2,10 @@
 
 mod authenticate;
 pub mod command;
+mod download;
+mod locks;
+mod objects;
+mod pipeline;
 mod program;
 mod reply;
 pub mod shell;

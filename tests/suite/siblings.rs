@@ -83,7 +83,8 @@ fn only_idle_helpers_end_and_only_after_the_sessions_of_other_commands() {
     let mut unrelated = [("other", "upload", 1), ("game", "download", 1), ("game", "upload", 2)]
         .map(|(repo, operation, port)| session(&host, repo, operation, port));
     worker.put(b"a").is(200);
-    busy.send(&put_head(&oid(b"b"), 1));
+    let large = bytes(1, 1 << 20);
+    busy.send(&put_head(&oid(&large), large.len()));
     wait_until("the upload has begun", || host.uploads().len() == 1);
     let before = tree(&host.repo);
     first.ask(&["quit"]).is(200);
@@ -96,7 +97,7 @@ fn only_idle_helpers_end_and_only_after_the_sessions_of_other_commands() {
     wait_until("the helpers have ended", || [&mut lock_check, &mut worker, &mut unused].into_iter().all(has_ended));
     assert_eq!(tree(&host.repo), before);
 
-    busy.exchange(&[&packets(b"b"), FLUSH].concat()).unwrap().is(200);
+    busy.exchange(&[&packets(&large), FLUSH].concat()).unwrap().is(200);
     wait_until("the busy one has ended too", || has_ended(&mut busy));
     unrelated.iter_mut().for_each(|wire| drop(wire.list(&[]).is(200)));
 }

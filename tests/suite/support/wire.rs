@@ -138,7 +138,10 @@ impl Wire {
     }
 
     pub fn handshake(&mut self) -> io::Result<()> {
-        assert_eq!(message(&mut self.output)?.arguments, ["version=1", "locking"]);
+        assert_eq!(
+            message(&mut self.output)?.arguments,
+            ["version=1", "locking", "compression=zstd", "delta=fastcdc", "resume"]
+        );
         self.exchange(&[&lines(&["version 1"]), FLUSH].concat())?.is(200);
         Ok(())
     }

@@ -1,0 +1,33 @@
+//! The requests about file locks.
+
+use super::reply::{self, Reply};
+use crate::protocol::{Message, Status};
+use crate::service::{ListRequest, OthersLocks, Result, Session};
+
+pub fn lock(session: &Session, request: &Message) -> Result<Reply> {
+    let lock = session.lock(request.required("path")?, request.on_ref(), None)?;
+    Ok(Reply::lock(Status::Created, &lock))
+}
+
+pub fn unlock(session: &Session, request: &Message) -> Result<Reply> {
+    // git-lfs never sends `force`, even for `unlock --force`.
+    let lock = session.unlock(&request.operand, OthersLocks::Force)?;
+    Ok(Reply::lock(Status::Ok, &lock))
+}
+
+pub fn list(session: &Session, request: &Message) -> Result<Reply> {
+    let [path, id, cursor, limit] = ["path", "id", "cursor", "limit"].map(|key| request.argument(key));
+    let page = session.list_locks(&ListRequest { path, id, cursor, limit })?;
+    let lines = page.locks.iter().flat_map(|lock| {
+        let id = &lock.id;
+        [
+            format!("lock {id}"),
+            format!("path {id} {}", lock.path),
+            format!("locked-at {id} {}", lock.locked_at),
+            format!("ownername {id} {}", lock.owner),
+            format!("owner {id} {}", if session.owns(lock) { "ours" } else { "theirs" }),
+        ]
+    });
+    let arguments = page.next.iter().map(|next| format!("next-cursor={next}")).collect();
+    Ok(Reply { arguments, body: reply::Body::Lines(lines.collect()), ..Reply::ok() })
+}

@@ -1,0 +1,192 @@
+//! The requests about objects, with the extensions that `docs/protocol.md` specifies.
+
+use std::collections::HashMap;
+use std::io::{self, Cursor, Read};
+
+use super::download::{Download, LARGE};
+use super::reply::{self, Reply};
+use crate::access::Direction;
+use crate::object::{Object, Oid};
+use crate::protocol::payload::{self, Encoding};
+use crate::protocol::{Body, Message, Signature, Status};
+use crate::service::{self, Action, Detail, Error, Result, Session};
+use crate::store::{Content, Reader, explain_short_read};
+use crate::sys;
+use crate::text::{decimal, quoted};
+
+/// The object that a request names with its operand and `size=`.
+fn object(request: &Message) -> Result<Object> {
+    service::parse_object(&request.operand, request.required("size")?).map_err(Error::bad_request)
+}
+
+fn offset(request: &Message) -> Result<Option<u64>> {
+    let parse = |text| decimal(text).ok_or_else(|| Error::bad_request(format!("bad offset {}", quoted(text))));
+    request.argument("offset").map(parse).transpose()
+}
+
+/// Whether the request asks for an extension such as `compression=zstd`. Any other value of that key is an error.
+fn uses(request: &Message, extension: &str) -> Result<bool> {
+    let (key, supported) = extension.split_once('=').unwrap_or_default();
+    match request.argument(key) {
+        Some(value) if value != supported => {
+            Err(Error::bad_request(format!("bad {key} {}: this server has only {supported}", quoted(value))))
+        }
+        value => Ok(value.is_some()),
+    }
+}
+
+pub fn batch(session: &Session, request: &Message, body: &mut Body<'_, impl Read>) -> Result<Reply> {
+    service::check_hash_algorithm(request.argument("hash-algo"))?;
+    let mut objects = Vec::new();
+    while let Some(line) = body.line()? {
+        if objects.len() == service::MAX_BATCH {
+            return Err(service::too_many_objects());
+        }
+        let mut words = line.split(' ');
+        let (oid, size) = (words.next().unwrap_or(""), words.next().unwrap_or(""));
+        objects.push(service::parse_object(oid, size).map_err(Error::bad_request)?);
+    }
+    let direction = session.direction();
+    let answers = session.batch(direction, request.on_ref(), &objects)?;
+    let wants_offsets = direction == Direction::Upload && request.argument("resume") == Some("true");
+    let offsets = if wants_offsets { session.resume_offsets(objects.iter().copied())? } else { HashMap::new() };
+
+    let mut lines = Vec::with_capacity(objects.len());
+    for (object, answer) in objects.iter().zip(answers) {
+        let action = match answer {
+            Ok(Action::Upload) => {
+                offsets.get(object).map_or("upload".into(), |offset| format!("upload offset={offset}"))
+            }
+            Ok(Action::Nothing) => "noop".into(),
+            Err(error) if direction == Direction::Upload => return Err(error),
+            // git-lfs takes `noop` for a missing object as success. This way it asks for the object, and reports the error.
+            Ok(Action::Download) | Err(_) => "download".into(),
+        };
+        lines.push(format!("{} {} {action}", object.oid, object.size));
+    }
+    Ok(Reply { arguments: vec!["hash-algo=sha256".into()], body: reply::Body::Lines(lines), ..Reply::ok() })
+}
+
+pub fn verify(session: &Session, request: &Message) -> Result<Reply> {
+    session.verify(object(request)?).map(|()| Reply::ok())
+}
+
+/// `list-chunks`: the signature of a base that the client lacks.
+pub fn list_chunks(session: &Session, request: &Message) -> Result<Reply> {
+    let oid = Oid::parse(&request.operand).map_err(Error::bad_request)?;
+    let size = session.size(oid, None)?;
+    let signature = Signature::compute(session.open_base(oid)?, size)
+        .map_err(|error| Error::fault(format!("the server cannot read object {oid}: {error}")))?;
+    Ok(Reply { body: reply::Body::Signature(signature), ..Reply::ok() })
+}
+
+/// A `put-object` request, up to its body.
+pub struct Put {
+    object: Object,
+    /// Is set if the upload is to be resumable.
+    offset: Option<u64>,
+    is_compressed: bool,
+    pub base: Option<Oid>,
+}
+
+impl Put {
+    pub fn parse(request: &Message) -> Result<Self> {
+        let base = if uses(request, payload::DELTA)? { Some(request.required("base")?) } else { None };
+        Ok(Self {
+            object: object(request)?,
+            offset: offset(request)?,
+            is_compressed: uses(request, payload::COMPRESSION)?,
+            base: base.map(Oid::parse).transpose().map_err(Error::bad_request)?,
+        })
+    }
+
+    pub fn fits_in_memory(&self) -> bool {
+        self.object.size < LARGE && self.offset.is_none()
+    }
+
+    pub fn decode<'a>(&self, session: &'a Session, body: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
+        let base = self.base.map(|oid| session.open_base(oid)).transpose()?;
+        Encoding { is_compressed: self.is_compressed, base }.decode(body).map_err(Error::fault)
+    }
+
+    /// Reads the object into memory. An error is part of the result, so that `store` reports and audits it in its turn.
+    pub fn read_ahead(&self, decoded: impl Read) -> ReadAhead {
+        // One byte more than is due shows a body that is too long.
+        let limit = self.object.size + 1;
+        let mut bytes = Vec::with_capacity(limit as usize);
+        let failure = decoded.take(limit).read_to_end(&mut bytes).err();
+        ReadAhead { bytes: Cursor::new(bytes), failure }
+    }
+
+    pub fn store(&self, session: &Session, decoded: &mut dyn Read) -> Result<Reply> {
+        if self.object.size >= LARGE {
+            sys::grow_pipe(io::stdin());
+        }
+        let outcome = match self.offset {
+            Some(offset) => session.put_resumable(self.object, offset, decoded),
+            None => session.put(self.object, decoded),
+        };
+        outcome.map(|()| Reply::ok()).map_err(|error| match error.detail.as_deref() {
+            // git-lfs sends an object again after a 429, but gives the push up after a 503.
+            Some(Detail::Transient) => Error { status: Status::TooManyRequests, ..error },
+            _ => error,
+        })
+    }
+}
+
+pub struct ReadAhead {
+    bytes: Cursor<Vec<u8>>,
+    failure: Option<io::Error>,
+}
+
+impl Read for ReadAhead {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.failure.take().map_or_else(|| self.bytes.read(buffer), Err)
+    }
+}
+
+/// A whole `get-object` request.
+pub struct Get {
+    oid: Oid,
+    size: Option<u64>,
+    offset: u64,
+    is_compressed: bool,
+    /// Of the client's base, if it wants a delta.
+    signature: Option<Signature>,
+}
+
+impl Get {
+    pub fn read(session: &Session, request: &Message, body: impl Read) -> Result<Self> {
+        if session.direction() != Direction::Download {
+            return Err(session.refusal("download", Error::forbidden("get-object needs a connection for download")));
+        }
+        let signature = uses(request, payload::DELTA)?.then(|| Signature::read_from(body));
+        Ok(Self {
+            oid: Oid::parse(&request.operand).map_err(Error::bad_request)?,
+            size: request.argument("size").map(service::parse_size).transpose().map_err(Error::bad_request)?,
+            offset: offset(request)?.unwrap_or(0),
+            is_compressed: uses(request, payload::COMPRESSION)?,
+            signature: signature.transpose().map_err(Error::bad_request)?,
+        })
+    }
+
+    pub fn fits_in_memory(&self) -> bool {
+        self.size.is_some_and(|size| size < LARGE) && self.signature.is_none()
+    }
+
+    pub fn answer(self, session: &Session) -> Result<Reply> {
+        if self.offset > 0 && self.offset >= session.size(self.oid, self.size)? {
+            return Err(Error::bad_request(format!("bad offset {}: it is not inside the object", self.offset)));
+        }
+        let Content { size, mut reader } = session.get(self.oid, self.size, self.offset)?;
+        let length = size.saturating_sub(self.offset);
+        if self.fits_in_memory() {
+            // Read now, a failure is still an ordinary reply, and several downloads from S3 can overlap.
+            let mut bytes = vec![0; length as usize];
+            reader.read_exact(&mut bytes).map_err(|error| Error::fault(explain_short_read(error)))?;
+            reader = Reader::Stream(Box::new(Cursor::new(bytes)));
+        }
+        let download = Download { reader, length, is_compressed: self.is_compressed, signature: self.signature };
+        Ok(Reply { arguments: vec![format!("size={size}")], body: reply::Body::Object(download), ..Reply::ok() })
+    }
+}
