@@ -84,7 +84,7 @@ fn the_manuals_commands_carry_all_objects_over_from_another_server() {
     with_two_branches(|host, alice| {
         push_one_ref_at_a_time(alice);
         host.admin("repo create new").ok();
-        let commands = documented("docs/upkeep.md", "lfs fetch --all");
+        let commands = documented("docs/moving.md", "lfs fetch --all");
         let commands = commands.replace("OLD_URL", "server:~/repos/game").replace("NEW_URL", "server:~/repos/new");
         alice.command("sh").args(["-ec", &commands]).current_dir(&alice.home).ok();
         assert_eq!(host.admin("fsck new --json").ok().json()[0]["objects"], 2);
