@@ -156,3 +156,122 @@ fn git_finds_the_generated_manual_page() {
         .says("Set up, serve");
     read(host.home.join("share/bash-completion/completions/git-lfs-host")).says("--older-than");
 }
+
+/// A command in a `console` block, and the output that the page shows for it.
+struct Step {
+    who: String,
+    command: String,
+    shown: String,
+}
+
+/// The commands of a page, each of which follows a prompt such as `root# ` or `alice$ `.
+fn steps(page: &str) -> Vec<Step> {
+    let mut steps: Vec<Step> = Vec::new();
+    for block in read(project(page)).split("```console\n").skip(1) {
+        for line in block.lines().take_while(|line| *line != "```") {
+            let (prompt, command) = line.split_once(' ').unwrap_or_default();
+            if ["root#", "alice$", "bob$"].contains(&prompt) {
+                let who = prompt.trim_end_matches(['#', '$']);
+                steps.push(Step { who: who.to_owned(), command: command.to_owned(), shown: String::new() });
+            } else {
+                steps.last_mut().unwrap().shown += &format!("{line}\n");
+            }
+        }
+    }
+    steps
+}
+
+/// Puts the test's own paths, account and host name in place of the examples in the guide.
+fn localized(host: &Host, text: &str) -> String {
+    text.replace("/usr/local/bin", bin().to_str().unwrap())
+        .replace("/srv/git", host.root.to_str().unwrap())
+        .replace("/etc/git-lfs-host/config", host.config_file().to_str().unwrap())
+        .replace("/etc/ssh/sshd_config", "sshd_block")
+        .replace("ssh -T", "ssh -F ~/ssh_config -T")
+        .replace("git@git.example.com", "server")
+        .replace("git.example.com", "server")
+}
+
+/// Starts a throwaway sshd with the block that `init` printed, where the guide reloads the machine's own.
+fn sshd_with_printed_block(host: &Host) -> Daemon {
+    let block = read(host.home.join("sshd_block")).replace("User git\n", &format!("User {}\n", account()));
+    // sshd wants this command to belong to root, which a build does not.
+    host.sshd(&block.replace("AuthorizedKeysCommand ", "AuthorizedKeysCommand /usr/bin/env "))
+}
+
+/// Runs a command of the administrator, which must print exactly what the guide shows.
+fn run_on_server(host: &Host, step: &Step) {
+    let mut command = localized(host, &step.command);
+    if command.ends_with("doctor") {
+        command += " --sshd-config ../sshd_config";
+    }
+    let printed = host.sh(&command).env("LFS_HOST_CONFIG", host.config_file()).ok().out;
+    let with_example_account = |text: &str| {
+        ["account", "User", "leaves"]
+            .iter()
+            .fold(text.to_owned(), |text, word| text.replace(&format!("{word} {}", account()), &format!("{word} git")))
+    };
+    assert_eq!(with_example_account(&printed), localized(host, &step.shown), "{command}");
+}
+
+/// Runs a command of a user, which must print the lines that the guide shows, apart from progress.
+fn run_on_client(host: &Host, person: &mut Person, step: &Step) {
+    if let Some(directory) = step.command.strip_prefix("cd ") {
+        person.work.push(directory);
+        return;
+    }
+    let ran = person.command("sh").args(["-ec", &localized(host, &step.command)]).ok();
+    for line in step.shown.lines().filter(|line| *line != "..." && !line.starts_with("Uploading")) {
+        ran.says(&localized(host, line));
+    }
+}
+
+#[test]
+fn getting_started_leads_to_a_first_push_and_shows_the_real_output() {
+    let host = Host::new();
+    fs::remove_dir_all(&host.repo).unwrap();
+    let [mut alice, mut bob] = ["alice", "bob"].map(|name| {
+        let person = Person::new(&host, name);
+        fs::copy(person.key_file(), host.home.join(format!("{name}.pub"))).unwrap();
+        person
+    });
+    let hero = bytes(1, 24 << 20);
+    write(alice.home.join("hero.psd"), &hero);
+
+    let mut sshd = None;
+    for step in steps("docs/getting-started.md") {
+        match step.who.as_str() {
+            "alice" => run_on_client(&host, &mut alice, &step),
+            "bob" => run_on_client(&host, &mut bob, &step),
+            // The account that runs the tests stands in for the new one.
+            _ if step.command.starts_with("useradd") => {}
+            _ if step.command.contains("systemctl reload") => {
+                let started = sshd.insert(sshd_with_printed_block(&host));
+                (alice, bob) = (alice.via(started), bob.via(started));
+            }
+            _ => run_on_server(&host, &step),
+        }
+    }
+    bob.has("hero.psd", &hero);
+    alice.git("lfs lock hero.psd").fails().says("'hero.psd' is locked by bob");
+}
+
+#[test]
+fn the_command_reference_lists_every_subcommand() {
+    let reference = read(project("docs/commands.md"));
+    let host = Host::new();
+    let subcommands = |parent: &str| -> Vec<String> {
+        let help = host.admin(&format!("{parent} -h")).ok().out;
+        let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+        let names = listed.map_while(|line| line.split_whitespace().next());
+        names.filter(|name| *name != "help").map(str::to_owned).collect()
+    };
+    let commands = subcommands("");
+    assert!(commands.len() > 10);
+    for command in commands {
+        reference.says(&format!("| `{command}"));
+        for subcommand in subcommands(&command) {
+            reference.says(&format!("`{command} {subcommand}"));
+        }
+    }
+}
