@@ -1,4 +1,4 @@
-//! The name and size of an LFS object, which every layer uses.
+//! The name and size of an LFS object, and the way that it travels. Every layer uses these.
 
 use std::fmt;
 
@@ -55,4 +55,28 @@ impl From<Oid> for String {
 pub struct Object {
     pub oid: Oid,
     pub size: u64,
+}
+
+/// What a client came to do.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Direction {
+    Upload,
+    Download,
+}
+
+impl Direction {
+    /// Takes either case, because `git lfs migrate export` sends `Download`.
+    pub fn parse(word: &str) -> Option<Self> {
+        clap::ValueEnum::from_str(word, true).ok()
+    }
+}
+
+impl fmt::Display for Direction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Upload => "upload",
+            Self::Download => "download",
+        })
+    }
 }

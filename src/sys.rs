@@ -202,3 +202,17 @@ mod portable {
         None
     }
 }
+
+/// A repository's configuration can name programs, so root must run git as the repository's owner.
+pub fn run_as_owner_if_root(command: &mut std::process::Command, directory: &Path) {
+    use std::os::unix::fs::MetadataExt;
+    use std::os::unix::process::CommandExt;
+
+    if is_root()
+        && let Ok(owner) = directory.metadata()
+        && owner.uid() != 0
+    {
+        command.uid(owner.uid()).gid(owner.gid()).env_remove("XDG_CONFIG_HOME");
+        command.env("HOME", home_of(owner.uid()).unwrap_or("/nonexistent".into()));
+    }
+}

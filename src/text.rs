@@ -38,6 +38,11 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     (distance <= name.chars().count() / 3).then_some(known)
 }
 
+/// A number and a noun, with an `s` if it needs one.
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
 /// One word for `sh`, quoted only if it must be.
 pub fn shell_word(word: &str) -> String {
     let plain = |c: char| c.is_ascii_alphanumeric() || "/._-@+:,".contains(c);
@@ -64,6 +69,6 @@ pub fn hex(bytes: &[u8]) -> String {
 
 pub fn random_hex<const BYTES: usize>() -> String {
     let mut bytes = [0; BYTES];
-    getrandom::fill(&mut bytes).expect("every Unix system has a source of random bytes");
+    getrandom::fill(&mut bytes).expect("every system has a source of random bytes");
     hex(&bytes)
 }

@@ -17,23 +17,9 @@ pub use identity::{Caller, INHERITED, USER_VARIABLE};
 pub use token::{Claims, Scope, Signer};
 
 use crate::config::{Config, Role, values};
+pub use crate::object::Direction;
 use crate::repo::{Repo, RepoName};
 use crate::sys;
-
-/// What a client came to do.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum Direction {
-    Upload,
-    Download,
-}
-
-impl Direction {
-    /// Takes either case, because `git lfs migrate export` sends `Download`.
-    pub fn parse(word: &str) -> Option<Self> {
-        clap::ValueEnum::from_str(word, true).ok()
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rights {

@@ -64,11 +64,8 @@ fn in_hook<T>(config: &Config, work: fn(&Repository<'_>, &[Update]) -> Result<T>
 fn updates() -> Result<Vec<Update>> {
     let parse = |line: io::Result<Vec<u8>>| {
         let line = String::from_utf8_lossy(&line?).into_owned();
-        let id = |id: &str| id.contains(|digit| digit != '0').then(|| id.to_owned());
         match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
-            [old, new, name] if is_hex(old) && is_hex(new) => {
-                Ok(Update { old: id(old), new: id(new), name: name.to_owned() })
-            }
+            [old, new, name] if is_hex(old) && is_hex(new) => Ok(Update::new(old, new, name)),
             _ => bail!("expected git's lines of OLD NEW REF on standard input"),
         }
     };

@@ -32,9 +32,7 @@ pub fn json(value: &impl serde::Serialize) -> io::Result<()> {
     writeln!(io::stdout(), "{text}")
 }
 
-pub fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
+pub use crate::text::count;
 
 /// A number of objects and their bytes, for people and as JSON.
 pub fn amount(entries: &[Entry]) -> (String, Value) {

@@ -117,6 +117,10 @@ impl<R: Read> Body<'_, R> {
         line.map_err(Malformed::Unreadable)?.map(text).transpose()
     }
 
+    pub fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
     /// Drops what is left of the message, without keeping any of it.
     pub fn finish(mut self) -> io::Result<()> {
         // Most messages have ended, and `io::copy` would first clear a buffer.

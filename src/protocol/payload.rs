@@ -132,6 +132,9 @@ mod tests {
         let base: String = (1..=1000).map(|number| format!("{number}\n")).collect();
         let mut bytes = Vec::new();
         Signature::compute(base.as_bytes(), base.len() as u64).unwrap().write_to(&mut bytes).unwrap();
-        assert_eq!(crate::text::hex(&bytes), "PINNED");
+        assert_eq!(
+            crate::text::hex(&bytes),
+            "000004000000089a2d2c20926928676400000446515ebe5427b2217c000002551fbf01bb4433ff45"
+        );
     }
 }

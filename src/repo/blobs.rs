@@ -10,7 +10,7 @@ use super::git::Git;
 /// Makes `git cat-file` print the lines that `parse_header` reads.
 pub const OBJECT_HEADER: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
 
-impl Git<'_> {
+impl Git {
     /// The id of what each revision has at each path, if anything. The paths hold no newline.
     pub fn blobs_at<'a>(&self, files: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Vec<Option<String>>> {
         let input: String = files.flat_map(|(revision, path)| [revision, ":", path, "\n"]).collect();

@@ -1,51 +1,48 @@
 //! Running git, and checking that its answer is complete.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::{env, fs, thread};
+use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
-
-use super::git_dir::Repo;
-use crate::sys;
 
 /// What git says on stderr that casts no doubt on its answer.
 const HARMLESS: [&str; 3] = ["uses promisor remotes", "is deprecated", "hint:"];
 
-pub struct Git<'a> {
-    repo: &'a Repo,
-    in_hook: bool,
+pub struct Git {
+    directory: PathBuf,
+    setting: Setting,
 }
 
-impl Repo {
-    pub fn git(&self) -> Git<'_> {
-        Git { repo: self, in_hook: false }
-    }
-
-    /// git with the environment of the hook that we run in, which shows it the objects of the push.
-    pub fn git_in_hook(&self) -> Git<'_> {
-        Git { repo: self, in_hook: true }
-    }
+/// Whose environment git runs in.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Setting {
+    /// A clean one, on the server's git directory.
+    Server,
+    /// That of the server's hook that we run in, which shows git the objects of the push.
+    Hook,
+    /// The user's, anywhere in their own repository.
+    Client,
 }
 
-impl Git<'_> {
+impl Git {
+    pub fn new(directory: PathBuf, setting: Setting) -> Self {
+        Self { directory, setting }
+    }
+
     fn command(&self, args: &[&str]) -> Command {
-        let mut git = if self.in_hook { Command::new("git") } else { plain_git() };
-        // A repository's configuration can name programs, so root acts as the repository's owner.
-        if !self.in_hook
-            && sys::is_root()
-            && let Ok(owner) = fs::metadata(&self.repo.dir)
-            && owner.uid() != 0
-        {
-            git.uid(owner.uid()).gid(owner.gid()).env_remove("XDG_CONFIG_HOME");
-            git.env("HOME", sys::home_of(owner.uid()).unwrap_or("/nonexistent".into()));
+        let mut git = if self.setting == Setting::Server { plain_git() } else { Command::new("git") };
+        #[cfg(server)]
+        if self.setting == Setting::Server {
+            crate::sys::run_as_owner_if_root(&mut git, &self.directory);
         }
-        // Whoever can push could hide commits behind replacements.
-        git.arg("--no-replace-objects").arg("--git-dir").arg(&self.repo.dir).args(args);
-        git.current_dir(&self.repo.dir).env("GIT_NO_LAZY_FETCH", "1").env("GIT_FLUSH", "0").env("LC_ALL", "C");
+        // Whoever can push could hide commits behind replacements, and a push ignores them anyway.
+        git.arg("--no-replace-objects");
+        if self.setting != Setting::Client {
+            git.arg("--git-dir").arg(&self.directory).env("GIT_NO_LAZY_FETCH", "1");
+        }
+        git.args(args).current_dir(&self.directory).env("GIT_FLUSH", "0").env("LC_ALL", "C");
         git
     }
 
@@ -75,9 +72,9 @@ impl Git<'_> {
             consume(&mut BufReader::with_capacity(64 << 10, stdout))
         });
         let status = git.wait()?;
-        // git skips a pack that it cannot read with no more than a warning, and gc must not trust the rest. A hook has
-        // the pusher's tracing variables, so there only a failure counts.
-        let warnings_count = !self.in_hook || !status.success();
+        // git skips a pack that it cannot read with no more than a warning, and gc must not trust the rest. A hook and a
+        // client may have tracing variables, so there only a failure counts.
+        let warnings_count = self.setting == Setting::Server || !status.success();
         let is_harmless = |line: &str| HARMLESS.iter().any(|words| line.contains(words));
         if warnings_count
             && let Some(first) = String::from_utf8_lossy(&warnings).lines().find(|line| !is_harmless(line))

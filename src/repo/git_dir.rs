@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::git::{Git, Setting};
 use super::name::RepoName;
 
 #[derive(Clone, Debug)]
@@ -12,4 +13,14 @@ pub struct Repo {
     pub dir: PathBuf,
     /// The directory to hand to git. It differs from `dir` for a linked work tree, which has a HEAD of its own.
     pub git_dir: PathBuf,
+}
+
+impl Repo {
+    pub fn git(&self) -> Git {
+        Git::new(self.dir.clone(), Setting::Server)
+    }
+
+    pub fn git_in_hook(&self) -> Git {
+        Git::new(self.dir.clone(), Setting::Hook)
+    }
 }

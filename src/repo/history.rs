@@ -38,7 +38,7 @@ struct MergeSide<'a> {
     other_parent: &'a str,
 }
 
-impl Git<'_> {
+impl Git {
     /// Visits the changes of the commits that `git rev-list` gives for `tips` (one to a line) and `options`, newest
     /// first. A merge changes only what differs from all its parents.
     pub fn changes(&self, tips: &str, options: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {

@@ -42,12 +42,12 @@ pub fn parse(blob: &[u8], unknown: UnknownKeys) -> Option<Object> {
 }
 
 /// Every pointer in git's object database.
-pub fn all(git: &Git<'_>, unknown: UnknownKeys) -> Result<Pointers> {
+pub fn all(git: &Git, unknown: UnknownKeys) -> Result<Pointers> {
     read(git, &git.all_small_blobs(SIZE_LIMIT)?, unknown)
 }
 
 /// The pointers among these blobs.
-pub fn among<'a>(git: &Git<'_>, blobs: impl Iterator<Item = &'a String>) -> Result<Pointers> {
+pub fn among<'a>(git: &Git, blobs: impl Iterator<Item = &'a String>) -> Result<Pointers> {
     read(
         git,
         &git.small_blobs(&blobs.flat_map(|blob| [blob, "\n"]).collect::<String>(), SIZE_LIMIT)?,
@@ -55,7 +55,7 @@ pub fn among<'a>(git: &Git<'_>, blobs: impl Iterator<Item = &'a String>) -> Resu
     )
 }
 
-fn read(git: &Git<'_>, blobs: &BTreeSet<String>, unknown: UnknownKeys) -> Result<Pointers> {
+fn read(git: &Git, blobs: &BTreeSet<String>, unknown: UnknownKeys) -> Result<Pointers> {
     let mut pointers = Pointers::new();
     git.read_blobs(blobs, &mut |id, content| {
         pointers.extend(parse(content, unknown).map(|object| (id.to_owned(), object)))

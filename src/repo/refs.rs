@@ -20,12 +20,18 @@ pub struct Update {
 }
 
 impl Update {
+    /// Takes the ids as git gives them to a hook, where all zeros means none.
+    pub fn new(old: &str, new: &str, name: &str) -> Self {
+        let id = |id: &str| id.contains(|digit| digit != '0').then(|| id.to_owned());
+        Self { old: id(old), new: id(new), name: name.to_owned() }
+    }
+
     pub fn new_ref(&self) -> Option<Ref> {
         Some(Ref { name: self.name.clone(), id: self.new.clone()? })
     }
 }
 
-impl Git<'_> {
+impl Git {
     pub fn refs(&self) -> Result<Vec<Ref>> {
         self.stream(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |output| {
             let mut refs = Vec::new();
@@ -36,6 +42,13 @@ impl Git<'_> {
             }
             Ok(refs)
         })
+    }
+
+    /// The ids of those revisions that name an object here.
+    pub fn existing<'a>(&self, revisions: impl Iterator<Item = &'a str>) -> Result<Vec<String>> {
+        let input: String = revisions.flat_map(|revision| [revision, "\n"]).collect();
+        let answer = self.output(&["cat-file", OBJECT_HEADER], &input)?;
+        Ok(answer.lines().filter_map(|line| Some(parse_header(line).ok()?.0.to_owned())).collect())
     }
 
     /// Visits the files that refs lead to without a commit, as a tag on a tree or on a blob does. The visitor gets the
@@ -59,7 +72,7 @@ impl Git<'_> {
     }
 
     /// Visits the blob's id and the path of each regular file in a tree.
-    fn files_in(&self, tree: &str, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
+    pub fn files_in(&self, tree: &str, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
         self.stream(&["ls-tree", "-r", "-z", tree], "", |output| {
             for record in output.split(0) {
                 let record = record?;

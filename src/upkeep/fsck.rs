@@ -100,7 +100,7 @@ fn quarantine(store: &Store, actor: &str, corrupt: &[Oid]) -> Result<Vec<Oid>> {
 
 /// Finds a path and a commit for each pointer whose object is not `stored`. A pointer that no ref leads to is not part
 /// of history, and needs no object.
-fn find_missing(git: &Git<'_>, mut pointers: Pointers, stored: &[Entry]) -> Result<Vec<MissingObject>> {
+fn find_missing(git: &Git, mut pointers: Pointers, stored: &[Entry]) -> Result<Vec<MissingObject>> {
     let stored: HashSet<Object> = stored.iter().map(Entry::object).collect();
     // git-lfs never uploads the empty object.
     pointers.retain(|_, object| object.size > 0 && !stored.contains(object));

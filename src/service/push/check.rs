@@ -68,7 +68,7 @@ pub fn check(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<Stri
 }
 
 /// One line for each pointer among the blobs whose object the store lacks.
-fn missing_objects(store: &Store, git: &Git<'_>, blobs: &HashMap<String, Vec<u8>>) -> Result<Vec<String>> {
+fn missing_objects(store: &Store, git: &Git, blobs: &HashMap<String, Vec<u8>>) -> Result<Vec<String>> {
     // git-lfs never uploads the empty object.
     let pointers = pointer::among(git, blobs.keys())?.into_iter().filter(|(_, object)| object.size > 0);
     let paths: BTreeMap<Object, &Vec<u8>> = pointers.map(|(blob, object)| (object, &blobs[&blob])).collect();

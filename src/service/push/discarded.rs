@@ -22,12 +22,7 @@ struct Dropped<'a> {
 }
 
 /// The paths of those `locks` whose changes the push discards.
-pub fn locked_paths(
-    git: &Git<'_>,
-    updates: &[Update],
-    store: &store::Locks<'_>,
-    locks: &[Lock],
-) -> Result<Vec<Vec<u8>>> {
+pub fn locked_paths(git: &Git, updates: &[Update], store: &store::Locks<'_>, locks: &[Lock]) -> Result<Vec<Vec<u8>>> {
     if updates.iter().all(|update| update.old.is_none()) {
         return Ok(Vec::new());
     }
@@ -83,7 +78,7 @@ fn range<'a>(tips: impl IntoIterator<Item = &'a String>, except: impl IntoIterat
 }
 
 /// What all refs will point to once the push is in.
-fn tips_after(git: &Git<'_>, updates: &[Update]) -> Result<Vec<String>> {
+fn tips_after(git: &Git, updates: &[Update]) -> Result<Vec<String>> {
     let updated: HashSet<&str> = updates.iter().map(|update| update.name.as_str()).collect();
     let untouched = git.refs()?.into_iter().filter(|existing| !updated.contains(existing.name.as_str()));
     Ok(untouched.map(|existing| existing.id).chain(updates.iter().filter_map(|update| update.new.clone())).collect())
@@ -91,7 +86,7 @@ fn tips_after(git: &Git<'_>, updates: &[Update]) -> Result<Vec<String>> {
 
 /// git does not record who pushed a commit. But while a lock is held only its owner can push a change to the file, so
 /// a commit is theirs if it is newer than the lock, or if its author has their name.
-fn by_lock_owner<'a>(git: &Git<'_>, mut dropped: Vec<Dropped<'a>>) -> Result<Vec<Dropped<'a>>> {
+fn by_lock_owner<'a>(git: &Git, mut dropped: Vec<Dropped<'a>>) -> Result<Vec<Dropped<'a>>> {
     if dropped.is_empty() {
         return Ok(dropped);
     }
@@ -108,7 +103,7 @@ fn by_lock_owner<'a>(git: &Git<'_>, mut dropped: Vec<Dropped<'a>>) -> Result<Vec
 }
 
 /// The paths at which none of the `successors` has what `old_tip` had.
-fn lost_versions(git: &Git<'_>, dropped: &[Dropped<'_>], old_tip: &str, successors: &[&str]) -> Result<Vec<Vec<u8>>> {
+fn lost_versions(git: &Git, dropped: &[Dropped<'_>], old_tip: &str, successors: &[&str]) -> Result<Vec<Vec<u8>>> {
     if dropped.is_empty() {
         return Ok(Vec::new());
     }

@@ -10,7 +10,7 @@ use crate::repo::git::Git;
 use crate::repo::history::NEW_COMMITS;
 use crate::store::LockPath;
 
-pub fn paths_with_dropped_work(git: &Git<'_>, tips: &str) -> Result<Vec<Vec<u8>>> {
+pub fn paths_with_dropped_work(git: &Git, tips: &str) -> Result<Vec<Vec<u8>>> {
     let mut dropped = Vec::new();
     git.dropped_by_merges(tips, &NEW_COMMITS, &mut |change| {
         if let Some(path) = LockPath::from_git(change.path) {
