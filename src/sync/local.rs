@@ -1,0 +1,88 @@
+//! The repository on this side.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::objects::LocalObjects;
+use super::settings::Settings;
+use crate::object::Direction;
+use crate::repo::git::{Git, Setting};
+use crate::repo::refs::Ref;
+use crate::text::quoted;
+
+pub struct Local {
+    /// Where git is run.
+    directory: PathBuf,
+    /// The git directory that all work trees share.
+    pub common_dir: PathBuf,
+    pub work_tree: Option<PathBuf>,
+    pub git: Git,
+    pub settings: Settings,
+    pub objects: LocalObjects,
+}
+
+impl Local {
+    /// Opens the repository that git finds from `directory`.
+    pub fn open(directory: &Path) -> Result<Self> {
+        let git = Git::new(directory.to_owned(), Setting::Client);
+        // The last question prints a line only inside a work tree.
+        let answer = git.output(&["rev-parse", "--git-common-dir", "--is-inside-work-tree", "--show-cdup"], "")?;
+        let mut lines = answer.lines();
+        let common_dir = std::path::absolute(directory.join(lines.next().context("git rev-parse printed nothing")?))?;
+        let work_tree = (lines.next() == Some("true")).then(|| directory.join(lines.next().unwrap_or_default()));
+        let settings = Settings::read(&git, work_tree.as_deref())?;
+        let objects = LocalObjects::new(common_dir.join(settings.get("lfs.storage").unwrap_or("lfs")));
+        Ok(Self { directory: directory.to_owned(), common_dir, work_tree, git, settings, objects })
+    }
+
+    /// Without `refs/heads/`.
+    pub fn current_branch(&self) -> Result<Option<String>> {
+        let full_name = self.git.ask(&["symbolic-ref", "--quiet", "HEAD"])?;
+        Ok(full_name.and_then(|name| Some(name.strip_prefix("refs/heads/")?.to_owned())))
+    }
+
+    /// The remote that git-lfs takes when none is named.
+    pub fn default_remote(&self, direction: Direction) -> Result<String> {
+        let branch = self.current_branch()?.unwrap_or_default();
+        let for_push = [&format!("branch.{branch}.pushremote"), "remote.lfspushdefault", "remote.pushdefault"];
+        let for_both = [&format!("branch.{branch}.remote"), "remote.lfsdefault"];
+        let keys = for_push.into_iter().filter(|_| direction == Direction::Upload).chain(for_both);
+        // A branch that follows another local one has the remote ".".
+        let configured = keys.filter_map(|key| self.settings.get(key)).find(|name| *name != ".");
+        Ok(match (configured, &self.settings.remotes()[..]) {
+            (Some(name), _) | (None, &[name]) => name.to_owned(),
+            _ => "origin".to_owned(),
+        })
+    }
+
+    /// The id of the git object that a revision names, if it names one.
+    pub fn resolve(&self, revision: &str) -> Result<Option<String>> {
+        self.git.ask(&["rev-parse", "--quiet", "--verify", "--end-of-options", revision])
+    }
+
+    /// `None` before the first commit.
+    pub fn head(&self) -> Result<Option<Ref>> {
+        Ok(self.resolve("HEAD")?.map(|id| Ref { name: "HEAD".to_owned(), id }))
+    }
+
+    pub fn must_resolve(&self, revision: &str) -> Result<String> {
+        self.resolve(revision)?.with_context(|| format!("{} is not a branch, tag or commit here", quoted(revision)))
+    }
+
+    /// A git command that talks to the user.
+    pub fn command<S: AsRef<OsStr>>(&self, args: impl IntoIterator<Item = S>) -> Command {
+        let mut git = Command::new("git");
+        git.current_dir(&self.directory).args(args);
+        git
+    }
+}
+
+/// Runs a git command that has told the user why, if it fails. `what` names it in our own message.
+pub fn run_git(what: &str, command: &mut Command) -> Result<()> {
+    let status = command.status().context("cannot start git")?;
+    ensure!(status.success(), "{what} failed with {status}");
+    Ok(())
+}

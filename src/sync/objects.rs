@@ -1,0 +1,135 @@
+//! The local object store, laid out as git-lfs has it.
+//!
+//! A download is written into `incomplete/` and renamed only after its size and hash have been checked. So whenever
+//! this program is stopped, nothing corrupt is left where git-lfs would use it.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use crate::object::{Object, Oid};
+use crate::protocol::verify::{self, Rejected};
+use crate::text::random_hex;
+
+/// Below this size, keeping a partial transfer costs more than it can save.
+pub const MIN_RESUMABLE_SIZE: u64 = 1 << 20;
+
+pub struct LocalObjects {
+    directory: PathBuf,
+    /// Like git-lfs, a clone does not sync its objects, because the server has them too. A mirror is a backup, and does.
+    pub is_durable: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(transparent)]
+    Rejected(#[from] Rejected),
+    #[error("cannot write it to the local store: {0}")]
+    Write(#[from] io::Error),
+}
+
+/// The file that a download goes into.
+pub struct Incoming {
+    file: File,
+    path: PathBuf,
+    /// How many bytes an earlier attempt has left in it.
+    pub offset: u64,
+    is_resumable: bool,
+}
+
+impl LocalObjects {
+    pub fn new(directory: PathBuf) -> Self {
+        Self { directory, is_durable: false }
+    }
+
+    pub fn path(&self, oid: Oid) -> PathBuf {
+        self.directory.join("objects").join(oid.fan_out())
+    }
+
+    /// Like git-lfs, this trusts a file of the right size.
+    pub fn has(&self, object: Object) -> bool {
+        has_size(&self.path(object.oid), object.size)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        fs::read_dir(self.directory.join("objects")).map_or(true, |mut entries| entries.next().is_none())
+    }
+
+    fn partial_path(&self, oid: Oid) -> PathBuf {
+        self.directory.join("incomplete").join(format!("{oid}.sync"))
+    }
+
+    /// Opens what an earlier download of the object has left, or a new file.
+    pub fn begin(&self, object: Object) -> io::Result<Incoming> {
+        let path = self.partial_path(object.oid);
+        create_parent(&path)?;
+        if object.size >= MIN_RESUMABLE_SIZE {
+            let file = File::options().read(true).write(true).create(true).truncate(false).open(&path)?;
+            // Another process may be downloading the same object, or may just have renamed this file to be the object.
+            if file.try_lock().is_ok() && !self.has(object) {
+                let offset = file.metadata()?.len().min(object.size - 1);
+                file.set_len(offset)?;
+                return Ok(Incoming { file, path, offset, is_resumable: true });
+            }
+        }
+        let path = path.with_extension(random_hex::<8>());
+        let file = File::options().read(true).write(true).create_new(true).open(&path)?;
+        Ok(Incoming { file, path, offset: 0, is_resumable: false })
+    }
+
+    /// Appends `rest` to the file, and stores it if the whole is the object.
+    pub fn finish(&self, object: Object, mut incoming: Incoming, rest: &mut dyn Read) -> Result<(), StoreError> {
+        let mut file = &incoming.file;
+        let mut to_skip = incoming.offset;
+        // The earlier bytes are read only to be hashed, which leaves the file's position at their end.
+        let outcome = verify::copy(object, &mut file.take(incoming.offset).chain(rest), &mut |block| {
+            let skipped = to_skip.min(block.len() as u64);
+            to_skip -= skipped;
+            Ok::<_, StoreError>(file.write_all(&block[skipped as usize..])?)
+        });
+        // Only a body that broke off is worth resuming.
+        incoming.is_resumable &= matches!(outcome, Err(StoreError::Rejected(Rejected::Unreadable(_))));
+        outcome?;
+
+        let target = self.path(object.oid);
+        create_parent(&target)?;
+        if self.is_durable {
+            incoming.file.sync_all()?;
+        }
+        fs::rename(&incoming.path, &target)?;
+        // The name is free now, and another process may create a file there that is not ours to remove.
+        incoming.path = PathBuf::new();
+        if self.is_durable {
+            // Some systems cannot open or sync a directory.
+            for directory in target.ancestors().skip(1).take(3) {
+                let _ = File::open(directory).and_then(|directory| directory.sync_all());
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Incoming {
+    /// Drops what an earlier attempt has left.
+    pub fn restart(&mut self) -> io::Result<()> {
+        self.offset = 0;
+        self.file.set_len(0)
+    }
+}
+
+impl Drop for Incoming {
+    fn drop(&mut self) {
+        let has_bytes = self.file.metadata().is_ok_and(|metadata| metadata.len() > 0);
+        if !(self.is_resumable && has_bytes) {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+pub fn has_size(file: &Path, size: u64) -> bool {
+    fs::metadata(file).is_ok_and(|metadata| metadata.is_file() && metadata.len() == size)
+}
+
+fn create_parent(path: &Path) -> io::Result<()> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)
+}
