@@ -1,0 +1,90 @@
+//! The `batch` request, which asks the server what to do about each object.
+
+use std::collections::HashMap;
+use std::io;
+
+use super::connection::{Connection, Refusal};
+use super::transfer::Transfer;
+use crate::object::Oid;
+use crate::text::decimal;
+
+/// git-lfs sends 100 objects at a time, so that is all that another server can be expected to take.
+const FOREIGN_BATCH_SIZE: usize = 100;
+const BATCH_SIZE: usize = 2000;
+
+#[derive(Clone, Default)]
+pub struct Action {
+    /// How much of an upload the server has already.
+    pub offset: u64,
+    /// The `id=` and `token=` that some servers want back in each request about the object.
+    pub credentials: Vec<String>,
+}
+
+/// The server's answer for an object: `None` for nothing to do.
+pub type Answer = Result<Option<Action>, Refusal>;
+
+/// Returns an answer for each of the transfers.
+pub fn ask(connection: &mut Connection, transfers: &[&Transfer], on_ref: Option<&str>) -> io::Result<Vec<Answer>> {
+    let size = if connection.capabilities.is_foreign() { FOREIGN_BATCH_SIZE } else { BATCH_SIZE };
+    let mut answers = ask_in_batches(connection, transfers, size, on_ref)?;
+    // One object that is too large, or does not fit, makes the server refuse its whole batch. It must not stop the rest.
+    let is_about_size = |answer: &Answer| answer.as_ref().is_err_and(|refusal| matches!(refusal.status, 413 | 507));
+    if transfers.len() > 1 && answers.iter().any(is_about_size) {
+        answers = ask_in_batches(connection, transfers, 1, on_ref)?;
+    }
+    Ok(answers)
+}
+
+fn ask_in_batches(
+    connection: &mut Connection,
+    transfers: &[&Transfer],
+    size: usize,
+    on_ref: Option<&str>,
+) -> io::Result<Vec<Answer>> {
+    let mut head = ["batch", "transfer=ssh", "hash-algo=sha256"].map(str::to_owned).to_vec();
+    head.extend(on_ref.map(|name| format!("refname={name}")));
+    if connection.capabilities.resume {
+        head.push("resume=true".to_owned());
+    }
+    let batches: Vec<&[&Transfer]> = transfers.chunks(size).collect();
+    let mut answers = Vec::with_capacity(transfers.len());
+    connection.pipeline(
+        &batches,
+        batches.len(),
+        |batch, requests| {
+            requests.begin(&head)?;
+            requests.packets.delimiter()?;
+            for Transfer { object, .. } in batch.iter() {
+                requests.packets.line(&format!("{} {}", object.oid, object.size))?;
+            }
+            requests.packets.finish().map(Some)
+        },
+        |batch, (), mut reply| {
+            if let Some(refusal) = reply.refusal()? {
+                answers.extend(batch.iter().map(|_| Err(refusal.clone())));
+                return Ok(());
+            }
+            let actions: HashMap<Oid, Option<Action>> =
+                reply.body.lines()?.iter().filter_map(|line| parse(line)).collect();
+            // Silence about an object must not pass for success.
+            let ignored = || Refusal { status: 500, message: "the server's batch did not mention it".to_owned() };
+            answers.extend(batch.iter().map(|transfer| actions.get(&transfer.object.oid).cloned().ok_or_else(ignored)));
+            Ok(())
+        },
+    )?;
+    Ok(answers)
+}
+
+/// `OID SIZE ACTION [KEY=VALUE...]`.
+fn parse(line: &str) -> Option<(Oid, Option<Action>)> {
+    let [oid, _size, verb, words @ ..] = &line.split(' ').collect::<Vec<_>>()[..] else { return None };
+    let mut action = Action::default();
+    for word in words {
+        match word.split_once('=') {
+            Some(("offset", value)) => action.offset = decimal(value)?,
+            Some(("id" | "token", _)) => action.credentials.push(word.to_string()),
+            _ => {}
+        }
+    }
+    Some((Oid::parse(oid).ok()?, (*verb != "noop").then_some(action)))
+}

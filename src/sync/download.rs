@@ -1,0 +1,190 @@
+//! Downloading objects.
+//!
+//! A *round* asks for the pending objects. Whatever is still pending after it, because the connection was lost, a delta
+//! went wrong or its base had yet to arrive, is taken up by the next one.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, Write};
+
+use anyhow::Result;
+
+use super::batch::{self, Action};
+use super::connection::{Capabilities, Connection, Reply, Requests};
+use super::objects::{Incoming, LocalObjects, MIN_RESUMABLE_SIZE, StoreError};
+use super::progress::Progress;
+use super::remote::Remote;
+use super::transfer::{self, Outcome, Transfer};
+use crate::object::Object;
+use crate::protocol::payload::{self, Encoding};
+use crate::protocol::{Base, Signature};
+
+/// Enough small objects to fill a long, fast link.
+const WINDOW: usize = 1024;
+
+/// Each request for a large object keeps a file open, and some systems allow a process only 256.
+const WINDOW_FOR_LARGE_OBJECTS: usize = 32;
+
+/// Waiting for a base that is itself being downloaded costs a round trip, which only a large object repays.
+const MIN_SIZE_TO_WAIT_FOR_BASE: u64 = 256 << 10;
+
+pub struct Downloader<'a> {
+    pub objects: &'a LocalObjects,
+    pub progress: &'a Progress,
+    /// Whether it is only worth a warning that the server has removed an object on purpose.
+    pub may_be_gone: bool,
+}
+
+/// How an object was asked for.
+struct Asked {
+    /// Is opened in advance if the object is resumable, because the request depends on what it holds.
+    incoming: Option<Incoming>,
+    base: Option<Object>,
+}
+
+impl Downloader<'_> {
+    /// Gives each transfer its outcome. A base that is among the transfers must come before those that use it.
+    pub fn run(&self, remote: &mut Remote, transfers: &[Transfer]) -> Result<()> {
+        remote.with_reconnects(self.progress, |connection| {
+            while transfers.iter().any(Transfer::is_pending) {
+                let ready = without_those_waiting_for_a_base(transfer::pending(transfers), connection.capabilities);
+                self.round(connection, &ready)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn round(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
+        let capabilities = connection.capabilities;
+        let answers = if capabilities.is_foreign() {
+            batch::ask(connection, transfers, None)?
+        } else {
+            vec![Ok(Some(Action::default())); transfers.len()]
+        };
+        let (mut small, mut large) = (Vec::new(), Vec::new());
+        for (&transfer, answer) in transfers.iter().zip(answers) {
+            match answer {
+                Ok(Some(action)) if transfer.object.size < MIN_RESUMABLE_SIZE => small.push((transfer, action)),
+                Ok(Some(action)) => large.push((transfer, action)),
+                Ok(None) => transfer.fail("it is not on the server"),
+                Err(refusal) => transfer.handle_refusal(refusal),
+            }
+        }
+        for (gets, window) in [(small, WINDOW), (large, WINDOW_FOR_LARGE_OBJECTS)] {
+            connection.pipeline(
+                &gets,
+                window,
+                |(transfer, action), requests| self.ask(transfer, action, capabilities, requests),
+                |(transfer, _), asked, reply| self.receive(transfer, asked, reply, capabilities),
+            )?;
+        }
+        Ok(())
+    }
+
+    fn ask(
+        &self,
+        transfer: &Transfer,
+        action: &Action,
+        capabilities: Capabilities,
+        requests: &mut Requests,
+    ) -> io::Result<Option<Asked>> {
+        let Object { oid, size } = transfer.object;
+        let incoming = match self.open_in_advance(transfer, capabilities) {
+            Ok(incoming) => incoming,
+            Err(error) => {
+                transfer.fail(StoreError::Write(error));
+                return Ok(None);
+            }
+        };
+        let base = transfer.base.filter(|_| capabilities.delta && transfer.may_take_shortcut());
+        let signature = base.and_then(|base| Signature::compute(self.open(base).ok()?, base.size).ok());
+
+        let mut head = vec![format!("get-object {oid}"), format!("size={size}")];
+        head.extend(action.credentials.iter().cloned());
+        if let Some(Incoming { offset: offset @ 1.., .. }) = incoming {
+            head.push(format!("offset={offset}"));
+        }
+        if capabilities.compression {
+            head.push(payload::COMPRESSION.to_owned());
+        }
+        requests.begin(&head)?;
+        if let Some(signature) = &signature {
+            requests.packets.line(payload::DELTA)?;
+            requests.packets.delimiter()?;
+            let mut body = requests.packets.body();
+            signature.write_to(&mut body)?;
+            body.flush()?;
+        }
+        requests.packets.finish()?;
+        Ok(Some(Asked { incoming, base: base.filter(|_| signature.is_some()) }))
+    }
+
+    fn open_in_advance(&self, transfer: &Transfer, capabilities: Capabilities) -> io::Result<Option<Incoming>> {
+        if transfer.object.size < MIN_RESUMABLE_SIZE {
+            return Ok(None);
+        }
+        let mut incoming = self.objects.begin(transfer.object)?;
+        if !capabilities.resume || !transfer.may_take_shortcut() {
+            incoming.restart()?;
+        }
+        Ok(Some(incoming))
+    }
+
+    fn open(&self, object: Object) -> io::Result<File> {
+        File::open(self.objects.path(object.oid))
+    }
+
+    fn receive(
+        &self,
+        transfer: &Transfer,
+        asked: Asked,
+        mut reply: Reply<'_>,
+        capabilities: Capabilities,
+    ) -> io::Result<()> {
+        let took_shortcut = asked.base.is_some() || asked.incoming.as_ref().is_some_and(|incoming| incoming.offset > 0);
+        if let Some(refusal) = reply.refusal()? {
+            match refusal.status {
+                400 if took_shortcut => transfer.retry_in_full(),
+                410 if self.may_be_gone => transfer.finish(Outcome::Skipped(refusal.message)),
+                _ => transfer.handle_refusal(refusal),
+            }
+            return Ok(());
+        }
+        match self.store(transfer, asked, &mut *reply.body, capabilities) {
+            Ok(()) => transfer.finish(Outcome::Transferred),
+            // The transfer stays pending, and the caller learns of the lost connection as it finishes the reply.
+            Err(_) if reply.body.is_broken() => {}
+            Err(StoreError::Rejected(_)) if took_shortcut => transfer.retry_in_full(),
+            Err(error) => transfer.fail(error),
+        }
+        Ok(())
+    }
+
+    fn store(
+        &self,
+        transfer: &Transfer,
+        asked: Asked,
+        body: &mut dyn io::Read,
+        capabilities: Capabilities,
+    ) -> Result<(), StoreError> {
+        let incoming = asked.incoming.map_or_else(|| self.objects.begin(transfer.object), Ok)?;
+        let unreadable = crate::protocol::verify::Rejected::Unreadable;
+        let base = asked.base.map(|base| self.open(base)).transpose().map_err(unreadable)?;
+        let base = base.map(|file| Box::new(file) as Box<dyn Base>);
+        let decoded = Encoding { is_compressed: capabilities.compression, base }.decode(body).map_err(unreadable)?;
+        let mut tracked = self.progress.track(decoded, &transfer.counted, incoming.offset);
+        self.objects.finish(transfer.object, incoming, &mut tracked)
+    }
+}
+
+/// The first transfer never waits, so every round gets something done.
+fn without_those_waiting_for_a_base(mut transfers: Vec<&Transfer>, capabilities: Capabilities) -> Vec<&Transfer> {
+    let mut earlier = HashSet::new();
+    transfers.retain(|transfer| {
+        let can_wait = capabilities.delta && transfer.object.size >= MIN_SIZE_TO_WAIT_FOR_BASE;
+        let waits = can_wait && transfer.base.is_some_and(|base| earlier.contains(&base));
+        earlier.insert(transfer.object);
+        !waits
+    });
+    transfers
+}

@@ -1,0 +1,132 @@
+//! One object on its way up or down, and the report on all of them.
+
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use indicatif::HumanBytes;
+
+use super::connection::Refusal;
+use super::progress::{tell, warn};
+use super::remote::Remote;
+use crate::object::{Direction, Object};
+use crate::text::count;
+
+/// Below this size, a delta saves too little to be worth reading its base.
+pub const MIN_DELTA_SIZE: u64 = 32 << 10;
+
+/// How often an object is tried again after the server has said that it is busy.
+const MAX_RETRIES_WHEN_BUSY: u8 = 3;
+
+#[derive(Debug, PartialEq)]
+pub enum Outcome {
+    Transferred,
+    /// The other side had it already.
+    NotNeeded,
+    /// It cannot be had, but that is no failure of this command.
+    Skipped(String),
+    Failed(String),
+}
+
+/// The thread that sends requests and the one that reads replies both update this.
+pub struct Transfer {
+    pub object: Object,
+    /// One of the paths that have this content.
+    pub path: String,
+    /// Another version of that path.
+    pub base: Option<Object>,
+    /// How many of its bytes the progress bar has counted.
+    pub counted: AtomicU64,
+    /// Is set once a delta or a resumed transfer has gone wrong.
+    must_be_whole: AtomicBool,
+    retries_when_busy: AtomicU8,
+    outcome: OnceLock<Outcome>,
+}
+
+impl Transfer {
+    pub fn new(object: Object, path: String, base: Option<Object>) -> Self {
+        Self {
+            object,
+            path,
+            base: base.filter(|base| base.oid != object.oid && base.size.min(object.size) >= MIN_DELTA_SIZE),
+            counted: 0.into(),
+            must_be_whole: false.into(),
+            retries_when_busy: 0.into(),
+            outcome: OnceLock::new(),
+        }
+    }
+
+    pub fn outcome(&self) -> Option<&Outcome> {
+        self.outcome.get()
+    }
+
+    pub fn is_pending(&self) -> bool {
+        self.outcome().is_none()
+    }
+
+    pub fn finish(&self, outcome: Outcome) {
+        let _ = self.outcome.set(outcome);
+    }
+
+    pub fn fail(&self, cause: impl ToString) {
+        self.finish(Outcome::Failed(cause.to_string()));
+    }
+
+    /// Whether it may be sent as a delta, or resumed.
+    pub fn may_take_shortcut(&self) -> bool {
+        !self.must_be_whole.load(Ordering::Relaxed)
+    }
+
+    /// Leaves it pending, to be sent again in full.
+    pub fn retry_in_full(&self) {
+        self.must_be_whole.store(true, Ordering::Relaxed);
+    }
+
+    /// Leaves it pending if the refusal may pass, and otherwise fails it.
+    pub fn handle_refusal(&self, refusal: Refusal) {
+        let is_busy = matches!(refusal.status, 423 | 429 | 503);
+        if !is_busy || self.retries_when_busy.fetch_add(1, Ordering::Relaxed) >= MAX_RETRIES_WHEN_BUSY {
+            self.fail(refusal);
+        }
+    }
+}
+
+pub fn pending(transfers: &[Transfer]) -> Vec<&Transfer> {
+    transfers.iter().filter(|transfer| transfer.is_pending()).collect()
+}
+
+pub fn total_size(transfers: &[Transfer]) -> u64 {
+    transfers.iter().map(|transfer| transfer.object.size).fold(0, u64::saturating_add)
+}
+
+/// Names each object that failed, says what was transferred and saved, and fails unless all went well.
+pub fn report(transfers: &[Transfer], direction: Direction, remote: &Remote, started: Instant) -> Result<()> {
+    let (mut transferred, mut bytes, mut not_needed, mut failed) = (0, 0, 0, 0);
+    for Transfer { object, path, outcome, .. } in transfers {
+        match outcome.get() {
+            Some(Outcome::Transferred) => (transferred, bytes) = (transferred + 1, bytes + object.size),
+            Some(Outcome::NotNeeded) => not_needed += 1,
+            Some(Outcome::Skipped(cause)) => warn(format!("skipped {path} ({}): {cause}", object.oid)),
+            Some(Outcome::Failed(cause)) => {
+                warn(format!("{path} ({}): {cause}", object.oid));
+                failed += 1;
+            }
+            None => failed += 1,
+        }
+    }
+    let verb = if direction == Direction::Upload { "Uploaded" } else { "Downloaded" };
+    let mut line = format!("{verb} {}", count(transferred, "LFS object"));
+    if transferred > 0 {
+        let (wire, seconds) = (remote.wire_bytes(), started.elapsed().as_secs_f64());
+        let saved = bytes.saturating_sub(wire);
+        line += &format!(" ({}) in {seconds:.1} s, with {} on the wire", HumanBytes(bytes), HumanBytes(wire));
+        line += &format!(" and {} ({}%) saved", HumanBytes(saved), u128::from(saved) * 100 / u128::from(bytes.max(1)));
+    }
+    if not_needed > 0 {
+        line += &format!("; {not_needed} {} there already", if not_needed == 1 { "was" } else { "were" });
+    }
+    tell(line);
+    ensure!(failed == 0, "{} could not be {}", count(failed, "LFS object"), verb.to_lowercase());
+    Ok(())
+}

@@ -1,0 +1,248 @@
+//! Uploading objects.
+//!
+//! A *round* asks the server which of the pending objects it lacks, and sends those. Whatever is still pending after a
+//! round, because the connection was lost or a delta went wrong, is taken up by the next one.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::Result;
+
+use super::batch::{self, Action};
+use super::connection::{Capabilities, Connection, Refusal, Reply, Requests};
+use super::local::Local;
+use super::objects::{MIN_RESUMABLE_SIZE, has_size};
+use super::progress::Progress;
+use super::remote::Remote;
+use super::transfer::{self, Outcome, Transfer};
+use crate::object::{Object, Oid};
+use crate::protocol::{Signature, payload};
+
+/// ssh's own window limits the bytes under way, so this only has to be large enough not to.
+const WINDOW: usize = 4096;
+
+/// Asking for the signature of a base that we lack costs a round trip, which only a large object repays.
+const MIN_SIZE_FOR_REMOTE_BASE: u64 = 256 << 10;
+
+pub struct Uploader<'a> {
+    pub local: &'a Local,
+    /// The ref that the server is to check the user's rights for.
+    pub on_ref: Option<&'a str>,
+    pub progress: &'a Progress,
+    /// Whether it is only worth a warning that neither side has an object.
+    pub may_be_missing: &'a (dyn Fn(&Transfer) -> bool + Sync),
+}
+
+/// An object that the server lacks.
+struct Put<'a> {
+    transfer: &'a Transfer,
+    file: PathBuf,
+    action: Action,
+    /// Only a base that the server has, or will have by then.
+    base: Option<Object>,
+    awaits_verify: AtomicBool,
+}
+
+impl Uploader<'_> {
+    /// Gives each transfer its outcome. An older version must come before a newer one that has it as its base.
+    pub fn run(&self, remote: &mut Remote, transfers: &[Transfer]) -> Result<()> {
+        remote.with_reconnects(self.progress, |connection| {
+            while transfers.iter().any(Transfer::is_pending) {
+                self.round(connection, &transfer::pending(transfers))?;
+            }
+            Ok(())
+        })
+    }
+
+    fn round(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
+        let mut puts = Vec::new();
+        for (transfer, answer) in transfers.iter().zip(batch::ask(connection, transfers, self.on_ref)?) {
+            match answer {
+                Ok(Some(action)) => puts.extend(self.plan(transfer, action, connection.capabilities)),
+                Ok(None) => self.finish_unsent(transfer),
+                Err(refusal) => transfer.handle_refusal(refusal),
+            }
+        }
+        drop_unusable_bases(connection, &mut puts)?;
+
+        // A put whose base only the server has must wait for that base's signature, so it starts a run of its own.
+        let lacks_base = |put: &Put<'_>| put.base.is_some_and(|base| !self.local.objects.has(base));
+        for run in puts.chunk_by(|_, next| !lacks_base(next)) {
+            let remote_base = run[0].base.filter(|_| lacks_base(&run[0]));
+            let mut fetched = remote_base.map(|base| fetch_signature(connection, base.oid)).transpose()?.flatten();
+            let capabilities = connection.capabilities;
+            connection.pipeline(
+                run,
+                WINDOW,
+                |put, requests| {
+                    let signature = fetched.take().or_else(|| self.local_signature(put.base?));
+                    self.send(put, signature, capabilities, requests)
+                },
+                |put, sent, reply| receive(put, sent, reply, capabilities),
+            )?;
+        }
+        if connection.capabilities.is_foreign() {
+            verify(connection, &puts)?;
+        }
+        Ok(())
+    }
+
+    /// An object that we were sending when the connection was lost may have arrived.
+    fn finish_unsent(&self, transfer: &Transfer) {
+        let counted = transfer.counted.load(Ordering::Relaxed);
+        self.progress.skip(transfer.object.size.saturating_sub(counted));
+        transfer.finish(if counted > 0 { Outcome::Transferred } else { Outcome::NotNeeded });
+    }
+
+    /// Returns `None` if the object's content is nowhere to be found here.
+    fn plan<'t>(&self, transfer: &'t Transfer, mut action: Action, capabilities: Capabilities) -> Option<Put<'t>> {
+        // Like git-lfs, we fall back to the work tree. The server checks that the file is really this object.
+        let in_work_tree = self.local.work_tree.as_ref().map(|top| top.join(&transfer.path));
+        let mut candidates = [self.local.objects.path(transfer.object.oid)].into_iter().chain(in_work_tree);
+        let Some(file) = candidates.find(|file| has_size(file, transfer.object.size)) else {
+            let cause =
+                "neither the server nor this repository has it; 'git lfs fetch --all' may get it from another remote";
+            let outcome = if (self.may_be_missing)(transfer) { Outcome::Skipped } else { Outcome::Failed };
+            transfer.finish(outcome(cause.to_owned()));
+            return None;
+        };
+        if !transfer.may_take_shortcut() || action.offset >= transfer.object.size {
+            action.offset = 0;
+        }
+        let is_worth_it =
+            |base: &Object| self.local.objects.has(*base) || transfer.object.size >= MIN_SIZE_FOR_REMOTE_BASE;
+        let base = transfer.base.filter(|base| capabilities.delta && transfer.may_take_shortcut() && is_worth_it(base));
+        Some(Put { transfer, file, action, base, awaits_verify: false.into() })
+    }
+
+    fn local_signature(&self, base: Object) -> Option<Signature> {
+        let file = File::open(self.local.objects.path(base.oid)).ok()?;
+        Signature::compute(file, base.size).ok()
+    }
+
+    fn send(
+        &self,
+        put: &Put<'_>,
+        signature: Option<Signature>,
+        capabilities: Capabilities,
+        requests: &mut Requests,
+    ) -> io::Result<Option<Sent>> {
+        let Put { transfer, action: Action { offset, credentials }, .. } = put;
+        let Object { oid, size } = transfer.object;
+        let opened = File::open(&put.file).and_then(|mut file| file.seek(SeekFrom::Start(*offset)).map(|_| file));
+        let Ok(file) = opened.inspect_err(|error| transfer.fail(format!("cannot read it: {error}"))) else {
+            return Ok(None);
+        };
+
+        let mut head = vec![format!("put-object {oid}"), format!("size={size}")];
+        head.extend(credentials.iter().cloned());
+        if capabilities.resume && (size >= MIN_RESUMABLE_SIZE || *offset > 0) {
+            head.push(format!("offset={offset}"));
+        }
+        if capabilities.compression {
+            head.push(payload::COMPRESSION.to_owned());
+        }
+        if let Some(base) = put.base.filter(|_| signature.is_some()) {
+            head.extend([payload::DELTA.to_owned(), format!("base={}", base.oid)]);
+        }
+        requests.begin(&head)?;
+        requests.packets.delimiter()?;
+        let source =
+            self.progress.track(EndsOnError { file, transfer }.take(size - offset), &transfer.counted, *offset);
+        let mut body = requests.packets.body();
+        let compressor = capabilities.compression.then_some(&mut requests.compressor);
+        payload::encode(source, signature.as_ref(), compressor, &mut body)?;
+        body.flush()?;
+        drop(body);
+        requests.packets.finish()?;
+        Ok(Some(if signature.is_some() || *offset > 0 { Sent::Shortcut } else { Sent::Whole }))
+    }
+}
+
+#[derive(PartialEq)]
+enum Sent {
+    Whole,
+    /// As a delta, or from an offset.
+    Shortcut,
+}
+
+fn receive(put: &Put<'_>, sent: Sent, mut reply: Reply<'_>, capabilities: Capabilities) -> io::Result<()> {
+    match reply.refusal()? {
+        None if capabilities.is_foreign() => put.awaits_verify.store(true, Ordering::Relaxed),
+        None => put.transfer.finish(Outcome::Transferred),
+        // The base or the partial upload is missing, or is not what we took it for.
+        Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::Shortcut => put.transfer.retry_in_full(),
+        Some(refusal) => put.transfer.handle_refusal(refusal),
+    }
+    Ok(())
+}
+
+/// Turns a failure of the local disk into an early end of the body, which the server refuses. That fails one object, and
+/// leaves the connection usable for the others.
+struct EndsOnError<'a> {
+    file: File,
+    transfer: &'a Transfer,
+}
+
+impl Read for EndsOnError<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read(buffer).or_else(|error| {
+            self.transfer.fail(format!("cannot read it: {error}"));
+            Ok(0)
+        })
+    }
+}
+
+/// Keeps a base only if an earlier put brings it, or the server says that it has it.
+fn drop_unusable_bases(connection: &mut Connection, puts: &mut [Put<'_>]) -> io::Result<()> {
+    let (mut uploaded, mut in_doubt) = (HashSet::new(), Vec::new());
+    for put in puts.iter() {
+        in_doubt.extend(put.base.filter(|base| !uploaded.contains(base)));
+        uploaded.insert(put.transfer.object);
+    }
+    let mut missing = HashSet::new();
+    connection.pipeline(
+        &in_doubt,
+        WINDOW,
+        |base, requests| requests.send(&verify_request(*base, &[])).map(Some),
+        |base, (), mut reply| {
+            missing.extend(reply.refusal()?.map(|_| *base));
+            Ok(())
+        },
+    )?;
+    for put in puts {
+        put.base.take_if(|base| missing.contains(base));
+    }
+    Ok(())
+}
+
+/// Returns `None` if the server cannot give it.
+fn fetch_signature(connection: &mut Connection, base: Oid) -> io::Result<Option<Signature>> {
+    connection.exchange(&[format!("list-chunks {base}")], |mut reply| {
+        Ok(if reply.refusal()?.is_none() { Signature::read_from(reply.body).ok() } else { None })
+    })
+}
+
+/// Another server may not count an object as stored until it has been verified.
+fn verify(connection: &mut Connection, puts: &[Put<'_>]) -> io::Result<()> {
+    let accepted: Vec<&Put<'_>> = puts.iter().filter(|put| put.awaits_verify.load(Ordering::Relaxed)).collect();
+    connection.pipeline(
+        &accepted,
+        WINDOW,
+        |put, requests| requests.send(&verify_request(put.transfer.object, &put.action.credentials)).map(Some),
+        |put, (), mut reply| {
+            match reply.refusal()? {
+                None => put.transfer.finish(Outcome::Transferred),
+                Some(refusal) => put.transfer.handle_refusal(refusal),
+            }
+            Ok(())
+        },
+    )
+}
+
+fn verify_request(object: Object, credentials: &[String]) -> Vec<String> {
+    [&[format!("verify-object {}", object.oid), format!("size={}", object.size)], credentials].concat()
+}
