@@ -1,0 +1,174 @@
+//! `push`, and the pre-push hook.
+//!
+//! The objects of commits that no remote-tracking branch leads to are *required*. But a tracking branch may be stale:
+//! the server may have deleted that branch and collected its objects. git-lfs logs in a second time to find out. We
+//! offer such a branch's objects as well, which costs one line each if the server has them.
+
+use std::collections::HashSet;
+use std::io::{self, Write};
+use std::process::Stdio;
+use std::time::Instant;
+use std::{env, thread};
+
+use anyhow::{Context, Result, ensure};
+
+use super::local::Local;
+use super::locks::LockCheck;
+use super::progress::Progress;
+use super::remote::Remote;
+use super::scan::{self, History, Version};
+use super::settings::is_true;
+use super::transfer::{self, Transfer};
+use super::upload::Uploader;
+use crate::object::{Direction, Oid};
+use crate::repo::refs::{Ref, Update};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Offer every version in the history of the refs, or of all branches and tags if none is given
+    #[arg(long)]
+    all: bool,
+    /// A remote's name or a URL [default: the remote that the current branch is pushed to]
+    remote: Option<String>,
+    /// Branches, tags or commits [default: the current branch]
+    #[arg(value_name = "REF")]
+    refs: Vec<String>,
+}
+
+/// What is pushed, and what the server is known to have.
+struct Range {
+    /// Each with the name that it has on the server.
+    tips: Vec<Ref>,
+    /// Commits whose objects need not be offered.
+    on_server: Vec<String>,
+}
+
+pub fn run(local: &Local, args: Args) -> Result<()> {
+    let name = args.remote.map_or_else(|| local.default_remote(Direction::Upload), Ok)?;
+    let mut remote = Remote::find(local, &name, Direction::Upload)?;
+    let tips = match (&args.refs[..], args.all) {
+        ([], true) => local_refs(local)?,
+        ([], false) => vec![resolve(local, "HEAD")?],
+        (names, _) => names.iter().map(|name| resolve(local, name)).collect::<Result<_>>()?,
+    };
+
+    let mut for_git_lfs = vec!["push"];
+    for_git_lfs.extend(args.all.then_some("--all"));
+    for_git_lfs.push(&name);
+    for_git_lfs.extend(args.refs.iter().map(String::as_str));
+    let current_branch = local.current_branch()?.unwrap_or_else(|| "HEAD".to_owned());
+    for_git_lfs.extend((args.refs.is_empty() && !args.all).then_some(current_branch.as_str()));
+    if remote.hand_over_if_needed(local, &for_git_lfs)? {
+        return Ok(());
+    }
+
+    let on_server = if args.all { Vec::new() } else { default_branches(local, &name, &[])? };
+    push(local, &mut remote, &Range { tips, on_server }, if args.all { Offer::Required } else { Offer::IfPossible })
+}
+
+/// git gives a pre-push hook one line for each ref: its local name and id, then its name and id on the remote.
+pub fn in_hook(local: &Local, name: &str, url: Option<&str>) -> Result<()> {
+    let input = io::read_to_string(io::stdin())?;
+    if env::var("GIT_LFS_SKIP_PUSH").is_ok_and(|value| is_true(&value)) {
+        return Ok(());
+    }
+    let updates: Vec<Update> =
+        input.lines().filter(|line| !line.is_empty()).map(parse_update).collect::<Result<_>>()?;
+    let tips: Vec<Ref> = updates.iter().filter_map(Update::new_ref).collect();
+    if tips.is_empty() {
+        return Ok(());
+    }
+    let mut remote = Remote::find(local, name, Direction::Upload)?;
+    if let Some(mut git_lfs) = remote.connect_or_git_lfs(local)? {
+        let mut child =
+            git_lfs.args(["pre-push", name]).args(url).stdin(Stdio::piped()).spawn().context("cannot start git")?;
+        // It may end without reading, and then its status says why.
+        let _ = child.stdin.take().expect("stdin is piped").write_all(input.as_bytes());
+        ensure!(child.wait()?.success(), "git-lfs failed");
+        return Ok(());
+    }
+
+    // Before a forced push, the remote's tip may be a commit that this repository has never seen.
+    let mut on_server = local.git.existing(updates.iter().filter_map(|update| update.old.as_deref()))?;
+    on_server.extend(default_branches(local, name, &updates)?);
+    push(local, &mut remote, &Range { tips, on_server }, Offer::IfPossible)
+}
+
+fn parse_update(line: &str) -> Result<Update> {
+    // The local name is whatever the user typed, which may have spaces in it.
+    let [old, name, new, _local_name] = line.rsplitn(4, ' ').collect::<Vec<_>>()[..] else {
+        anyhow::bail!("expected the lines that git gives a pre-push hook on standard input");
+    };
+    Ok(Update::new(old, new, name))
+}
+
+fn resolve(local: &Local, name: &str) -> Result<Ref> {
+    let id = local.must_resolve(name)?;
+    let full_name =
+        local.git.ask(&["rev-parse", "--quiet", "--verify", "--symbolic-full-name", "--end-of-options", name])?;
+    Ok(Ref { name: full_name.filter(|full_name| !full_name.is_empty()).unwrap_or_else(|| name.to_owned()), id })
+}
+
+/// The branches and tags. The current branch comes first, so that it is the one that the server checks rights for.
+pub fn local_refs(local: &Local) -> Result<Vec<Ref>> {
+    let current = format!("refs/heads/{}", local.current_branch()?.unwrap_or_default());
+    let mut refs = local.git.refs()?;
+    refs.retain(|found| found.name.starts_with("refs/heads/") || found.name.starts_with("refs/tags/"));
+    refs.sort_by_key(|found| found.name != current);
+    Ok(refs)
+}
+
+/// The tips of the remote's long-lived branches, which we trust not to have been deleted, unless git knows better.
+fn default_branches(local: &Local, remote: &str, updates: &[Update]) -> Result<Vec<String>> {
+    let is_pushed = |branch: &&str| updates.iter().any(|update| update.name == format!("refs/heads/{branch}"));
+    let is_new_there = updates
+        .iter()
+        .any(|update| update.old.is_none() && ["refs/heads/main", "refs/heads/master"].contains(&&*update.name));
+    let branches = ["HEAD", "main", "master"].into_iter().filter(|branch| !is_new_there && !is_pushed(branch));
+    let names: Vec<String> = branches.map(|branch| format!("refs/remotes/{remote}/{branch}")).collect();
+    local.git.existing(names.iter().map(String::as_str))
+}
+
+/// What to do about the objects of commits that a tracking branch leads to.
+#[derive(PartialEq)]
+enum Offer {
+    Required,
+    IfPossible,
+}
+
+/// The commits of `tips` that no tracking branch of the remote leads to.
+pub fn unpushed(local: &Local, remote: &str, tips: &[Ref], on_server: &[String]) -> Result<History> {
+    let prefix = format!("refs/remotes/{remote}/");
+    let tracking = local.git.refs()?.into_iter().filter(|found| found.name.starts_with(&prefix)).map(|found| found.id);
+    scan::history(&local.git, tips, &tracking.chain(on_server.iter().cloned()).collect::<Vec<_>>(), &[])
+}
+
+fn push(local: &Local, remote: &mut Remote, range: &Range, tracked: Offer) -> Result<()> {
+    let started = Instant::now();
+    let on_ref = range.tips.first().map(|tip| tip.name.as_str());
+    let name = remote.name.clone();
+    let (lock_check, new, offered) = thread::scope(|scope| {
+        let new = scope.spawn(|| unpushed(local, &name, &range.tips, &range.on_server));
+        let offered = scope.spawn(|| scan::history(&local.git, &range.tips, &range.on_server, &[]));
+        let lock_check = LockCheck::load(local, remote, on_ref);
+        let [new, offered] = [new, offered].map(|scan| scan.join().expect("a scan does not panic"));
+        anyhow::Ok((lock_check?, new?, offered?))
+    })?;
+    lock_check.check(&new.changed_paths)?;
+
+    let required: HashSet<Oid> = new.versions.iter().map(|version| version.object.oid).collect();
+    let allows_missing = local.settings.flag("lfs.allowincompletepush") == Some(true);
+    let may_be_missing = |transfer: &Transfer| {
+        allows_missing || tracked == Offer::IfPossible && !required.contains(&transfer.object.oid)
+    };
+    let to_transfer = |Version { object, path, previous }| Transfer::new(object, path, previous);
+    let transfers: Vec<Transfer> = scan::each_object_once(offered.versions).into_iter().map(to_transfer).collect();
+
+    let progress = Progress::bar("Uploading LFS objects", transfer::total_size(&transfers));
+    let outcome =
+        Uploader { local, on_ref, progress: &progress, may_be_missing: &may_be_missing }.run(remote, &transfers);
+    drop(progress);
+    lock_check.remind_of_own_locks(&new.changed_paths);
+    let reported = transfer::report(&transfers, Direction::Upload, remote, started);
+    outcome.and(reported)
+}
