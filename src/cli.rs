@@ -1,4 +1,4 @@
-//! The command lines of the four programs. Help, manual pages and completions all come from here.
+//! The command lines of the server's four programs. Help, manual pages and completions all come from here.
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -12,7 +12,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use crate::config::Config;
 use crate::ssh::{self, Lfs};
 use crate::text::printable;
-use crate::{admin, http};
+use crate::{admin, http, sync};
 
 /// Serve Git LFS objects and locks on standard input and output
 ///
@@ -71,7 +71,7 @@ enum HostCommand {
     Admin(admin::Command),
     /// Serve the HTTP API, until SIGTERM
     Serve,
-    /// Write the manual pages and shell completions of all four programs
+    /// Write the manual pages and shell completions of all five programs
     Manual {
         /// Where man and the shells look, such as /usr/local/share
         directory: PathBuf,
@@ -114,7 +114,9 @@ pub fn host() -> ExitCode {
 
 fn write_manual(directory: &Path) -> io::Result<()> {
     let made = |name: &str| fs::create_dir_all(directory.join(name)).map(|()| directory.join(name));
-    for mut command in [Transfer::command(), Authenticate::command(), Shell::command(), Host::command()] {
+    for mut command in
+        [Transfer::command(), Authenticate::command(), Shell::command(), Host::command(), sync::Arguments::command()]
+    {
         let name = command.get_name().to_owned();
         clap_mangen::generate_to(command.clone(), made("man/man1")?)?;
         for (shell, directory, file) in [

@@ -1,42 +1,45 @@
 //! Git LFS for anyone who has sshd.
 //!
-//! This library is the body of four programs, and exports their entry points and nothing else.
-//! Each module imports only from those below it:
-//!
-//! | module | job |
-//! |---|---|
-//! | `cli` | the four command lines, and from a result to an exit code |
-//! | `ssh` | front: pkt-lines, the transfer loop, authenticate, the shell |
-//! | `http` | front: the HTTP API in all its generations |
-//! | `admin` | front: set-up, hooks and upkeep |
-//! | `service` | what a request means, once for all fronts |
-//! | `access` | who is calling and what they may do; tokens |
-//! | `store` | objects, locks and the operation lock, on disk or in S3 |
-//! | `repo` | from a client's path to a git directory; calls to git |
-//! | `config` | the configuration file |
-//! | `sys`, `text` | system calls; text that is safe to show |
+//! This library is the body of five programs, and exports their entry points and nothing else. `docs/architecture.md`
+//! describes its layers. Only the client, `sync`, and what it uses are built where `build.rs` does not set `server`.
 
 #![cfg_attr(not(feature = "s3"), allow(dead_code, unused_variables, reason = "some things serve only S3"))]
+#![cfg_attr(not(server), allow(dead_code, unused_imports, reason = "some things serve only the server"))]
 
+#[cfg(server)]
 mod access;
+#[cfg(server)]
 mod admin;
+#[cfg(server)]
 mod audit;
+#[cfg(server)]
 mod cli;
+#[cfg(server)]
 mod config;
 #[cfg(fuzzing)]
 pub mod fuzz;
 #[cfg(all(test, not(fuzzing)))]
 mod fuzz;
+#[cfg(server)]
 mod http;
 mod object;
+#[cfg(server)]
 mod parallel;
 mod protocol;
 mod repo;
+#[cfg(server)]
 mod service;
+#[cfg(server)]
 mod ssh;
+#[cfg(server)]
 mod store;
+mod sync;
+#[cfg(server)]
 mod sys;
 mod text;
+#[cfg(server)]
 mod upkeep;
 
+#[cfg(server)]
 pub use cli::{authenticate, host, shell, transfer};
+pub use sync::main as sync;

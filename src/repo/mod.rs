@@ -2,14 +2,21 @@
 
 mod blobs;
 pub mod git;
+#[cfg(server)]
 mod git_dir;
 pub mod history;
+#[cfg(server)]
 mod name;
 pub mod pointer;
 pub mod refs;
+#[cfg(server)]
 mod search;
+#[cfg(server)]
 pub mod settings;
 
+#[cfg(server)]
 pub use git_dir::Repo;
+#[cfg(server)]
 pub use name::RepoName;
+#[cfg(server)]
 pub use search::{Missing, Root};
