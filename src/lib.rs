@@ -3,8 +3,10 @@
 //! This library is the body of five programs, and exports their entry points and nothing else. `docs/architecture.md`
 //! describes its layers. Only the client, `sync`, and what it uses are built where `build.rs` does not set `server`.
 
-#![cfg_attr(not(feature = "s3"), allow(dead_code, unused_variables, reason = "some things serve only S3"))]
-#![cfg_attr(not(server), allow(dead_code, unused_imports, reason = "some things serve only the server"))]
+#![cfg_attr(
+    not(all(server, feature = "s3")),
+    allow(dead_code, unused_imports, unused_variables, reason = "some things serve only the server, or only S3")
+)]
 
 #[cfg(server)]
 mod access;

@@ -7,6 +7,7 @@ use std::process::{Command, Stdio};
 use anyhow::Result;
 
 use super::local::{Local, run_git};
+use super::progress::tell;
 use super::remote::Remote;
 use super::{fetch, install};
 use crate::object::Direction;
@@ -42,7 +43,8 @@ pub fn run(url: &str, directory: Option<PathBuf>, git_args: &[OsString]) -> Resu
             run_git("git submodule", &mut local.command(["submodule", "update", "--init", "--recursive"]))?;
         }
     }
-    fetched
+    fetched?.iter().for_each(tell);
+    Ok(())
 }
 
 /// The directory that git itself would choose.

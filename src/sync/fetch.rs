@@ -8,8 +8,9 @@ use anyhow::Result;
 use super::download::Downloader;
 use super::filter::Filter;
 use super::local::{Local, run_git};
-use super::progress::Progress;
+use super::progress::{Progress, tell};
 use super::remote::Remote;
+use super::report::summarize;
 use super::scan::{self, Version};
 use super::transfer::{self, MIN_DELTA_SIZE, Transfer};
 use super::versions::Versions;
@@ -61,24 +62,26 @@ impl Args {
 
 pub fn run(local: &Local, args: Args) -> Result<()> {
     let name = args.remote.clone().map_or_else(|| local.default_remote(Direction::Download), Ok)?;
-    fetch(local, &mut Remote::find(local, &name, Direction::Download)?, &args)
+    fetch(local, &mut Remote::find(local, &name, Direction::Download)?, &args)?.iter().for_each(tell);
+    Ok(())
 }
 
-/// Connects only if an object is missing.
-pub fn fetch(local: &Local, remote: &mut Remote, args: &Args) -> Result<()> {
+/// Returns the summary for the command's last line, unless git-lfs has done the work. It connects only if an object is
+/// missing.
+pub fn fetch(local: &Local, remote: &mut Remote, args: &Args) -> Result<Option<String>> {
     let started = Instant::now();
     let transfers = plan(local, args)?;
-    if !transfers.is_empty() && remote.hand_over_if_needed(local, &args.for_git_lfs(&remote.name.clone()))? {
-        return Ok(());
-    }
     let mut outcome = Ok(());
     if !transfers.is_empty() {
+        if remote.hand_over_if_needed(local, &args.for_git_lfs(&remote.name.clone()))? {
+            return Ok(None);
+        }
         let progress = Progress::bar("Downloading LFS objects", transfer::total_size(&transfers));
-        outcome =
-            Downloader { objects: &local.objects, progress: &progress, may_be_gone: args.all }.run(remote, &transfers);
+        let downloader = Downloader { objects: &local.objects, progress: &progress, may_be_gone: args.all };
+        outcome = downloader.run(remote, &transfers);
     }
-    let reported = transfer::report(&transfers, Direction::Download, remote, started);
-    outcome.and(reported)
+    let summary = summarize(&transfers, Direction::Download, remote, started);
+    outcome.and(summary).map(Some)
 }
 
 /// The objects that are wanted and missing, each with a base if there is one.
@@ -136,8 +139,12 @@ pub fn pull(local: &Local, remote: Option<String>, git_args: &[String]) -> Resul
         // git fetch puts what is to be merged first.
         refs.extend(local.resolve("FETCH_HEAD")?);
     }
+    let mut summary = None;
     if !refs.is_empty() {
-        run(local, Args { remote: Some(name.clone()), refs, ..Args::default() })?;
+        let mut remote = Remote::find(local, &name, Direction::Download)?;
+        summary = fetch(local, &mut remote, &Args { refs, ..Args::default() })?;
     }
-    run_git("git pull", local.command(["pull", &name]).args(git_args))
+    run_git("git pull", local.command(["pull", &name]).args(git_args))?;
+    summary.iter().for_each(tell);
+    Ok(())
 }

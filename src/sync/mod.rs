@@ -24,6 +24,7 @@ mod objects;
 mod progress;
 mod push;
 mod remote;
+mod report;
 mod scan;
 mod settings;
 mod ssh;

@@ -14,8 +14,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::local::Local;
 use super::locks::LockCheck;
-use super::progress::Progress;
+use super::progress::{Progress, tell};
 use super::remote::Remote;
+use super::report::summarize;
 use super::scan::{self, History, Version};
 use super::settings::is_true;
 use super::transfer::{self, Transfer};
@@ -169,6 +170,6 @@ fn push(local: &Local, remote: &mut Remote, range: &Range, tracked: Offer) -> Re
         Uploader { local, on_ref, progress: &progress, may_be_missing: &may_be_missing }.run(remote, &transfers);
     drop(progress);
     lock_check.remind_of_own_locks(&new.changed_paths);
-    let reported = transfer::report(&transfers, Direction::Upload, remote, started);
-    outcome.and(reported)
+    let summary = summarize(&transfers, Direction::Upload, remote, started);
+    outcome.and(summary).map(tell)
 }

@@ -1,17 +1,10 @@
-//! One object on its way up or down, and the report on all of them.
+//! One object on its way up or down.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
-use std::time::Instant;
-
-use anyhow::{Result, ensure};
-use indicatif::HumanBytes;
 
 use super::connection::Refusal;
-use super::progress::{tell, warn};
-use super::remote::Remote;
-use crate::object::{Direction, Object};
-use crate::text::count;
+use crate::object::Object;
 
 /// Below this size, a delta saves too little to be worth reading its base.
 pub const MIN_DELTA_SIZE: u64 = 32 << 10;
@@ -98,35 +91,4 @@ pub fn pending(transfers: &[Transfer]) -> Vec<&Transfer> {
 
 pub fn total_size(transfers: &[Transfer]) -> u64 {
     transfers.iter().map(|transfer| transfer.object.size).fold(0, u64::saturating_add)
-}
-
-/// Names each object that failed, says what was transferred and saved, and fails unless all went well.
-pub fn report(transfers: &[Transfer], direction: Direction, remote: &Remote, started: Instant) -> Result<()> {
-    let (mut transferred, mut bytes, mut not_needed, mut failed) = (0, 0, 0, 0);
-    for Transfer { object, path, outcome, .. } in transfers {
-        match outcome.get() {
-            Some(Outcome::Transferred) => (transferred, bytes) = (transferred + 1, bytes + object.size),
-            Some(Outcome::NotNeeded) => not_needed += 1,
-            Some(Outcome::Skipped(cause)) => warn(format!("skipped {path} ({}): {cause}", object.oid)),
-            Some(Outcome::Failed(cause)) => {
-                warn(format!("{path} ({}): {cause}", object.oid));
-                failed += 1;
-            }
-            None => failed += 1,
-        }
-    }
-    let verb = if direction == Direction::Upload { "Uploaded" } else { "Downloaded" };
-    let mut line = format!("{verb} {}", count(transferred, "LFS object"));
-    if transferred > 0 {
-        let (wire, seconds) = (remote.wire_bytes(), started.elapsed().as_secs_f64());
-        let saved = bytes.saturating_sub(wire);
-        line += &format!(" ({}) in {seconds:.1} s, with {} on the wire", HumanBytes(bytes), HumanBytes(wire));
-        line += &format!(" and {} ({}%) saved", HumanBytes(saved), u128::from(saved) * 100 / u128::from(bytes.max(1)));
-    }
-    if not_needed > 0 {
-        line += &format!("; {not_needed} {} there already", if not_needed == 1 { "was" } else { "were" });
-    }
-    tell(line);
-    ensure!(failed == 0, "{} could not be {}", count(failed, "LFS object"), verb.to_lowercase());
-    Ok(())
 }

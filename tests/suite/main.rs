@@ -31,5 +31,6 @@ mod shared_account;
 mod shell;
 mod siblings;
 mod support;
+mod sync;
 mod tokens;
 mod upkeep;

@@ -12,7 +12,7 @@ const RULES: &str = "[repo \"game\"]\nadmin = alice\nwrite = bob, carol, contrib
 const NAMES: [&str; 6] = ["alice", "bob", "carol", "contrib", "reader", "stranger"];
 
 /// Runs a block of the manual, with this build and this checkout in place of the installed files.
-fn follow(host: &Host, page: &str, mark: &str) {
+pub fn follow(host: &Host, page: &str, mark: &str) {
     let block = documented(page, mark).replace("/usr/local/bin", bin().to_str().unwrap());
     host.sh(&block.replace("contrib/", &format!("{}/", project("contrib").display()))).ok();
 }

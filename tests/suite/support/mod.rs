@@ -7,6 +7,7 @@ mod http;
 mod person;
 mod process;
 mod proxy;
+mod relay;
 mod s3;
 mod wire;
 
@@ -24,6 +25,7 @@ pub use http::*;
 pub use person::*;
 pub use process::*;
 pub use proxy::*;
+pub use relay::*;
 pub use s3::*;
 pub use wire::*;
 

@@ -51,10 +51,13 @@ impl Person {
 
     /// Makes `server` the name of this sshd.
     pub fn via(self, sshd: &Daemon) -> Self {
+        self.via_port(sshd.port)
+    }
+
+    pub fn via_port(self, port: u16) -> Self {
         let config = format!(
-            "Host server\nHostName 127.0.0.1\nPort {}\nUser {}\nIdentityFile {}/key\nIdentitiesOnly yes\nBatchMode yes\n\
+            "Host server\nHostName 127.0.0.1\nPort {port}\nUser {}\nIdentityFile {}/key\nIdentitiesOnly yes\nBatchMode yes\n\
              StrictHostKeyChecking no\nUserKnownHostsFile /dev/null\nLogLevel ERROR\nKexAlgorithms curve25519-sha256\n",
-            sshd.port,
             account(),
             self.home.display()
         );

@@ -1,0 +1,103 @@
+//! Every kind of shell in front of our server, and another server.
+
+use super::*;
+use crate::shared_account::{follow, gitolite};
+
+/// The writer pushes two versions, and the reader gets both and may push nothing.
+fn push_clone_and_pull(writer: &Person, reader: &Person, url: &str) {
+    let first = bytes(1, 2 << 20);
+    writer.start(url);
+    writer.sync("install").ok();
+    (0..120).for_each(|n| write(writer.work.join(format!("{n}.bin")), bytes(100 + n, 1000)));
+    writer.commit("a.bin", &first);
+    writer.push().ok().says("Uploaded 121 LFS objects");
+    reader.sync(&format!("clone {url} .")).ok().says("Downloaded 121 LFS objects");
+    writer.commit("a.bin", &edited(2, &first));
+    writer.push().ok().says("Uploaded 1 LFS object");
+    reader.git("pull").ok();
+    reader.has("a.bin", &edited(2, &first));
+    reader.is_clean();
+}
+
+fn may_not_push(reader: &Person) {
+    reader.commit("mine.bin", b"mine");
+    reader.sync("push").fails().says("may read");
+}
+
+#[test]
+fn it_works_under_git_lfs_shell() {
+    let host = Host::with("[repo \"game\"]\nwrite = alice\nread = bob");
+    let sshd = host.sshd("");
+    let [alice, bob, carol] = ["alice", "bob", "carol"].map(|name| {
+        let person = Person::new(&host, name).via(&sshd);
+        host.admin("user add").arg(name).arg(person.key_file()).ok();
+        person
+    });
+    write(host.authorized_keys(), host.admin("authorized-keys").ok().out);
+    push_clone_and_pull(&alice, &bob, "server:game");
+    may_not_push(&bob);
+    carol.start("server:game");
+    carol.commit("c.bin", b"c");
+    carol.sync("push").fails().says("does not exist");
+    assert_eq!(host.objects().len(), 122);
+}
+
+#[test]
+fn it_works_under_gitolite() {
+    let (host, [_, bob, _, contrib, reader, _]) = gitolite();
+    let sshd = host.sshd("");
+    let [bob, contrib, reader] = [bob, contrib, reader].map(|person| person.via(&sshd));
+    push_clone_and_pull(&bob, &reader, "server:game");
+    may_not_push(&reader);
+    contrib.sync("clone server:game .").ok();
+    contrib.commit("c.bin", b"c");
+    contrib.push().fails().says("may not write to 'refs/heads/main'");
+    contrib.git("push origin HEAD:refs/heads/contrib").ok();
+    assert!(host.object_file(b"c").exists());
+}
+
+#[test]
+fn it_works_under_git_shell() {
+    let host = Host::new();
+    follow(&host, "docs/hosting.md", "git-shell-commands");
+    let scene = Scene::on(host, "ForceCommand git shell -c \"$SSH_ORIGINAL_COMMAND\"");
+    push_clone_and_pull(&scene.alice, &scene.person("bob"), URL);
+}
+
+#[test]
+fn it_works_under_a_forges_shell() {
+    let host = Host::with("");
+    follow(&host, "docs/forges.md", "forge-rights");
+    let sshd = host.sshd("");
+    let [alice, bob] = ["alice", "bob"].map(|name| {
+        let person = Person::new(&host, name).via(&sshd);
+        person.authorize(&host, &format!("restrict,command=\"FORGE_ROOT=~/repos ~/forge/shell {name}\""));
+        person
+    });
+    push_clone_and_pull(&alice, &bob, "server:game.git");
+    may_not_push(&bob);
+}
+
+#[test]
+fn it_works_against_scutiger() {
+    let peer = std::env::var("TEST_SCUTIGER").expect("contrib/test sets TEST_SCUTIGER");
+    let scene = Scene::on(Host::new(), &format!("ForceCommand PATH={peer}:$PATH; eval \"$SSH_ORIGINAL_COMMAND\""));
+    push_clone_and_pull(&scene.alice, &scene.person("bob"), URL);
+    assert_eq!(oids_in(&scene.host.repo), scene.alice.oids());
+    assert!(!scene.host.repo.join("lfs/host").exists(), "our server has run");
+}
+
+#[test]
+fn a_server_that_offers_only_http_gets_git_lfs() {
+    let host = Host::with("");
+    let _server = host.serve("");
+    let refusing =
+        "ForceCommand case $SSH_ORIGINAL_COMMAND in git-lfs-transfer*) exit 127;; esac; eval \"$SSH_ORIGINAL_COMMAND\"";
+    let scene = Scene::on(host, refusing);
+    scene.alice.commit("a.bin", b"a");
+    scene.alice.sync_push().says("running git-lfs");
+    let bob = scene.person("bob");
+    bob.sync(&format!("clone {URL} .")).ok().says("running git-lfs");
+    bob.has("a.bin", b"a");
+    bob.git("config --get-regexp standalone").fails();
+}
