@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
+use axum::http::header;
 use axum::response::Response;
 use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
@@ -91,26 +92,28 @@ pub fn answer(mut call: Call) -> Result<Response> {
     let request: Request = call.json()?;
     if request.objects.0.len() > service::MAX_BATCH {
         return Err(service::too_many_objects());
-    } else if request
-        .transfers
-        .is_some_and(|Capped(names)| !names.is_empty() && !names.iter().any(|name| name == "basic"))
-    {
-        return Err(Error::invalid("this server has only the basic transfer, which the request does not offer"));
     }
+    let transfer = choose_transfer(&request)?;
     let algorithm = service::check_hash_algorithm(request.hash_algo.as_deref());
     let parsed: Vec<_> =
         request.objects.0.iter().map(|object| algorithm.clone().and_then(|()| object.parse())).collect();
     let valid: Vec<_> = parsed.iter().flatten().copied().collect();
     let actions = call.session.batch(request.operation, ref_name(request.on_ref.as_ref()), &valid)?;
     let batch_time = total_transfer_time(&valid, &actions);
+    let is_git_lfs = call.header(header::USER_AGENT).is_some_and(|agent| agent.starts_with("git-lfs/"));
     let mut actions = actions.into_iter();
-    let outcomes: Vec<_> = (parsed.into_iter())
+    let outcomes: Vec<Result<Links>> = (parsed.into_iter())
         .map(|object| {
             let object = object?;
             let action = actions.next().expect("one action for each valid object")?;
             // The client picks the order, so any object may have to wait for all the others.
             let wait = batch_time.saturating_sub(service::transfer_time(object));
-            links(&call, object, action, wait)
+            let mut links = links(&call, object, action, wait)?;
+            // An upload is checked as it arrives, so this round trip is only for clients that may rely on it.
+            if is_git_lfs {
+                links.remove("verify");
+            }
+            Ok(links)
         })
         .collect();
 
@@ -128,7 +131,19 @@ pub fn answer(mut call: Call) -> Result<Response> {
         error: outcome.as_ref().err().map(|error| json!({"code": error.status.code(), "message": error.message})),
         actions: outcome.unwrap_or_default(),
     });
-    Ok(reply::json(200, &Reply { transfer: "basic", hash_algo: "sha256", objects: objects.collect() }))
+    Ok(reply::json(200, &Reply { transfer, hash_algo: "sha256", objects: objects.collect() }))
+}
+
+fn choose_transfer(request: &Request) -> Result<&'static str> {
+    let offered = request.transfers.as_ref().map_or(&[][..], |Capped(names)| names);
+    let offers = |transfer: &str| offered.iter().any(|name| name == transfer);
+    if request.operation == Direction::Upload && offers("tus") {
+        Ok("tus")
+    } else if offered.is_empty() || offers("basic") {
+        Ok("basic")
+    } else {
+        Err(Error::invalid("this server has the basic transfer, and tus for uploads, but the request offers neither"))
+    }
 }
 
 fn total_transfer_time(objects: &[Object], actions: &[Result<Action>]) -> Duration {

@@ -15,6 +15,7 @@ mod reply;
 mod routes;
 mod server;
 mod socket;
+mod tus;
 
 use std::fmt::Display;
 use std::io::{self, Write};

@@ -13,7 +13,7 @@ use axum::routing::get;
 use super::call::{Call, Media, Trace};
 use super::limit::Limit;
 use super::socket::Pieces;
-use super::{batch, earlier, locks, log, objects, operation, reply};
+use super::{batch, earlier, locks, log, objects, operation, reply, tus};
 use crate::access::Scope;
 use crate::config::Config;
 use crate::protocol::Status;
@@ -71,6 +71,8 @@ fn route(call: Call, (method, path): &(Method, String)) -> Result<Response> {
         ("POST", ["objects", "batch"]) => batch::answer(call.api()?),
         ("POST", ["objects", "verify"]) => objects::verify(call),
         ("POST", ["objects"]) => earlier::start_upload(call.api()?),
+        ("HEAD", ["objects", oid]) if call.header(tus::RESUMABLE).is_some() => tus::head(&call, oid),
+        ("PATCH", ["objects", oid]) => tus::patch(call, oid),
         ("GET" | "HEAD", ["objects", oid]) => match call.media() {
             Media::Framed => earlier::framed_download(call, oid),
             Media::Metadata => earlier::metadata(&call, oid),

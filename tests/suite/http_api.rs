@@ -28,7 +28,7 @@ fn a_batch_gives_actions_for_what_is_to_do_and_an_error_for_each_bad_object() {
         {"oid": oid(b"x"), "size": "1"}, {"size": 1}, described(&[0; 11]), {"oid": oid(b"here"), "size": 5},
     ]);
     let brief = |operation: &str| {
-        let request = json!({"operation": operation, "transfers": ["tus", "basic"], "ref": null, "hash_algo": "sha256", "objects": objects});
+        let request = json!({"operation": operation, "transfers": ["ssh", "basic"], "ref": null, "hash_algo": "sha256", "objects": objects});
         let answer = api.post("/objects/batch", request).is(200);
         assert_eq!((answer.header("content-type"), &answer.json()["transfer"]), (Some(LFS_JSON), &json!("basic")));
         let one = |(object, sent): (&Value, &Value)| {
@@ -57,7 +57,7 @@ fn a_batch_that_cannot_be_served_fails_whole() {
     batch(json!({"operation": "upload", "objects": [{"oid": "1", "size": 1}]})).is(422).says("bad oid");
     batch(json!({"operation": "upload", "objects": one, "hash_algo": "md5"})).is(422).says("hash algorithm");
     batch(json!({"operation": "download", "objects": one, "hash_algo": "md5"})).is(200).says("\"code\":409");
-    batch(json!({"operation": "upload", "objects": one, "transfers": ["tus"]})).is(422).says("basic");
+    batch(json!({"operation": "upload", "objects": one, "transfers": ["ssh"]})).is(422).says("basic");
     batch(json!({"operation": "upload", "objects": [{"oid": oid(b"x"), "size": i64::MAX}]})).is(413);
     batch(json!({"operation": "upload", "objects": [{"oid": oid(b"x"), "size": 1_u64 << 58}]})).is(507);
     batch(json!({"operation": "delete", "objects": []})).is(400).says("delete");

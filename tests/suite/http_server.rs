@@ -42,7 +42,7 @@ fn stock_git_lfs_works_through(host: &Host, server: &Daemon) {
     bob.git("lfs unlock --force 1.bin").fails().says("locked by alice");
     alice.git("lfs unlock 1.bin").ok();
     bob.push().ok();
-    assert_eq!(server.log().matches("/objects/verify 200").count(), 112);
+    assert_eq!(server.log().lacks("/objects/verify").matches(" PUT ").count(), 112);
 }
 
 #[test]

@@ -33,4 +33,5 @@ mod siblings;
 mod support;
 mod sync;
 mod tokens;
+mod tus;
 mod upkeep;

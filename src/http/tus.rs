@@ -1,0 +1,65 @@
+//! Resumable uploads with the core of the tus protocol, version 1.0.0: `HEAD` and `PATCH objects/OID`.
+
+use axum::body::Body;
+use axum::http::HeaderName;
+use axum::response::Response;
+
+use super::call::Call;
+use super::{objects, reply};
+use crate::object::Object;
+use crate::protocol::Status;
+use crate::service::{Detail, Error, Result};
+use crate::text::decimal;
+
+pub const RESUMABLE: HeaderName = HeaderName::from_static("tus-resumable");
+const OFFSET: HeaderName = HeaderName::from_static("upload-offset");
+const VERSION: &str = "1.0.0";
+
+/// Only the token of a batch's upload action knows the object's size.
+fn object(call: &Call, oid: &str) -> Result<Object> {
+    if call.header(RESUMABLE) != Some(VERSION) {
+        return Err(Error::bad_request(format!("this request needs the header Tus-Resumable: {VERSION}")));
+    }
+    match objects::writable(call, oid)? {
+        (oid, Some(size)) => Ok(Object { oid, size }),
+        _ => Err(Error::new(Status::LengthRequired, "a tus upload needs the token of a batch's upload action")),
+    }
+}
+
+/// A client takes an offset that equals the size for a stored object, so only a stored object has one.
+fn current_offset(call: &Call, object: Object) -> Result<u64> {
+    if call.session.size(object.oid, Some(object.size)).is_ok() {
+        return Ok(object.size);
+    }
+    Ok(call.session.resume_offsets([object].into_iter())?.remove(&object).unwrap_or(0))
+}
+
+fn reply_with_offset(status: u16, object: Object, offset: u64) -> Response {
+    let headers = [
+        ("tus-resumable", VERSION),
+        ("upload-offset", &offset.to_string()),
+        ("upload-length", &object.size.to_string()),
+        ("cache-control", "no-store"),
+    ];
+    reply::new(status, &headers, Body::empty())
+}
+
+pub fn head(call: &Call, oid: &str) -> Result<Response> {
+    let object = object(call, oid)?;
+    Ok(reply_with_offset(200, object, current_offset(call, object)?))
+}
+
+pub fn patch(mut call: Call, oid: &str) -> Result<Response> {
+    let object = object(&call, oid)?;
+    let offset = call.header(OFFSET).and_then(decimal);
+    let offset =
+        offset.ok_or_else(|| Error::bad_request("this request needs the header Upload-Offset, with a number"))?;
+    match call.session.put_resumable(object, offset, &mut call.body) {
+        Ok(()) => Ok(reply_with_offset(204, object, object.size)),
+        // A client may send an object in several requests.
+        Err(error) if matches!(error.detail.as_deref(), Some(Detail::Incomplete)) => {
+            Ok(reply_with_offset(204, object, current_offset(&call, object)?))
+        }
+        Err(error) => Err(objects::mismatch_as_conflict(error)),
+    }
+}
