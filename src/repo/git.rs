@@ -79,10 +79,10 @@ impl Git {
         if warnings_count
             && let Some(first) = String::from_utf8_lossy(&warnings).lines().find(|line| !is_harmless(line))
         {
-            bail!("git {} failed: {first}", args[0]);
+            bail!("git {} failed: {first}", name(args));
         }
         let value = outcome?;
-        ensure!(status.success(), "git {} failed with {status}", args[0]);
+        ensure!(status.success(), "git {} failed with {status}", name(args));
         Ok(value)
     }
 
@@ -90,11 +90,18 @@ impl Git {
         self.stream(args, input, |output| Ok(std::io::read_to_string(output)?))
     }
 
+    /// For output with names in it, which git does not force to be UTF-8.
+    pub fn lossy_output(&self, args: &[&str]) -> Result<String> {
+        let mut bytes = Vec::new();
+        self.stream(args, "", |output| Ok(output.read_to_end(&mut bytes)?))?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
     /// For a question that git answers with the exit code 1 for no.
     pub fn ask(&self, args: &[&str]) -> Result<Option<String>> {
         let output = self.command(args).stdin(Stdio::null()).output().context("cannot start git")?;
         let answered = matches!(output.status.code(), Some(0 | 1));
-        ensure!(answered, "git {} failed: {}", args[0], String::from_utf8_lossy(&output.stderr).trim());
+        ensure!(answered, "git {} failed: {}", name(args), String::from_utf8_lossy(&output.stderr).trim());
         Ok(output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned()))
     }
 
@@ -112,6 +119,11 @@ impl Git {
         };
         Ok((!holds_it).then_some(last))
     }
+}
+
+/// The subcommand among the arguments.
+fn name<'a>(args: &[&'a str]) -> &'a str {
+    args.iter().find(|arg| !arg.starts_with('-')).unwrap_or(&"")
 }
 
 /// git without the variables that would point it at another repository, or make it print traces.

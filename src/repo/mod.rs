@@ -1,6 +1,7 @@
 //! Git repositories: finding one from the path that a client sent, and reading its history and pointers with git.
 
 mod blobs;
+pub mod file_history;
 pub mod git;
 #[cfg(server)]
 mod git_dir;

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use unicode_normalization::UnicodeNormalization;
 
+use crate::repo::file_history::NameTest;
 use crate::text::quoted;
 
 const MAX_BYTES: usize = 4096;
@@ -35,6 +36,19 @@ impl LockPath {
     /// Equal for two paths that name one file. Windows and macOS open the same file under all these spellings.
     pub fn key(&self, ignore_case: bool) -> String {
         if self.0.contains('\\') { self.with_slashes().folded(ignore_case) } else { self.folded(ignore_case) }
+    }
+
+    /// For each part of the path, a test of whether a name in a git tree is a spelling of that part.
+    pub fn name_tests(&self, ignore_case: bool) -> Vec<NameTest<'static>> {
+        let test_for = |part: &str| -> NameTest<'static> {
+            let part = part.to_owned();
+            Box::new(move |name| match (name.is_ascii(), ignore_case) {
+                (true, true) => name.eq_ignore_ascii_case(part.as_bytes()),
+                (true, false) => name == part.as_bytes(),
+                (false, _) => Self::from_git(name).is_some_and(|name| name.folded(ignore_case) == part),
+            })
+        };
+        self.key(ignore_case).split('/').map(test_for).collect()
     }
 
     /// Like `key`, but with the separators as they are.
