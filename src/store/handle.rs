@@ -1,7 +1,12 @@
 //! The store as the layers above see it, whichever back end it has.
 
+use std::sync::Arc;
+
 use super::backend::{Backend, Objects, OperationGuard, OperationLock, retry_while_locked};
 use super::base;
+use super::disk::Disk;
+use super::disk::receipts::Receipts;
+use super::disk::warnings::Warnings;
 use super::entry::{Area, Entry};
 use super::error::{Error, Result};
 use super::locks::Locks;
@@ -11,13 +16,15 @@ use crate::object::{Object, Oid};
 use crate::protocol::{Base, verify};
 
 pub struct Store {
-    backend: Box<dyn Backend>,
+    backend: Arc<dyn Backend>,
+    /// The repository's directory on this host, which holds some things even if the objects are in S3.
+    disk: Arc<Disk>,
     ignore_case: bool,
 }
 
 impl Store {
-    pub(super) fn new(backend: Box<dyn Backend>, config: &Config) -> Self {
-        Self { backend, ignore_case: config.locks.ignore_case }
+    pub(super) fn new(backend: Arc<dyn Backend>, disk: Arc<Disk>, config: &Config) -> Self {
+        Self { backend, disk, ignore_case: config.locks.ignore_case }
     }
 
     pub fn objects(&self) -> &dyn Objects {
@@ -26,6 +33,14 @@ impl Store {
 
     pub fn locks(&self) -> Locks<'_> {
         Locks::new(&*self.backend, self.ignore_case)
+    }
+
+    pub fn receipts(&self) -> Receipts<'_> {
+        Receipts(&self.disk)
+    }
+
+    pub fn warnings(&self) -> Warnings<'_> {
+        Warnings(&self.disk)
     }
 
     pub fn operation_lock(&self) -> &dyn OperationLock {

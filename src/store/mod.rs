@@ -22,6 +22,7 @@ pub mod s3;
 pub mod shard;
 
 pub use backend::{Location, OperationGuard, Resume};
+pub use disk::receipts::{Holdings, Receipt};
 pub use entry::{Area, Content, Entry, Reader, explain_short_read};
 pub use error::{Error, Result};
 pub use handle::{Integrity, Store};

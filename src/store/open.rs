@@ -1,5 +1,7 @@
 //! Choosing between the disk and S3.
 
+use std::sync::Arc;
+
 use super::disk::Disk;
 use super::error::Result;
 use super::handle::Store;
@@ -10,15 +12,15 @@ use crate::repo::{Repo, Root};
 
 /// Opens a repository's store. This writes nothing, so it works on a read-only repository too.
 pub fn open(config: &Config, root: &Root, repo: &Repo) -> Result<Store> {
-    let disk = Disk::open(repo, &config.storage)?;
+    let disk = Arc::new(Disk::open(repo, &config.storage)?);
     #[cfg(feature = "s3")]
     if let Some(in_s3) = s3::open_if_active(config, root, repo, &disk)? {
-        return Ok(Store::new(Box::new(in_s3), config));
+        return Ok(Store::new(Arc::new(in_s3), disk, config));
     }
     #[cfg(not(feature = "s3"))]
     if config.storage.url.is_some() {
         return Err(super::error::Error::built_without_s3());
     }
     disk.check_location()?;
-    Ok(Store::new(Box::new(disk), config))
+    Ok(Store::new(disk.clone(), disk, config))
 }

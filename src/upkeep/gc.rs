@@ -61,6 +61,7 @@ pub fn run(
     }
     let (objects, trash) = (store.entries(Area::Objects)?, store.entries(Area::Trash)?);
     if objects.is_empty() && trash.is_empty() {
+        prune_receipts(store, options.mode)?;
         return Ok(Changes::default());
     }
 
@@ -97,7 +98,19 @@ pub fn run(
     }
     // No writer looks into the trash, so this needs no lock.
     store.delete(&changes.deleted, Area::Trash)?;
+    prune_receipts(store, options.mode)?;
     Ok(changes)
+}
+
+/// The receipts of an object in the trash stay, because it may come back.
+fn prune_receipts(store: &Store, mode: Mode) -> Result<()> {
+    if mode == Mode::DryRun {
+        return Ok(());
+    }
+    Ok(store.receipts().prune(|| {
+        let entries = [store.entries(Area::Objects)?, store.entries(Area::Trash)?].concat();
+        Ok(entries.iter().map(|entry| entry.oid).collect())
+    })?)
 }
 
 /// The objects that any pointer in this repository's object database refers to, reachable or not.

@@ -3,9 +3,12 @@
 use std::fs;
 use std::path::Path;
 
+use sha2::{Digest, Sha256};
+
 use crate::object::Oid;
 use crate::store::entry::{Area, Entry};
 use crate::store::error::{Error, Result};
+use crate::text::hex;
 
 pub const OBJECTS: &str = "lfs/objects";
 pub const FORMAT_FILE: &str = "lfs/host/format";
@@ -15,6 +18,8 @@ pub const LOCKS: &str = "lfs/host/locks";
 /// Temporary files.
 pub const UPLOADS: &str = "lfs/host/uploads";
 pub const PARTIAL_UPLOADS: &str = "lfs/host/partial";
+pub const RECEIPTS: &str = "lfs/host/receipts";
+pub const WARNINGS: &str = "lfs/host/warnings";
 /// An empty file whose flock lets one writer at a time change the file locks or the operation record.
 pub const MUTEX: &str = "lfs/host/flock";
 /// An empty file whose flock keeps writers and the steps of an operation apart.
@@ -28,6 +33,11 @@ pub fn object_path(oid: Oid) -> String {
 
 pub fn entry_path(area: Area, entry: &Entry) -> String {
     format!("lfs/{}", area.path(entry))
+}
+
+/// A name that is safe in any file system, for text such as a user's name.
+pub fn file_name_for(text: &str) -> String {
+    hex(&Sha256::digest(text)[..16])
 }
 
 pub fn parent(path: &str) -> &str {

@@ -11,7 +11,9 @@ mod locks;
 mod objects;
 mod operation;
 pub mod partial;
+pub mod receipts;
 mod upkeep;
+pub mod warnings;
 mod writer;
 
 pub use handle::Disk;

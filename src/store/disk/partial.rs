@@ -14,15 +14,14 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use jiff::Timestamp;
-use sha2::{Digest, Sha256};
 use tempfile::{NamedTempFile, TempPath};
 
 use super::handle::Disk;
-use super::layout::PARTIAL_UPLOADS;
+use super::layout::{PARTIAL_UPLOADS, file_name_for};
 use crate::object::Oid;
 use crate::store::backend::Resume;
 use crate::store::error::{Error, Result};
-use crate::text::{hex, random_hex};
+use crate::text::random_hex;
 
 /// How long a partial upload is kept after its last byte.
 const LIFETIME: Duration = Duration::from_hours(24);
@@ -36,7 +35,7 @@ struct Partial {
 }
 
 fn user_prefix(user: &str) -> String {
-    format!("{}-", hex(&Sha256::digest(user)[..16]))
+    format!("{}-", file_name_for(user))
 }
 
 fn list(disk: &Disk) -> Result<Vec<Partial>> {

@@ -86,6 +86,12 @@ impl Writer {
         Ok(UnsyncedParent(Some(parent(directory))))
     }
 
+    /// Creates a directory in `lfs/host` whose content need not survive a crash.
+    pub fn create_disposable_directory(&self, directory: &str) -> Result<()> {
+        self.create_one(&self.git_dir.join(directory))
+            .map_err(|error| explain(&self.git_dir, "make", directory, &error))
+    }
+
     pub fn sync_parent(&self, UnsyncedParent(parent): UnsyncedParent<'_>) -> Result<()> {
         parent.map_or(Ok(()), |parent| self.sync_directory(parent))
     }

@@ -4,6 +4,8 @@
 
 use std::mem;
 
+use std::sync::Arc;
+
 use super::handle::S3;
 use super::placement::{configured_url, data_is_under_another_url, has_data};
 use super::state::{State, data_has_vanished};
@@ -26,7 +28,7 @@ pub struct Migration {
 impl Migration {
     /// Opens both stores. Returns `None` if the data is wanted on disk and has never been anywhere else.
     pub fn open(config: &Config, root: &Root, repo: &Repo, to: Location) -> Result<Option<Self>> {
-        let disk = Disk::open(repo, &config.storage)?;
+        let disk = Arc::new(Disk::open(repo, &config.storage)?);
         let url = match (to, configured_url(config, root, repo)?, disk.location()?) {
             (Location::S3, Some(configured), Some(recorded)) if configured != recorded => {
                 return Err(data_is_under_another_url());
@@ -37,7 +39,8 @@ impl Migration {
         };
         let shares_its_keys = belongs_to_another_repository(&url, config, root, repo);
         let s3 = S3::at(url, config, repo)?;
-        let (on_disk, in_s3) = (Store::new(Box::new(disk), config), Store::new(Box::new(s3.clone()), config));
+        let on_disk = Store::new(disk.clone(), disk.clone(), config);
+        let in_s3 = Store::new(Arc::new(s3.clone()), disk, config);
         Ok(Some(Self { on_disk, in_s3, s3, to, shares_its_keys }))
     }
 
