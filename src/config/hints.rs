@@ -19,7 +19,7 @@ const KEYS: [(&str, &[&str]); 9] = [
         "storage",
         &["fsync", "maxObjectSize", "minFree", "url", "credentialsFile", "instanceCredentials", "redirect", "timeout"],
     ),
-    ("locks", &["ignoreCase", "releaseOnPush"]),
+    ("locks", &["ignoreCase", "releaseOnPush", "stale", "branches"]),
     ("ssh", &["transfer"]),
     (
         "http",

@@ -141,11 +141,30 @@ impl Default for Storage {
 pub struct Locks {
     pub ignore_case: bool,
     pub release_on_push: bool,
+    pub stale: Stale,
+    /// Patterns for the branches on which a newer version makes a lock stale. None means all.
+    pub branches: Vec<String>,
+}
+
+/// What to do about a lock request from a user who lacks the newest version of the file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stale {
+    Allow,
+    Warn,
+    Refuse,
+}
+
+impl Locks {
+    /// As in a refspec, `*` also matches slashes.
+    pub fn counts_branch(&self, full_name: &str) -> bool {
+        let matches = |pattern: &String| gix_glob::wildmatch(pattern.as_str().into(), full_name.into(), Mode::empty());
+        self.branches.is_empty() || self.branches.iter().any(matches)
+    }
 }
 
 impl Default for Locks {
     fn default() -> Self {
-        Self { ignore_case: true, release_on_push: false }
+        Self { ignore_case: true, release_on_push: false, stale: Stale::Allow, branches: Vec::new() }
     }
 }
 

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::hints::{self, CURLY_QUOTES, NOT_UTF8, USE_STRAIGHT_QUOTES};
 use super::syntax::{self, Entry, Section, Swallowed};
-use super::{Config, Grant, Role, Rule, Who, doubts, keys, lenient, values};
+use super::{Config, Grant, Role, Rule, Stale, Who, doubts, keys, lenient, values};
 use crate::sys;
 use crate::text::{decimal, quoted};
 
@@ -101,6 +101,15 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         ("storage", "timeout") => storage.timeout = values::lifetime(text()?)?,
         ("locks", "ignorecase") => locks.ignore_case = flag()?,
         ("locks", "releaseonpush") => locks.release_on_push = flag()?,
+        ("locks", "stale") => {
+            locks.stale = match text()?.to_ascii_lowercase().as_str() {
+                "allow" => Stale::Allow,
+                "warn" => Stale::Warn,
+                "refuse" => Stale::Refuse,
+                other => bail!("expected allow, warn or refuse, not {}", quoted(other)),
+            };
+        }
+        ("locks", "branches") => locks.branches.extend(values::list(text()?).map(values::full_ref)),
         ("ssh", "transfer") => config.decline_transfer = !flag()?,
         ("http", "url") => http.url = Some(values::http_url(text()?)?),
         ("http", "listen") => {

@@ -42,6 +42,7 @@ pub fn start_upload(mut call: Call) -> Result<Response> {
 pub fn framed_download(call: Call, oid: &str) -> Result<Response> {
     let (oid, expected) = objects::readable(&call, oid)?;
     let content = call.session.get(oid, expected, 0)?;
+    objects::note_download(&call, oid);
     let mark = format!("git-media.{}", random_hex::<30>());
     let line = format!("--{mark}\n");
     let (media_type, length) = (format!("application/vnd.git-media; header={mark}"), line.len() as u64 + content.size);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use axum::body::Body;
-use axum::http::header;
+use axum::http::{Method, header};
 use axum::response::Response;
 
 use super::batch::Described;
@@ -59,6 +59,7 @@ pub fn download(call: Call, oid: &str) -> Result<Response> {
     }
     let offset = range.as_ref().map_or(0, |range| range.start);
     let content = call.session.get(oid, expected, offset).map_err(mismatch_as_conflict)?;
+    note_download(&call, oid);
     let place = range.as_ref().map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, content.size));
     let range = range.unwrap_or(0..content.size);
     let (tag, length) = (format!("\"{oid}\""), (range.end - range.start).to_string());
@@ -74,6 +75,12 @@ pub fn download(call: Call, oid: &str) -> Result<Response> {
         &headers,
         body::outgoing(call, String::new(), content.reader, range),
     ))
+}
+
+pub fn note_download(call: &Call, oid: Oid) {
+    if call.head.method == Method::GET {
+        call.session.note_download(oid);
+    }
 }
 
 /// One range of bytes; empty, and ending at `size`, if it lies outside. HTTP lets a server ignore all else.

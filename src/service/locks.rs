@@ -4,7 +4,8 @@ use serde_json::json;
 
 use super::error::{Detail, Error, Result};
 use super::session::Session;
-use crate::config::{Role, values};
+use super::stale::{Decision, LockRequest, history_is_unreadable};
+use crate::config::{Role, Stale, values};
 use crate::protocol::Status;
 use crate::store::{Lock, LockId, LockPath, Page, Query};
 use crate::text::{decimal, is_hex, quoted};
@@ -50,19 +51,42 @@ impl ListRequest<'_> {
 impl Session {
     /// If the client names the `commit` that it has, that commit must include the last change to the file.
     pub fn lock(&self, path: &str, on_ref: Option<&str>, commit: Option<&str>) -> Result<Lock> {
-        let path = LockPath::parse(path).map_err(Error::bad_request)?;
-        self.audited("lock", json!({"path": path}), |fields| {
+        let request = LockRequest { path: LockPath::parse(path).map_err(Error::bad_request)?, on_ref, commit };
+        self.audited("lock", json!({"path": request.path}), |fields| {
             self.may_write_ref(on_ref)?;
             if let Some(commit) = commit {
-                self.check_commit(&path.with_slashes(), on_ref, commit)?;
+                self.check_commit(&request.path.with_slashes(), on_ref, commit)?;
             }
-            let lock = Lock::new(path, self.user(), commit.map(str::to_owned));
-            if let Some(holder) = self.store()?.locks().insert(&lock)? {
-                return Err(Error::new(Status::Conflict, held_by(&holder)).with(Detail::Lock(holder)));
+            if self.config.locks.stale != Stale::Allow {
+                // To pull would not help a user whose file is locked by someone else.
+                self.check_unlocked(&request.path)?;
+            }
+            let decision = self.enforce_freshness(&request, fields)?;
+
+            let locks = self.store()?.locks();
+            let lock = Lock::new(request.path.clone(), self.user(), commit.map(str::to_owned));
+            if let Some(holder) = locks.insert(&lock)? {
+                return Err(conflict(holder));
+            }
+            if let Err(refusal) = self.confirm_freshness(&request, &decision, fields) {
+                locks.remove(&lock)?;
+                return Err(refusal);
             }
             fields["id"] = json!(lock.id);
             Ok(lock)
         })
+    }
+
+    /// What a lock request would get. This changes nothing.
+    pub fn try_lock(&self, request: &LockRequest<'_>) -> Result<Decision> {
+        self.may_write_ref(request.on_ref)?;
+        self.check_unlocked(&request.path)?;
+        self.decide_staleness(request)
+    }
+
+    fn check_unlocked(&self, path: &LockPath) -> Result<()> {
+        let query = Query { path: Some(path.clone()), ..Query::default() };
+        self.store()?.locks().list(&query)?.locks.pop().map_or(Ok(()), |holder| Err(conflict(holder)))
     }
 
     fn check_commit(&self, path: &LockPath, on_ref: Option<&str>, commit: &str) -> Result<()> {
@@ -78,10 +102,9 @@ impl Session {
                 let message = format!("'{path}' was changed in {needed}, which {commit} lacks; pull before you lock");
                 Err(Error::bad_request(message).with(Detail::CommitNeeded(needed)))
             }
-            // git's own words may hold paths of the server.
-            Err(_) => {
-                Err(Error::fault("git cannot read the history on the server; its administrator can run git fsck"))
-            }
+            // The check for stale locks will meet the same failure, and knows what to make of it.
+            Err(_) if self.config.locks.stale != Stale::Allow => Ok(()),
+            Err(_) => Err(history_is_unreadable()),
         }
     }
 
@@ -121,6 +144,10 @@ impl Session {
             Ok(())
         }
     }
+}
+
+fn conflict(holder: Lock) -> Error {
+    Error::new(Status::Conflict, held_by(&holder)).with(Detail::Lock(holder))
 }
 
 pub(super) fn held_by(lock: &Lock) -> String {

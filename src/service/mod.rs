@@ -1,7 +1,7 @@
 //! One authorized request, for every front end. A front end only translates, and each rule is written once, here.
 //!
 //! A [`Session`] is one user in one repository. Its requests are in `objects.rs`, `locks.rs`, `operation.rs` and
-//! `tokens.rs`. The check of a push is in `push/`.
+//! `tokens.rs`. The check of a push is in `push/`, and that of a stale lock in `stale/`.
 
 mod admission;
 mod auditing;
@@ -10,7 +10,9 @@ mod locks;
 mod objects;
 mod operation;
 pub mod push;
+mod receipts;
 mod session;
+mod stale;
 mod tokens;
 
 pub use auditing::record_refusal;
@@ -18,4 +20,5 @@ pub use error::{Detail, Error, Result};
 pub use locks::{ListRequest, OthersLocks};
 pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
 pub use session::Session;
+pub use stale::{Decision, LockRequest};
 pub use tokens::{Link, api_url, transfer_time};

@@ -10,7 +10,7 @@ use super::session::Session;
 use crate::access::Direction;
 use crate::object::{Object, Oid};
 use crate::protocol::{Base, Status};
-use crate::store::{Content, Entry, Resume};
+use crate::store::{Content, Entry, Receipt, Resume, Store};
 use crate::text::{decimal, quoted};
 
 /// git-lfs sends 100 at a time unless it is told otherwise.
@@ -84,6 +84,12 @@ impl Session {
             });
         }
         self.check_room(&to_upload)?;
+        if self.keeps_receipts() {
+            // Whoever offers an object has it, or at least has a commit that points to it.
+            let stored = objects.iter().zip(&answers).filter(|(_, answer)| matches!(answer, Ok(Action::Nothing)));
+            let oids: Vec<Oid> = stored.map(|(object, _)| object.oid).collect();
+            self.store()?.receipts().record(self.user(), Receipt::Had, &oids);
+        }
         Ok(answers)
     }
 
@@ -112,22 +118,36 @@ impl Session {
 
     /// A put names no ref and need not follow a batch, so any writer may send one.
     pub fn put(&self, object: Object, body: &mut dyn Read) -> Result<()> {
-        self.audited("upload", json!(object), |_| {
-            self.may_write()?;
-            self.check_size(object)?;
-            Ok(self.store()?.objects().put(object, body)?)
-        })
+        self.upload(object, |store| Ok(store.objects().put(object, body)?))
     }
 
     /// Like `put`, but `body` starts at `offset`, and what arrives is kept if it breaks off.
     pub fn put_resumable(&self, object: Object, offset: u64, body: &mut dyn Read) -> Result<()> {
-        self.audited("upload", json!(object), |_| {
-            self.may_write()?;
-            self.check_size(object)?;
+        self.upload(object, |store| {
             if offset > object.size {
                 return Err(Error::bad_request(format!("bad offset {offset}: the object has {} bytes", object.size)));
             }
-            Ok(self.store()?.objects().put_resumable(object, Resume { user: self.user(), offset }, body)?)
+            Ok(store.objects().put_resumable(object, Resume { user: self.user(), offset }, body)?)
+        })
+    }
+
+    /// What comes before and after every kind of put.
+    fn upload(&self, object: Object, put: impl FnOnce(&Store) -> Result<()>) -> Result<()> {
+        self.audited("upload", json!(object), |_| {
+            self.may_write()?;
+            self.check_size(object)?;
+            let store = self.store()?;
+            if !self.keeps_receipts() {
+                return put(store);
+            }
+            let was_stored = store.objects().stat(&[object.oid])?[0].is_some();
+            put(store)?;
+            if was_stored {
+                store.receipts().record(self.user(), Receipt::Uploaded, &[object.oid]);
+            } else {
+                store.receipts().record_first_upload(self.user(), object.oid);
+            }
+            Ok(())
         })
     }
 

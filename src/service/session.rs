@@ -1,6 +1,6 @@
 //! One user in one repository, and what their rights allow.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 
 use serde_json::Value;
 
@@ -25,12 +25,14 @@ pub struct Session {
     pub(super) rights: Rights,
     pub(super) direction: Direction,
     store: OnceLock<Store>,
+    /// A download that leaves no receipt needs to say so only once.
+    pub(super) has_stopped_tracking: Once,
 }
 
 impl Session {
     /// For a caller whose rights are already known.
     pub fn with_rights(config: Arc<Config>, caller: Caller, repo: Repo, rights: Rights, direction: Direction) -> Self {
-        Self { config, repo, caller, rights, direction, store: OnceLock::new() }
+        Self { config, repo, caller, rights, direction, store: OnceLock::new(), has_stopped_tracking: Once::new() }
     }
 
     pub fn user(&self) -> &str {

@@ -108,6 +108,7 @@ impl Session {
             && self.config.storage.redirect
             && let Some(href) = self.store()?.objects().signed_url(object.oid, signed_lifetime)?
         {
+            self.note_download(object.oid);
             return Ok(Link {
                 href,
                 header: LinkHeader { authorization: None },

@@ -179,6 +179,7 @@ impl Get {
             return Err(Error::bad_request(format!("bad offset {}: it is not inside the object", self.offset)));
         }
         let Content { size, mut reader } = session.get(self.oid, self.size, self.offset)?;
+        session.note_download(self.oid);
         let length = size.saturating_sub(self.offset);
         if self.fits_in_memory() {
             // Read now, a failure is still an ordinary reply, and several downloads from S3 can overlap.

@@ -1,0 +1,112 @@
+//! What `locks.stale` makes of a stale request.
+
+use serde_json::{Value, json};
+
+use super::check::{Check, LockRequest};
+use crate::config::{Role, Stale};
+use crate::repo::file_history::Branch;
+use crate::service::error::{Detail, Error, Result};
+use crate::service::session::Session;
+
+/// The outcome of the check, for a request that nothing else stands against.
+#[derive(Default)]
+pub struct Decision {
+    /// Is set unless the lock may be granted.
+    pub refusal: Option<Error>,
+    /// Why the request is stale, even if it is granted.
+    pub staleness: Option<String>,
+    /// Why git could not answer. This may name paths of the server, so it is not for the client.
+    pub failure: Option<String>,
+    /// Whether the same request would succeed if it were repeated within a minute.
+    pub may_insist: bool,
+    /// The branches that were judged.
+    branches: Vec<Branch>,
+}
+
+impl Session {
+    /// This changes nothing.
+    pub(in crate::service) fn decide_staleness(&self, request: &LockRequest<'_>) -> Result<Decision> {
+        let settings = &self.config.locks;
+        if settings.stale == Stale::Allow {
+            return Ok(Decision::default());
+        }
+        let (store, user) = (self.store()?, self.user());
+        let holdings = store.receipts().holdings(user);
+        let check = Check { git: self.repo.git(), settings, user, request, holdings };
+        let answer = check.git.branches().and_then(|branches| Ok((check.run(&branches)?, branches)));
+        let (staleness, branches) = match answer {
+            Ok((Some(staleness), branches)) => (staleness, branches),
+            Ok((None, branches)) => return Ok(Decision { branches, ..Decision::default() }),
+            Err(cause) => {
+                let refusal = (settings.stale == Stale::Refuse).then(history_is_unreadable);
+                return Ok(Decision { refusal, failure: Some(format!("{cause:#}")), ..Decision::default() });
+            }
+        };
+
+        let may_insist = settings.stale == Stale::Warn || self.rights.role == Role::Admin;
+        let is_insisting = may_insist && store.warnings().contains(&self.warning_key(request));
+        let advice = if may_insist { "; to take the lock anyway, repeat the command within a minute" } else { "" };
+        let refusal = Error::bad_request(format!("{}{advice}", staleness.message));
+        Ok(Decision {
+            refusal: (!is_insisting).then(|| refusal.with(Detail::CommitNeeded(staleness.commit))),
+            staleness: Some(staleness.message),
+            failure: None,
+            may_insist,
+            branches,
+        })
+    }
+
+    /// Fails if the request is stale and its user does not insist. `fields` gets what the audit log should know.
+    pub(in crate::service) fn enforce_freshness(
+        &self,
+        request: &LockRequest<'_>,
+        fields: &mut Value,
+    ) -> Result<Decision> {
+        let mut decision = self.decide_staleness(request)?;
+        fields["cause"] = json!(decision.failure);
+        if let Some(refusal) = decision.refusal.take() {
+            if !decision.may_insist {
+                return Err(refusal);
+            }
+            // A warning that cannot be remembered could never be overruled, so it must not stand in the way.
+            match self.store()?.warnings().remember(&self.warning_key(request)) {
+                Ok(()) => return Err(refusal),
+                Err(error) => fields["cause"] = json!(error.to_string()),
+            }
+        } else if decision.staleness.is_some() {
+            fields["insisted"] = json!(true);
+        }
+        fields["stale"] = json!(decision.staleness);
+        Ok(decision)
+    }
+
+    /// Checks again once the lock is held, if a push has come in between: another user may have taken the lock, pushed
+    /// and released it during the first check.
+    pub(in crate::service) fn confirm_freshness(
+        &self,
+        request: &LockRequest<'_>,
+        first: &Decision,
+        fields: &mut Value,
+    ) -> Result<()> {
+        if first.staleness.is_some() {
+            self.store()?.warnings().forget(&self.warning_key(request));
+        } else if self.config.locks.stale != Stale::Allow
+            && first.failure.is_none()
+            && self.repo.git().branches().ok().as_ref() != Some(&first.branches)
+        {
+            self.enforce_freshness(request, fields)?;
+        }
+        Ok(())
+    }
+
+    /// Is equal for two requests that count as the same.
+    fn warning_key(&self, request: &LockRequest<'_>) -> String {
+        let path = request.path.key(self.config.locks.ignore_case);
+        format!("{}\n{path}\n{}", self.user(), request.on_ref.unwrap_or_default())
+    }
+}
+
+/// git's own words may hold paths of the server.
+pub fn history_is_unreadable() -> Error {
+    Error::fault("git cannot read the history on the server; its administrator can run git fsck")
+}
