@@ -74,6 +74,10 @@ pub fn home() -> Option<PathBuf> {
     std::env::home_dir().filter(|home| home.is_absolute())
 }
 
+pub fn account_exists(name: &str) -> bool {
+    uzers::get_user_by_name(name).is_some()
+}
+
 pub fn home_of(uid: u32) -> Option<PathBuf> {
     uzers::get_user_by_uid(uid).map(|user| user.home_dir().to_owned())
 }

@@ -18,7 +18,7 @@ pub use token::{Claims, Scope, Signer};
 
 use crate::config::{Config, Role, values};
 pub use crate::object::Direction;
-use crate::repo::{Repo, RepoName};
+use crate::repo::{Repo, RepoName, Root};
 use crate::sys;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -87,5 +87,20 @@ pub fn rights(config: &Config, caller: &Caller, repo: &Repo, direction: Directio
     } else {
         let owns = || sys::is_root() || fs::metadata(&repo.dir).is_ok_and(|dir| dir.uid() == sys::uid());
         Ok(if caller.is_account() && owns() { Role::Admin } else { Role::Write }.into())
+    }
+}
+
+/// Whether a name, such as a lock's owner, is known to belong to nobody any more. Where another program knows the users,
+/// it can only be asked whether the name still has access to this repository. A forge's shell cannot be asked at all.
+pub fn is_former_user(config: &Config, root: &Root, repo: &Repo, name: &str) -> bool {
+    if let Root::Gitolite(_) = root {
+        gitolite::rights(name, &repo.name, Direction::Download).is_ok_and(|rights| rights.role == Role::None)
+    } else if !config.users.is_empty() {
+        !config.users.contains_key(name) && !sys::account_exists(name)
+    } else if let Some(program) = &config.access_command {
+        command::role(program, name, &repo.name).is_ok_and(|role| role == Role::None)
+    } else {
+        // Without any configuration, the users are the Unix accounts.
+        config.file.is_none() && !sys::account_exists(name)
     }
 }

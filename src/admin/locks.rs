@@ -1,12 +1,16 @@
-//! `locks list` and `locks release`.
+//! `locks list` and `locks release`. `lock_check.rs` has `locks check`.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use indicatif::HumanDuration;
 use jiff::Timestamp;
 use serde_json::json;
 
+use super::lock_check;
 use super::targets::{Report, Targets};
+use crate::access;
 use crate::config::{Config, values};
 use crate::store::{Lock, LockPath};
 use crate::text::quoted;
@@ -14,8 +18,10 @@ use crate::upkeep::{self, Repository};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// List file locks
+    /// List file locks, with their age, and mark those whose owner is no longer a user
     List(Targets),
+    /// Explain what a user's request for a lock would get, and why
+    Check(lock_check::Args),
     /// Release the file locks that match all that is given, or the operation lock
     Release(Release),
 }
@@ -47,9 +53,8 @@ pub struct Release {
 
 pub fn run(command: Command, config: Config) -> Result<()> {
     let args = match command {
-        Command::List(targets) => {
-            return targets.each(config, |repository| Ok(report("locks", "", repository.store()?.locks().all()?)));
-        }
+        Command::List(targets) => return targets.each(config, list),
+        Command::Check(args) => return lock_check::run(&args, config),
         Command::Release(args) => args,
     };
     let chosen = args.operation || !args.locks.is_empty() || args.owner.is_some() || args.older_than.is_some();
@@ -59,6 +64,29 @@ pub fn run(command: Command, config: Config) -> Result<()> {
         config,
         |repository| if args.operation { release_operation(repository) } else { release(repository, &args) },
     )
+}
+
+fn list(repository: &Repository<'_>) -> Result<Report> {
+    let mut report = Report { lines: Vec::new(), json: json!({}), sound: true };
+    let mut records = Vec::new();
+    let mut is_gone = HashMap::new();
+    for lock in sorted(repository.store()?.locks().all()?) {
+        let age = Duration::try_from(Timestamp::now().duration_since(lock.locked_at)).unwrap_or_default();
+        let ask = || access::is_former_user(repository.config, repository.root, &repository.repo, &lock.owner);
+        let owner_is_gone = *is_gone.entry(lock.owner.clone()).or_insert_with(ask);
+        let mark = if owner_is_gone { "; its owner is no longer a user" } else { "" };
+        report.lines.push(format!("{}  ({} old{mark})", describe(&lock), HumanDuration(age)));
+
+        let mut record = json!(lock);
+        record["age_seconds"] = json!(age.as_secs());
+        record["owner_gone"] = json!(owner_is_gone);
+        records.push(record);
+    }
+    if records.is_empty() {
+        report.lines.push("no locks".to_owned());
+    }
+    report.json["locks"] = json!(records);
+    Ok(report)
 }
 
 fn release(repository: &Repository<'_>, args: &Release) -> Result<Report> {
@@ -75,7 +103,12 @@ fn release(repository: &Repository<'_>, args: &Release) -> Result<Report> {
             && args.owner.as_ref().is_none_or(|owner| lock.owner == *owner)
             && args.older_than.is_none_or(|age| lock.locked_at <= Timestamp::now() - age)
     });
-    Ok(report("released", "released ", upkeep::locks::release(repository, &locks)?))
+    let released = sorted(upkeep::locks::release(repository, &locks)?);
+    let mut lines: Vec<String> = released.iter().map(|lock| format!("released {}", describe(lock))).collect();
+    if lines.is_empty() {
+        lines.push("released no locks".to_owned());
+    }
+    Ok(Report { lines, json: json!({"released": released}), sound: true })
 }
 
 fn release_operation(repository: &Repository<'_>) -> Result<Report> {
@@ -84,9 +117,11 @@ fn release_operation(repository: &Repository<'_>) -> Result<Report> {
     Ok(Report { lines: vec![line], json: json!({"operation": held.map(|operation| operation.to_json())}), sound: true })
 }
 
-fn report(key: &str, verb: &str, mut locks: Vec<Lock>) -> Report {
+fn sorted(mut locks: Vec<Lock>) -> Vec<Lock> {
     locks.sort_by_cached_key(|lock| lock.path.to_string());
-    let line = |Lock { id, path, owner, locked_at, .. }: &Lock| format!("{verb}{id}  {locked_at}  {owner}  {path}");
-    let lines = if locks.is_empty() { vec![format!("{verb}no locks")] } else { locks.iter().map(line).collect() };
-    Report { lines, json: json!({key: locks}), sound: true }
+    locks
+}
+
+fn describe(Lock { id, path, owner, locked_at, .. }: &Lock) -> String {
+    format!("{id}  {locked_at}  {owner}  {path}")
 }

@@ -7,6 +7,7 @@ mod gc;
 mod hook;
 mod hook_files;
 mod init;
+mod lock_check;
 mod locks;
 mod migrate;
 mod output;
@@ -43,7 +44,7 @@ pub enum Command {
     Hook(hook::Command),
     /// Show objects, bytes, locks and free space
     Status(targets::Targets),
-    /// List and release locks
+    /// List, check and release locks
     #[command(subcommand)]
     Locks(locks::Command),
     /// Hash all objects, and find pointers in history whose object is missing

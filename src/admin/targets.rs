@@ -37,11 +37,7 @@ impl Targets {
         if self.all {
             return root.list();
         }
-        let find = |given: &PathBuf| root.find(given).ok().or_else(|| at_path(&root, given));
-        self.repos
-            .iter()
-            .map(|given| find(given).with_context(|| format!("there is no repository {}", given.display())))
-            .collect()
+        self.repos.iter().map(|given| find(&root, given)).collect()
     }
 
     /// Works on each in turn. A fault in one does not keep the rest from their turn.
@@ -70,6 +66,12 @@ impl Targets {
         ensure!(faults.is_empty(), "not all is well in {}", faults.join(", "));
         Ok(())
     }
+}
+
+/// The repository that the administrator means by a name or a path.
+pub fn find(root: &Root, given: &Path) -> Result<Repo> {
+    let found = root.find(given).ok().or_else(|| at_path(root, given));
+    found.with_context(|| format!("there is no repository {}", given.display()))
 }
 
 /// The repository at a path from the current directory, under the root's name for it if it has one.
