@@ -30,6 +30,8 @@ mod setup;
 mod shared_account;
 mod shell;
 mod siblings;
+mod stale_locks;
+mod stale_model;
 mod support;
 mod sync;
 mod tokens;
