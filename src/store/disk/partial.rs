@@ -19,7 +19,7 @@ use tempfile::{NamedTempFile, TempPath};
 use super::handle::Disk;
 use super::layout::{PARTIAL_UPLOADS, file_name_for};
 use crate::object::Oid;
-use crate::store::backend::Resume;
+use crate::store::backend::{Objects, Resume};
 use crate::store::error::{Error, Result};
 use crate::text::random_hex;
 
@@ -86,6 +86,7 @@ pub fn open(disk: &Disk, oid: Oid, resume: Resume<'_>) -> Result<NamedTempFile> 
     let writer = disk.writer()?;
     let mut temporary = writer.temporary_file()?;
     if let Some(partial) = longest.filter(|_| resume.offset > 0) {
+        disk.check_room(resume.offset)?;
         let in_use = disk.if_exists(&partial.path, File::open(disk.absolute(&partial.path)))?;
         let copied = in_use.map_or(Ok(0), |file| io::copy(&mut file.take(resume.offset), temporary.as_file_mut()));
         let copied = copied.map_err(failed)?;
@@ -137,8 +138,11 @@ fn remove_unused(disk: &Disk, is_unwanted: impl Fn(&Partial) -> bool) {
 }
 
 /// Ends an attempt: only an upload that may yet succeed keeps its partial file.
+///
+/// A fault may be a failed sync. The bytes may then be only in the cache, where they would pass the check of a resumed
+/// upload, and the kernel would not report the failure to its sync again.
 pub fn conclude(disk: &Disk, oid: Oid, user: &str, outcome: Result<()>) -> Result<()> {
-    if matches!(outcome, Ok(()) | Err(Error::Mismatch(_) | Error::Full(_))) {
+    if matches!(outcome, Ok(()) | Err(Error::Mismatch(_) | Error::Full(_) | Error::Fault(_))) {
         discard(disk, oid, user);
     }
     outcome
