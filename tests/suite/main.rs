@@ -23,6 +23,7 @@ mod migration;
 mod object_store;
 mod operation_lock;
 mod over_sshd;
+mod partial_uploads;
 mod protocol;
 mod rights;
 mod s3;

@@ -21,6 +21,12 @@ pub fn put_head(oid: &str, size: usize) -> Vec<u8> {
     [&lines(&[format!("put-object {oid}"), format!("size={size}")]), DELIMITER].concat()
 }
 
+/// A whole put of `object` with more arguments, and with any body.
+pub fn put_request(object: &[u8], arguments: &[impl AsRef<str>], body: &[u8]) -> Vec<u8> {
+    let head = lines(&[format!("put-object {}", oid(object)), format!("size={}", object.len())]);
+    [&head, &lines(arguments), DELIMITER, &packets(body), FLUSH].concat()
+}
+
 /// Bytes in packets of the size that git-lfs sends.
 pub fn packets(bytes: &[u8]) -> Vec<u8> {
     bytes.chunks(32 << 10).map(packet).collect::<Vec<_>>().concat()
@@ -182,6 +188,22 @@ impl Wire {
 
     pub fn put_as(&mut self, oid: &str, size: usize, bytes: &[u8]) -> Reply {
         self.exchange(&[&put_head(oid, size), &packets(bytes), FLUSH].concat()).unwrap()
+    }
+
+    /// A resumable put.
+    pub fn put_from(&mut self, object: &[u8], offset: usize, body: &[u8]) -> Reply {
+        self.exchange(&put_request(object, &[format!("offset={offset}")], body)).unwrap()
+    }
+
+    /// Where a batch says that the upload of this object can go on.
+    pub fn resume_offset(&mut self, object: &[u8]) -> io::Result<usize> {
+        let body = lines(&[format!("{} {}", oid(object), object.len())]);
+        let reply = self.exchange(&[&lines(&["batch", "resume=true"]), DELIMITER, &body, FLUSH].concat())?.is(200);
+        Ok(reply.lines()[0].split_once(" offset=").map_or(0, |(_, offset)| offset.parse().unwrap()))
+    }
+
+    pub fn list_chunks(&mut self, base: &[u8]) -> Reply {
+        self.ask(&[&format!("list-chunks {}", oid(base))])
     }
 
     pub fn verify(&mut self, bytes: &[u8]) -> Reply {
