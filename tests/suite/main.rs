@@ -12,6 +12,8 @@ mod configuration;
 mod crashes;
 mod doctor;
 mod durability;
+mod encodings;
+mod extension;
 mod failures;
 mod finding;
 mod guarded_pushes;
