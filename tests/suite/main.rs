@@ -14,6 +14,7 @@ mod doctor;
 mod durability;
 mod encodings;
 mod extension;
+mod extension_syncs;
 mod failures;
 mod finding;
 mod guarded_pushes;
