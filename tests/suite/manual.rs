@@ -106,6 +106,7 @@ fn a_repeated_backup_restores_the_latest_refs_objects_and_locks() {
     }
     fs::remove_file(host.object_file(b"deleted")).unwrap();
     write(host.repo.join("lfs/host/uploads/partial"), "half");
+    wire.put_from(b"unfinished", 0, b"un").is(422);
     back_up(&host).ok();
 
     let refs = host.git("for-each-ref").ok().out;
@@ -119,7 +120,7 @@ fn a_repeated_backup_restores_the_latest_refs_objects_and_locks() {
     let mut wire = host.download();
     ["main", "deleted", "hidden", "later"].iter().for_each(|object| wire.has(object.as_bytes()));
     assert_eq!(wire.list(&[]).listed("lock"), [retaken]);
-    assert!(host.uploads().is_empty());
+    assert!(host.uploads().is_empty() && host.partial_uploads().is_empty());
 }
 
 #[test]
