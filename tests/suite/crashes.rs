@@ -61,13 +61,31 @@ struct Acknowledged {
     locks: BTreeMap<String, String>,
     /// The path of a request that got no answer, which may have gone either way.
     in_doubt: Option<String>,
+    /// An object whose resumable upload has begun, and has not been acknowledged.
+    unfinished: Option<Vec<u8>>,
     count: usize,
 }
 
 impl Acknowledged {
+    fn resume(&mut self, wire: &mut Wire) -> io::Result<()> {
+        let Some(object) = &self.unfinished else { return Ok(()) };
+        let offset = wire.resume_offset(object)?;
+        wire.exchange(&put_request(object, &[format!("offset={offset}")], &object[offset..]))?.is(200);
+        self.objects.insert(oid(object));
+        self.unfinished = None;
+        Ok(())
+    }
+
     fn write_until_killed(&mut self, mut front: Front, writer: usize, mut rng: Rng) -> io::Result<()> {
         loop {
-            if rng.bool() {
+            if let Front::Ssh(wire) = &mut front
+                && rng.u8(..4) == 0
+            {
+                let object = self.unfinished.insert(bytes(rng.u64(..), 300_000));
+                let half = rng.usize(..object.len());
+                wire.exchange(&put_request(object, &["offset=0"], &object[..half]))?.is(422);
+                self.resume(wire)?;
+            } else if rng.bool() {
                 // Few seeds, so that writers often meet on one object.
                 let object = bytes(rng.u64(..40), [0, 1, 20_000, 300_000, 1_500_000][rng.usize(..5)]);
                 front.put(&object)?;
@@ -121,16 +139,17 @@ fn check(host: &Host, writers: &mut [Acknowledged]) {
     let listing = wire.list(&[]).is(200);
     let locks: BTreeMap<_, _> = listing.listed("path").into_iter().zip(listing.listed("lock")).collect();
     let mut expected = BTreeMap::new();
-    for told in writers {
+    for (writer, told) in writers.iter_mut().enumerate() {
         assert!(told.objects.is_subset(&stored), "an acknowledged object is gone");
         told.locks.extend(told.in_doubt.take().and_then(|path| Some((path.clone(), locks.get(&path)?.clone()))));
         expected.extend(told.locks.clone());
+        told.resume(&mut host.upload_as(&writer.to_string())).unwrap();
     }
     assert_eq!((&locks, listing.listed("lock").len()), (&expected, expected.len()));
     wire.put(b"next").is(200);
     let id = wire.lock("next").is(201).id();
     wire.unlock(&id).is(200);
-    assert!(host.uploads().is_empty());
+    assert!(host.uploads().is_empty() && host.partial_uploads().is_empty());
 }
 
 #[test]
