@@ -5,11 +5,14 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::io::{self, Cursor, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use crate::access::{Caller, Direction};
 use crate::config::{self, Config, Role};
+use crate::protocol::payload::{self, Encoding};
+use crate::protocol::{Base, Compressor, Signature};
 use crate::repo::{RepoName, Root, pointer};
 use crate::service::Session;
 use crate::ssh::command::Command;
@@ -22,7 +25,7 @@ pub struct Target {
     pub examples: &'static [&'static str],
 }
 
-pub const TARGETS: [Target; 7] = [
+pub const TARGETS: [Target; 9] = [
     Target {
         name: "requests",
         check: requests,
@@ -30,7 +33,37 @@ pub const TARGETS: [Target; 7] = [
             "000eversion 1\n00000009lock\n000bpath=a\n0000000elist-lock\n000climit=1\n000ecursor=00\n0000000eunlock ab\n00000009quit\n0000",
             "000abatch\n000erefname=a\n00010047e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855 0\n0000",
             "0050put-object 2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881\n000bsize=1\n00010005x0000",
+            "0050put-object 2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881\n000bsize=1\n00010005x0000\
+             0051list-chunks 2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881\n0000\
+             0050put-object 769a4e6d0003189c7e96c5d9b7e810a0d11c3a12832527ec94b0f86d277f51ca\n000bsize=2\n\
+             0015compression=zstd\n0012delta=fastcdc\n\
+             004abase=2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881\n\
+             0001001c\x00\x00\x00\x00\x13\x01\x00\x00\x00\x01\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x01y0000",
+            "0050put-object 769a4e6d0003189c7e96c5d9b7e810a0d11c3a12832527ec94b0f86d277f51ca\n000bsize=2\n\
+             000doffset=0\n00010005x0000\
+             000abatch\n0010resume=true\n00010047769a4e6d0003189c7e96c5d9b7e810a0d11c3a12832527ec94b0f86d277f51ca 2\n0000\
+             0050put-object 769a4e6d0003189c7e96c5d9b7e810a0d11c3a12832527ec94b0f86d277f51ca\n000bsize=2\n\
+             000doffset=1\n00010005y0000",
+            "0050put-object 2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881\n000bsize=1\n00010005x0000\
+             0050get-object 2d711642b726b04401627ca9fbac32f5c8530fb1903cc4db02258717921a4881\n000bsize=1\n\
+             000doffset=0\n0015compression=zstd\n0012delta=fastcdc\n\
+             00010014\x00\x00\x01\x00\x00\x00\x00\x01abcdefgh0000",
         ],
+    },
+    Target {
+        name: "bodies",
+        check: bodies,
+        examples: &[
+            // A delta, a raw block with a delta, and a zstd frame without its magic number.
+            "\0\0\0\0\x02ab\x01\0\0\0\x04\0\0\0\0\0\0\0\x03",
+            "\0\0\0\0\x0d\x01\0\0\0\x04\0\0\0\0\0\0\0\x03",
+            "\x20\x07\x39\0\0\0\0\0\0\x02ab",
+        ],
+    },
+    Target {
+        name: "signatures",
+        check: signatures,
+        examples: &["\0\0\x01\0\0\0\0\x40abcdefgh\0\0\x04\0ijklmnop", "\0\0\x04\0"],
     },
     Target {
         name: "shell",
@@ -91,13 +124,55 @@ fn scene() -> (tempfile::TempDir, Root) {
 }
 
 fn requests(input: &[u8]) {
-    let (_directory, root) = scene();
+    let (directory, _) = scene();
+    // The second connection can download what the first has uploaded.
+    for direction in [Direction::Upload, Direction::Download] {
+        serve(input, Root::Within(directory.path().join("in")), direction);
+    }
+}
+
+fn serve(input: &[u8], root: Root, direction: Direction) {
     let mut config = Config::default();
     config.storage.fsync = false;
     let (repo, caller) = (root.find("game".as_ref()).unwrap(), Caller::named("a", root).unwrap());
-    let session = Session::with_rights(Arc::new(config), caller, repo, Role::Write.into(), Direction::Upload);
+    let session = Session::with_rights(Arc::new(config), caller, repo, Role::Write.into(), direction);
     if let Err(error) = ssh::transfer::serve(&session, input, File::create("/dev/null").unwrap()) {
         assert!(error.to_string().starts_with("broken framing"), "{error}");
+    }
+}
+
+/// Stops early, as the server does at the declared size.
+fn decode(body: &[u8], is_compressed: bool, base: Option<&[u8]>) -> io::Result<Vec<u8>> {
+    let base = base.map(|base| Box::new(Cursor::new(base)) as Box<dyn Base>);
+    let mut object = Vec::new();
+    Encoding { is_compressed, base }.decode(body)?.take(4 << 20).read_to_end(&mut object)?;
+    Ok(object)
+}
+
+/// Any body is either decoded or called invalid, and any object comes back from its encoding.
+fn bodies(input: &[u8]) {
+    let frame = [b"\x28\xb5\x2f\xfd", input].concat();
+    let zstd_block = [&[1][..], &(frame.len() as u32).to_be_bytes(), &frame].concat();
+    for (body, is_compressed) in [(input, false), (input, true), (&zstd_block, true)] {
+        for base in [None, Some(&b"a short base"[..])] {
+            if let Err(error) = decode(body, is_compressed, base) {
+                assert_eq!(error.kind(), io::ErrorKind::InvalidData, "{error}");
+            }
+        }
+    }
+    let (object, base) = (input.repeat(3), input.repeat(2));
+    let (signature, mut body) = (Signature::compute(&base[..], base.len() as u64).unwrap(), Vec::new());
+    payload::encode(&object[..], Some(&signature), Some(&mut Compressor::new()), &mut body).unwrap();
+    assert_eq!(decode(&body, true, Some(&base)).unwrap(), object);
+}
+
+/// A signature that is accepted has only one spelling, and a delta can be made against it.
+fn signatures(input: &[u8]) {
+    if let Ok(signature) = Signature::read_from(input) {
+        let mut written = Vec::new();
+        signature.write_to(&mut written).unwrap();
+        assert_eq!(written, input);
+        payload::encode(&input.repeat(50)[..], Some(&signature), None, &mut io::sink()).unwrap();
     }
 }
 
