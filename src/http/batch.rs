@@ -11,15 +11,15 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::call::{Call, Ref, ref_name};
 use super::reply;
-use crate::access::{Direction, Scope};
-use crate::object::Object;
+use super::request::{Authorized, Ref, ref_name};
+use crate::access::Scope;
+use crate::object::{Direction, Object};
 use crate::protocol::Status;
 use crate::service::{self, Action, Error, Link, Result};
 
 #[derive(Deserialize)]
-struct Request {
+struct Params {
     operation: Direction,
     transfers: Option<Capped<String>>,
     #[serde(rename = "ref")]
@@ -88,19 +88,19 @@ struct Answer<'a> {
 
 pub type Links = BTreeMap<&'static str, Link>;
 
-pub fn answer(mut call: Call) -> Result<Response> {
-    let request: Request = call.json()?;
-    if request.objects.0.len() > service::MAX_BATCH {
+pub fn answer(mut request: Authorized) -> Result<Response> {
+    let params: Params = request.json()?;
+    if params.objects.0.len() > service::MAX_BATCH {
         return Err(service::too_many_objects());
     }
-    let transfer = choose_transfer(&request)?;
-    let algorithm = service::check_hash_algorithm(request.hash_algo.as_deref());
+    let transfer = choose_transfer(&params)?;
+    let algorithm = service::check_hash_algorithm(params.hash_algo.as_deref());
     let parsed: Vec<_> =
-        request.objects.0.iter().map(|object| algorithm.clone().and_then(|()| object.parse())).collect();
+        params.objects.0.iter().map(|object| algorithm.clone().and_then(|()| object.parse())).collect();
     let valid: Vec<_> = parsed.iter().flatten().copied().collect();
-    let actions = call.session.batch(request.operation, ref_name(request.on_ref.as_ref()), &valid)?;
+    let actions = request.session.batch(params.operation, ref_name(params.on_ref.as_ref()), &valid)?;
     let batch_time = total_transfer_time(&valid, &actions);
-    let is_git_lfs = call.header(header::USER_AGENT).is_some_and(|agent| agent.starts_with("git-lfs/"));
+    let is_git_lfs = request.header(header::USER_AGENT).is_some_and(|agent| agent.starts_with("git-lfs/"));
     let mut actions = actions.into_iter();
     let outcomes: Vec<Result<Links>> = (parsed.into_iter())
         .map(|object| {
@@ -108,7 +108,7 @@ pub fn answer(mut call: Call) -> Result<Response> {
             let action = actions.next().expect("one action for each valid object")?;
             // The client picks the order, so any object may have to wait for all the others.
             let wait = batch_time.saturating_sub(service::transfer_time(object));
-            let mut links = links(&call, object, action, wait)?;
+            let mut links = links(&request, object, action, wait)?;
             // An upload is checked as it arrives, so this round trip is only for clients that may rely on it.
             if is_git_lfs {
                 links.remove("verify");
@@ -117,14 +117,14 @@ pub fn answer(mut call: Call) -> Result<Response> {
         })
         .collect();
 
-    if let (Direction::Upload, Some(Err(first))) = (request.operation, outcomes.first())
+    if let (Direction::Upload, Some(Err(first))) = (params.operation, outcomes.first())
         && outcomes.iter().all(Result::is_err)
     {
         let too_large =
             outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| error.status == Status::TooLarge));
         return Err(if too_large { first.clone() } else { Error::invalid(first) });
     }
-    let objects = request.objects.0.iter().zip(outcomes).map(|(object, outcome)| Answer {
+    let objects = params.objects.0.iter().zip(outcomes).map(|(object, outcome)| Answer {
         oid: &object.oid,
         size: &object.size,
         authenticated: outcome.is_ok().then_some(true),
@@ -134,10 +134,10 @@ pub fn answer(mut call: Call) -> Result<Response> {
     Ok(reply::json(200, &Reply { transfer, hash_algo: "sha256", objects: objects.collect() }))
 }
 
-fn choose_transfer(request: &Request) -> Result<&'static str> {
-    let offered = request.transfers.as_ref().map_or(&[][..], |Capped(names)| names);
+fn choose_transfer(params: &Params) -> Result<&'static str> {
+    let offered = params.transfers.as_ref().map_or(&[][..], |Capped(names)| names);
     let offers = |transfer: &str| offered.iter().any(|name| name == transfer);
-    if request.operation == Direction::Upload && offers("tus") {
+    if params.operation == Direction::Upload && offers("tus") {
         Ok("tus")
     } else if offered.is_empty() || offers("basic") {
         Ok("basic")
@@ -157,11 +157,11 @@ fn total_transfer_time(objects: &[Object], actions: &[Result<Action>]) -> Durati
 }
 
 /// The requests that carry an action out, each with a token for it alone that outlasts `wait`.
-pub fn links(call: &Call, object: Object, action: Action, wait: Duration) -> Result<Links> {
+pub fn links(request: &Authorized, object: Object, action: Action, wait: Duration) -> Result<Links> {
     let scopes: &[_] = match action {
         Action::Upload => &[("upload", Scope::Upload(object)), ("verify", Scope::Verify(object))],
         Action::Download => &[("download", Scope::Download(object))],
         Action::Nothing => &[],
     };
-    scopes.iter().map(|&(name, scope)| Ok((name, call.session.link(&call.signer, scope, wait)?))).collect()
+    scopes.iter().map(|&(name, scope)| Ok((name, request.session.link(&request.signer, scope, wait)?))).collect()
 }

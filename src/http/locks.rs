@@ -6,8 +6,8 @@ use axum::response::Response;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::call::{Call, Ref, ref_name};
 use super::reply;
+use super::request::{Authorized, Ref, ref_name};
 use crate::service::{ListRequest, OthersLocks, Result};
 use crate::store::{Lock, LockId};
 use crate::sys;
@@ -23,39 +23,40 @@ pub fn to_json(lock: &Lock) -> Value {
     })
 }
 
-pub fn create(mut call: Call) -> Result<Response> {
+pub fn create(mut request: Authorized) -> Result<Response> {
     #[derive(Deserialize)]
-    struct Request {
+    struct Params {
         path: String,
         #[serde(rename = "ref")]
         on_ref: Option<Ref>,
         latest_remote_commit: Option<String>,
     }
-    let request: Request = call.json()?;
-    let commit = request.latest_remote_commit.as_deref().filter(|commit| !commit.is_empty());
-    let lock = call.session.lock(&request.path, ref_name(request.on_ref.as_ref()), commit)?;
+    let params: Params = request.json()?;
+    let commit = params.latest_remote_commit.as_deref().filter(|commit| !commit.is_empty());
+    let lock = request.session.lock(&params.path, ref_name(params.on_ref.as_ref()), commit)?;
     Ok(reply::json(201, &json!({"lock": to_json(&lock)})))
 }
 
-pub fn list(call: &Call) -> Result<Response> {
-    let query: HashMap<_, _> = form_urlencoded::parse(call.head.uri.query().unwrap_or("").as_bytes()).collect();
+pub fn list(request: &Authorized) -> Result<Response> {
+    let query: HashMap<_, _> = form_urlencoded::parse(request.head.uri.query().unwrap_or("").as_bytes()).collect();
     let [path, id, cursor, limit] = ["path", "id", "cursor", "limit"].map(|key| query.get(key).map(AsRef::as_ref));
-    let found = call.session.list_locks(&ListRequest { path, id, cursor, limit })?;
+    let found = request.session.list_locks(&ListRequest { path, id, cursor, limit })?;
     Ok(page(json!({"locks": found.locks.iter().map(to_json).collect::<Value>()}), found.next))
 }
 
-pub fn verify(mut call: Call) -> Result<Response> {
+pub fn verify(mut request: Authorized) -> Result<Response> {
     #[derive(Deserialize)]
-    struct Request {
+    struct Params {
         cursor: Option<String>,
         limit: Option<serde_json::Number>,
     }
-    let Request { cursor, limit } = call.json()?;
-    call.session.check_writer().map_err(|error| call.session.refusal("verify-locks", error))?;
+    let Params { cursor, limit } = request.json()?;
+    request.session.check_writer().map_err(|error| request.session.refusal("verify-locks", error))?;
     let limit = limit.map(|limit| limit.to_string());
-    let request = ListRequest { cursor: cursor.as_deref(), limit: limit.as_deref(), ..ListRequest::default() };
-    let found = call.session.list_locks(&request)?;
-    let side = |ours| found.locks.iter().filter(|lock| call.session.owns(lock) == ours).map(to_json).collect::<Value>();
+    let listing = ListRequest { cursor: cursor.as_deref(), limit: limit.as_deref(), ..ListRequest::default() };
+    let found = request.session.list_locks(&listing)?;
+    let side =
+        |ours| found.locks.iter().filter(|lock| request.session.owns(lock) == ours).map(to_json).collect::<Value>();
     Ok(page(json!({"ours": side(true), "theirs": side(false)}), found.next))
 }
 
@@ -66,14 +67,14 @@ fn page(mut body: Value, next: Option<LockId>) -> Response {
     reply::json(200, &body)
 }
 
-pub fn unlock(mut call: Call, id: &str) -> Result<Response> {
+pub fn unlock(mut request: Authorized, id: &str) -> Result<Response> {
     #[derive(Deserialize)]
-    struct Request {
+    struct Params {
         force: Option<bool>,
     }
-    let Request { force } = call.json()?;
+    let Params { force } = request.json()?;
     let others = if force == Some(true) { OthersLocks::Force } else { OthersLocks::Refuse };
-    let mut lock = to_json(&call.session.unlock(id, others)?);
+    let mut lock = to_json(&request.session.unlock(id, others)?);
     lock["unlocked_at"] = json!(sys::now());
     Ok(reply::json(200, &json!({"lock": lock})))
 }

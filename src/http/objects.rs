@@ -7,8 +7,8 @@ use axum::http::{Method, header};
 use axum::response::Response;
 
 use super::batch::Described;
-use super::call::Call;
-use super::{body, reply};
+use super::request::Authorized;
+use super::{outgoing, reply};
 use crate::access::Scope;
 use crate::object::{Object, Oid};
 use crate::protocol::Status;
@@ -26,40 +26,40 @@ pub fn mismatch_as_conflict(error: Error) -> Error {
 }
 
 /// The oid if the token may download it, and the size that the token names.
-pub fn readable(call: &Call, oid: &str) -> Result<(Oid, Option<u64>)> {
+pub fn readable(request: &Authorized, oid: &str) -> Result<(Oid, Option<u64>)> {
     let oid = parse_oid(oid)?;
-    match call.scope {
+    match request.scope {
         Scope::Api => Ok((oid, None)),
         Scope::Download(object) if object.oid == oid => Ok((oid, Some(object.size))),
-        _ => Err(call.out_of_scope()),
+        _ => Err(request.out_of_scope()),
     }
 }
 
 /// The same for an upload.
-pub fn writable(call: &Call, oid: &str) -> Result<(Oid, Option<u64>)> {
+pub fn writable(request: &Authorized, oid: &str) -> Result<(Oid, Option<u64>)> {
     let oid = parse_oid(oid)?;
-    match call.scope {
+    match request.scope {
         // With no batch before it, nothing has named a ref.
         Scope::Api => {
-            call.session.may_write_ref(None).map(|()| (oid, None)).map_err(|e| call.session.refusal("upload", e))
+            request.session.may_write_ref(None).map(|()| (oid, None)).map_err(|e| request.session.refusal("upload", e))
         }
         Scope::Upload(object) if object.oid == oid => Ok((oid, Some(object.size))),
-        _ => Err(call.out_of_scope()),
+        _ => Err(request.out_of_scope()),
     }
 }
 
-pub fn download(call: Call, oid: &str) -> Result<Response> {
-    let (oid, expected) = readable(&call, oid)?;
-    let range = match call.header(header::RANGE) {
-        Some(range) => parse_range(range, call.session.size(oid, expected).map_err(mismatch_as_conflict)?),
+pub fn download(request: Authorized, oid: &str) -> Result<Response> {
+    let (oid, expected) = readable(&request, oid)?;
+    let range = match request.header(header::RANGE) {
+        Some(range) => parse_range(range, request.session.size(oid, expected).map_err(mismatch_as_conflict)?),
         None => None,
     };
     if let Some(range) = range.as_ref().filter(|range| range.is_empty()) {
         return Ok(reply::new(416, &[("content-range", &format!("bytes */{}", range.end))], Body::empty()));
     }
     let offset = range.as_ref().map_or(0, |range| range.start);
-    let content = call.session.get(oid, expected, offset).map_err(mismatch_as_conflict)?;
-    note_download(&call, oid);
+    let content = request.session.get(oid, expected, offset).map_err(mismatch_as_conflict)?;
+    note_download(&request, oid);
     let place = range.as_ref().map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, content.size));
     let range = range.unwrap_or(0..content.size);
     let (tag, length) = (format!("\"{oid}\""), (range.end - range.start).to_string());
@@ -73,13 +73,13 @@ pub fn download(call: Call, oid: &str) -> Result<Response> {
     Ok(reply::new(
         if place.is_some() { 206 } else { 200 },
         &headers,
-        body::outgoing(call, String::new(), content.reader, range),
+        outgoing::body(request, String::new(), content.reader, range),
     ))
 }
 
-pub fn note_download(call: &Call, oid: Oid) {
-    if call.head.method == Method::GET {
-        call.session.note_download(oid);
+pub fn note_download(request: &Authorized, oid: Oid) {
+    if request.head.method == Method::GET {
+        request.session.note_download(oid);
     }
 }
 
@@ -96,10 +96,10 @@ fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
 }
 
 /// The object that a PUT is to bring.
-pub fn announced(call: &Call, oid: &str) -> Result<Object> {
-    let (oid, size) = writable(call, oid)?;
+pub fn announced(request: &Authorized, oid: &str) -> Result<Object> {
+    let (oid, size) = writable(request, oid)?;
     let length =
-        call.header(header::CONTENT_LENGTH).map(service::parse_size).transpose().map_err(Error::bad_request)?;
+        request.header(header::CONTENT_LENGTH).map(service::parse_size).transpose().map_err(Error::bad_request)?;
     Ok(Object {
         oid,
         size: size
@@ -108,17 +108,17 @@ pub fn announced(call: &Call, oid: &str) -> Result<Object> {
     })
 }
 
-pub fn upload(mut call: Call, oid: &str) -> Result<Response> {
-    call.session.put(announced(&call, oid)?, &mut call.body).map_err(mismatch_as_conflict)?;
+pub fn upload(mut request: Authorized, oid: &str) -> Result<Response> {
+    request.session.put(announced(&request, oid)?, &mut request.body).map_err(mismatch_as_conflict)?;
     Ok(reply::empty(200))
 }
 
-pub fn verify(mut call: Call) -> Result<Response> {
-    call.accepts_json()?;
-    let object = call.json::<Described>()?.parse()?;
-    if ![Scope::Api, Scope::Verify(object)].contains(&call.scope) {
-        return Err(call.out_of_scope());
+pub fn verify(mut request: Authorized) -> Result<Response> {
+    request.accepts_json()?;
+    let object = request.json::<Described>()?.parse()?;
+    if ![Scope::Api, Scope::Verify(object)].contains(&request.scope) {
+        return Err(request.out_of_scope());
     }
-    call.session.verify(object).map_err(mismatch_as_conflict)?;
+    request.session.verify(object).map_err(mismatch_as_conflict)?;
     Ok(reply::json(200, &object))
 }

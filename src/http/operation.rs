@@ -3,8 +3,8 @@
 use axum::response::Response;
 use serde_json::{Value, json};
 
-use super::call::Call;
 use super::reply;
+use super::request::Authorized;
 use crate::service::Result;
 use crate::store::Operation;
 
@@ -17,19 +17,19 @@ pub fn to_json(operation: &Operation, href: &str) -> Value {
     lock
 }
 
-pub fn repository(call: &Call) -> Result<Response> {
-    let href = call.session.href()?;
-    let mut body = json!({"name": call.session.repo.name, "links": [{"rel": "self", "href": href}]});
-    if let Some(operation) = call.session.store()?.operation_lock().holder()? {
+pub fn repository(request: &Authorized) -> Result<Response> {
+    let href = request.session.href()?;
+    let mut body = json!({"name": request.session.repo.name, "links": [{"rel": "self", "href": href}]});
+    if let Some(operation) = request.session.store()?.operation_lock().holder()? {
         body["lock"] = to_json(&operation, &href);
     }
     Ok(reply::json(200, &body))
 }
 
-pub fn show(call: &Call) -> Result<Response> {
-    Ok(reply::json(200, &to_json(&call.session.operation()?, &call.session.href()?)))
+pub fn show(request: &Authorized) -> Result<Response> {
+    Ok(reply::json(200, &to_json(&request.session.operation()?, &request.session.href()?)))
 }
 
-pub fn force_off(call: &Call) -> Result<Response> {
-    call.session.force_off_operation().map(|_| reply::empty(204))
+pub fn force_off(request: &Authorized) -> Result<Response> {
+    request.session.force_off_operation().map(|_| reply::empty(204))
 }

@@ -22,8 +22,10 @@ use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::socket::{Pieces, Socket};
-use super::{log, routes};
+use super::log::log;
+use super::routes;
+use super::sendfile::{SendfileQueue, Socket};
+use super::state::Server;
 use crate::access::Signer;
 use crate::config::Config;
 use crate::repo::Root;
@@ -45,7 +47,7 @@ pub fn serve(config: Config) -> Result<()> {
         .tls_cert
         .as_deref()
         .zip(config.http.tls_key.as_deref())
-        .map(|(cert, key)| tls(cert, key))
+        .map(|(cert, key)| load_certificate(cert, key))
         .transpose()?;
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
@@ -54,7 +56,7 @@ pub fn serve(config: Config) -> Result<()> {
     runtime.block_on(listen(config, tls))
 }
 
-fn tls(cert: &Path, key: &Path) -> Result<TlsAcceptor> {
+fn load_certificate(cert: &Path, key: &Path) -> Result<TlsAcceptor> {
     let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let chain = chain.with_context(|| format!("cannot read http.tlsCert, {}", cert.display()))?;
     // The parser's own message may repeat a line of the key.
@@ -73,7 +75,7 @@ async fn listen(config: Config, tls: Option<TlsAcceptor>) -> Result<()> {
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     log(format!("listening on {}", listener.local_addr()?));
     let idle = config.http.idle_timeout;
-    let server = Arc::new(routes::Server::new(config));
+    let server = Arc::new(Server::new(config));
     let connections = GracefulShutdown::new();
     loop {
         tokio::select! {
@@ -99,27 +101,27 @@ async fn connect(
     stream: TcpStream,
     peer: SocketAddr,
     tls: Option<TlsAcceptor>,
-    server: Arc<routes::Server>,
+    server: Arc<Server>,
     idle: Duration,
     watcher: Watcher,
 ) {
     let _ = stream.set_nodelay(true);
     sys::limit_unsent(&stream);
-    let pieces = Pieces::default();
-    let mut stream = TimeoutWriter::new(Socket { stream, pieces: pieces.clone() });
+    let queue = SendfileQueue::default();
+    let mut stream = TimeoutWriter::new(Socket { stream, queue: queue.clone() });
     stream.set_timeout(Some(idle));
-    let (stream, router) = (Box::pin(stream), routes::router(server, peer, tls.is_none().then_some(pieces)));
+    let (stream, router) = (Box::pin(stream), routes::router(server, peer, tls.is_none().then_some(queue)));
     match tls {
-        None => speak(stream, router, idle, watcher).await,
+        None => serve_connection(stream, router, idle, watcher).await,
         Some(tls) => {
             if let Ok(Ok(stream)) = tokio::time::timeout(idle, tls.accept(stream)).await {
-                speak(stream, router, idle, watcher).await;
+                serve_connection(stream, router, idle, watcher).await;
             }
         }
     }
 }
 
-async fn speak(
+async fn serve_connection(
     stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
     router: Router,
     idle: Duration,

@@ -4,7 +4,7 @@ use axum::body::Body;
 use axum::http::HeaderName;
 use axum::response::Response;
 
-use super::call::Call;
+use super::request::Authorized;
 use super::{objects, reply};
 use crate::object::Object;
 use crate::protocol::Status;
@@ -16,22 +16,22 @@ const OFFSET: HeaderName = HeaderName::from_static("upload-offset");
 const VERSION: &str = "1.0.0";
 
 /// Only the token of a batch's upload action knows the object's size.
-fn object(call: &Call, oid: &str) -> Result<Object> {
-    if call.header(RESUMABLE) != Some(VERSION) {
+fn object(request: &Authorized, oid: &str) -> Result<Object> {
+    if request.header(RESUMABLE) != Some(VERSION) {
         return Err(Error::bad_request(format!("this request needs the header Tus-Resumable: {VERSION}")));
     }
-    match objects::writable(call, oid)? {
+    match objects::writable(request, oid)? {
         (oid, Some(size)) => Ok(Object { oid, size }),
         _ => Err(Error::new(Status::LengthRequired, "a tus upload needs the token of a batch's upload action")),
     }
 }
 
 /// A client takes an offset that equals the size for a stored object, so only a stored object has one.
-fn current_offset(call: &Call, object: Object) -> Result<u64> {
-    if call.session.size(object.oid, Some(object.size)).is_ok() {
+fn current_offset(request: &Authorized, object: Object) -> Result<u64> {
+    if request.session.size(object.oid, Some(object.size)).is_ok() {
         return Ok(object.size);
     }
-    Ok(call.session.resume_offsets([object].into_iter())?.remove(&object).unwrap_or(0))
+    Ok(request.session.resume_offsets([object].into_iter())?.remove(&object).unwrap_or(0))
 }
 
 fn reply_with_offset(status: u16, object: Object, offset: u64) -> Response {
@@ -44,21 +44,21 @@ fn reply_with_offset(status: u16, object: Object, offset: u64) -> Response {
     reply::new(status, &headers, Body::empty())
 }
 
-pub fn head(call: &Call, oid: &str) -> Result<Response> {
-    let object = object(call, oid)?;
-    Ok(reply_with_offset(200, object, current_offset(call, object)?))
+pub fn head(request: &Authorized, oid: &str) -> Result<Response> {
+    let object = object(request, oid)?;
+    Ok(reply_with_offset(200, object, current_offset(request, object)?))
 }
 
-pub fn patch(mut call: Call, oid: &str) -> Result<Response> {
-    let object = object(&call, oid)?;
-    let offset = call.header(OFFSET).and_then(decimal);
+pub fn patch(mut request: Authorized, oid: &str) -> Result<Response> {
+    let object = object(&request, oid)?;
+    let offset = request.header(OFFSET).and_then(decimal);
     let offset =
         offset.ok_or_else(|| Error::bad_request("this request needs the header Upload-Offset, with a number"))?;
-    match call.session.put_resumable(object, offset, &mut call.body) {
+    match request.session.put_resumable(object, offset, &mut request.body) {
         Ok(()) => Ok(reply_with_offset(204, object, object.size)),
         // A client may send an object in several requests.
         Err(error) if matches!(error.detail.as_deref(), Some(Detail::Incomplete)) => {
-            Ok(reply_with_offset(204, object, current_offset(&call, object)?))
+            Ok(reply_with_offset(204, object, current_offset(&request, object)?))
         }
         Err(error) => Err(objects::mismatch_as_conflict(error)),
     }

@@ -1,4 +1,4 @@
-//! A request that has been let in: its token is good, for this repository, and within the user's limit.
+//! A request that is authorized: its token is valid and is for this repository, and its user is within their limit.
 
 use std::io::Read;
 
@@ -12,10 +12,10 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::body::Incoming;
+use super::incoming::Incoming;
 use super::limit::Permit;
 use super::reply::LFS_JSON;
-use super::routes::Server;
+use super::state::Server;
 use crate::access::{Scope, Signer};
 use crate::protocol::Status;
 use crate::service::{self, Error, Result, Session, record_refusal};
@@ -23,7 +23,7 @@ use crate::service::{self, Error, Result, Session, record_refusal};
 /// The largest batch takes about a quarter of this.
 const MAX_JSON: u64 = 4 << 20;
 
-pub struct Call {
+pub struct Authorized {
     pub head: Parts,
     pub body: Incoming,
     pub session: Session,
@@ -63,7 +63,7 @@ pub fn ref_name(on_ref: Option<&Ref>) -> Option<&str> {
     on_ref?.name.as_deref().filter(|name| !name.is_empty())
 }
 
-impl Call {
+impl Authorized {
     pub fn admit(server: &Server, request: Request, trace: &mut Trace) -> Result<Self> {
         let (head, body) = request.into_parts();
         let config = &server.config;
@@ -122,12 +122,16 @@ impl Call {
         let types: Vec<_> =
             values.flat_map(|value| value.split(',')).filter_map(|item| item.split(';').next()).collect();
         let has = |wanted: &str| types.iter().any(|given| given.trim().eq_ignore_ascii_case(wanted));
-        match () {
-            () if has(LFS_JSON) => Media::LfsJson,
-            () if has("application/vnd.git-media+json") => Media::Metadata,
-            () if has("application/vnd.git-media") => Media::Framed,
-            () if types.is_empty() || has("*/*") || has("application/*") => Media::Any,
-            () => Media::Other,
+        if has(LFS_JSON) {
+            Media::LfsJson
+        } else if has("application/vnd.git-media+json") {
+            Media::Metadata
+        } else if has("application/vnd.git-media") {
+            Media::Framed
+        } else if types.is_empty() || has("*/*") || has("application/*") {
+            Media::Any
+        } else {
+            Media::Other
         }
     }
 
@@ -160,7 +164,8 @@ fn token(head: &Parts) -> Option<String> {
     match scheme.to_ascii_lowercase().as_str() {
         "bearer" => Some(value.trim().to_owned()),
         "basic" => {
-            Some(String::from_utf8(BASE64_STANDARD.decode(value.trim()).ok()?).ok()?.rsplit_once(':')?.1.to_owned())
+            let user_and_password = String::from_utf8(BASE64_STANDARD.decode(value.trim()).ok()?).ok()?;
+            user_and_password.rsplit_once(':').map(|(_, password)| password.to_owned())
         }
         _ => None,
     }

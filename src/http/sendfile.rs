@@ -1,8 +1,14 @@
-//! A socket that sends parts of files inside the kernel, which hyper has no way to ask for.
+//! `sendfile` under hyper, which has no way to ask for it.
 //!
-//! A body hands hyper a stand-in of the right length: a slice of one block of memory that is never read.
-//! hyper passes slices on without copying them, so the socket knows a stand-in by its address, and sends
-//! the next piece of file in its place.
+//! For each range of a file that it wants sent, a response's body adds the range to the connection's queue and hands
+//! hyper a *placeholder* of the same length: a slice of one static block of memory that is never read. When hyper writes
+//! to the socket, the socket recognizes a placeholder by its address and sends the first range of the queue instead.
+//!
+//! This rests on three invariants:
+//!
+//! - hyper passes slices on without copying them, which `writev(true)` ensures. A copy would be sent as zeros.
+//! - hyper writes a connection's bodies in order, so placeholders reach the socket in the order of the queue.
+//! - Nothing lies between hyper and the socket that reads the bytes. So a connection with TLS gets no queue.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -19,51 +25,51 @@ use tokio::net::TcpStream;
 use crate::store::explain_short_read;
 use crate::sys;
 
-pub const MAX_PIECE: u64 = 2 << 20;
+pub const MAX_RANGE: u64 = 2 << 20;
 
-static STAND_IN: LazyLock<&[u8]> = LazyLock::new(|| vec![0; MAX_PIECE as usize].leak());
+static PLACEHOLDER: LazyLock<&[u8]> = LazyLock::new(|| vec![0; MAX_RANGE as usize].leak());
 
-struct Piece {
+struct FileRange {
     file: Arc<File>,
     offset: u64,
     left: usize,
 }
 
-/// The pieces that one connection's stand-ins are for, in order. It must not be used under TLS.
+/// The ranges that one connection's placeholders stand for, in order.
 #[derive(Clone, Default)]
-pub struct Pieces(Arc<Mutex<VecDeque<Piece>>>);
+pub struct SendfileQueue(Arc<Mutex<VecDeque<FileRange>>>);
 
-impl Pieces {
-    pub fn stand_in(&self, file: Arc<File>, offset: u64, length: usize) -> Bytes {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).push_back(Piece { file, offset, left: length });
-        Bytes::from_static(&STAND_IN[..length])
+impl SendfileQueue {
+    pub fn placeholder(&self, file: Arc<File>, offset: u64, length: usize) -> Bytes {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).push_back(FileRange { file, offset, left: length });
+        Bytes::from_static(&PLACEHOLDER[..length])
     }
 
     fn send(&self, stream: &TcpStream) -> io::Result<usize> {
-        let mut pieces = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let piece = pieces.front_mut().ok_or_else(|| io::Error::other("a stand-in has no piece"))?;
+        let mut queue = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let range = queue.front_mut().ok_or_else(|| io::Error::other("a placeholder has no range"))?;
         let direct =
-            stream.try_io(Interest::WRITABLE, || sys::send_file(stream, &piece.file, Some(piece.offset), piece.left));
+            stream.try_io(Interest::WRITABLE, || sys::send_file(stream, &range.file, Some(range.offset), range.left));
         let sent = match direct {
             Ok(sent @ 1..) => sent,
             Err(error) if error.kind() == ErrorKind::WouldBlock => return Err(error),
             // If a failure is more than a refusal, the plain way meets it too, and reports it.
             _ => {
-                let mut bytes = vec![0; piece.left.min(64 << 10)];
-                piece.file.read_exact_at(&mut bytes, piece.offset).map_err(explain_short_read)?;
+                let mut bytes = vec![0; range.left.min(64 << 10)];
+                range.file.read_exact_at(&mut bytes, range.offset).map_err(explain_short_read)?;
                 stream.try_write(&bytes)?
             }
         };
-        piece.offset += sent as u64;
-        piece.left -= sent;
-        pieces.pop_front_if(|piece| piece.left == 0);
+        range.offset += sent as u64;
+        range.left -= sent;
+        queue.pop_front_if(|range| range.left == 0);
         Ok(sent)
     }
 }
 
 pub struct Socket {
     pub stream: TcpStream,
-    pub pieces: Pieces,
+    pub queue: SendfileQueue,
 }
 
 impl AsyncWrite for Socket {
@@ -72,14 +78,14 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let is_stand_in = |slice: &IoSlice<'_>| STAND_IN.as_ptr_range().contains(&slice.as_ptr());
-        let plain = &slices[..slices.iter().position(is_stand_in).unwrap_or(slices.len())];
+        let is_placeholder = |slice: &IoSlice<'_>| PLACEHOLDER.as_ptr_range().contains(&slice.as_ptr());
+        let plain = &slices[..slices.iter().position(is_placeholder).unwrap_or(slices.len())];
         if plain.len() == slices.len() || plain.iter().any(|slice| !slice.is_empty()) {
             return Pin::new(&mut self.stream).poll_write_vectored(context, plain);
         }
         loop {
             ready!(self.stream.poll_write_ready(context))?;
-            match self.pieces.send(&self.stream) {
+            match self.queue.send(&self.stream) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 outcome => return Poll::Ready(outcome),
             }
