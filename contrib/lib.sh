@@ -34,6 +34,6 @@ need() {
 # What building, and a push through sshd, need.
 need_basics() {
   need cc:gcc libc6-dev git:git git-lfs:git-lfs ssh:openssh-client sshd:openssh-server
-  # An sshd started by root wants this folder, which only the system's own service makes.
+  # An sshd started by root wants this directory, which only the system's own service makes.
   ((EUID != 0)) || mkdir -p /run/sshd
 }

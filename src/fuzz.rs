@@ -9,8 +9,9 @@ use std::io::{self, Cursor, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use crate::access::{Caller, Direction};
+use crate::access::Caller;
 use crate::config::{self, Config, Role};
+use crate::object::Direction;
 use crate::protocol::payload::{self, Encoding};
 use crate::protocol::{Base, Compressor, Signature};
 use crate::repo::{RepoName, Root, pointer};

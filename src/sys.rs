@@ -37,7 +37,7 @@ pub fn synced_temporary_file(
     let mut new = NamedTempFile::new_in(target.parent().unwrap_or(target)).map_err(|error| {
         // tempfile's own words name the temporary file, which helps nobody, and which clients must not see.
         let cause = match error.kind() {
-            io::ErrorKind::NotFound => "its folder does not exist".to_owned(),
+            io::ErrorKind::NotFound => "its directory does not exist".to_owned(),
             io::ErrorKind::PermissionDenied => "this account may not write in its directory".to_owned(),
             kind => kind.to_string(),
         };

@@ -7,8 +7,9 @@ use std::{env, fs};
 use anyhow::{Context, Result, anyhow};
 
 use super::command::{self, Output};
-use super::{Direction, Refs, Rights};
+use super::rights::{Refs, Rights};
 use crate::config::Role;
+use crate::object::Direction;
 use crate::repo::{Repo, RepoName};
 use crate::sys;
 

@@ -1,6 +1,6 @@
 //! Rights from the `[repo]` sections: the highest role that any matching section gives.
 
-use super::{Refs, Rights};
+use super::rights::{Refs, Rights};
 use crate::config::{Config, Role, Who};
 use crate::repo::RepoName;
 

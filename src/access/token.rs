@@ -5,9 +5,10 @@ use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-use super::{Direction, Rights, secret};
+use super::rights::Rights;
+use super::secret;
 use crate::config::Config;
-use crate::object::Object;
+use crate::object::{Direction, Object};
 use crate::repo::RepoName;
 
 #[derive(Serialize, Deserialize)]

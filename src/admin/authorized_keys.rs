@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::command_line;
+use super::command_line::command_line;
 use super::output::say;
 use crate::config::{Config, keys};
 

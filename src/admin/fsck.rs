@@ -4,9 +4,10 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::output::{count, with_progress};
+use super::output::with_progress;
 use super::targets::{Report, Targets};
 use crate::config::Config;
+use crate::text::count;
 use crate::upkeep::Repository;
 use crate::upkeep::fsck::{self, MissingObject, OnCorrupt};
 
@@ -47,5 +48,5 @@ fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> 
         HumanBytes(checked.bytes),
         count(faults, "fault")
     ));
-    Ok(Report { lines, json: json!(checked), sound: faults == 0 })
+    Ok(Report { lines, json: json!(checked), is_ok: faults == 0 })
 }

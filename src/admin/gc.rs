@@ -58,5 +58,5 @@ fn report(repository: &Repository<'_>, args: &Args, neighbors: &mut Neighbors) -
     if lines.is_empty() {
         lines.push("nothing to do".to_owned());
     }
-    Ok(Report { lines, json, sound: true })
+    Ok(Report { lines, json, is_ok: true })
 }

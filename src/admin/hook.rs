@@ -16,7 +16,7 @@ use crate::service::push;
 use crate::text::is_hex;
 use crate::upkeep::Repository;
 
-/// A refusal of thousands of files is cut to this many lines and the cure.
+/// A refusal of thousands of files is cut to this many lines and the fix.
 const MAX_REASONS: usize = 50;
 
 #[derive(clap::Subcommand)]
@@ -33,12 +33,12 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
     match command {
         Command::PreReceive => {
             let reasons = in_hook(&config, push::check)?;
-            let Some((cure, reasons)) = reasons.split_last() else { return Ok(()) };
+            let Some((fix, reasons)) = reasons.split_last() else { return Ok(()) };
             reasons.iter().take(MAX_REASONS).for_each(warn);
             if reasons.len() > MAX_REASONS {
                 warn(format!("and {} more", reasons.len() - MAX_REASONS));
             }
-            bail!("{cure}")
+            bail!("{fix}")
         }
         Command::PostReceive => {
             let released = in_hook(&config, push::release_locks)?;

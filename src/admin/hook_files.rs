@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::json;
 
+use super::command_line::{command_line, path_word};
 use super::targets::Report;
-use super::{command_line, path_word};
 use crate::repo::Repo;
 use crate::{config, sys};
 
@@ -34,7 +34,7 @@ pub fn calls_ours(directory: &Path, hook: &str) -> bool {
 
 pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
     let directory = directory(repo)?;
-    let mut report = Report { lines: Vec::new(), json: json!({}), sound: true };
+    let mut report = Report { lines: Vec::new(), json: json!({}), is_ok: true };
     for hook in HOOKS {
         let file = directory.join(hook);
         // The directory of core.hooksPath serves other repositories too, so it is the administrator's to change.
@@ -50,7 +50,7 @@ pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
         report.lines.push(format!("{hook}: {state}"));
         report.json[hook] = json!(state);
         if state == "not installed" {
-            report.sound = false;
+            report.is_ok = false;
             let call = format!("{} hook {hook}", command_line("git-lfs-host", config_file)?);
             let advice = [
                 format!("{} is left as it is. Make it executable, and call ours at its start:", file.display()),

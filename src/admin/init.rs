@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::command_line;
+use super::command_line::command_line;
 use super::doctor::safe_path::{self, Verdict};
 use super::output::warn;
 use crate::{config, sys};

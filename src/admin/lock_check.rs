@@ -8,8 +8,9 @@ use serde_json::json;
 
 use super::output::{self, say};
 use super::targets;
-use crate::access::{self, Caller, Direction};
+use crate::access::{self, Caller};
 use crate::config::{Config, Role, Stale};
+use crate::object::Direction;
 use crate::service::{Decision, LockRequest, Session};
 use crate::store::LockPath;
 

@@ -67,7 +67,7 @@ pub fn run(command: Command, config: Config) -> Result<()> {
 }
 
 fn list(repository: &Repository<'_>) -> Result<Report> {
-    let mut report = Report { lines: Vec::new(), json: json!({}), sound: true };
+    let mut report = Report { lines: Vec::new(), json: json!({}), is_ok: true };
     let mut records = Vec::new();
     let mut is_gone = HashMap::new();
     for lock in sorted(repository.store()?.locks().all()?) {
@@ -108,13 +108,13 @@ fn release(repository: &Repository<'_>, args: &Release) -> Result<Report> {
     if lines.is_empty() {
         lines.push("released no locks".to_owned());
     }
-    Ok(Report { lines, json: json!({"released": released}), sound: true })
+    Ok(Report { lines, json: json!({"released": released}), is_ok: true })
 }
 
 fn release_operation(repository: &Repository<'_>) -> Result<Report> {
     let held = upkeep::locks::force_off_operation(repository)?;
     let line = held.as_ref().map_or("no operation holds it".to_owned(), |operation| format!("forced off {operation}"));
-    Ok(Report { lines: vec![line], json: json!({"operation": held.map(|operation| operation.to_json())}), sound: true })
+    Ok(Report { lines: vec![line], json: json!({"operation": held.map(|operation| operation.to_json())}), is_ok: true })
 }
 
 fn sorted(mut locks: Vec<Lock>) -> Vec<Lock> {

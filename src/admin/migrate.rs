@@ -3,10 +3,11 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::output::{amount, count, with_progress};
+use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
 use crate::store::Location;
+use crate::text::count;
 use crate::upkeep::{Repository, migrate};
 
 #[derive(clap::Args)]
@@ -32,7 +33,7 @@ fn report(repository: &Repository<'_>, to: Location) -> Result<Report> {
             format!("left {}'s lock on {} behind, because that file is locked there", lock.owner, lock.path)
         }),
     );
-    let sound = lines.is_empty();
+    let is_ok = lines.is_empty();
     lines.push(match migrated.moved {
         true => {
             format!("copied and verified {objects} and {}; the old copy is still there", count(migrated.locks, "lock"))
@@ -48,5 +49,5 @@ fn report(repository: &Repository<'_>, to: Location) -> Result<Report> {
     json["locks"] = json!(migrated.locks);
     json["damaged"] = json!(migrated.corrupt);
     json["conflicts"] = json!(migrated.conflicts);
-    Ok(Report { lines, json, sound })
+    Ok(Report { lines, json, is_ok })
 }

@@ -1,6 +1,7 @@
-//! The administrator's front: one file for each subcommand of `git-lfs-host`.
+//! The administrator's front end: one file for each subcommand of `git-lfs-host`.
 
 mod authorized_keys;
+mod command_line;
 mod doctor;
 mod fsck;
 mod gc;
@@ -17,13 +18,11 @@ mod targets;
 mod token;
 mod user;
 
-use std::env;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 
 use crate::config::{self, Config};
-use crate::text::shell_word;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -53,7 +52,7 @@ pub enum Command {
     Gc(gc::Args),
     /// Copy objects and locks to S3 or back to the disk, and verify them; nothing is deleted
     Migrate(migrate::Args),
-    /// Check the host's set-up, and print the cure for each fault
+    /// Check the host's set-up, and print the fix for each fault
     Doctor(doctor::Args),
 }
 
@@ -75,25 +74,4 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
         Command::Migrate(args) => migrate::run(&args, config()?),
         Command::Doctor(args) => doctor::run(&args, config_file),
     }
-}
-
-/// A path as one word of a command that sshd or git will hand to `sh`.
-fn path_word(path: &Path) -> Result<String> {
-    let text = path.to_str().unwrap_or("\0");
-    // sshd reads these itself, before any shell does.
-    ensure!(
-        !text.contains(|c: char| c.is_control() || "\"'\\%#".contains(c)),
-        "{} cannot be written into a command; use a path without quotes, \\, % or #",
-        path.display()
-    );
-    Ok(shell_word(text))
-}
-
-/// The command that starts one of our programs, which all lie in one directory, with this configuration.
-fn command_line(program: &str, config_file: Option<&Path>) -> Result<String> {
-    let program = path_word(&env::current_exe().context("cannot find this program's path")?.with_file_name(program))?;
-    Ok(match config_file {
-        Some(file) => format!("{program} --config {}", path_word(file)?),
-        None => program,
-    })
 }

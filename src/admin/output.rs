@@ -8,7 +8,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use crate::store::Entry;
-use crate::text::{is_unprintable, printable};
+use crate::text::{count, is_unprintable, printable};
 use crate::upkeep::Progress;
 
 pub fn say(line: impl Display) -> io::Result<()> {
@@ -31,8 +31,6 @@ pub fn json(value: &impl serde::Serialize) -> io::Result<()> {
     }
     writeln!(io::stdout(), "{text}")
 }
-
-pub use crate::text::count;
 
 /// A number of objects and their bytes, for people and as JSON.
 pub fn amount(entries: &[Entry]) -> (String, Value) {

@@ -33,7 +33,7 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
         Command::Create { name } => {
             let repo = create(&root, &RepoName::parse(&name)?)?;
             let hooks = hook_files::install(&repo, named_file)?;
-            if !hooks.sound {
+            if !hooks.is_ok {
                 hooks.lines.iter().for_each(warn);
             }
             let branch = repo.git().ask(&["symbolic-ref", "--short", "HEAD"])?.unwrap_or_default();

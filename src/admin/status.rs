@@ -4,9 +4,10 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::output::{amount, count};
+use super::output::amount;
 use super::targets::Report;
 use crate::store::{Area, Operation};
+use crate::text::count;
 use crate::upkeep::Repository;
 
 pub fn report(repository: &Repository<'_>) -> Result<Report> {
@@ -28,5 +29,5 @@ pub fn report(repository: &Repository<'_>) -> Result<Report> {
     json["free"] = json!(free);
     json["operation"] = json!(operation.as_ref().map(Operation::to_json));
     let lines = [line].into_iter().chain(operation.map(|operation| format!("locked for {operation}"))).collect();
-    Ok(Report { lines, json, sound: true })
+    Ok(Report { lines, json, is_ok: true })
 }

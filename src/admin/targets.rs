@@ -28,7 +28,7 @@ pub struct Report {
     pub lines: Vec<String>,
     /// An object.
     pub json: Value,
-    pub sound: bool,
+    pub is_ok: bool,
 }
 
 impl Targets {
@@ -50,9 +50,9 @@ impl Targets {
             let mut report =
                 work(&Repository::new(&config, &caller.root, repo, caller.name())).unwrap_or_else(|error| {
                     warn(format!("{name}: {error:#}"));
-                    Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), sound: false }
+                    Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), is_ok: false }
                 });
-            faults.extend((!report.sound).then(|| name.to_string()));
+            faults.extend((!report.is_ok).then(|| name.to_string()));
             if self.json {
                 report.json["repository"] = json!(name);
                 reports.push(report.json);

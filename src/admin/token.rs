@@ -7,8 +7,9 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::output::say;
-use crate::access::{Caller, Direction, Scope, Signer};
+use crate::access::{Caller, Scope, Signer};
 use crate::config::{Config, values};
+use crate::object::Direction;
 use crate::service::Session;
 use crate::sys;
 

@@ -7,10 +7,10 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 use ssh_key::{HashAlg, PublicKey};
 
-use super::output::{self, count, say, warn};
+use super::output::{self, say, warn};
 use crate::config::key_file::{self, KeyFile};
 use crate::config::{Config, edit, encoding, values};
-use crate::text::quoted;
+use crate::text::{count, quoted};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

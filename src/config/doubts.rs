@@ -1,8 +1,9 @@
 //! Finds lines that are valid but probably do not mean what their author meant.
 
 use super::hints::CURLY_QUOTES;
+use super::settings::{Config, Warning};
 use super::syntax::{Entry, Section, Swallowed};
-use super::{Config, Warning, values};
+use super::values;
 
 /// git-lfs treats a token with no more than this many seconds left as expired.
 const EXPIRY_MARGIN: u64 = 5;

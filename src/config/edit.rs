@@ -8,7 +8,8 @@ use anyhow::{Context, Result};
 use gix_config::parse::EventRef;
 use ssh_key::PublicKey;
 
-use super::{Config, encoding, keys, lenient, read, syntax};
+use super::settings::Config;
+use super::{encoding, keys, lenient, read, syntax};
 use crate::sys;
 
 /// Replaces the file's text with what `change` makes of it, if that is a valid configuration.

@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::hints::{self, CURLY_QUOTES, NOT_UTF8, USE_STRAIGHT_QUOTES};
+use super::settings::{Config, Grant, Role, Rule, Stale, Who};
 use super::syntax::{self, Entry, Section, Swallowed};
-use super::{Config, Grant, Role, Rule, Stale, Who, doubts, keys, lenient, values};
+use super::{doubts, keys, lenient, values};
 use crate::sys;
 use crate::text::{decimal, quoted};
 

@@ -8,8 +8,9 @@ use serde_json::json;
 use super::auditing::record_refusal;
 use super::error::{Error, Result};
 use super::session::Session;
-use crate::access::{self, Caller, Direction};
+use crate::access::{self, Caller};
 use crate::config::{Config, Role};
+use crate::object::Direction;
 use crate::repo::{Missing, Repo, RepoName, Root};
 use crate::text::quoted;
 

@@ -7,8 +7,7 @@ use serde_json::json;
 
 use super::error::{Error, Result};
 use super::session::Session;
-use crate::access::Direction;
-use crate::object::{Object, Oid};
+use crate::object::{Direction, Object, Oid};
 use crate::protocol::{Base, Status};
 use crate::store::{Content, Entry, Receipt, Resume, Store};
 use crate::text::{decimal, quoted};

@@ -6,9 +6,10 @@ use serde_json::Value;
 
 use super::auditing::{self, record_refusal};
 use super::error::{Error, Result};
-use crate::access::{Caller, Direction, Refs, Rights};
+use crate::access::{Caller, Refs, Rights};
 use crate::audit;
 use crate::config::{Config, Role};
+use crate::object::Direction;
 use crate::repo::Repo;
 use crate::store::{self, Store};
 use crate::text::quoted;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::access::Direction;
+use crate::object::Direction;
 use crate::text::quoted;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,8 +5,7 @@ use std::io::{self, Cursor, Read};
 
 use super::download::{Download, LARGE};
 use super::reply::{self, Reply};
-use crate::access::Direction;
-use crate::object::{Object, Oid};
+use crate::object::{Direction, Object, Oid};
 use crate::protocol::payload::{self, Encoding};
 use crate::protocol::{Body, Message, Signature, Status};
 use crate::service::{self, Action, Detail, Error, Result, Session};

@@ -13,8 +13,9 @@ use serde_json::Value;
 
 use super::command::Command;
 use super::program;
-use crate::access::{self, Caller, Direction, Refs};
+use crate::access::{self, Caller, Refs};
 use crate::config::{self, Config, Role};
+use crate::object::Direction;
 use crate::service::{Error, Session, record_refusal};
 use crate::sys;
 use crate::text::printable;

@@ -32,7 +32,7 @@ use rustix::process::{Pid, test_kill_process};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::access::Direction;
+use crate::object::Direction;
 use crate::sys;
 use crate::text::hex;
 

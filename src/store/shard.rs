@@ -41,7 +41,7 @@ pub fn decode(bytes: Option<&[u8]>, directory: &str, shard: u8) -> Result<Vec<Lo
     let Some(bytes) = bytes else { return Ok(Vec::new()) };
     let damaged = |cause: &str| {
         let file = path(directory, shard);
-        Error::Fault(format!("the lock file {file} is damaged ({cause}); restore, mend or remove it"))
+        Error::Fault(format!("the lock file {file} is damaged ({cause}); restore, fix or remove it"))
     };
     let text = str::from_utf8(bytes).map_err(|_| damaged("it is not UTF-8"))?;
     let mut locks: Vec<Lock> =

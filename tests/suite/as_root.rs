@@ -60,7 +60,7 @@ fn the_recipe_for_several_accounts_lets_a_member_push() {
 
     with_system_config(&host, create).ok();
     push().says("dubious ownership");
-    doctor().says("note  repository game: it is shared").says(&format!("cure: {trust}\n"));
+    doctor().says("note  repository game: it is shared").says(&format!("fix: {trust}\n"));
     with_system_config(&host, trust).ok();
     assert_eq!(push().code, Some(0));
     doctor().lacks("safe.directory");
@@ -79,7 +79,7 @@ fn doctor_finds_a_repository_that_git_refuses_to_the_serving_account() {
     let found = doctor();
     found.says("fault repository game: it belongs to uid 60002, so git refuses it to uid 60001");
     let fix = found.out.lines().find(|line| line.contains("safe.directory")).unwrap();
-    with_system_config(&host, &fix.replace("cure:", "")).ok();
+    with_system_config(&host, &fix.replace("fix:", "")).ok();
     assert_eq!(serve().code, Some(0));
     doctor().lacks("safe.directory");
 }

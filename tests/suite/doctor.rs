@@ -29,13 +29,13 @@ fn a_sound_host_has_no_fault_and_is_not_changed() {
 }
 
 #[test]
-fn each_fault_is_named_with_its_cure() {
+fn each_fault_is_named_with_its_fix() {
     let config = "~/.config/git-lfs-host/config";
     let add = |text: &str| format!("printf '{text}\\n' >> {config}");
-    for (prepare, sshd, fault, cure) in [
-        (add("typo = 1"), "", "line 5: http.typo", "mend the file"),
+    for (prepare, sshd, fault, fix) in [
+        (add("typo = 1"), "", "line 5: http.typo", "fix the file"),
         (add("[host]\\nroot = /nowhere"), "", "cannot enter host.root", "exists"),
-        (add("[host]\\naudit = /nowhere/log"), "", "host.audit", "make its folder"),
+        (add("[host]\\naudit = /nowhere/log"), "", "host.audit", "make its directory"),
         (add("[access]\\ncommand = /nowhere"), "", "cannot run access.command", "exists"),
         (add("[storage]\\nminFree = 1000000t"), "", "uploads are refused", "make room"),
         (add("[storage]\\nmaxObjectSize = 0"), "", "maxObjectSize is 0", "no limit"),
@@ -71,7 +71,7 @@ fn each_fault_is_named_with_its_cure() {
             findings.as_array().unwrap().iter().find(|found| found["message"].as_str().unwrap().contains(fault));
         let found = found.unwrap_or_else(|| panic!("no {fault:?} in {findings:#}"));
         assert_eq!(found["level"], "fault");
-        found["cure"].as_str().unwrap().says(cure);
+        found["cure"].as_str().unwrap().says(fix);
     }
 }
 
@@ -119,7 +119,7 @@ fn rules_that_miss_their_aim_get_a_note() {
     {
         host.configure(&format!("[repo \"{pattern}\"]\nread = @all"));
         let ran = doctor(&host, "");
-        ran.says(&format!("[repo \"{pattern}\"] matches no repository\n      cure: did you mean [repo \"{better}\"]?"));
+        ran.says(&format!("[repo \"{pattern}\"] matches no repository\n      fix: did you mean [repo \"{better}\"]?"));
         ran.says("note  repository art/hero: no rule lets anybody read it");
     }
     host.configure("[group \"empty\"]\n[repo \"game\"]\nread = @empty\n[repo \"art/*\"]\nwrite = bob:dev");

@@ -28,7 +28,7 @@ fn trace(host: &Host) -> String {
 
 const CHANGES: [&str; 2] = ["-e", "trace=/^(fsync|fdatasync|rename.*|mkdir.*|pwrite64|write|writev)$"];
 
-/// Checks that no file gets its name before its data is synced, and that no changed folder is unsynced
+/// Checks that no file gets its name before its data is synced, and that no changed directory is unsynced
 /// at a reply. Returns how many replies followed a change.
 fn replies_after_syncs(trace: &str) -> usize {
     let (mut unsynced, mut changed, mut replies) = (BTreeSet::new(), false, 0);
@@ -62,7 +62,7 @@ fn data_and_each_changed_folder_are_synced_before_a_reply_over_ssh() {
         let host = Host::new();
         let repo = host.init("new.git", flags);
         let mut wire = Wire::open(&mut traced(&host, &CHANGES, &host.transfer_at(repo, "upload")));
-        // Enough that some fall into a folder that is there already.
+        // Enough that some fall into a directory that is there already.
         (0..60).for_each(|seed| drop(wire.put(&bytes(seed, if seed == 0 { 9 << 20 } else { 100 })).is(200)));
         let id = wire.lock("a").is(201).id();
         wire.unlock(&id).is(200);
@@ -86,7 +86,7 @@ fn data_and_each_changed_folder_are_synced_before_a_reply_over_http() {
 
 #[test]
 fn names_that_a_killed_writer_made_are_synced_before_they_are_relied_on() {
-    // It was killed after making the upper folder, the lower one, or the object.
+    // It was killed after making the upper directory, the lower one, or the object.
     for depth in [2, 1, 0] {
         let host = Host::new();
         host.upload().put(b"other").is(200);
@@ -181,7 +181,7 @@ fn a_writer_whose_last_sync_fails_takes_back_nothing_that_another_was_promised()
     for stop in ["inject=renameat2:error=EEXIST:signal=STOP:when=1", "inject=renameat2:signal=STOP:when=1"] {
         let host = Host::new();
         host.upload().put(b"x").is(200);
-        // With this in the folder, an upload syncs only its file and then that folder.
+        // With this in the directory, an upload syncs only its file and then that directory.
         fs::rename(host.object_file(b"x"), host.object_file(b"x").with_file_name("other")).unwrap();
         let options = ["-e", stop, "-e", "inject=fsync:error=EIO:when=2"];
         let mut wire = Wire::open(&mut traced(&host, &options, &host.transfer("upload")));

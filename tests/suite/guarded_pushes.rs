@@ -168,7 +168,7 @@ fn the_hook_and_fsck_see_a_pointer_that_only_a_tag_on_a_tree_or_blob_reaches() {
 }
 
 #[test]
-fn a_pointer_without_its_object_is_refused_and_the_cure_works() {
+fn a_pointer_without_its_object_is_refused_and_the_fix_works() {
     let (host, _sshd, _alice, bob) = guarded("");
     bob.commit("new.bin", b"first");
     bob.commit("new.bin", b"second");

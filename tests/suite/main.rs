@@ -20,6 +20,7 @@ mod finding;
 mod guarded_pushes;
 mod http_api;
 mod http_server;
+mod layers;
 mod lock_store;
 mod manual;
 mod migration;

@@ -40,7 +40,7 @@ fn each_form_of_url_works() {
     let sshd = host.sshd("");
     let alice = Person::with_account(&host, &sshd, "alice");
     let home = host.home.display();
-    // sshd starts in the account's real home folder, whatever HOME says.
+    // sshd starts in the account's real home directory, whatever HOME says.
     let up = "../".repeat(alice.ssh("pwd").ok().out.split('/').count());
     for (name, url) in [
         ("a", format!("ssh://server{home}/a.git")),

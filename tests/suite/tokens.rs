@@ -82,7 +82,7 @@ fn a_secret_that_is_short_or_open_to_all_is_refused() {
 fn a_secret_that_cannot_be_made_is_named_by_its_key_and_not_its_path() {
     let host = Host::with("[http]\nurl = http://127.0.0.1\nsecretFile = ~/absent/secret");
     let ran = host.command("git-lfs-authenticate").args(["game", "upload"]).fails();
-    ran.says("http.secretFile: its folder does not exist").lacks("absent");
+    ran.says("http.secretFile: its directory does not exist").lacks("absent");
 }
 
 #[test]

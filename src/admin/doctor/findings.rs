@@ -8,23 +8,25 @@ pub struct Finding {
     /// `ok`, `note` for what could not be checked or may be meant, or `fault`.
     pub level: &'static str,
     pub message: String,
-    pub cure: Option<String>,
+    /// Programs know this field by its first name.
+    #[serde(rename = "cure")]
+    pub fix: Option<String>,
 }
 
 #[derive(Default)]
 pub struct Findings(pub Vec<Finding>);
 
 impl Findings {
-    fn add(&mut self, level: &'static str, subject: &str, message: String, cure: Option<String>) {
-        self.0.push(Finding { subject: subject.to_owned(), level, message, cure });
+    fn add(&mut self, level: &'static str, subject: &str, message: String, fix: Option<String>) {
+        self.0.push(Finding { subject: subject.to_owned(), level, message, fix });
     }
 
-    pub fn fault(&mut self, subject: &str, message: impl Into<String>, cure: impl Into<String>) {
-        self.add("fault", subject, message.into(), Some(cure.into()));
+    pub fn fault(&mut self, subject: &str, message: impl Into<String>, fix: impl Into<String>) {
+        self.add("fault", subject, message.into(), Some(fix.into()));
     }
 
-    pub fn note(&mut self, subject: &str, message: impl Into<String>, cure: impl Into<String>) {
-        self.add("note", subject, message.into(), Some(cure.into()));
+    pub fn note(&mut self, subject: &str, message: impl Into<String>, fix: impl Into<String>) {
+        self.add("note", subject, message.into(), Some(fix.into()));
     }
 
     /// Says that all is well with a subject of which nothing else was said.

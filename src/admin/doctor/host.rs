@@ -29,7 +29,7 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     }
     if let Some(audit) = config.audit.as_ref().filter(|audit| !account.may_keep(WRITE, audit)) {
         let message = format!("{name} cannot write host.audit, {}, so every change is refused", audit.display());
-        findings.fault(SUBJECT, message, format!("make its folder, and give the directory and the file to {name}"));
+        findings.fault(SUBJECT, message, format!("make its directory, and give the directory and the file to {name}"));
     }
     if let Some(file) = open_to_all(&config.file, WRITE) {
         findings.fault(SUBJECT, "any account can change the configuration", format!("chmod o-w {}", file.display()));
@@ -80,8 +80,8 @@ fn check_secret(config: &Config, account: &Account, findings: &mut Findings) {
     let Some(file) = config.http.secret_file.as_ref().filter(|_| config.http.url.is_some()) else { return };
     let (name, shown) = (&account.name, file.display());
     if !account.may_keep(READ, file) {
-        let cure = format!("set http.secretFile to a file in a directory that exists and belongs to {name}");
-        findings.fault(SUBJECT, format!("{name} can neither read nor make {shown}"), cure);
+        let fix = format!("set http.secretFile to a file in a directory that exists and belongs to {name}");
+        findings.fault(SUBJECT, format!("{name} can neither read nor make {shown}"), fix);
     } else if file.exists()
         && let Err(error) = secret::read(file)
     {

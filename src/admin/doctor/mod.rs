@@ -1,4 +1,4 @@
-//! `doctor`: looks for what would keep the host from working, or let the wrong people in, and says the cure.
+//! `doctor`: looks for what would keep the host from working, or let the wrong people in, and says the fix.
 
 mod account;
 mod findings;
@@ -16,11 +16,12 @@ use anyhow::{Result, ensure};
 
 use self::account::Account;
 use self::findings::{Finding, Findings};
-use super::output::{self, count, say};
+use super::output::{self, say};
 use super::targets::Targets;
 use crate::access::Caller;
 use crate::config::Config;
 use crate::repo::Root;
+use crate::text::count;
 use crate::upkeep::Repository;
 
 #[derive(clap::Args)]
@@ -47,15 +48,15 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
     match Config::load(config_file) {
         Ok(config) => examine(args, config, &mut findings)?,
         Err(error) => {
-            findings.fault("configuration", format!("{error:#}"), "mend the file; until then nobody is let in")
+            findings.fault("configuration", format!("{error:#}"), "fix the file; until then nobody is let in")
         }
     }
     if args.json {
         output::json(&findings.0)?;
     } else {
-        for Finding { subject, level, message, cure } in &findings.0 {
+        for Finding { subject, level, message, fix } in &findings.0 {
             say(format!("{level:<5} {subject}: {message}"))?;
-            cure.iter().try_for_each(|cure| say(format!("      cure: {cure}")))?;
+            fix.iter().try_for_each(|fix| say(format!("      fix: {fix}")))?;
         }
     }
     let faults = findings.0.iter().filter(|finding| finding.level == "fault").count();

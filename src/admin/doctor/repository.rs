@@ -32,8 +32,8 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
     };
     if let Some(path) = closed {
         let dir = shell_word(&repo.dir.to_string_lossy());
-        let cure = format!("chown -R {} {dir} && chmod -R u+rwX {dir}", account.uid);
-        findings.fault(subject, format!("{} cannot use {}", account.name, path.display()), cure);
+        let fix = format!("chown -R {} {dir} && chmod -R u+rwX {dir}", account.uid);
+        findings.fault(subject, format!("{} cannot use {}", account.name, path.display()), fix);
     }
     ownership::check(repo, &account, subject, findings);
     if let Err(error) = check_store(repository, subject, findings) {
@@ -43,16 +43,16 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
         Ok(directory) => {
             let needed = if repository.config.locks.release_on_push { &HOOKS[..] } else { &HOOKS[..1] };
             for hook in needed.iter().filter(|hook| !hook_files::calls_ours(&directory, hook)) {
-                let cure = format!("git-lfs-host hook install {}", shell_word(repo.name.as_str()));
-                findings.fault(subject, format!("no {hook} hook calls git-lfs-host, so pushes are not guarded"), cure);
+                let fix = format!("git-lfs-host hook install {}", shell_word(repo.name.as_str()));
+                findings.fault(subject, format!("no {hook} hook calls git-lfs-host, so pushes are not guarded"), fix);
             }
         }
-        Err(error) => findings.fault(subject, format!("{error:#}"), "mend the repository's git configuration"),
+        Err(error) => findings.fault(subject, format!("{error:#}"), "fix the repository's git configuration"),
     }
     if let Ok(Some(branch)) = unborn_default(repo) {
-        let cure =
+        let fix =
             format!("git -C {} symbolic-ref HEAD {}", shell_word(&repo.dir.to_string_lossy()), shell_word(&branch));
-        findings.note(subject, "its default branch does not exist, so a clone checks nothing out", cure);
+        findings.note(subject, "its default branch does not exist, so a clone checks nothing out", fix);
     }
     findings.close(subject, "permissions, store, free space and hooks are in order");
 }

@@ -35,7 +35,7 @@ pub fn read(disk: &Disk) -> Result<BTreeMap<u8, Vec<Lock>>> {
         let metadata = disk.metadata(&file)?;
         let (Some(metadata), Some(bytes)) = (metadata, disk.read(&file)?) else { continue };
         let damaged =
-            || Error::Fault(format!("the lock file {file}, from another server, is damaged; mend or remove it"));
+            || Error::Fault(format!("the lock file {file}, from another server, is damaged; fix or remove it"));
         let (locked_at, path) = parse(&bytes).ok_or_else(damaged)?;
         // A path that we would refuse cannot name a file, so its lock protects nothing.
         let Ok(path) = LockPath::parse(&path) else { continue };

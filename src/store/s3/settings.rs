@@ -35,8 +35,8 @@ impl Settings {
         let has = |name: &str| settings.0.get(name).is_some_and(|value| !value.is_empty());
         // Without keys, object_store would ask the cloud's instance metadata.
         if !(has("aws_access_key_id") && has("aws_secret_access_key") || storage.instance_credentials) {
-            let cure = "put AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in storage.credentialsFile";
-            return Err(Error::Fault(format!("the server has no credentials for S3; {cure}")));
+            let fix = "put AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in storage.credentialsFile";
+            return Err(Error::Fault(format!("the server has no credentials for S3; {fix}")));
         }
         let mut endpoints = settings.0.iter().filter(|(name, _)| name.starts_with("aws_endpoint")).map(|(_, url)| url);
         let allowed = |url: &String| url.starts_with("https://") || url.starts_with("http://") && has("aws_allow_http");

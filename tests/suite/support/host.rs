@@ -1,4 +1,4 @@
-//! A server: a home folder with the bare repository `repos/game.git`.
+//! A server: a home directory with the bare repository `repos/game.git`.
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
@@ -51,7 +51,7 @@ impl Host {
         self.home.join(".config/git-lfs-host/config")
     }
 
-    /// A path beside the home folder.
+    /// A path beside the home directory.
     pub fn scratch(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
@@ -128,7 +128,7 @@ impl Host {
         self.home.join(".ssh/authorized_keys")
     }
 
-    /// A stock sshd whose sessions have this home folder, with `more` at the end of its configuration.
+    /// A stock sshd whose sessions have this home directory, with `more` at the end of its configuration.
     pub fn sshd(&self, more: &str) -> Daemon {
         let port = free_port();
         let config = self.sshd_config(&format!("ListenAddress 127.0.0.1:{port}\n{more}"));
@@ -152,7 +152,7 @@ impl Host {
     }
 }
 
-/// From the `lfs` folder.
+/// From the `lfs` directory.
 pub fn object_path(bytes: &[u8]) -> String {
     let oid = super::oid(bytes);
     format!("objects/{}/{}/{oid}", &oid[..2], &oid[2..4])

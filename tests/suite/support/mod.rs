@@ -1,4 +1,4 @@
-//! The harness. Everything lives in a temporary folder, apart from the machine's own sshd, accounts and
+//! The harness. Everything lives in a temporary directory, apart from the machine's own sshd, accounts and
 //! git configuration.
 
 mod history;
@@ -44,7 +44,7 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// Writes a file and the folders above it.
+/// Writes a file and the directories above it.
 pub fn write(path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) {
     fs::create_dir_all(path.as_ref().parent().unwrap()).unwrap();
     fs::write(path, bytes).unwrap();
@@ -75,7 +75,7 @@ pub fn documented(page: &str, mark: &str) -> String {
     block.unwrap_or_else(|| panic!("{page} has no block with {mark}")).split_once('\n').unwrap().1.to_owned()
 }
 
-/// Everything below a folder, folders too, in order.
+/// Everything below a directory, directories too, in order.
 pub fn tree(folder: impl AsRef<Path>) -> Vec<PathBuf> {
     let mut paths = Vec::new();
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {

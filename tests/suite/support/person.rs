@@ -18,7 +18,7 @@ pub struct Person {
     /// Their work tree.
     pub work: PathBuf,
     path: String,
-    /// git-lfs leaves a folder here for each SSH socket, whose path must be short.
+    /// git-lfs leaves a directory here for each SSH socket, whose path must be short.
     pub temporary: Arc<TempDir>,
 }
 
@@ -65,7 +65,7 @@ impl Person {
         self
     }
 
-    /// Puts a folder with another git-lfs first on their PATH.
+    /// Puts a directory with another git-lfs first on their PATH.
     pub fn using(mut self, folder: &Path) -> Self {
         self.path = format!("{}:{}", folder.display(), self.path);
         self

@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::{Text, read, wait_until};
 
-/// The folder of the built programs.
+/// The directory of the built programs.
 pub fn bin() -> &'static Path {
     Path::new(env!("CARGO_BIN_EXE_git-lfs-transfer")).parent().unwrap()
 }

@@ -1,0 +1,198 @@
+//! What the configuration says, and the default of each setting.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use gix_glob::wildmatch::Mode;
+use serde::{Deserialize, Serialize};
+use ssh_key::PublicKey;
+
+#[derive(Debug, Default)]
+pub struct Config {
+    /// Where this was read from; absolute.
+    pub file: Option<PathBuf>,
+    pub root: Option<PathBuf>,
+    pub audit: Option<PathBuf>,
+    pub users: BTreeMap<String, Vec<PublicKey>>,
+    pub groups: BTreeMap<String, Vec<String>>,
+    /// One for each `[repo]` section, even an empty one.
+    pub rules: Vec<Rule>,
+    pub access_command: Option<PathBuf>,
+    pub storage: Storage,
+    pub locks: Locks,
+    pub decline_transfer: bool,
+    pub http: Http,
+    pub warnings: Vec<Warning>,
+}
+
+/// A line of `Config::file` that is valid, but probably does not mean what its author meant.
+#[derive(Debug)]
+pub struct Warning {
+    pub line: usize,
+    pub message: String,
+    pub fix: &'static str,
+}
+
+/// Each role holds the one before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    None,
+    Read,
+    Write,
+    Admin,
+}
+
+impl Role {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Admin => "admin",
+        }
+    }
+
+    pub fn parse(name: &str) -> Option<Self> {
+        [Self::None, Self::Read, Self::Write, Self::Admin].into_iter().find(|role| role.name() == name)
+    }
+}
+
+#[derive(Debug)]
+pub struct Rule {
+    pub pattern: String,
+    pub grants: Vec<Grant>,
+}
+
+impl Rule {
+    /// `*` stays within one directory and `**` crosses directories. A leading slash is ignored, as in a client's path.
+    pub fn matches(&self, name: &str) -> bool {
+        let (pattern, name) = (self.pattern.trim_start_matches('/'), name.trim_start_matches('/'));
+        gix_glob::wildmatch(pattern.into(), name.into(), Mode::NO_MATCH_SLASH_LITERAL)
+    }
+}
+
+#[derive(Debug)]
+pub struct Grant {
+    pub role: Role,
+    pub who: Who,
+    /// Limits a `write` to this ref and those below it.
+    pub on_ref: Option<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Who {
+    All,
+    Group(String),
+    User(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Storage {
+    pub fsync: bool,
+    pub max_object_size: Option<u64>,
+    pub min_free: u64,
+    /// `s3://BUCKET` or `s3://BUCKET/PREFIX`.
+    pub url: Option<String>,
+    pub credentials_file: Option<PathBuf>,
+    pub instance_credentials: bool,
+    pub redirect: bool,
+    pub timeout: Duration,
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self {
+            fsync: true,
+            max_object_size: None,
+            min_free: 256 << 20,
+            url: None,
+            credentials_file: None,
+            instance_credentials: false,
+            redirect: false,
+            timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Locks {
+    pub ignore_case: bool,
+    pub release_on_push: bool,
+    pub stale: Stale,
+    /// Patterns for the branches on which a newer version makes a lock stale. None means all.
+    pub branches: Vec<String>,
+}
+
+/// What to do about a lock request from a user who lacks the newest version of the file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stale {
+    Allow,
+    Warn,
+    Refuse,
+}
+
+impl Locks {
+    /// As in a refspec, `*` also matches slashes.
+    pub fn counts_branch(&self, full_name: &str) -> bool {
+        let matches = |pattern: &String| gix_glob::wildmatch(pattern.as_str().into(), full_name.into(), Mode::empty());
+        self.branches.is_empty() || self.branches.iter().any(matches)
+    }
+}
+
+impl Default for Locks {
+    fn default() -> Self {
+        Self { ignore_case: true, release_on_push: false, stale: Stale::Allow, branches: Vec::new() }
+    }
+}
+
+#[derive(Debug)]
+pub struct Http {
+    /// Without a slash at its end.
+    pub url: Option<String>,
+    pub listen: SocketAddr,
+    pub secret_file: Option<PathBuf>,
+    pub token_lifetime: Duration,
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    pub idle_timeout: Duration,
+    pub max_requests_per_user: u64,
+}
+
+impl Default for Http {
+    fn default() -> Self {
+        Self {
+            url: None,
+            listen: ([127, 0, 0, 1], 8080).into(),
+            secret_file: None,
+            token_lifetime: Duration::from_mins(10),
+            tls_cert: None,
+            tls_key: None,
+            idle_timeout: Duration::from_mins(1),
+            max_requests_per_user: 128,
+        }
+    }
+}
+
+impl Config {
+    pub fn has_keys(&self) -> bool {
+        self.users.values().any(|keys| !keys.is_empty())
+    }
+
+    /// The user who has this key, whatever its comment.
+    pub fn owner_of(&self, key: &PublicKey) -> Option<&String> {
+        let owner = self.users.iter().find(|(_, keys)| keys.iter().any(|known| known.key_data() == key.key_data()));
+        owner.map(|(name, _)| name)
+    }
+
+    /// The users whom a rule or a group names, with repeats.
+    pub fn names_with_rights(&self) -> impl Iterator<Item = &String> {
+        let in_rules = self.rules.iter().flat_map(|rule| &rule.grants).filter_map(|grant| match &grant.who {
+            Who::User(name) => Some(name),
+            _ => None,
+        });
+        in_rules.chain(self.groups.values().flatten())
+    }
+}
