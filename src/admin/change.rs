@@ -1,0 +1,99 @@
+//! What every command that changes the host does around its work: the audit log, and saying whose access changes.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+use super::output::{say, warn};
+use crate::access::rules::{self, ANONYMOUS};
+use crate::access::{Caller, Refs, Rights, Source};
+use crate::audit;
+use crate::config::{Config, Role};
+use crate::repo::{RepoName, Root};
+use crate::sys;
+
+/// Stands for each user whom the configuration does not name. No rule can name it.
+const OTHERS: &str = "any other user";
+
+/// Who the operation lock and the audit log show for the administrator.
+pub fn actor() -> String {
+    sys::account_name(sys::uid())
+}
+
+/// Unlike a client's request, the work goes on without a log, because that must not keep anyone from being locked out.
+pub fn audited<T>(
+    config: &Config,
+    what: &str,
+    repo: Option<&str>,
+    fields: Value,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let entry = audit::Entry::open(config, &actor(), repo, what).inspect_err(|error| warn(error));
+    let outcome = work();
+    if let Ok(entry) = entry {
+        entry.write_outcome(&outcome, fields);
+    }
+    outcome
+}
+
+pub fn config_file(config: &Config) -> Result<&Path> {
+    config.file.as_deref().context("there is no configuration yet; run 'git-lfs-host init --root DIR'")
+}
+
+/// The program that decides who has access, if our rules do not.
+pub fn other_authority(config: &Config) -> Option<&'static str> {
+    let caller = Caller::named("any", Caller::root_for_admin(config).ok()?).ok()?;
+    Some(Source::of(config, &caller)).filter(|source| !source.is_our_configuration()).map(Source::name)
+}
+
+pub fn repo_names(config: &Config) -> Vec<RepoName> {
+    let repos = Root::confined(config).and_then(|root| root.list()).unwrap_or_default();
+    repos.into_iter().map(|repo| repo.name).collect()
+}
+
+pub fn describe_rights(rights: &Rights) -> String {
+    match &rights.refs {
+        Refs::Only(refs) if rights.role > Role::None => format!("{} (only {})", rights.role.name(), refs.join(", ")),
+        _ => rights.role.name().to_owned(),
+    }
+}
+
+/// Says who gains or loses access to any repository by a change of the configuration.
+pub fn report_access_changes(before: &Config, after: &Config) -> Result<()> {
+    let names = repo_names(after);
+    report_access_by_name(before, after, &names.iter().map(|name| (name, name)).collect::<Vec<_>>())
+}
+
+/// Like `report_access_changes`, for repositories that each have one name before and one after.
+pub fn report_access_by_name(before: &Config, after: &Config, names: &[(&RepoName, &RepoName)]) -> Result<()> {
+    let mut users: Vec<&str> = before.known_names().union(&after.known_names()).copied().collect();
+    // Where all users are listed, there are no others, except while the first rule closes what was open to all.
+    if !after.has_keys() || after.principals || before.rules.is_empty() {
+        users.push(OTHERS);
+    }
+    if other_authority(after).is_some() {
+        users.clear();
+    }
+    for user in users.into_iter().chain([ANONYMOUS]) {
+        let mut repos_by_change: BTreeMap<(&str, String), Vec<&str>> = BTreeMap::new();
+        for (old_name, new_name) in names {
+            let (old, new) = (rules::rights(before, user, old_name), rules::rights(after, user, new_name));
+            let (old_text, new_text) = (describe_rights(&old), describe_rights(&new));
+            let change = match (old.role, new.role) {
+                _ if old_text == new_text => continue,
+                (_, Role::None) => ("loses access to", format!("was {old_text}")),
+                (Role::None, _) => ("gains access to", new_text),
+                _ if new.role > old.role => ("gains rights in", format!("{new_text}, was {old_text}")),
+                _ if new.role < old.role => ("loses rights in", format!("{new_text}, was {old_text}")),
+                _ => ("has other refs in", format!("{new_text}, was {old_text}")),
+            };
+            repos_by_change.entry(change).or_default().push(new_name.as_str());
+        }
+        for ((verb, roles), repos) in repos_by_change {
+            say(format!("{user} {verb} {}: {roles}", repos.join(", ")))?;
+        }
+    }
+    Ok(())
+}

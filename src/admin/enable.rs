@@ -1,0 +1,37 @@
+//! `enable gitolite` and `enable git-shell`, which run the scripts of `contrib/` from inside this program.
+
+use std::env;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::change::audited;
+use super::output::say;
+use crate::config::Config;
+use crate::sys;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Shell {
+    Gitolite,
+    GitShell,
+}
+
+pub fn run(shell: Shell, config: &Config) -> Result<()> {
+    let (name, script) = match shell {
+        Shell::Gitolite => ("gitolite", include_str!("../../contrib/gitolite/enable")),
+        Shell::GitShell => ("git-shell", include_str!("../../contrib/git-shell/enable")),
+    };
+    let home = sys::home().context("this account has no home directory")?;
+    if let Shell::Gitolite = shell {
+        ensure!(home.join(".gitolite.rc").exists(), "there is no ~/.gitolite.rc; run this as gitolite's account");
+    }
+    let program = env::current_exe().context("cannot find this program's path")?;
+    audited(config, "enable", None, json!({"shell": name}), || {
+        let mut sh = Command::new("sh");
+        let status = sh.args(["-c", script, "enable"]).args(program.parent()).env("HOME", &home).status()?;
+        ensure!(status.success(), "cannot enable Git LFS in {name}");
+        Ok(())
+    })?;
+    Ok(say(format!("enabled Git LFS in {name}"))?)
+}

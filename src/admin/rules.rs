@@ -1,0 +1,174 @@
+//! `grant`, `revoke` and `group`.
+
+use anyhow::{Result, bail, ensure};
+use serde_json::{Value, json};
+
+use super::access::{check_user, describe_grants};
+use super::change::{audited, config_file, other_authority, repo_names, report_access_changes};
+use super::output::{say, warn};
+use crate::config::{Config, Role, Rule, changes, edit, values};
+use crate::repo::RepoName;
+use crate::text::{nearest, quoted, suggestion};
+
+#[derive(clap::Args)]
+pub struct Grant {
+    /// A user, @GROUP, @all or @anonymous; for write, it may end in :REF
+    who: String,
+    role: Role,
+    /// A repository's name, or a pattern such as 'art/*'
+    pattern: String,
+}
+
+#[derive(clap::Args)]
+pub struct Revoke {
+    /// A user, @GROUP, @all or @anonymous
+    who: String,
+    /// The name or pattern that the role was granted for
+    pattern: String,
+}
+
+#[derive(clap::Subcommand)]
+pub enum GroupCommand {
+    /// Add users to a group, and create it if it is new
+    Add(Members),
+    /// Take users out of a group
+    Remove(Members),
+}
+
+#[derive(clap::Args)]
+pub struct Members {
+    /// The group's name
+    group: String,
+    /// The users' names
+    #[arg(value_name = "USER", required = true)]
+    users: Vec<String>,
+}
+
+/// Edits the configuration, and says whose access has changed.
+fn change(
+    config: &Config,
+    what: &str,
+    fields: Value,
+    make: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8>>,
+) -> Result<Config> {
+    let after = audited(config, what, None, fields, || edit::rewrite(config_file(config)?, make))?;
+    report_access_changes(config, &after)?;
+    if let Some(authority) = other_authority(config) {
+        warn(format!("{authority} decides who has access here, so rules count only for @anonymous"));
+    }
+    Ok(after)
+}
+
+/// A rule may come before its repository, so only a name that is close to an existing one counts as a mistake.
+fn check_pattern(config: &Config, pattern: &str) -> Result<()> {
+    let is_plain = !pattern.is_empty() && !pattern.contains(|c: char| c.is_control() || "\"\\".contains(c));
+    ensure!(is_plain, "{} is not a repository's name or a pattern", quoted(pattern));
+    let (names, rule) = (repo_names(config), Rule { pattern: pattern.to_owned(), grants: Vec::new() });
+    let is_known = config.rules.iter().any(|known| values::same_pattern(&known.pattern, pattern));
+    if is_known || names.iter().any(|name| rule.matches(name.as_str())) {
+        return Ok(());
+    }
+    match nearest(pattern, names.iter().map(RepoName::as_str)).filter(|_| !pattern.contains(['*', '?', '['])) {
+        Some(similar) => {
+            bail!("there is no repository {}; did you mean {similar}? If not, create it first", quoted(pattern))
+        }
+        None => warn(format!("{} matches no repository yet", quoted(pattern))),
+    }
+    Ok(())
+}
+
+pub fn grant(Grant { who, role, pattern }: &Grant, config: &Config) -> Result<()> {
+    let pattern = values::pattern(pattern);
+    let name = who.split(':').next().unwrap_or(who);
+    let is_one_word = values::list(who).eq([who.as_str()]) && !who.contains(char::is_control);
+    ensure!(is_one_word, "{} is not one user or group", quoted(who));
+    match name.strip_prefix('@') {
+        Some("all" | "anonymous") => {}
+        Some(group) => check_group(config, group)?,
+        None => check_user(config, &values::name(name)?)?,
+    }
+    check_pattern(config, pattern)?;
+    let fields = json!({"who": who, "role": role, "pattern": pattern});
+    change(config, "grant", fields, |_, text| changes::with_grant(text, pattern, *role, who))?;
+    if config.rules.is_empty() {
+        say("this is the first rule: from now on, whatever no rule allows is refused, in every repository")?;
+    }
+    Ok(say(format!("granted {who} {} on {pattern}", role.name()))?)
+}
+
+pub fn revoke(Revoke { who, pattern }: &Revoke, config: &Config) -> Result<()> {
+    let after = change(config, "revoke", json!({"who": who, "pattern": pattern}), |config, text| {
+        let new = changes::without_grant(text, pattern, who)?;
+        ensure!(new != text, "{}", explain_missing_grant(config, who, pattern));
+        Ok(new)
+    })?;
+    let rule = Rule { pattern: values::pattern(pattern).to_owned(), grants: Vec::new() };
+    for repo in repo_names(&after).iter().filter(|repo| rule.matches(repo.as_str())) {
+        if let Some(grant) = describe_grants(&after, who, repo).first() {
+            warn(format!("{who} still has access to {repo}, by {grant}"));
+        }
+    }
+    Ok(say(format!("revoked {who} on {pattern}"))?)
+}
+
+fn explain_missing_grant(config: &Config, who: &str, pattern: &str) -> String {
+    if config.rules.is_empty() {
+        return "there is no rule yet, so every user may write; the first 'git-lfs-host grant' ends that".to_owned();
+    }
+    let names_in = |rule: &Rule| rule.grants.iter().map(|grant| grant.who.to_string()).collect::<Vec<_>>();
+    let (same, others): (Vec<&Rule>, _) =
+        config.rules.iter().partition(|rule| values::same_pattern(&rule.pattern, pattern));
+    let with_who = others.iter().filter(|rule| names_in(rule).iter().any(|name| name == who));
+    let elsewhere: Vec<&str> = with_who.map(|rule| rule.pattern.as_str()).collect();
+    let named_here: Vec<String> = same.into_iter().flat_map(names_in).collect();
+    let mut hint =
+        suggestion(who, named_here.iter().map(String::as_str)) + &suggestion(pattern, elsewhere.iter().copied());
+    if hint.is_empty() && !elsewhere.is_empty() {
+        hint = format!("; the rules for {} do", elsewhere.join(", "));
+    }
+    format!("no rule for {} names {}{hint}", quoted(pattern), quoted(who))
+}
+
+fn check_group(config: &Config, group: &str) -> Result<()> {
+    let hint = suggestion(group, config.groups.keys().map(String::as_str).chain(["all", "anonymous"]));
+    ensure!(config.groups.contains_key(group), "there is no group {}{hint}", quoted(group));
+    Ok(())
+}
+
+pub fn group(command: &GroupCommand, config: &Config) -> Result<()> {
+    let (GroupCommand::Add(Members { group, users }) | GroupCommand::Remove(Members { group, users })) = command;
+    let group = &values::name(group.strip_prefix('@').unwrap_or(group))?;
+    let fields = json!({"group": group, "members": users});
+    let after = match command {
+        GroupCommand::Add(_) => {
+            change(config, "group-add", fields, |config, text| with_members(config, text, group, users))?
+        }
+        GroupCommand::Remove(_) => change(config, "group-remove", fields, |config, text| {
+            check_group(config, group)?;
+            let members = &config.groups[group];
+            for user in users {
+                let hint = suggestion(user, members.iter().map(String::as_str));
+                ensure!(members.contains(user), "{} is not in {group}{hint}", quoted(user));
+            }
+            changes::without_members(text, group, users)
+        })?,
+    };
+    let members = after.groups[group].join(", ");
+    Ok(say(format!("{group} has {}", if members.is_empty() { "no members" } else { &members }))?)
+}
+
+fn with_members(config: &Config, text: &[u8], group: &str, users: &[String]) -> Result<Vec<u8>> {
+    let members = config.groups.get(group);
+    if members.is_none() {
+        ensure!(!["all", "anonymous"].contains(&group), "the group {} is built in", quoted(group));
+        warn(format!("{group} is a new group{}", suggestion(group, config.groups.keys().map(String::as_str))));
+    }
+    let mut new = Vec::new();
+    for user in users {
+        check_user(config, &values::name(user)?)?;
+        if !new.contains(user) && members.is_none_or(|members| !members.contains(user)) {
+            new.push(user.clone());
+        }
+    }
+    if new.is_empty() { Ok(text.to_owned()) } else { changes::with_members(text, group, &new) }
+}
