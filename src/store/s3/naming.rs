@@ -1,0 +1,118 @@
+//! A repository's keys go by its name, so they must move when it is renamed or deleted, and be copied for a fork.
+//!
+//! Each function here can be run again after a crash. The caller keeps other such work away from both names.
+
+use std::collections::HashMap;
+
+use object_store::path::Path;
+use object_store::{ObjectStoreExt, PutMode};
+
+use super::conditional::put_if;
+use super::copy::{self, PlannedCopy};
+use super::handle::S3;
+use super::state::{self, State, data_has_vanished};
+use crate::config::Config;
+use crate::repo::Repo;
+use crate::store::backend::{OperationLock, retry_while_locked};
+use crate::store::entry::Area;
+use crate::store::error::{Error, Result};
+use crate::store::operation::{Intent, Operation};
+
+/// The keys of one name.
+pub struct Keys(S3);
+
+impl Keys {
+    /// `None` without `storage.url`. The repository need not exist yet, or any more.
+    pub fn of(config: &Config, repo: &Repo) -> Result<Option<Self>> {
+        let Some(url) = &config.storage.url else { return Ok(None) };
+        Ok(Some(Self(S3::at(format!("{url}/{}.git", repo.name), config, repo)?)))
+    }
+
+    pub fn url(&self) -> &str {
+        &self.0.url
+    }
+
+    pub fn exist(&self) -> Result<bool> {
+        Ok(!self.list()?.is_empty())
+    }
+
+    /// Whether these keys serve requests.
+    pub fn are_active(&self) -> Result<bool> {
+        Ok(self.0.state()?.is_some_and(|state| !state.away))
+    }
+
+    /// The size of each key, by its path from the repository's prefix.
+    fn list(&self) -> Result<HashMap<Path, u64>> {
+        let files = self.0.list_keys("")?.into_iter();
+        Ok(files.filter_map(|file| Some((file.location.prefix_match(&self.0.prefix)?.collect(), file.size))).collect())
+    }
+
+    fn key(&self, path: &Path) -> Path {
+        self.0.prefix.parts().chain(path.parts()).collect()
+    }
+
+    /// Makes the target's keys equal to those of ours that are wanted. The state file is left out.
+    fn copy(&self, target: &Self, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
+        let (mut ours, mut theirs) = (self.list()?, target.list()?);
+        ours.retain(|path, _| path.as_ref() != state::FILE && is_wanted(path.as_ref()));
+        theirs.retain(|path, _| path.as_ref() != state::FILE);
+        let left_over = theirs.keys().filter(|path| !ours.contains_key(path));
+        self.0.bucket.delete_all(left_over.map(|path| target.key(path)).collect())?;
+
+        // An object that an earlier run has copied cannot have changed since.
+        ours.retain(|path, size| !(is_object(path.as_ref()) && theirs.get(path) == Some(size)));
+        let plan = |(path, size): (Path, u64)| PlannedCopy { source: self.key(&path), target: target.key(&path), size };
+        copy::copy_all(&self.0.bucket, &ours.into_iter().map(plan).collect::<Vec<_>>())
+    }
+
+    fn put_state(&self, state: &State) -> Result<()> {
+        put_if(&self.0.bucket, &self.0.key(state::FILE), state.encode(), PutMode::Overwrite).map(drop)
+    }
+
+    /// Copies the objects for a fork. An object that a gc removes meanwhile is left out, so this needs no lock.
+    pub fn fork(&self, target: &Self) -> Result<()> {
+        target.put_state(&State::awaiting_migration())?;
+        self.copy(target, is_object)?;
+        target.put_state(&State::active())
+    }
+
+    /// Copies everything while no writer is active, and closes these keys for good.
+    pub fn hand_over(&self, target: &Self, actor: &str) -> Result<()> {
+        if self.0.state()?.is_none_or(|state| state.moved) {
+            return Ok(());
+        }
+        let operation = Operation::new(actor, Intent::Migrate);
+        let lock = retry_while_locked(|| self.0.try_acquire(&operation))?;
+        lock.step(&mut || {
+            // What a migration to the disk has left behind stays inactive.
+            let away = self.0.state()?.ok_or_else(data_has_vanished)?.away;
+            target.put_state(&State::awaiting_migration())?;
+            self.copy(target, |_| true)?;
+            target.put_state(&if away { State::awaiting_migration() } else { State::active() })
+        })?;
+        self.0.update_state(|state| {
+            // If the lease was lost, a writer may have added something since the copy.
+            if !state.is_leased_to(&operation) {
+                return Err(Error::ForcedOff);
+            }
+            (state.away, state.moved) = (true, true);
+            Ok(true)
+        })
+    }
+
+    /// Deletes the keys, but only if they have been handed over.
+    pub fn delete_if_moved(&self) -> Result<()> {
+        if self.0.state()?.is_some_and(|state| state.moved) { self.delete() } else { Ok(()) }
+    }
+
+    /// The state file goes last, because it keeps a new repository from using what is left.
+    pub fn delete(&self) -> Result<()> {
+        let others = self.list()?.into_keys().filter(|path| path.as_ref() != state::FILE);
+        self.0.bucket.delete_all(others.map(|path| self.key(&path)).collect())?;
+        self.0.bucket.run(self.0.bucket.client.delete(&self.0.key(state::FILE)))
+    }
+}
+
+fn is_object(path: &str) -> bool {
+    path.strip_prefix(Area::Objects.directory()).is_some_and(|rest| rest.starts_with('/'))
+}
