@@ -1,0 +1,16 @@
+//! Changing which repositories the host has: creating, forking, renaming, deleting and restoring them.
+//!
+//! One such change runs at a time, under a flock in the root's private directory. Clients see each happen in a single
+//! rename of a directory: a new repository is built in the private directory first, and a deleted one is moved there.
+//!
+//! The keys in S3 and the rules cannot change in that same step. So a *journal* records the change before it begins,
+//! and whoever takes the flock next first finishes a move that was interrupted, or clears away an unfinished fork.
+
+mod create;
+mod deleted;
+mod handle;
+mod journal;
+mod moves;
+
+pub use deleted::Deleted;
+pub use handle::Catalog;

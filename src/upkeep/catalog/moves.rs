@@ -1,0 +1,137 @@
+//! Moving a repository to another name, into the trash, or out of it. Each step can be repeated.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::handle::Catalog;
+use super::journal::Change;
+use crate::config::{Config, changes, edit, values};
+use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName};
+use crate::store::{self, Intent, Keys};
+
+/// Without its `HEAD`, a directory is no repository to git, so not even a client with plain git can use a deleted one.
+const HIDDEN_HEAD: &str = "HEAD.deleted";
+
+impl<'a> Catalog<'a> {
+    /// Takes the lock, and deals with a change that was interrupted. If that was a move, returns its old and new name.
+    pub fn open(config: &'a Config, actor: &'a str) -> Result<(Self, Option<[RepoName; 2]>)> {
+        let catalog = Self::lock(config, actor)?;
+        let moved = match catalog.read_journal()? {
+            Some(Change::Move { from, to }) => {
+                catalog.finish_move(&from, &to).context("cannot finish a move that was interrupted")?;
+                Some([from, to].map(|path| RepoName::of(&path)))
+            }
+            Some(Change::Fork { to }) => catalog.clear_fork(&to).map(|()| None)?,
+            None => None,
+        };
+        Ok((catalog, moved))
+    }
+
+    pub fn rename(&self, repo: &Repo, new: &RepoName) -> Result<()> {
+        let to = self.free_path_and_keys(new)?;
+        if self.has_rules_for(&repo.name) {
+            // This finds out in good time whether the file can be changed.
+            self.edit_rules(|text| Ok(text.to_owned()))?;
+        }
+        self.start_move(&self.movable_path(repo)?, &to)
+    }
+
+    /// The repository's path from the root, if moving that directory moves all of it and nothing else.
+    pub(super) fn movable_path(&self, repo: &Repo) -> Result<PathBuf> {
+        let name = &repo.name;
+        ensure!(
+            !repo.dir.ends_with(".git") && repo.dir == repo.git_dir,
+            "{name} has a work tree; only a bare repository can be moved"
+        );
+        for path in ["lfs", "lfs/objects", "objects"] {
+            let is_relative_link = fs::read_link(repo.dir.join(path)).is_ok_and(|target| target.is_relative());
+            ensure!(
+                !is_relative_link,
+                "{path} in {name} is a relative link, which a move would break; make it absolute"
+            );
+        }
+        let path = repo.dir.strip_prefix(&self.top).ok().with_context(|| format!("{name} is not under the root"))?;
+        for other in self.root.list()? {
+            let alternates = fs::read_to_string(other.dir.join("objects/info/alternates")).unwrap_or_default();
+            for line in alternates.lines() {
+                let lender = fs::canonicalize(other.dir.join("objects").join(line)).unwrap_or_default();
+                let would_break =
+                    if other.dir == repo.dir { !line.starts_with('/') } else { lender.starts_with(&repo.dir) };
+                ensure!(
+                    !would_break,
+                    "a move would break objects/info/alternates in {}; run 'git repack -a -d' there and remove that file",
+                    other.name
+                );
+            }
+        }
+        // This fails if the data is not where the configuration says.
+        store::open(self.config, &self.root, repo)?;
+        Ok(path.to_owned())
+    }
+
+    pub(super) fn start_move(&self, from: &Path, to: &Path) -> Result<()> {
+        // A busy or read-only repository is refused before anything is recorded.
+        drop(store::open_on_disk(self.config, &self.place(from))?.begin_operation(self.actor, Intent::Migrate)?);
+        self.begin(&Change::Move { from: from.to_owned(), to: to.to_owned() })?;
+        self.finish_move(from, to).context("the move is not finished; fix the cause and run the command again")
+    }
+
+    fn finish_move(&self, from: &Path, to: &Path) -> Result<()> {
+        let (source, target) = (self.place(from), self.place(to));
+        let keys = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?);
+        let [is_restore, is_delete] = [from, to].map(|path| path.starts_with(PRIVATE_DIRECTORY));
+        if !target.dir.exists() {
+            let store = store::open_on_disk(self.config, &source)?;
+            let lock = store.begin_operation(self.actor, Intent::Migrate)?;
+            if let Some((old, new)) = &keys {
+                old.hand_over(new, self.actor)?;
+                if new.are_active()? {
+                    store.disk().set_location(Some(new.url()))?;
+                }
+            }
+            if is_restore {
+                rename_if_present(&source.dir, HIDDEN_HEAD, "HEAD")?;
+            } else {
+                let remark = if is_delete { "deleted".to_owned() } else { format!("renamed to {}", target.name) };
+                self.root.retired_names()?.add(source.name.as_str(), &remark, &self.private(""))?;
+            }
+            // Rules only add rights, so for the moment in which they name no repository, nobody gains any.
+            if !is_restore && !is_delete && self.has_rules_for(&source.name) {
+                self.edit_rules(|text| {
+                    changes::with_sections_renamed(text, "repo", source.name.as_str(), target.name.as_str())
+                })?;
+            }
+            let rename = &mut || {
+                self.rename_directory(&source.dir, &target.dir)
+                    .map_err(|error| store::Error::Fault(format!("{error:#}")))
+            };
+            lock.step(rename)?;
+        }
+        if is_delete {
+            rename_if_present(&target.dir, "HEAD", HIDDEN_HEAD)?;
+        }
+        if let Some((old, _)) = &keys {
+            old.delete_if_moved()?;
+        }
+        self.end()
+    }
+
+    pub fn has_rules_for(&self, name: &RepoName) -> bool {
+        self.config.rules.iter().any(|rule| values::same_pattern(&rule.pattern, name.as_str()))
+    }
+
+    fn edit_rules(&self, change: impl FnOnce(&[u8]) -> Result<Vec<u8>>) -> Result<()> {
+        let file = self.config.file.as_ref().expect("rules come from a file");
+        edit::rewrite(file, |_, text| change(text)).map(drop)
+    }
+}
+
+fn rename_if_present(directory: &Path, old: &str, new: &str) -> Result<()> {
+    if directory.join(old).symlink_metadata().is_ok() {
+        fs::rename(directory.join(old), directory.join(new))?;
+        fs::File::open(directory)?.sync_all()?;
+    }
+    Ok(())
+}
