@@ -46,6 +46,9 @@ struct Shell {
     /// Who is calling [default: the owner of the SSH key, else the Unix account]
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
+    /// The key that they came with; if given, the key's owner in the configuration is who is calling
+    #[arg(long, value_name = "FINGERPRINT")]
+    key: Option<String>,
     /// The configuration file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -94,9 +97,9 @@ pub fn authenticate() -> ExitCode {
 
 /// Runs `git-lfs-shell` with this process's arguments and streams. For a git command it becomes git.
 pub fn shell() -> ExitCode {
-    let Shell { user, config, command } = Shell::parse();
+    let Shell { user, key, config, command } = Shell::parse();
     // git-shell refuses with 128.
-    exit("git-lfs-shell", 128, ssh::shell::run(user.as_deref(), config.as_deref(), command.as_deref()))
+    exit("git-lfs-shell", 128, ssh::shell::run(user.as_deref(), key.as_deref(), config.as_deref(), command.as_deref()))
 }
 
 /// Runs `git-lfs-host` with this process's arguments and streams.

@@ -229,15 +229,30 @@ fn paths(input: &[u8]) {
 fn configuration(input: &[u8]) {
     let file = "/config".as_ref();
     if let Ok(before) = config::read::parse(input, file) {
-        let after = config::read::parse(&config::edit::without_user(input, "a").unwrap(), file).unwrap();
+        let after = config::read::parse(&config::changes::without_user(input, "a").unwrap(), file).unwrap();
         assert!(!after.users.contains_key("a") && format!("{:?}", after.rules) == format!("{:?}", before.rules));
+
+        let granted = config::changes::with_grant(input, "x", Role::Admin, "a").unwrap();
+        let renamed = config::changes::with_references_replaced(&granted, "a", Some("a2")).unwrap();
+        let revoked = config::changes::without_grant(&renamed, "x", "a2").unwrap();
+        let admins = |text: &[u8]| -> Vec<String> {
+            let rules = config::read::parse(text, file).unwrap().rules.into_iter().filter(|rule| rule.pattern == "x");
+            rules
+                .flat_map(|rule| rule.grants)
+                .filter(|grant| grant.role == Role::Admin)
+                .map(|grant| grant.who.to_string())
+                .collect()
+        };
+        assert!(admins(&granted).contains(&"a".into()) && admins(&renamed).contains(&"a2".into()));
+        assert!(!admins(&revoked).iter().any(|who| who == "a" || who == "a2"));
     }
 }
 
 /// No comment can break out of its line in the configuration, or change on the way.
 fn key_files(input: &[u8]) {
     if let Ok(file) = config::key_file::parse(&String::from_utf8_lossy(input)) {
-        let config = config::read::parse(&config::edit::with_user(b"", "a", &file.keys), "/config".as_ref()).unwrap();
+        let config =
+            config::read::parse(&config::changes::with_user(b"", "a", &file.keys), "/config".as_ref()).unwrap();
         assert_eq!(config.users, [("a".to_owned(), file.keys)].into());
     }
 }

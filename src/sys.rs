@@ -8,7 +8,9 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use jiff::Timestamp;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
@@ -207,11 +209,46 @@ mod portable {
     }
 }
 
-/// A repository's configuration can name programs, so root must run git as the repository's owner.
-pub fn run_as_owner_if_root(command: &mut std::process::Command, directory: &Path) {
-    use std::os::unix::fs::MetadataExt;
-    use std::os::unix::process::CommandExt;
+/// Tells a directory from any other that is later put at its path.
+pub struct DirectoryIdentity {
+    /// While it is open, its inode's number cannot be used again.
+    _open: File,
+    device_and_inode: (u64, u64),
+}
 
+impl DirectoryIdentity {
+    pub fn of(path: &Path) -> Option<Self> {
+        let open = File::open(path).ok()?;
+        let metadata = open.metadata().ok()?;
+        Some(Self { _open: open, device_and_inode: (metadata.dev(), metadata.ino()) })
+    }
+
+    pub fn is_at(&self, path: &Path) -> bool {
+        path.metadata().is_ok_and(|metadata| (metadata.dev(), metadata.ino()) == self.device_and_inode)
+    }
+}
+
+/// Makes many new files durable at once.
+pub fn sync_file_system(path: &Path) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    return Ok(rustix::fs::syncfs(File::open(path)?)?);
+    #[cfg(not(target_os = "linux"))]
+    path.metadata().map(|_| rustix::fs::sync())
+}
+
+/// If we are root, gives a tree that we have made to the owner of `like`.
+pub fn give_tree(path: &Path, like: &Metadata) -> io::Result<()> {
+    if !is_root() {
+        return Ok(());
+    }
+    if path.symlink_metadata()?.is_dir() {
+        path.read_dir()?.try_for_each(|entry| give_tree(&entry?.path(), like))?;
+    }
+    std::os::unix::fs::lchown(path, Some(like.uid()), Some(like.gid()))
+}
+
+/// A repository's configuration can name programs, so root must run git as the repository's owner.
+pub fn run_as_owner_if_root(command: &mut Command, directory: &Path) {
     if is_root()
         && let Ok(owner) = directory.metadata()
         && owner.uid() != 0

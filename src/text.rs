@@ -38,6 +38,11 @@ pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     (distance <= name.chars().count() / 3).then_some(known)
 }
 
+/// What to append to an error about an unknown name.
+pub fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
+    nearest(name, candidates).map(|known| format!("; did you mean {known}?")).unwrap_or_default()
+}
+
 /// A number and a noun, with an `s` if it needs one.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

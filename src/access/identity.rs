@@ -1,13 +1,14 @@
 //! Who is calling: gitolite's user, the user that a shell names, the owner of an SSH key, or the Unix account.
 
+use std::env;
 use std::path::PathBuf;
 use std::sync::OnceLock;
-use std::{env, fs};
 
-use anyhow::{Context, Result, bail, ensure};
-use ssh_key::{Certificate, HashAlg, PublicKey};
+use anyhow::{Context, Result, ensure};
 
-use crate::config::{Config, Role, keys};
+use super::login;
+use super::rules::ANONYMOUS;
+use crate::config::{Config, RetiredNames, Role};
 use crate::repo::Root;
 use crate::sys;
 use crate::text::quoted;
@@ -47,12 +48,18 @@ impl Caller {
         })
     }
 
-    /// For `git-lfs-shell`, which trusts no inherited name or role.
-    pub fn of_shell(config: &Config, user: Option<&str>) -> Result<Self> {
-        let name = match user {
-            Some(user) => Some(checked(user)?),
-            None => key_owner(config)?,
+    /// For `git-lfs-shell`, which trusts no inherited name or role. A line of authorized_keys gives it the `user`, and
+    /// perhaps the fingerprint of the line's `key`.
+    pub fn of_shell(config: &Config, user: Option<&str>, key: Option<&str>) -> Result<Self> {
+        let name = match (key, user) {
+            // The line may be older than the configuration, so only the key counts.
+            (Some(fingerprint), _) => Some(login::owner_of_fingerprint(config, fingerprint)?),
+            (None, Some(user)) => Some(checked(user)?),
+            (None, None) => login::user(config)?,
         };
+        if let Some(name) = &name {
+            ensure!(!was_removed(config, name)?, "{name} is no longer a user here");
+        }
         Ok(Self { name, role: None, root: Root::confined(config)? })
     }
 
@@ -70,6 +77,10 @@ impl Caller {
 
     pub fn named(name: &str, root: Root) -> Result<Self> {
         Ok(Self { name: Some(checked(name)?), role: None, root })
+    }
+
+    pub fn anonymous(root: Root) -> Self {
+        Self { name: Some(ANONYMOUS.to_owned()), role: None, root }
     }
 
     pub fn name(&self) -> &str {
@@ -98,33 +109,11 @@ fn variable(name: &str) -> Result<Option<String>> {
 /// A forge has its own rules for names, so this refuses only what a reply or a command line cannot carry.
 fn checked(name: &str) -> Result<String> {
     let valid = (1..=255).contains(&name.len()) && !name.starts_with('-') && !name.contains(char::is_control);
-    ensure!(valid, "{} is not a user's name", quoted(name));
+    ensure!(valid && name != ANONYMOUS, "{} is not a user's name", quoted(name));
     Ok(name.to_owned())
 }
 
-/// The user whose key sshd accepted, as `ExposeAuthInfo yes` tells.
-fn key_owner(config: &Config) -> Result<Option<String>> {
-    if !config.has_keys() {
-        return Ok(None);
-    }
-    let Some(file) = env::var_os("SSH_USER_AUTH") else {
-        // Otherwise one forgotten line would make everyone on a shared account its owner.
-        let is_forced = ["SSH_CONNECTION", "SSH_ORIGINAL_COMMAND"].iter().all(|name| env::var_os(name).is_some());
-        ensure!(!is_forced, "the server cannot tell whose key this is; its sshd needs 'ExposeAuthInfo yes'");
-        return Ok(None);
-    };
-    let methods = fs::read_to_string(file).context("cannot read which key sshd accepted")?;
-    let mut stranger = None;
-    for line in methods.lines().filter_map(|line| line.strip_prefix("publickey ")) {
-        let certified = || Certificate::from_openssh(line).ok().map(|cert| PublicKey::from(cert.public_key().clone()));
-        let key = keys::parse_line(line).ok().or_else(certified).context("this kind of key is not supported")?;
-        match config.owner_of(&key) {
-            Some(name) => return Ok(Some(name.clone())),
-            None => stranger = Some(key.fingerprint(HashAlg::Sha256)),
-        }
-    }
-    match stranger {
-        Some(key) => bail!("the key {key} belongs to no user here; ask the administrator to add it"),
-        None => Ok(None),
-    }
+/// Whether `user remove` or `user rename` has retired the name, and no user has been given it since.
+pub fn was_removed(config: &Config, name: &str) -> Result<bool> {
+    Ok(!config.users.contains_key(name) && RetiredNames::of_users(config)?.generation(name) > 0)
 }

@@ -3,13 +3,15 @@
 mod command;
 mod gitolite;
 mod identity;
+pub mod labels;
+mod login;
 mod rights;
-mod rules;
+pub mod rules;
 pub mod secret;
 mod sources;
 mod token;
 
-pub use identity::{Caller, INHERITED, USER_VARIABLE};
+pub use identity::{Caller, INHERITED, USER_VARIABLE, was_removed};
 pub use rights::{Refs, Rights};
-pub use sources::{is_former_user, rights};
-pub use token::{Claims, Scope, Signer};
+pub use sources::{Source, is_former_user, rights};
+pub use token::{Claims, Label, Origin, Scope, Signer};

@@ -29,3 +29,25 @@ impl From<Role> for Rights {
         Self { role, refs: Refs::All, mirror_of: None }
     }
 }
+impl Rights {
+    /// What both allow.
+    pub fn limited_by(self, other: Self) -> Self {
+        let refs = match (self.refs, other.refs) {
+            (Refs::Only(ours), Refs::Only(theirs)) => {
+                let is_covered = |name: &String, tops: &[String]| tops.iter().any(|top| is_within(name, top));
+                let mut both: Vec<String> = ours.iter().chain(&theirs).cloned().collect();
+                both.retain(|name| is_covered(name, &ours) && is_covered(name, &theirs));
+                both.sort();
+                both.dedup();
+                Refs::Only(both)
+            }
+            (Refs::All, refs) | (refs, _) => refs,
+        };
+        Self { role: self.role.min(other.role), refs, mirror_of: self.mirror_of }
+    }
+}
+
+/// Whether the ref is `top` or lies below it.
+pub fn is_within(name: &str, top: &str) -> bool {
+    name.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}

@@ -20,6 +20,35 @@ pub struct Claims {
     pub rights: Rights,
     pub scope: Scope,
     pub exp: i64,
+    #[serde(default)]
+    pub origin: Origin,
+}
+
+/// What a token depends on, so that it can stop working before it expires. The tokens of a batch's actions inherit it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Origin {
+    /// Our configuration gave the rights, so it is asked again at each request.
+    pub from_rules: bool,
+    /// The user had a `[user]` section, and must still have one.
+    pub is_listed: bool,
+    /// Is unset if another program knows the users. `RetiredNames` explains generations.
+    pub user_generation: Option<usize>,
+    pub repo_generation: usize,
+    pub label: Option<Label>,
+}
+
+/// For a token of an earlier release, which does not say who gave its rights. No name had been retired by then.
+impl Default for Origin {
+    fn default() -> Self {
+        Self { from_rules: false, is_listed: false, user_generation: Some(0), repo_generation: 0, label: None }
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Label {
+    pub name: String,
+    /// Tells this token from a later one with the same label.
+    pub id: String,
 }
 
 /// The whole API of the repository, or one action on one object.

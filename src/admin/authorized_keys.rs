@@ -1,17 +1,159 @@
 //! `authorized-keys`: lines for an authorized_keys file, or for sshd's `AuthorizedKeysCommand`.
 
-use anyhow::Result;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
 
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use ssh_key::PublicKey;
+
+use super::change::{audited, config_file};
 use super::command_line::command_line;
-use super::output::say;
-use crate::config::{Config, keys};
+use super::output::{say, warn};
+use crate::config::{Config, key_file, keys};
+use crate::sys;
+use crate::text::count;
 
-pub fn run(config: &Config) -> Result<()> {
+const BEGIN: &str = "# BEGIN git-lfs-host:";
+const END: &str = "# END git-lfs-host";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Put the lines into the serving account's ~/.ssh/authorized_keys instead, and keep every other line there
+    #[arg(long)]
+    install: bool,
+}
+
+pub fn run(args: &Args, config: &Config) -> Result<()> {
+    if !args.install {
+        return Ok(lines(config)?.iter().try_for_each(say)?);
+    }
+    let file = account_file(config)?;
+    audited(config, "authorized-keys", None, json!({"file": file.to_string_lossy()}), || {
+        create_directory(&file).with_context(|| format!("cannot make the directory of {}", file.display()))?;
+        rewrite(&file, config, Block::Add, &[])
+    })?;
+    Ok(say(format!("installed {} in {}", count(lines(config)?.len(), "key"), file.display()))?)
+}
+
+/// Follows a change of users by updating our block, if there is one. It also drops a removed key's line if that line
+/// does not name its key, as those of earlier releases do not, because the shell could not refuse it.
+pub fn follow_change(config: &Config, removed: &[PublicKey]) {
+    let Some(file) = account_file(config).ok().filter(|file| file.exists()) else { return };
+    if let Err(error) = rewrite(&file, config, Block::OnlyUpdate, removed) {
+        warn(format!("{error:#}; run 'git-lfs-host authorized-keys --install' if you use that file"));
+    }
+}
+
+/// Each line names its key, so that the shell refuses it as soon as the configuration no longer has that key.
+fn lines(config: &Config) -> Result<Vec<String>> {
     let shell = command_line("git-lfs-shell", config.file.as_deref())?;
+    let mut lines = Vec::new();
     for (name, user_keys) in &config.users {
         for key in user_keys {
-            say(format!("restrict,command=\"{shell} --user {name}\" {} {name}", keys::to_line(key)))?;
+            let command = format!("{shell} --key {} --user {name}", keys::fingerprint(key));
+            lines.push(format!("restrict,command=\"{command}\" {} {name}", keys::to_line(key)));
         }
     }
+    Ok(lines)
+}
+
+/// For root, the serving account is the owner of `host.root`.
+fn account_file(config: &Config) -> Result<PathBuf> {
+    let owner = config.root.as_ref().and_then(|root| fs::metadata(root).ok()).map(|root| root.uid());
+    let home = owner.filter(|&owner| sys::is_root() && owner != 0).map_or_else(sys::home, sys::home_of);
+    Ok(home.context("the serving account has no home directory")?.join(".ssh/authorized_keys"))
+}
+
+fn create_directory(file: &Path) -> io::Result<()> {
+    let mut ancestors = file.ancestors().skip(1);
+    if let (Some(directory), Some(home)) = (ancestors.next(), ancestors.next())
+        && !directory.exists()
+    {
+        fs::DirBuilder::new().mode(0o700).create(directory)?;
+        sys::give_tree(directory, &fs::metadata(home)?)?;
+    }
     Ok(())
+}
+
+#[derive(PartialEq)]
+enum Block {
+    Add,
+    OnlyUpdate,
+}
+
+fn rewrite(file: &Path, config: &Config, block: Block, removed: &[PublicKey]) -> Result<()> {
+    let failed = || format!("cannot change {}", file.display());
+    let target = fs::canonicalize(file).unwrap_or_else(|_| file.to_owned());
+    let directory = File::open(target.parent().unwrap_or(&target)).with_context(failed)?;
+    directory.lock().with_context(failed)?;
+    // Under the lock, the newest configuration is the one that gets written.
+    let config = Config::load(Some(config_file(config)?))?;
+    let old = match fs::read(&target) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        old => old.with_context(failed)?,
+    };
+    let new = updated(&old, &config, &block, removed).with_context(failed)?;
+    if new == old {
+        return Ok(());
+    }
+    let replace = || {
+        let (like, mode) = match fs::metadata(&target) {
+            Ok(file) => (file.clone(), file.mode()),
+            Err(_) => (directory.metadata()?, 0o600),
+        };
+        sys::synced_temporary_file(&target, &new, mode, Some(&like))?.persist(&target)?;
+        directory.sync_all()
+    };
+    replace().with_context(failed)
+}
+
+fn updated(text: &[u8], config: &Config, block: &Block, removed: &[PublicKey]) -> Result<Vec<u8>> {
+    // One account may serve several configurations, each with a block of its own.
+    let begin = format!("{BEGIN} written from {}; changes here are lost", config_file(config)?.display());
+    let all: Vec<&[u8]> = text.split_inclusive(|&byte| byte == b'\n').collect();
+    let find = |wanted: &str, lines: &[&[u8]]| lines.iter().position(|line| line.trim_ascii() == wanted.as_bytes());
+    let start = find(&begin, &all);
+    let (before, rest) = all.split_at(start.unwrap_or(all.len()));
+    let end = find(END, rest);
+    ensure!(start.is_none() || end.is_some(), "our block has lost its last line, '{END}'; put that back");
+    let after = &rest[end.map_or(0, |end| end + 1)..];
+
+    let is_kept = |line: &&[u8]| {
+        let is_removed = key_of(line).is_some_and(|key| removed.iter().any(|other| other.key_data() == key.key_data()));
+        !(is_removed && shell_command(line).is_some_and(|command| !command.contains(" --key ")))
+    };
+    let mut new: Vec<u8> = before.iter().copied().filter(is_kept).flatten().copied().collect();
+    if start.is_some() || *block == Block::Add {
+        // sshd takes the first line that has a key.
+        let earlier_keys = before.iter().filter(|line| shell_command(line).is_none()).filter_map(|line| key_of(line));
+        for user in earlier_keys.filter_map(|key| config.owner_of(&key)) {
+            warn(format!(
+                "a line before our block has a key of {user}'s, so that key logs in as the line says, not as {user}"
+            ));
+        }
+        if !new.is_empty() && !new.ends_with(b"\n") {
+            new.push(b'\n');
+        }
+        for line in [begin].into_iter().chain(lines(config)?).chain([END.to_owned()]) {
+            new.extend(format!("{line}\n").bytes());
+        }
+    }
+    new.extend(after.iter().copied().filter(is_kept).flatten());
+    Ok(new)
+}
+
+/// The line's `command=` option, if that starts `git-lfs-shell`.
+fn shell_command(line: &[u8]) -> Option<String> {
+    let line = String::from_utf8_lossy(line);
+    let (options, _) = key_file::split_options(line.trim());
+    options.iter().find(|option| option.contains("git-lfs-shell")).map(ToString::to_string)
+}
+
+fn key_of(line: &[u8]) -> Option<PublicKey> {
+    let line = String::from_utf8_lossy(line);
+    let line = Some(line.trim()).filter(|line| !line.starts_with('#'))?;
+    keys::parse_line(line).or_else(|_| keys::parse_line(key_file::split_options(line).1)).ok()
 }

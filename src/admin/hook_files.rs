@@ -9,8 +9,10 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use super::command_line::{command_line, path_word};
+use super::output::warn;
 use super::targets::Report;
 use crate::repo::Repo;
+use crate::text::shell_word;
 use crate::{config, sys};
 
 pub const HOOKS: [&str; 2] = ["pre-receive", "post-receive"];
@@ -63,6 +65,17 @@ pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
         }
     }
     Ok(report)
+}
+
+/// For a repository that is being created, where a hook that is in the way is only worth a warning.
+pub fn install_in_new(repo: &Repo, config_file: Option<&Path>) -> Result<()> {
+    let report = install(repo, config_file)?;
+    if !report.is_ok {
+        let advice =
+            format!("git's template or core.hooksPath has hooks already, so pushes to {} are not guarded", repo.name);
+        warn(format!("{advice}; 'git-lfs-host hook install {}' says what to add", shell_word(repo.name.as_str())));
+    }
+    Ok(())
 }
 
 fn script(hook: &str, config_file: Option<&Path>) -> Result<String> {

@@ -1,22 +1,28 @@
 //! The administrator's front end: one file for each subcommand of `git-lfs-host`.
 
+mod access;
 mod authorized_keys;
+mod change;
 mod command_line;
 mod doctor;
+mod enable;
 mod fsck;
 mod gc;
 mod hook;
 mod hook_files;
+mod import;
 mod init;
 mod lock_check;
 mod locks;
 mod migrate;
 mod output;
 mod repo;
+mod rules;
 mod status;
 mod targets;
 mod token;
 mod user;
+mod user_locks;
 
 use std::path::Path;
 
@@ -28,16 +34,30 @@ use crate::config::{self, Config};
 pub enum Command {
     /// Write a commented configuration, and print the sshd block to add
     Init(init::Args),
-    /// Add, remove and list users and their keys
+    /// Add Git LFS to gitolite or git-shell, for the account that runs this
+    Enable { shell: enable::Shell },
+    /// Add, remove, rename and list users and their keys
     #[command(subcommand)]
     User(user::Command),
-    /// Create and list repositories
+    /// Change the members of groups
+    #[command(subcommand)]
+    Group(rules::GroupCommand),
+    /// Give a user or group a role in some repositories, in place of the one that this pattern gave them
+    Grant(rules::Grant),
+    /// Take back what grant gave
+    Revoke(rules::Revoke),
+    /// Show a user's role in a repository, and the rule or source that gives it
+    Access(access::Args),
+    /// Create, list, rename, fork, delete, restore and import repositories
     #[command(subcommand)]
     Repo(repo::Command),
     /// Print a restricted authorized_keys line for each key of each user
-    AuthorizedKeys,
+    AuthorizedKeys(authorized_keys::Args),
     /// Print a token for the HTTP API, for CI and scripts
     Token(token::Args),
+    /// List and revoke the tokens that have a label
+    #[command(subcommand)]
+    Tokens(token::Command),
     /// Guard pushes with git hooks
     #[command(subcommand)]
     Hook(hook::Command),
@@ -63,9 +83,15 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
     match command {
         Command::Init(args) => init::run(&args, config_file),
         Command::User(command) => user::run(command, &config()?),
-        Command::Repo(command) => repo::run(command, config()?, named_file.as_deref()),
-        Command::AuthorizedKeys => authorized_keys::run(&config()?),
-        Command::Token(args) => token::run(&args, config()?),
+        Command::Repo(command) => repo::run(command, &config()?, named_file.as_deref()),
+        Command::Enable { shell } => enable::run(shell, &config()?),
+        Command::Group(command) => rules::group(&command, &config()?),
+        Command::Grant(args) => rules::grant(&args, &config()?),
+        Command::Revoke(args) => rules::revoke(&args, &config()?),
+        Command::Access(args) => access::run(&args, &config()?),
+        Command::AuthorizedKeys(args) => authorized_keys::run(&args, &config()?),
+        Command::Token(args) => token::create(&args, config()?),
+        Command::Tokens(command) => token::run(&command, &config()?),
         Command::Hook(command) => hook::run(command, config()?, named_file.as_deref()),
         Command::Status(targets) => targets.each(config()?, status::report),
         Command::Locks(command) => locks::run(command, config()?),

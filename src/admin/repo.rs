@@ -1,16 +1,17 @@
-//! `repo create` and `repo list`.
+//! The `repo` subcommands. `import.rs` has `repo import`.
 
-use std::os::unix::fs::{MetadataExt, lchown};
-use std::path::Path;
-use std::{fs, io};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use serde_json::json;
 
-use super::hook_files;
-use super::output::{self, say, warn};
-use crate::config::Config;
-use crate::repo::{Repo, RepoName, Root, git};
-use crate::sys;
+use super::change::{actor, audited, report_access_by_name};
+use super::output::{self, say, warn, with_progress};
+use super::{hook_files, import, targets};
+use crate::config::{Config, values};
+use crate::repo::{Repo, RepoName, Root};
+use crate::text::{quoted, suggestion};
+use crate::upkeep::{Catalog, Deleted};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -21,48 +22,130 @@ pub enum Command {
     },
     /// List the repositories under the root
     List {
+        /// List the deleted ones that can still be restored instead
+        #[arg(long)]
+        deleted: bool,
         /// Print JSON
         #[arg(long)]
         json: bool,
     },
+    /// Rename a repository; its objects, its locks and the rules that name exactly it follow
+    Rename { old: PathBuf, new: String },
+    /// Copy a repository's refs and objects, but not its locks; on one file system the bytes are shared
+    Fork { source: PathBuf, new: String },
+    /// Move a repository to a trash that no client can reach; 'gc --all' empties that after the grace period
+    Delete { name: PathBuf },
+    /// Bring back the repository that was last deleted under this name
+    Restore { name: String },
+    /// Copy every ref and every LFS object from another server; it can be run again
+    Import(import::Args),
 }
 
-pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Result<()> {
-    let root = Root::confined(&config)?;
+pub fn run(command: Command, config: &Config, named_file: Option<&Path>) -> Result<()> {
+    let add_hooks = |repo: &Repo| hook_files::install_in_new(repo, named_file);
     match command {
+        Command::List { deleted: false, json } => list(config, json),
+        Command::List { deleted: true, json } => list_deleted(config, json),
+        Command::Import(args) => import::run(&args, config, &add_hooks),
         Command::Create { name } => {
-            let repo = create(&root, &RepoName::parse(&name)?)?;
-            let hooks = hook_files::install(&repo, named_file)?;
-            if !hooks.is_ok {
-                hooks.lines.iter().for_each(warn);
-            }
+            let name = RepoName::parse(&name)?;
+            let repo = change(config, "repo-create", name.as_str(), None, |catalog, _| {
+                catalog.create(&name, &[], &add_hooks)
+            })?;
             let branch = repo.git().ask(&["symbolic-ref", "--short", "HEAD"])?.unwrap_or_default();
             Ok(say(format!("created {} in {}, with the default branch {branch}", repo.name, repo.dir.display()))?)
         }
-        Command::List { json } => {
-            let names: Vec<_> = root.list()?.into_iter().map(|repo| repo.name).collect();
-            Ok(if json { output::json(&names) } else { names.iter().try_for_each(say) }?)
+        Command::Rename { old, new } => rename(config, &old, &RepoName::parse(&new)?),
+        Command::Fork { source, new } => {
+            let (source, new) = (targets::find(&Root::confined(config)?, &source)?, RepoName::parse(&new)?);
+            let name = source.name.clone();
+            let fork = change(config, "repo-fork", name.as_str(), Some(&new), |catalog, _| {
+                with_progress(new.as_str(), |progress| catalog.fork(source, &new, &add_hooks, progress))
+            })?;
+            report_access_by_name(config, config, &[(&name, &new)])?;
+            import::warn_of_lfsconfig(&fork);
+            Ok(say(format!("forked {name} to {new}"))?)
         }
+        Command::Delete { name } => delete(config, &name),
+        Command::Restore { name } => restore(config, values::pattern(&name)),
     }
 }
 
-fn create(root: &Root, name: &RepoName) -> Result<Repo> {
-    let top = root.directory()?;
-    let owner = fs::metadata(&top).with_context(|| format!("cannot use the root {}", top.display()))?;
-    let dir = top.join(format!("{name}.git"));
-    ensure!(root.find(name.as_str().as_ref()).is_err() && !dir.exists(), "{name} exists already");
-    ensure!(!root.is_nested(name), "{name} would lie inside another repository");
-    let first_new = dir.ancestors().take_while(|directory| !directory.exists()).last().unwrap_or(&dir);
-    git::init_bare(&dir)?;
-    if sys::is_root() {
-        give(first_new, &owner).with_context(|| format!("cannot give {} to the root's owner", dir.display()))?;
-    }
-    root.at(&dir).with_context(|| format!("{} is not under the root, because of a link", dir.display()))
+/// `work` is also told the old and new name of an interrupted move that has just been finished.
+fn change<T>(
+    config: &Config,
+    what: &str,
+    repo: &str,
+    to: Option<&RepoName>,
+    work: impl FnOnce(&Catalog<'_>, Option<[RepoName; 2]>) -> Result<T>,
+) -> Result<T> {
+    audited(config, what, Some(repo), json!({"to": to}), || {
+        let actor = actor();
+        let (catalog, finished) = Catalog::open(config, &actor)?;
+        if let Some([old, new]) = &finished {
+            warn(format!("finished the interrupted move of {old} to {new}"));
+        }
+        work(&catalog, finished)
+    })
 }
 
-fn give(path: &Path, owner: &fs::Metadata) -> io::Result<()> {
-    if fs::symlink_metadata(path)?.is_dir() {
-        fs::read_dir(path)?.try_for_each(|entry| give(&entry?.path(), owner))?;
+fn rename(config: &Config, old: &Path, new: &RepoName) -> Result<()> {
+    let old = change(config, "repo-rename", &old.to_string_lossy(), Some(new), |catalog, finished| {
+        if let Some([old, _]) = finished.filter(|[from, to]| *from == RepoName::of(old) && to == new) {
+            return Ok(old);
+        }
+        let repo = targets::find(&catalog.root, old)?;
+        catalog.rename(&repo, new).map(|()| repo.name)
+    })?;
+    report_access_by_name(config, &Config::load(config.file.as_deref())?, &[(&old, new)])?;
+    Ok(say(format!("renamed {old} to {new}; each clone needs 'git remote set-url'"))?)
+}
+
+fn delete(config: &Config, given: &Path) -> Result<()> {
+    change(config, "repo-delete", &given.to_string_lossy(), None, |catalog, finished| {
+        let name = match finished {
+            Some([old, _]) if old == RepoName::of(given) && catalog.root.find(given).is_err() => old,
+            _ => {
+                let repo = targets::find(&catalog.root, given)?;
+                catalog.delete(&repo).map(|()| repo.name)?
+            }
+        };
+        if catalog.has_rules_for(&name) {
+            warn(format!("the rules for {name} stay, and would apply to a new repository of that name"));
+        }
+        Ok(say(format!(
+            "deleted {name}; 'git-lfs-host repo restore' brings it back, until 'gc --all' empties the trash"
+        ))?)
+    })
+}
+
+fn restore(config: &Config, name: &str) -> Result<()> {
+    change(config, "repo-restore", name, None, |catalog, finished| {
+        if finished.is_some_and(|[_, new]| new.as_str() == name) {
+            return Ok(());
+        }
+        let trash = restorable(config)?;
+        let hint = || suggestion(name, trash.iter().map(|deleted| deleted.name.as_str()));
+        let newest = trash.iter().rfind(|deleted| deleted.name.as_str() == name);
+        catalog.restore(newest.with_context(|| format!("there is no deleted repository {}{}", quoted(name), hint()))?)
+    })?;
+    Ok(say(format!("restored {name}"))?)
+}
+
+fn restorable(config: &Config) -> Result<Vec<Deleted>> {
+    Ok(Deleted::list(&Root::confined(config)?)?.into_iter().filter(|deleted| !deleted.is_purging).collect())
+}
+
+fn list(config: &Config, as_json: bool) -> Result<()> {
+    let names: Vec<_> = Root::confined(config)?.list()?.into_iter().map(|repo| repo.name).collect();
+    Ok(if as_json { output::json(&names) } else { names.iter().try_for_each(say) }?)
+}
+
+fn list_deleted(config: &Config, as_json: bool) -> Result<()> {
+    let trash = restorable(config)?;
+    if as_json {
+        let record = |deleted: &Deleted| json!({"name": deleted.name, "deleted_at": deleted.deleted_at});
+        return Ok(output::json(&trash.iter().map(record).collect::<Vec<_>>())?);
     }
-    lchown(path, Some(owner.uid()), Some(owner.gid()))
+    Ok(trash.iter().try_for_each(|deleted| say(format!("{}  deleted {:.0}", deleted.name, deleted.deleted_at)))?)
 }

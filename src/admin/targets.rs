@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 
 use super::output::{self, say, warn};
 use crate::access::Caller;
-use crate::config::Config;
-use crate::repo::{Repo, Root};
+use crate::config::{Config, values};
+use crate::repo::{Repo, RepoName, Root};
+use crate::text::suggestion;
 use crate::upkeep::Repository;
 
 #[derive(clap::Args)]
@@ -41,17 +42,27 @@ impl Targets {
     }
 
     /// Works on each in turn. A fault in one does not keep the rest from their turn.
-    pub fn each(&self, config: Config, mut work: impl FnMut(&Repository<'_>) -> Result<Report>) -> Result<()> {
+    pub fn each(&self, config: Config, work: impl FnMut(&Repository<'_>) -> Result<Report>) -> Result<()> {
+        self.each_after(Vec::new(), config, work)
+    }
+
+    /// Like `each`, but first prints the reports on repositories that are no longer there to be worked on.
+    pub fn each_after(
+        &self,
+        earlier: Vec<(RepoName, Result<Report>)>,
+        config: Config,
+        mut work: impl FnMut(&Repository<'_>) -> Result<Report>,
+    ) -> Result<()> {
         ensure!(self.all || !self.repos.is_empty(), "name a repository, or give --all");
         let caller = Caller::from_environment(&config)?;
         let (mut reports, mut faults) = (Vec::new(), Vec::new());
-        for repo in self.repos(&config)? {
-            let name = repo.name.clone();
-            let mut report =
-                work(&Repository::new(&config, &caller.root, repo, caller.name())).unwrap_or_else(|error| {
-                    warn(format!("{name}: {error:#}"));
-                    Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), is_ok: false }
-                });
+        let work_on =
+            |repo: Repo| (repo.name.clone(), work(&Repository::new(&config, &caller.root, repo, caller.name())));
+        for (name, outcome) in earlier.into_iter().chain(self.repos(&config)?.into_iter().map(work_on)) {
+            let mut report = outcome.unwrap_or_else(|error| {
+                warn(format!("{name}: {error:#}"));
+                Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), is_ok: false }
+            });
             faults.extend((!report.is_ok).then(|| name.to_string()));
             if self.json {
                 report.json["repository"] = json!(name);
@@ -71,7 +82,13 @@ impl Targets {
 /// The repository that the administrator means by a name or a path.
 pub fn find(root: &Root, given: &Path) -> Result<Repo> {
     let found = root.find(given).ok().or_else(|| at_path(root, given));
-    found.with_context(|| format!("there is no repository {}", given.display()))
+    found.with_context(|| format!("there is no repository {}{}", given.display(), similar_repo(root, given)))
+}
+
+/// What to append to an error about a repository that does not exist.
+pub fn similar_repo(root: &Root, given: &Path) -> String {
+    let repos = root.list().unwrap_or_default();
+    suggestion(values::pattern(&given.to_string_lossy()), repos.iter().map(|repo| repo.name.as_str()))
 }
 
 /// The repository at a path from the current directory, under the root's name for it if it has one.

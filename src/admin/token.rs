@@ -1,17 +1,22 @@
-//! `token`: a token for CI and scripts, with the rights that the configuration gives the user.
+//! `token`, `tokens list` and `tokens revoke`: tokens for CI and scripts.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow, bail, ensure};
+use serde_json::json;
 
-use super::output::say;
-use crate::access::{Caller, Scope, Signer};
+use super::change::audited;
+use super::output::{self, say};
+use super::targets::similar_repo;
+use crate::access::labels::{self, Record};
+use crate::access::{self, Caller, Label, Scope, Signer};
 use crate::config::{Config, values};
 use crate::object::Direction;
 use crate::service::Session;
 use crate::sys;
+use crate::text::{quoted, random_hex, suggestion};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,12 +29,78 @@ pub struct Args {
     /// How long it lasts, such as 12h [default: http.tokenLifetime]
     #[arg(long, value_name = "DURATION", value_parser = values::lifetime_flag)]
     lifetime: Option<Duration>,
+    /// A label, by which it can be listed and revoked
+    #[arg(long, value_name = "LABEL", value_parser = values::name)]
+    name: Option<String>,
 }
 
-pub fn run(args: &Args, config: Config) -> Result<()> {
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// List the tokens that have a label
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Make a token stop working at once
+    Revoke {
+        /// What it was given with --name
+        label: String,
+    },
+}
+
+pub fn create(args: &Args, config: Config) -> Result<()> {
+    ensure!(!access::was_removed(&config, &args.user)?, "{} is no longer a user here", quoted(&args.user));
     let caller = Caller::named(&args.user, Caller::root_for_admin(&config)?)?;
-    let session = Session::open(Arc::new(config), caller, &args.repo, args.operation, "token")?;
+    let known = config.known_names();
+    let hint = match caller.root.find(&args.repo) {
+        Err(_) => similar_repo(&caller.root, &args.repo),
+        Ok(_) if known.contains(args.user.as_str()) => String::new(),
+        Ok(_) => suggestion(&args.user, known),
+    };
+    let session = Session::open(Arc::new(config), caller, &args.repo, args.operation, "token")
+        .map_err(|error| anyhow!("{error}{hint}"))?;
     session.check_http("token")?;
-    let expires = sys::now() + args.lifetime.unwrap_or(session.config.http.token_lifetime);
-    Ok(say(session.token(&Signer::load(&session.config)?, Scope::Api, expires))?)
+    let config = &session.config;
+    let signer = Signer::load(config)?;
+    let expires_at = sys::now() + args.lifetime.unwrap_or(config.http.token_lifetime);
+    let label = args.name.clone().map(|name| Label { name, id: random_hex::<8>() });
+    if let Some(Label { name, id }) = label.clone() {
+        let (user, repository) = (args.user.clone(), session.repo.name.clone());
+        let record = Record { name, id, user, repository, operation: args.operation, expires_at };
+        audited(
+            config,
+            "token",
+            Some(record.repository.as_str()),
+            json!({"name": record.name, "owner": record.user}),
+            || {
+                if labels::find(config, &record.name)?.is_some_and(|old| old.expires_at < sys::now()) {
+                    labels::remove(config, &record.name)?;
+                }
+                labels::add(config, &record)
+            },
+        )?;
+    }
+    Ok(say(session.token(&signer, Scope::Api, expires_at, label)?)?)
+}
+
+pub fn run(command: &Command, config: &Config) -> Result<()> {
+    match command {
+        Command::List { json: true } => Ok(output::json(&labels::list(config)?)?),
+        Command::List { json: false } => {
+            for Record { name, user, repository, operation, expires_at, .. } in labels::list(config)? {
+                let verb = if expires_at < sys::now() { "expired" } else { "expires" };
+                say(format!("{name}  {user}  {repository}  {operation}  {verb} {expires_at}"))?;
+            }
+            Ok(())
+        }
+        Command::Revoke { label } => {
+            if let Ok(None) = labels::find(config, label) {
+                let hint = suggestion(label, labels::list(config)?.iter().map(|record| record.name.as_str()));
+                bail!("no token has the label {}{hint}", quoted(label));
+            }
+            audited(config, "token-revoke", None, json!({"name": label}), || labels::remove(config, label))?;
+            Ok(say(format!("revoked {label}"))?)
+        }
+    }
 }

@@ -1,16 +1,20 @@
-//! `user add`, `user remove` and `user list`.
+//! `user add`, `user remove`, `user rename` and `user list`.
 
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
-use ssh_key::{HashAlg, PublicKey};
+use ssh_key::PublicKey;
 
+use super::change::{audited, config_file};
 use super::output::{self, say, warn};
+use super::{authorized_keys, user_locks};
+use crate::access;
 use crate::config::key_file::{self, KeyFile};
-use crate::config::{Config, edit, encoding, values};
-use crate::text::{count, quoted};
+use crate::config::keys::fingerprint;
+use crate::config::{Config, RetiredNames, changes, edit, encoding, values};
+use crate::text::{count, quoted, suggestion};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -18,14 +22,22 @@ pub enum Command {
     Add {
         /// The name that rules use and locks show
         name: String,
-        /// One or more public keys, in OpenSSH's or PuTTY's format; - for standard input
-        keyfile: PathBuf,
+        /// One or more public keys, in OpenSSH's or PuTTY's format; - for standard input; none for a script's user
+        keyfile: Option<PathBuf>,
     },
-    /// Remove a user and their keys; their locks stay
+    /// Remove a user and their keys, or one key
     Remove {
         /// The user's name
         name: String,
+        /// Remove only this key, as 'user list' shows it
+        #[arg(long, value_name = "FINGERPRINT")]
+        key: Option<String>,
+        /// Also take them out of all groups and rules, and release their locks
+        #[arg(long, conflicts_with = "key")]
+        purge: bool,
     },
+    /// Rename a user; their keys, groups, rules and locks follow
+    Rename { old: String, new: String },
     /// List the users and the fingerprints and comments of their keys
     List {
         /// Print JSON
@@ -35,16 +47,32 @@ pub enum Command {
 }
 
 pub fn run(command: Command, config: &Config) -> Result<()> {
-    let file = || config.file.as_deref().context("there is no configuration yet; run 'git-lfs-host init --root DIR'");
     match command {
-        Command::Add { name, keyfile } => add(file()?, &values::name(&name)?, &keyfile),
-        Command::Remove { name } => remove(file()?, &name),
+        Command::Add { name, keyfile } => {
+            let name = values::name(&name)?;
+            audited(config, "user-add", None, json!({"name": name}), || add(config, &name, keyfile.as_deref()))
+        }
+        Command::Remove { name, key: Some(key), .. } => {
+            audited(config, "key-remove", None, json!({"name": name, "key": key}), || remove_key(config, &name, &key))
+        }
+        Command::Remove { name, purge: false, .. } => {
+            audited(config, "user-remove", None, json!({"name": name}), || remove(config, &name))
+        }
+        Command::Remove { name, .. } => {
+            audited(config, "user-purge", None, json!({"name": name}), || purge(config, &name))
+        }
+        Command::Rename { old, new } => {
+            let new = values::name(&new)?;
+            audited(config, "user-rename", None, json!({"name": old, "to": new}), || rename(config, &old, &new))
+        }
         Command::List { json } => list(config, json),
     }
 }
 
-fn add(file: &Path, name: &str, keyfile: &Path) -> Result<()> {
-    let given = read_keys(keyfile)?;
+fn add(before: &Config, name: &str, keyfile: Option<&Path>) -> Result<()> {
+    let file = config_file(before)?;
+    let given = keyfile.map(read_keys).transpose()?.unwrap_or_default();
+    let was_removed = access::was_removed(before, name)?;
     let config = edit::rewrite(file, |config, text| {
         let mut new: Vec<PublicKey> = Vec::new();
         for key in given.keys {
@@ -54,13 +82,33 @@ fn add(file: &Path, name: &str, keyfile: &Path) -> Result<()> {
                 _ => {}
             }
         }
-        Ok(if new.is_empty() { text.to_owned() } else { edit::with_user(text, name, &new) })
+        let is_unchanged = new.is_empty() && config.users.contains_key(name);
+        Ok(if is_unchanged { text.to_owned() } else { changes::with_user(text, name, &new) })
     })?;
+    authorized_keys::follow_change(&config, &[]);
     if !given.dropped_options.is_empty() {
         let options = Vec::from_iter(given.dropped_options).join(", ");
         warn(format!("dropped the authorized_keys options ({options}); the rules decide what {name} may do"));
     }
+    if !before.users.contains_key(name) {
+        warn_of_inheritance(&config, name, was_removed);
+    }
     Ok(say(format!("{name} has {}", count(config.users[name].len(), "key")))?)
+}
+
+/// Removing and adding a user is also a way to change their keys, so the new one keeps what names them.
+fn warn_of_inheritance(config: &Config, name: &str, was_removed: bool) {
+    let advice = format!("if this is another person, run 'git-lfs-host user remove {name} --purge' and add them again");
+    if config.names_with_rights().any(|named| named == name) {
+        if was_removed {
+            warn(format!("{name} inherits the rules and groups of a removed user of that name; {advice}"));
+        } else {
+            warn(format!("rules or groups name {name} already, so the new user has those rights"));
+        }
+    }
+    for (repo, locks) in user_locks::count_by_repository(config, name) {
+        warn(format!("{name} inherits {} in {repo} from an earlier user of that name; {advice}", count(locks, "lock")));
+    }
 }
 
 fn read_keys(keyfile: &Path) -> Result<KeyFile> {
@@ -74,22 +122,100 @@ fn read_keys(keyfile: &Path) -> Result<KeyFile> {
     key_file::parse(&String::from_utf8_lossy(&text)).context(source)
 }
 
-fn remove(file: &Path, name: &str) -> Result<()> {
-    let config = edit::rewrite(file, |config, text| {
-        ensure!(config.users.contains_key(name), "there is no user {}", quoted(name));
-        edit::without_user(text, name)
+fn no_such_user(config: &Config, name: &str) -> anyhow::Error {
+    let others = config.known_names().into_iter().filter(|known| *known != name);
+    anyhow::anyhow!("there is no user {}{}", quoted(name), suggestion(name, others))
+}
+
+/// Whether the name is one that somebody may be using now. With certificates, that can be any.
+fn is_current(config: &Config, name: &str) -> Result<bool> {
+    let may_exist = config.known_names().contains(name) || config.principals && values::name(name).is_ok();
+    Ok(may_exist && !access::was_removed(config, name)?)
+}
+
+/// This comes before the change of the configuration, so that a crash in between leaves no token working.
+fn retire(config: &Config, name: &str, remark: &str) -> Result<()> {
+    RetiredNames::of_users(config)?.add(name, remark, config_file(config)?)
+}
+
+/// Returns the new configuration.
+fn remove_and(before: &Config, name: &str, also: impl FnOnce(Vec<u8>) -> Result<Vec<u8>>) -> Result<Config> {
+    let after = edit::rewrite(config_file(before)?, |config, text| {
+        retire(config, name, "removed")?;
+        also(changes::without_user(text, name)?)
     })?;
-    if config.names_with_rights().any(|named| named == name) {
-        warn(format!("rules or groups still name {name}; a new user of that name would get those rights"));
+    authorized_keys::follow_change(&after, before.users.get(name).map_or(&[], Vec::as_slice));
+    if before.has_keys() && !after.has_keys() && !after.principals {
+        warn("no user has a key now, so git-lfs-shell lets nobody in with one");
     }
-    if !config.has_keys() {
-        warn("no user has a key now, so any key left in an authorized_keys file counts as the Unix account");
+    Ok(after)
+}
+
+fn remove(config: &Config, name: &str) -> Result<()> {
+    ensure!(is_current(config, name)?, no_such_user(config, name));
+    if remove_and(config, name, Ok)?.known_names().contains(name) {
+        warn(format!(
+            "rules or groups still name {name}; a new user of that name would get those rights, unless you add --purge"
+        ));
     }
-    Ok(say(format!("removed {name}; if you keep an authorized_keys file, write it again"))?)
+    Ok(say(format!("removed {name}"))?)
+}
+
+/// This also works for a user who was removed earlier.
+fn purge(config: &Config, name: &str) -> Result<()> {
+    ensure!(is_current(config, name)? || access::was_removed(config, name)?, no_such_user(config, name));
+    let after = remove_and(config, name, |text| changes::with_references_replaced(&text, name, None))?;
+    let released = user_locks::hand_over(&after, name, None)?;
+    Ok(say(format!("removed {name} from all groups and rules, and released {}", count(released, "lock")))?)
+}
+
+fn remove_key(before: &Config, name: &str, wanted: &str) -> Result<()> {
+    let keys = before.users.get(name).ok_or_else(|| no_such_user(before, name))?;
+    let wanted = format!("SHA256:{}", wanted.trim_start_matches("SHA256:"));
+    let Some(key) = keys.iter().find(|key| fingerprint(key) == wanted) else {
+        let known: Vec<String> = keys.iter().map(fingerprint).collect();
+        bail!("{name} has no key {}, only: {}", quoted(&wanted), known.join(", "));
+    };
+    let after = edit::rewrite(config_file(before)?, |config, text| {
+        // The user's own name stays in use.
+        retire(config, &wanted, &format!("a key of {name}"))?;
+        changes::without_key(text, key)
+    })?;
+    authorized_keys::follow_change(&after, std::slice::from_ref(key));
+    let left = after.users.get(name).map_or(0, Vec::len);
+    Ok(say(format!("removed {wanted}; {name} has {}", count(left, "key")))?)
+}
+
+/// The locks follow last. If that is interrupted, the same command finds its own remark and finishes the work.
+fn rename(before: &Config, old: &str, new: &str) -> Result<()> {
+    let remark = format!("renamed to {new}");
+    let is_half_done =
+        access::was_removed(before, old)? && RetiredNames::of_users(before)?.remarks(old).last() == Some(&remark);
+    if !is_half_done || before.known_names().contains(old) {
+        ensure!(is_half_done || is_current(before, old)?, no_such_user(before, old));
+        if let Some((repo, _)) = user_locks::count_by_repository(before, new).first() {
+            bail!("an earlier user named {new} has locks in {repo}; release them first");
+        }
+        edit::rewrite(config_file(before)?, |config, text| {
+            ensure!(!config.known_names().contains(new), "a user, rule or group names {new} already");
+            retire(config, old, &remark)?;
+            let text = changes::with_references_replaced(text, old, Some(new))?;
+            // Without a section, a name that was once removed would stay refused.
+            if config.users.contains_key(old) {
+                changes::with_sections_renamed(&text, "user", old, new)
+            } else {
+                Ok(changes::with_user(&text, new, &[]))
+            }
+        })?;
+    }
+    let after = Config::load(before.file.as_deref())?;
+    authorized_keys::follow_change(&after, &[]);
+    let moved =
+        user_locks::hand_over(&after, old, Some(new)).context("not all locks have followed; run the command again")?;
+    Ok(say(format!("renamed {old} to {new}, with {}", count(moved, "lock")))?)
 }
 
 fn list(config: &Config, as_json: bool) -> Result<()> {
-    let fingerprint = |key: &PublicKey| key.fingerprint(HashAlg::Sha256).to_string();
     if as_json {
         let users = config.users.iter().map(|(name, keys)| {
             let comments: Vec<_> = keys.iter().map(|key| key.comment().as_str_lossy()).collect();

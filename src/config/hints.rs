@@ -14,7 +14,7 @@ const KEYS: [(&str, &[&str]); 9] = [
     ("user", &["key"]),
     ("group", &["member"]),
     ("repo", &["read", "write", "admin"]),
-    ("access", &["command"]),
+    ("access", &["command", "principals"]),
     (
         "storage",
         &["fsync", "maxObjectSize", "minFree", "url", "credentialsFile", "instanceCredentials", "redirect", "timeout"],
@@ -23,7 +23,17 @@ const KEYS: [(&str, &[&str]); 9] = [
     ("ssh", &["transfer"]),
     (
         "http",
-        &["url", "listen", "secretFile", "tokenLifetime", "tlsCert", "tlsKey", "idleTimeout", "maxRequestsPerUser"],
+        &[
+            "url",
+            "listen",
+            "secretFile",
+            "tokenLifetime",
+            "tlsCert",
+            "tlsKey",
+            "idleTimeout",
+            "maxRequestsPerUser",
+            "anonymousRate",
+        ],
     ),
 ];
 

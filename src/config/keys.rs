@@ -3,7 +3,7 @@
 //! No error repeats its input, which may be a private key.
 
 use anyhow::{Context, Result, ensure};
-use ssh_key::{Algorithm, PublicKey};
+use ssh_key::{Algorithm, HashAlg, PublicKey};
 
 /// One key in OpenSSH's form, with its comment. Compare keys by `key_data`, which leaves the comment out.
 pub fn parse_line(line: &str) -> Result<PublicKey> {
@@ -25,6 +25,11 @@ pub fn with_comment<'a>(mut key: PublicKey, words: impl Iterator<Item = &'a str>
 /// The key's type and data, without its comment.
 pub fn to_line(key: &PublicKey) -> String {
     PublicKey::from(key.key_data().clone()).to_openssh().expect("a key that was decoded can be encoded")
+}
+
+/// As `ssh-keygen -l` shows it.
+pub fn fingerprint(key: &PublicKey) -> String {
+    key.fingerprint(HashAlg::Sha256).to_string()
 }
 
 /// An unknown algorithm's name is free text, which must not reach an authorized_keys line.

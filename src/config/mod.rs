@@ -2,6 +2,7 @@
 //!
 //! Anything that is not understood is an error with its file and line, so a typing error cannot give anyone access.
 
+pub mod changes;
 mod doubts;
 pub mod edit;
 pub mod encoding;
@@ -11,9 +12,11 @@ pub mod keys;
 mod lenient;
 mod location;
 pub mod read;
+mod retired;
 mod settings;
 pub mod syntax;
 pub mod values;
 
 pub use location::{SYSTEM_FILE, VARIABLE, locate, named, personal_file};
-pub use settings::{Config, Locks, Role, Rule, Stale, Storage, Who};
+pub use retired::RetiredNames;
+pub use settings::{Config, Grant, Locks, Role, Rule, Stale, Storage, Who};

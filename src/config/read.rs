@@ -9,7 +9,7 @@ use super::settings::{Config, Grant, Role, Rule, Stale, Who};
 use super::syntax::{self, Entry, Section, Swallowed};
 use super::{doubts, keys, lenient, values};
 use crate::sys;
-use crate::text::{decimal, quoted};
+use crate::text::{quoted, suggestion};
 
 pub fn parse(text: &[u8], file: &Path) -> Result<Config> {
     let place = |line| format!("{}, line {line}", file.display());
@@ -50,10 +50,7 @@ fn open(config: &mut Config, section: &Section) -> Result<()> {
         ("user", Some(name)) => drop(config.users.entry(values::name(name)?).or_default()),
         ("group", Some(name)) => ensure!(values::name(name)? != "all", "the group 'all' is built in"),
         ("repo", Some(pattern)) => {
-            // A pattern is written like a repository's name, so it may have the same endings.
-            let pattern = pattern.trim_end_matches('/');
-            let pattern = pattern.strip_suffix(".git").unwrap_or(pattern).to_owned();
-            config.rules.push(Rule { pattern, grants: Vec::new() });
+            config.rules.push(Rule { pattern: values::pattern(pattern).to_owned(), grants: Vec::new() });
         }
         (kind @ ("user" | "group" | "repo"), None) => bail!("[{kind}] needs a name, as in [{kind} \"NAME\"]"),
         (kind, Some(name)) => bail!("unknown section [{kind} {}]{}", quoted(name), hints::for_section(kind)),
@@ -92,6 +89,7 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         ("repo", "admin") => add_grants(config, Role::Admin, text()?)?,
         ("access", "command") if text()?.contains('/') => config.access_command = path()?,
         ("access", "command") => config.access_command = Some(text()?.into()),
+        ("access", "principals") => config.principals = flag()?,
         ("storage", "fsync") => storage.fsync = flag()?,
         ("storage", "maxobjectsize") => storage.max_object_size = Some(values::size(text()?)?),
         ("storage", "minfree") => storage.min_free = values::size(text()?)?,
@@ -122,9 +120,8 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         ("http", "tlscert") => http.tls_cert = path()?,
         ("http", "tlskey") => http.tls_key = path()?,
         ("http", "idletimeout") => http.idle_timeout = values::lifetime(text()?)?,
-        ("http", "maxrequestsperuser") => {
-            http.max_requests_per_user = decimal(text()?).filter(|&n| n > 0).context("expected a number above 0")?;
-        }
+        ("http", "maxrequestsperuser") => http.max_requests_per_user = values::positive(text()?)?,
+        ("http", "anonymousrate") => http.anonymous_rate = values::positive(text()?)?,
         _ => bail!("unknown key{}", hints::for_key(&section.name, &entry.key)),
     }
     Ok(())
@@ -157,7 +154,13 @@ fn add_grants(config: &mut Config, role: Role, list: &str) -> Result<()> {
         let who = match name.strip_prefix('@') {
             Some("all") => Who::All,
             Some(group) if config.groups.contains_key(group) => Who::Group(group.to_owned()),
-            Some(group) => bail!("there is no [group] named {}", quoted(group)),
+            // This comes second, so that a group of that name does not make its repositories public.
+            Some("anonymous") if role == Role::Read => Who::Anonymous,
+            Some("anonymous") => bail!("@anonymous can only read"),
+            Some(group) => {
+                let hint = suggestion(group, config.groups.keys().map(String::as_str).chain(["all", "anonymous"]));
+                bail!("there is no [group] named {}{hint}", quoted(group))
+            }
             None => Who::User(values::name(name)?),
         };
         let rule = config.rules.last_mut().expect("opening the section made its rule");

@@ -1,8 +1,9 @@
 //! What the configuration says, and the default of each setting.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use gix_glob::wildmatch::Mode;
@@ -20,6 +21,8 @@ pub struct Config {
     /// One for each `[repo]` section, even an empty one.
     pub rules: Vec<Rule>,
     pub access_command: Option<PathBuf>,
+    /// Whether the principal of an SSH certificate names the user.
+    pub principals: bool,
     pub storage: Storage,
     pub locks: Locks,
     pub decline_transfer: bool,
@@ -36,9 +39,10 @@ pub struct Warning {
 }
 
 /// Each role holds the one before it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
+    #[value(skip)]
     None,
     Read,
     Write,
@@ -85,8 +89,22 @@ pub struct Grant {
 #[derive(Debug, PartialEq)]
 pub enum Who {
     All,
+    /// Whoever comes over HTTP without a token.
+    Anonymous,
     Group(String),
     User(String),
+}
+
+/// As a rule spells it.
+impl fmt::Display for Who {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::All => f.write_str("@all"),
+            Self::Anonymous => f.write_str("@anonymous"),
+            Self::Group(name) => write!(f, "@{name}"),
+            Self::User(name) => f.write_str(name),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -159,6 +177,15 @@ pub struct Http {
     pub tls_key: Option<PathBuf>,
     pub idle_timeout: Duration,
     pub max_requests_per_user: u64,
+    /// Requests in a second from one address.
+    pub anonymous_rate: u64,
+}
+
+impl Http {
+    /// The files of the certificate and of its key, if the server is to speak TLS.
+    pub fn certificate(&self) -> Option<(&Path, &Path)> {
+        self.tls_cert.as_deref().zip(self.tls_key.as_deref())
+    }
 }
 
 impl Default for Http {
@@ -172,6 +199,7 @@ impl Default for Http {
             tls_key: None,
             idle_timeout: Duration::from_mins(1),
             max_requests_per_user: 128,
+            anonymous_rate: 100,
         }
     }
 }
@@ -185,6 +213,11 @@ impl Config {
     pub fn owner_of(&self, key: &PublicKey) -> Option<&String> {
         let owner = self.users.iter().find(|(_, keys)| keys.iter().any(|known| known.key_data() == key.key_data()));
         owner.map(|(name, _)| name)
+    }
+
+    /// Every name that the configuration has for a user, whether or not they have a key.
+    pub fn known_names(&self) -> BTreeSet<&str> {
+        self.users.keys().chain(self.names_with_rights()).map(String::as_str).collect()
     }
 
     /// The users whom a rule or a group names, with repeats.

@@ -24,6 +24,8 @@ pub struct Entry {
     /// `None` for a key with no `=`, which git reads as true.
     pub value: Option<String>,
     pub line: usize,
+    /// Differs from `line` if a backslash continues the value.
+    pub last_line: usize,
     /// If not, `value` has replacement characters.
     pub is_utf8: bool,
     /// The comment after the value, on the same line.
@@ -77,8 +79,6 @@ pub fn events(text: &[u8]) -> Result<Events, Error> {
 pub fn sections(text: &[u8]) -> Result<Vec<Section>, Error> {
     let mut sections: Vec<Section> = Vec::new();
     let mut line = 1;
-    // The line on which the latest value ended.
-    let mut value_line = 0;
     let (mut raw, mut after_value) = (Vec::new(), false);
     for event in events(text)?.iter() {
         let entry = sections.last_mut().and_then(|section| section.entries.last_mut());
@@ -93,12 +93,19 @@ pub fn sections(text: &[u8]) -> Result<Vec<Section>, Error> {
             }),
             (EventRef::SectionValueName(key), _) => {
                 let stray = || Error { line, cause: "a key stands before the first [section]".into() };
-                let entry =
-                    Entry { key: key.to_string(), value: None, line, is_utf8: true, comment: None, swallows: None };
+                let entry = Entry {
+                    key: key.to_string(),
+                    value: None,
+                    line,
+                    last_line: line,
+                    is_utf8: true,
+                    comment: None,
+                    swallows: None,
+                };
                 sections.last_mut().ok_or_else(stray)?.entries.push(entry);
             }
             (EventRef::KeyValueSeparator, Some(entry)) => entry.value = Some(String::new()),
-            (EventRef::Comment { tag, text }, Some(entry)) if line == value_line => {
+            (EventRef::Comment { tag, text }, Some(entry)) if line == entry.last_line => {
                 entry.comment = Some(Comment { marker: tag, text: text.to_string(), touches_value: after_value });
             }
             (EventRef::ValueNotDone(part), _) => raw.extend_from_slice(part),
@@ -106,7 +113,7 @@ pub fn sections(text: &[u8]) -> Result<Vec<Section>, Error> {
                 entry.swallows = if raw.is_empty() { None } else { Swallowed::of(part) };
                 raw.extend_from_slice(part);
                 entry.is_utf8 = str::from_utf8(&raw).is_ok();
-                value_line = line;
+                entry.last_line = line;
                 if entry.value.is_some() || !raw.is_empty() {
                     entry.value = Some(gix_config::value::normalize(raw.as_slice()).to_string());
                 }

@@ -102,6 +102,10 @@ fn scaled(text: &str, units: &[Unit]) -> Option<u64> {
     decimal(number)?.checked_mul(*factor)
 }
 
+pub fn positive(text: &str) -> Result<u64> {
+    decimal(text).filter(|&number| number > 0).context("expected a number above 0")
+}
+
 pub fn list(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| c == ',' || c.is_whitespace()).filter(|name| !name.is_empty())
 }
@@ -117,6 +121,25 @@ pub fn name(text: &str) -> Result<String> {
         quoted(text)
     );
     Ok(text.to_owned())
+}
+
+/// A pattern is written like a repository's name, so it may have the same endings.
+pub fn pattern(text: &str) -> &str {
+    let text = text.trim_end_matches('/');
+    text.strip_suffix(".git").unwrap_or(text)
+}
+
+pub fn same_pattern(one: &str, other: &str) -> bool {
+    pattern(one).trim_start_matches('/') == pattern(other).trim_start_matches('/')
+}
+
+/// A value as we write it, so that `git config` can read the file too.
+pub fn quoted_if_needed(value: &str) -> String {
+    if value.contains(['\\', '"', '#', ';']) {
+        format!("\"{}\"", value.replace('\\', r"\\").replace('"', r#"\""#))
+    } else {
+        value.trim_end().to_owned()
+    }
 }
 
 /// `main` means `refs/heads/main`, in rules and in requests alike.

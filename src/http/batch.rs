@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::reply;
-use super::request::{Authorized, Ref, ref_name};
+use super::request::{Authorized, Ref, needs_credentials, ref_name};
 use crate::access::Scope;
 use crate::object::{Direction, Object};
 use crate::protocol::Status;
@@ -90,6 +90,9 @@ pub type Links = BTreeMap<&'static str, Link>;
 
 pub fn answer(mut request: Authorized) -> Result<Response> {
     let params: Params = request.json()?;
+    if params.operation == Direction::Upload && request.session.is_anonymous() {
+        return Err(needs_credentials());
+    }
     if params.objects.0.len() > service::MAX_BATCH {
         return Err(service::too_many_objects());
     }

@@ -1,13 +1,16 @@
-//! How many requests each user has under way, so that one user's slow clients cannot starve the rest.
+//! Limits on requests, so that one user's clients, or strangers, cannot starve the rest.
 
 use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::{Duration, Instant};
 
 use crate::protocol::Status;
 use crate::service::{Error, Result};
 
+/// How many requests each user has under way. All anonymous clients count as one user.
+#[derive(Default)]
 pub struct Limit {
-    most: u64,
     under_way: Mutex<HashMap<String, Weak<()>>>,
 }
 
@@ -17,21 +20,47 @@ pub struct Permit {
 }
 
 impl Limit {
-    pub fn new(most: u64) -> Self {
-        Self { most, under_way: Mutex::default() }
-    }
-
-    pub fn enter(&self, user: &str) -> Result<Permit> {
+    pub fn enter(&self, user: &str, most: u64) -> Result<Permit> {
         let mut under_way = self.under_way.lock().unwrap_or_else(PoisonError::into_inner);
         under_way.retain(|_, count| count.strong_count() > 0);
         let share = under_way.get(user).and_then(Weak::upgrade).unwrap_or_default();
-        if Arc::strong_count(&share) as u64 > self.most {
+        if Arc::strong_count(&share) as u64 > most {
             return Err(Error::new(
                 Status::TooManyRequests,
-                format!("{user} has {} requests under way, which is the limit; try again", self.most),
+                format!("{user} has {most} requests under way, which is the limit; try again"),
             ));
         }
         under_way.insert(user.to_owned(), Arc::downgrade(&share));
         Ok(Permit { _share: share })
+    }
+}
+
+/// How far a client may run ahead of its rate.
+const BURST: Duration = Duration::from_secs(5);
+
+/// How many requests each address makes in a second.
+#[derive(Default)]
+pub struct RateLimit {
+    /// For each address, when its requests so far would have been made at exactly the allowed rate.
+    paid_until: Mutex<HashMap<IpAddr, Instant>>,
+}
+
+impl RateLimit {
+    pub fn count(&self, address: IpAddr, per_second: u64) -> Result<()> {
+        let address = match address.to_canonical() {
+            // One IPv6 client usually has a whole /64.
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 64)).into(),
+            address => address,
+        };
+        let now = Instant::now();
+        let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
+        paid_until.retain(|_, time| *time > now);
+        let time = paid_until.entry(address).or_insert(now);
+        if *time >= now + BURST {
+            let message = format!("without a token, an address may make {per_second} requests in a second; try again");
+            return Err(Error::new(Status::TooManyRequests, message));
+        }
+        *time += Duration::from_secs(1).div_f64(per_second as f64);
+        Ok(())
     }
 }

@@ -6,6 +6,7 @@
 //! `server.rs` accepts connections, `request.rs` checks a token, and `routes.rs` picks the handler.
 
 mod batch;
+mod certificate;
 mod errors;
 mod incoming;
 mod legacy;

@@ -1,6 +1,9 @@
-//! A request that is authorized: its token is valid and is for this repository, and its user is within their limit.
+//! A request that is authorized: it has a valid token for this repository, or reads a public one, and is within its limits.
 
 use std::io::Read;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
 use axum::extract::Request;
 use axum::http::request::Parts;
@@ -17,6 +20,7 @@ use super::limit::Permit;
 use super::reply::LFS_JSON;
 use super::state::Server;
 use crate::access::{Scope, Signer};
+use crate::config::Config;
 use crate::protocol::Status;
 use crate::service::{self, Error, Result, Session, record_refusal};
 
@@ -64,32 +68,34 @@ pub fn ref_name(on_ref: Option<&Ref>) -> Option<&str> {
 }
 
 impl Authorized {
-    pub fn admit(server: &Server, request: Request, trace: &mut Trace) -> Result<Self> {
+    pub fn admit(server: &Server, request: Request, peer: IpAddr, trace: &mut Trace) -> Result<Self> {
         let (head, body) = request.into_parts();
-        let config = &server.config;
-        let body = Incoming::new(body, config.http.idle_timeout);
-        let (name, path) =
+        let config = server.config();
+        // Even a refused body is read for a while.
+        let body = Incoming::new(body, config.as_ref().map_or(Duration::ZERO, |config| config.http.idle_timeout));
+        let config = config?;
+        let (name, route) =
             split(head.uri.path()).ok_or_else(|| Error::not_found("the API is under /NAME.git/info/lfs"))?;
-        trace.route = (head.method.clone(), path.clone());
-
-        let token = token(&head).ok_or_else(|| {
-            Error::new(Status::Unauthorized, "credentials are needed: send a token as Bearer, or as the Basic password")
-        })?;
-        let signer = Signer::load(config).map_err(Error::fault)?;
-        let refuse = |user: &str, repo, error| record_refusal(config, user, repo, "http", error, Value::Null);
-        // Nothing that a stranger wrote goes into the audit log.
-        let claims =
-            signer.verify(&token).map_err(|cause| refuse("", None, Error::new(Status::Unauthorized, cause)))?;
-        trace.user = Some(claims.sub.clone());
+        trace.route = (head.method.clone(), route);
         // A proxy may or may not have taken the prefix of http.url off.
-        let prefix = service::api_url(config)?.splitn(4, '/').nth(3).map(decode).unwrap_or_default();
-        if name != claims.repo.as_str() && name != format!("{prefix}/{}", claims.repo) {
-            let message = format!("this token is for the repository {} alone", claims.repo);
-            return Err(refuse(&claims.sub, Some(&name), Error::not_found(message)));
-        }
-        let permit = server.limit.enter(&claims.sub)?;
-        let scope = claims.scope;
-        let session = Session::from_claims(config.clone(), claims)?;
+        let prefix = service::api_url(&config)?.splitn(4, '/').nth(3).map(decode).unwrap_or_default();
+        let names = [name.strip_prefix(&format!("{prefix}/")).unwrap_or(&name), &name];
+
+        let signer;
+        let (session, scope) = match token(&head) {
+            Some(token) => {
+                signer = Signer::load(&config).map_err(Error::fault)?;
+                with_token(&config, &signer, &token, names, trace)?
+            }
+            None => {
+                let session = names.iter().find_map(|name| Session::anonymous(config.clone(), name));
+                let session = session.filter(|_| is_download(&head, &trace.route.1)).ok_or_else(needs_credentials)?;
+                server.anonymous_rate.count(peer, config.http.anonymous_rate)?;
+                signer = Signer::load(&config).map_err(Error::fault)?;
+                (session, Scope::Api)
+            }
+        };
+        let permit = server.limit.enter(session.user(), config.http.max_requests_per_user)?;
         trace.href = Some(session.href()?);
         Ok(Self { head, body, session, scope, signer, permit })
     }
@@ -145,6 +151,39 @@ impl Authorized {
         let bytes = if bytes.trim_ascii().is_empty() { b"{}" } else { bytes.as_slice() };
         serde_json::from_slice(bytes)
             .map_err(|error| Error::bad_request(format!("bad JSON body: {:.300}", error.to_string())))
+    }
+}
+
+/// `names` are the two that the path can mean.
+fn with_token(
+    config: &Arc<Config>,
+    signer: &Signer,
+    token: &str,
+    names: [&str; 2],
+    trace: &mut Trace,
+) -> Result<(Session, Scope)> {
+    let refuse = |user: &str, repo, error| record_refusal(config, user, repo, "http", error, Value::Null);
+    // Nothing that a stranger wrote goes into the audit log.
+    let claims = signer.verify(token).map_err(|cause| refuse("", None, Error::new(Status::Unauthorized, cause)))?;
+    let (user, scope) = (trace.user.insert(claims.sub.clone()), claims.scope);
+    if !names.contains(&claims.repo.as_str()) {
+        let message = format!("this token is for the repository {} alone", claims.repo);
+        return Err(refuse(user, Some(names[1]), Error::not_found(message)));
+    }
+    let session = Session::from_claims(config.clone(), claims).map_err(|error| refuse(user, Some(names[0]), error))?;
+    Ok((session, scope))
+}
+
+pub fn needs_credentials() -> Error {
+    Error::new(Status::Unauthorized, "credentials are needed: send a token as Bearer, or as the Basic password")
+}
+
+/// The only requests that may come without a token. The batch itself refuses an upload.
+fn is_download(head: &Parts, route: &str) -> bool {
+    match head.method {
+        Method::POST => route == "objects/batch",
+        Method::GET | Method::HEAD => route.starts_with("objects/") && !head.headers.contains_key("tus-resumable"),
+        _ => false,
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use axum::Router;
 use axum::extract::Request;
-use axum::http::Method;
+use axum::http::{Method, StatusCode};
 use axum::response::Response;
 use axum::routing::get;
 
@@ -22,9 +22,16 @@ use crate::text::{quoted, random_hex};
 
 /// A repository's name has any number of parts, which no route pattern can hold, so `route` does the rest.
 pub fn router(server: Arc<Server>, peer: SocketAddr, queue: Option<SendfileQueue>) -> Router {
+    let checked = server.clone();
     let health = async move || {
-        log(format!("{} {peer} - GET /healthz 200", random_hex::<8>()));
-        "ok\n"
+        let is_healthy = tokio::task::block_in_place(|| checked.config().is_ok());
+        let (status, text) = if is_healthy {
+            (StatusCode::OK, "ok\n")
+        } else {
+            (StatusCode::INTERNAL_SERVER_ERROR, "bad configuration\n")
+        };
+        log(format!("{} {peer} - GET /healthz {}", random_hex::<8>(), status.as_u16()));
+        (status, text)
     };
     Router::new().route("/healthz", get(health)).fallback(async move |mut request: Request| {
         if let Some(queue) = queue {
@@ -40,17 +47,18 @@ fn answer(server: &Server, request: Request, peer: SocketAddr) -> Response {
     // The query is left out, in case a client has put a token there.
     let line = format!("{:.20} {:.1000}", request.method().as_str(), request.uri().path());
     let mut trace = Trace { id: random_hex::<8>(), ..Trace::default() };
-    let (response, cause) =
-        match Authorized::admit(server, request, &mut trace).and_then(|request| route(request, &trace.route)) {
-            Ok(response) => (response, String::new()),
-            Err(mut error) => {
-                // After a 404 from this route, git-lfs turns its check of locks off in the user's configuration for good.
-                if error.status == Status::NotFound && trace.route.1 == "locks/verify" {
-                    error.status = Status::Forbidden;
-                }
-                (errors::response(&error, &trace), format!(" {error}"))
+    let (response, cause) = match Authorized::admit(server, request, peer.ip(), &mut trace)
+        .and_then(|request| route(request, &trace.route))
+    {
+        Ok(response) => (response, String::new()),
+        Err(mut error) => {
+            // After a 404 from this route, git-lfs turns its check of locks off in the user's configuration for good.
+            if error.status == Status::NotFound && trace.route.1 == "locks/verify" {
+                error.status = Status::Forbidden;
             }
-        };
+            (errors::response(&error, &trace), format!(" {error}"))
+        }
+    };
     let (user, status) = (trace.user.as_deref().unwrap_or("-"), response.status().as_u16());
     log(format!("{} {peer} {user} {line} {status} {}ms{cause}", trace.id, start.elapsed().as_millis()));
     response

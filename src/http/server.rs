@@ -1,7 +1,6 @@
 //! Listening, TLS, the time limits on a connection, and stopping gracefully.
 
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,11 +15,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_io_timeout::TimeoutWriter;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::aws_lc_rs;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::log::log;
 use super::routes;
@@ -42,47 +36,27 @@ pub fn serve(config: Config) -> Result<()> {
     let root = Root::confined(&config)?.directory()?;
     ensure!(root.is_dir(), "the root {} is not a directory", root.display());
     Signer::load(&config)?;
-    let tls = config
-        .http
-        .tls_cert
-        .as_deref()
-        .zip(config.http.tls_key.as_deref())
-        .map(|(cert, key)| load_certificate(cert, key))
-        .transpose()?;
+    let address = config.http.listen;
+    let server = Arc::new(Server::new(config)?);
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     let _ = setrlimit(Resource::Nofile, files);
     let runtime = tokio::runtime::Builder::new_multi_thread().max_blocking_threads(MAX_THREADS).enable_all().build()?;
-    runtime.block_on(listen(config, tls))
+    runtime.block_on(listen(server, address))
 }
 
-fn load_certificate(cert: &Path, key: &Path) -> Result<TlsAcceptor> {
-    let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let chain = chain.with_context(|| format!("cannot read http.tlsCert, {}", cert.display()))?;
-    // The parser's own message may repeat a line of the key.
-    let key = PrivateKeyDer::from_pem_file(key)
-        .ok()
-        .with_context(|| format!("cannot read a private key in PEM from http.tlsKey, {}", key.display()))?;
-    let config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into());
-    let config = config.with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(chain, key);
-    Ok(Arc::new(config.context("http.tlsCert and http.tlsKey are not a certificate and its key")?).into())
-}
-
-async fn listen(config: Config, tls: Option<TlsAcceptor>) -> Result<()> {
+async fn listen(server: Arc<Server>, address: SocketAddr) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut stop = async || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} };
-    let address = config.http.listen;
     let listener = TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
     log(format!("listening on {}", listener.local_addr()?));
-    let idle = config.http.idle_timeout;
-    let server = Arc::new(Server::new(config));
     let connections = GracefulShutdown::new();
     loop {
         tokio::select! {
             () = stop() => break,
             accepted = listener.accept() => match accepted {
                 Ok((stream, peer)) => {
-                    tokio::spawn(connect(stream, peer, tls.clone(), server.clone(), idle, connections.watcher()));
+                    tokio::spawn(connect(stream, peer, server.clone(), connections.watcher()));
                 }
                 Err(error) => {
                     log(format!("cannot accept a connection: {error}"));
@@ -97,14 +71,11 @@ async fn listen(config: Config, tls: Option<TlsAcceptor>) -> Result<()> {
     Ok(())
 }
 
-async fn connect(
-    stream: TcpStream,
-    peer: SocketAddr,
-    tls: Option<TlsAcceptor>,
-    server: Arc<Server>,
-    idle: Duration,
-    watcher: Watcher,
-) {
+async fn connect(stream: TcpStream, peer: SocketAddr, server: Arc<Server>, watcher: Watcher) {
+    let (tls, idle) = tokio::task::block_in_place(|| {
+        let (config, _) = server.refresh_config();
+        (server.tls(&config), config.http.idle_timeout)
+    });
     let _ = stream.set_nodelay(true);
     sys::limit_unsent(&stream);
     let queue = SendfileQueue::default();

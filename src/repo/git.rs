@@ -138,14 +138,31 @@ fn plain_git() -> Command {
 }
 
 /// Makes a bare repository. Its default branch is `main` unless git's configuration names another.
-pub fn init_bare(dir: &Path) -> Result<()> {
+pub fn init_bare(dir: &Path, options: &[&str]) -> Result<()> {
     let named = plain_git().args(["config", "init.defaultBranch"]).stdout(Stdio::null()).status();
     let mut init = plain_git();
-    init.args(["init", "--quiet", "--bare"]);
+    init.args(["init", "--quiet", "--bare"]).args(options);
     if !named.context("cannot start git")?.success() {
         init.arg("--initial-branch=main");
     }
     let output = init.arg(dir).output()?;
     ensure!(output.status.success(), "git init failed: {}", String::from_utf8_lossy(&output.stderr).trim());
     Ok(())
+}
+
+/// Makes an independent bare copy of a repository with all its refs. Where it can, git shares the files by hard links.
+#[cfg(server)]
+pub fn copy_bare(source: &Path, target: &Path) -> Result<()> {
+    let clone = |how: &str| {
+        let mut git = plain_git();
+        crate::sys::run_as_owner_if_root(&mut git, source);
+        git.args(["clone", "--quiet", "--mirror", "--origin=origin", "--dissociate", how]).args([source, target]);
+        git.current_dir(source).output().context("cannot start git")
+    };
+    // Linking fails if a push or a repack removes a file meanwhile.
+    let output = if clone("--local")?.status.success() { None } else { Some(clone("--no-local")?) };
+    if let Some(output) = output.filter(|output| !output.status.success()) {
+        bail!("git clone failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+    }
+    Git::new(target.to_owned(), Setting::Server).output(&["config", "--remove-section", "remote.origin"], "").map(drop)
 }

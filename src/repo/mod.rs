@@ -20,4 +20,4 @@ pub use git_dir::Repo;
 #[cfg(server)]
 pub use name::RepoName;
 #[cfg(server)]
-pub use search::{Missing, Root};
+pub use search::{Missing, PRIVATE_DIRECTORY, Root};

@@ -13,7 +13,8 @@ use crate::text::quoted;
 pub struct RepoName(String);
 
 impl RepoName {
-    pub(super) fn of(git_dir: &Path) -> Self {
+    /// The name for a git directory, whose path is relative to the root.
+    pub fn of(git_dir: &Path) -> Self {
         let path = git_dir.to_string_lossy();
         let path = path.trim_end_matches('/');
         let path = path.strip_suffix("/.git").unwrap_or(path);

@@ -10,8 +10,11 @@ use anyhow::{Context, Result, ensure};
 
 use super::git_dir::Repo;
 use super::name::RepoName;
-use crate::config::Config;
+use crate::config::{Config, RetiredNames};
 use crate::sys;
+
+/// The directory under the root that holds deleted repositories and unfinished work. No client can reach into it.
+pub const PRIVATE_DIRECTORY: &str = ".git-lfs-host";
 
 /// Where repositories are, and what their names start from.
 #[derive(Clone, Debug)]
@@ -46,6 +49,11 @@ impl Root {
             Self::Anywhere => sys::home().context("this account has no home directory; set host.root"),
             Self::Within(directory) | Self::Gitolite(directory) => Ok(directory.clone()),
         }
+    }
+
+    /// The names of repositories that were renamed or deleted.
+    pub fn retired_names(&self) -> Result<RetiredNames> {
+        RetiredNames::read(self.directory()?.join(PRIVATE_DIRECTORY).join("retired"))
     }
 
     /// The repository that a client means by `path`.
@@ -134,7 +142,8 @@ impl Root {
             Self::Gitolite(base) => found.strip_prefix(base).ok().map(RepoName::of).or_else(|| below(base))?,
         };
         let admitted = matches!(self, Self::Anywhere) || !(name.as_str().is_empty() || self.is_nested(&name));
-        admitted.then_some(Repo { name, dir, git_dir })
+        let is_private = dir.iter().any(|part| part == PRIVATE_DIRECTORY);
+        (admitted && !is_private).then_some(Repo { name, dir, git_dir })
     }
 
     /// Whether the name lies within another repository or its work tree. A push can lay out what looks like

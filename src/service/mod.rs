@@ -11,6 +11,7 @@ mod objects;
 mod operation;
 pub mod push;
 mod receipts;
+mod revocation;
 mod session;
 mod stale;
 mod tokens;

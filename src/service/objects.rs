@@ -136,11 +136,12 @@ impl Session {
             self.may_write()?;
             self.check_size(object)?;
             let store = self.store()?;
-            if !self.keeps_receipts() {
-                return put(store);
-            }
-            let was_stored = store.objects().stat(&[object.oid])?[0].is_some();
+            let was_stored = self.keeps_receipts() && store.objects().stat(&[object.oid])?[0].is_some();
             put(store)?;
+            self.check_not_moved()?;
+            if !self.keeps_receipts() {
+                return Ok(());
+            }
             if was_stored {
                 store.receipts().record(self.user(), Receipt::Uploaded, &[object.oid]);
             } else {

@@ -13,6 +13,9 @@ impl Session {
     /// Is called as a download begins, or when its signed URL is handed out.
     pub fn note_download(&self, oid: Oid) {
         let Ok(store) = self.store() else { return };
+        if self.is_anonymous() {
+            return;
+        }
         if self.keeps_receipts() {
             store.receipts().record(self.user(), Receipt::Had, &[oid]);
         } else {

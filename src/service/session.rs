@@ -6,12 +6,13 @@ use serde_json::Value;
 
 use super::auditing::{self, record_refusal};
 use super::error::{Error, Result};
-use crate::access::{Caller, Refs, Rights};
+use crate::access::{Caller, Origin, Refs, Rights};
 use crate::audit;
 use crate::config::{Config, Role};
 use crate::object::Direction;
 use crate::repo::Repo;
 use crate::store::{self, Store};
+use crate::sys;
 use crate::text::quoted;
 
 /// A branch made from `origin/main` has that as its upstream, so its user is refused for a ref that they are not on.
@@ -22,7 +23,11 @@ const UPSTREAM_ADVICE: &str =
 pub struct Session {
     pub config: Arc<Config>,
     pub repo: Repo,
-    caller: Caller,
+    pub(super) caller: Caller,
+    /// That of the token which this session was opened with, if any.
+    pub(super) origin: OnceLock<Origin>,
+    /// Which directory the repository was when the session began.
+    identity: Option<sys::DirectoryIdentity>,
     pub(super) rights: Rights,
     pub(super) direction: Direction,
     store: OnceLock<Store>,
@@ -33,7 +38,18 @@ pub struct Session {
 impl Session {
     /// For a caller whose rights are already known.
     pub fn with_rights(config: Arc<Config>, caller: Caller, repo: Repo, rights: Rights, direction: Direction) -> Self {
-        Self { config, repo, caller, rights, direction, store: OnceLock::new(), has_stopped_tracking: Once::new() }
+        let identity = sys::DirectoryIdentity::of(&repo.dir);
+        Self {
+            config,
+            repo,
+            caller,
+            origin: OnceLock::new(),
+            identity,
+            rights,
+            direction,
+            store: OnceLock::new(),
+            has_stopped_tracking: Once::new(),
+        }
     }
 
     pub fn user(&self) -> &str {
@@ -50,11 +66,20 @@ impl Session {
 
     /// Opened at the first request, so that a fault reaches the client as a reply, which it shows.
     pub fn store(&self) -> Result<&Store> {
+        self.check_not_moved()?;
         if let Some(store) = self.store.get() {
             return Ok(store);
         }
         let store = store::open(&self.config, &self.caller.root, &self.repo)?;
         Ok(self.store.get_or_init(|| store))
+    }
+
+    /// A session can last for hours, and must not go on in a new repository that has been given the same name.
+    pub(super) fn check_not_moved(&self) -> Result<()> {
+        if self.identity.as_ref().is_some_and(|identity| !identity.is_at(&self.repo.dir)) {
+            return Err(Error::fault("the store cannot be reached, because the repository is gone"));
+        }
+        Ok(())
     }
 
     /// Refuses a reader who came to upload, for a program that has no later request to refuse.

@@ -1,16 +1,14 @@
-//! From a session to a token for the HTTP API, and back.
+//! Tokens and links for the HTTP API. `revocation.rs` leads from a token back to a session.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
-use super::admission::no_such_repository;
 use super::error::{Error, Result};
 use super::session::Session;
-use crate::access::{Caller, Claims, Scope, Signer};
+use crate::access::{Claims, Label, Origin, Scope, Signer};
 use crate::config::Config;
 use crate::object::{Direction, Object};
 use crate::protocol::Status;
@@ -61,14 +59,6 @@ pub fn transfer_time(object: Object) -> Duration {
 }
 
 impl Session {
-    /// The session that a token stands for. Its rights were decided when it was made.
-    pub fn from_claims(config: Arc<Config>, claims: Claims) -> Result<Self> {
-        let root = Root::confined(&config).map_err(Error::fault)?;
-        let repo = root.named(&claims.repo).ok_or_else(|| no_such_repository(claims.repo.as_str(), &claims.sub))?;
-        let caller = Caller::named(&claims.sub, root).map_err(Error::forbidden)?;
-        Ok(Self::with_rights(config, caller, repo, claims.rights, claims.operation))
-    }
-
     /// Makes sure that the HTTP server would honour a token for this session.
     pub fn check_http(&self, what: &str) -> Result<()> {
         self.check_direction(what)?;
@@ -81,15 +71,17 @@ impl Session {
         Ok(format!("{}/{}.git/info/lfs", api_url(&self.config)?, utf8_percent_encode(self.repo.name.as_str(), ESCAPED)))
     }
 
-    pub fn token(&self, signer: &Signer, scope: Scope, expires: Timestamp) -> String {
-        signer.sign(&Claims {
+    pub fn token(&self, signer: &Signer, scope: Scope, expires: Timestamp, label: Option<Label>) -> Result<String> {
+        let origin = self.origin()?.clone();
+        Ok(signer.sign(&Claims {
             sub: self.user().to_owned(),
             repo: self.repo.name.clone(),
             operation: if let Scope::Download(_) = scope { Direction::Download } else { self.direction },
             rights: self.rights.clone(),
             scope,
             exp: expires.as_second(),
-        })
+            origin: Origin { label: label.or(origin.label), ..origin },
+        }))
     }
 
     /// `wait` is how long the request may sit in the client's queue. git-lfs gives up on an object whose action
@@ -117,7 +109,8 @@ impl Session {
             });
         }
         let expires_at = sys::now() + lifetime;
-        let header = LinkHeader { authorization: Some(format!("Bearer {}", self.token(signer, scope, expires_at))) };
+        let token = if self.is_anonymous() { None } else { Some(self.token(signer, scope, expires_at, None)?) };
+        let header = LinkHeader { authorization: token.map(|token| format!("Bearer {token}")) };
         Ok(Link { href: self.href()? + &path, header, expires_in: lifetime.as_secs(), expires_at })
     }
 }

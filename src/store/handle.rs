@@ -35,6 +35,10 @@ impl Store {
         Locks::new(&*self.backend, self.ignore_case)
     }
 
+    pub fn disk(&self) -> &Disk {
+        &self.disk
+    }
+
     pub fn receipts(&self) -> Receipts<'_> {
         Receipts(&self.disk)
     }

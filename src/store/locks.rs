@@ -86,6 +86,22 @@ impl<'a> Locks<'a> {
         Ok(was_there)
     }
 
+    /// Gives those of the locks that are still there another owner. Their ids stay.
+    pub fn change_owner(&self, locks: &[Lock], owner: &str) -> Result<()> {
+        let ids: BTreeSet<&LockId> = locks.iter().map(|lock| &lock.id).collect();
+        for number in ids.iter().map(|id| id.shard()).collect::<BTreeSet<u8>>() {
+            self.files.update_shard(number, &mut |stored| {
+                let mut has_changed = false;
+                for lock in stored.iter_mut().filter(|lock| ids.contains(&lock.id) && lock.owner != owner) {
+                    lock.owner = owner.to_owned();
+                    has_changed = true;
+                }
+                has_changed
+            })?;
+        }
+        Ok(())
+    }
+
     pub fn all(&self) -> Result<Vec<Lock>> {
         self.list(&Query::default()).map(|page| page.locks)
     }

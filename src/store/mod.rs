@@ -20,6 +20,8 @@ mod operation;
 #[cfg(feature = "s3")]
 pub mod s3;
 pub mod shard;
+#[cfg(not(feature = "s3"))]
+mod without_s3;
 
 pub use backend::{Location, OperationGuard, Resume};
 pub use disk::receipts::{Holdings, Receipt};
@@ -29,5 +31,9 @@ pub use handle::{Integrity, Store};
 pub use lock::{Lock, LockId};
 pub use lock_path::LockPath;
 pub use locks::{Locks, Page, Query};
-pub use open::open;
+pub use open::{open, open_on_disk};
 pub use operation::{Intent, Operation};
+#[cfg(feature = "s3")]
+pub use s3::Keys;
+#[cfg(not(feature = "s3"))]
+pub use without_s3::Keys;

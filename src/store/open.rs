@@ -24,3 +24,9 @@ pub fn open(config: &Config, root: &Root, repo: &Repo) -> Result<Store> {
     disk.check_location()?;
     Ok(Store::new(disk.clone(), disk, config))
 }
+
+/// Opens what the repository's own directory holds, wherever requests would go.
+pub fn open_on_disk(config: &Config, repo: &Repo) -> Result<Store> {
+    let disk = Arc::new(Disk::open(repo, &config.storage)?);
+    Ok(Store::new(disk.clone(), disk, config))
+}

@@ -8,8 +8,9 @@ use anyhow::Result;
 use clap::Parser;
 
 use super::local::Local;
+use super::mirror::Mirror;
 use super::progress::warn;
-use super::{agent, clone, fetch, install, mirror, push};
+use super::{agent, clone, fetch, install, push};
 
 /// Transfer Git LFS objects over SSH, with pipelining, compression, deltas and resume
 ///
@@ -88,7 +89,7 @@ fn run(Arguments { command }: Arguments) -> Result<()> {
         Command::Push(args) => push::run(&here()?, args),
         Command::Install => install::run(&here()?),
         Command::Uninstall => install::undo(&here()?),
-        Command::Mirror { url, directory } => mirror::run(&url, &directory),
+        Command::Mirror { url, directory } => Mirror::update_refs(&url, &directory)?.fetch_objects(),
         Command::PrePush { remote, url } => push::in_hook(&here()?, &remote, url.as_deref()),
         Command::Agent => agent::run(&here()?),
     }

@@ -1,28 +1,47 @@
 //! `mirror`: a bare copy with every ref and every object. Refs follow the source, and objects are only ever added.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use super::fetch;
 use super::local::{Local, run_git};
+use super::{fetch, scan};
+use crate::object::Object;
 
-pub fn run(url: &str, directory: &Path) -> Result<()> {
-    let is_new = fs::read_dir(directory).map_or(!directory.exists(), |mut entries| entries.next().is_none());
-    if is_new {
-        run_git(
-            "git clone",
-            Command::new("git").args(["clone", "--mirror", "--origin=origin", "--", url]).arg(directory),
-        )?;
-    } else {
-        update_refs(url, directory)?;
+pub struct Mirror(Local);
+
+impl Mirror {
+    /// Creates the mirror or updates its refs, but does not fetch any LFS object yet.
+    pub fn update_refs(url: &str, directory: &Path) -> Result<Self> {
+        let is_new = fs::read_dir(directory).map_or(!directory.exists(), |mut entries| entries.next().is_none());
+        if is_new {
+            let mut clone = Command::new("git");
+            run_git("git clone", clone.args(["clone", "--mirror", "--origin=origin", "--", url]).arg(directory))?;
+        } else {
+            update_refs(url, directory)?;
+        }
+        // This is read after the refs, because a new commit may bring another .lfsconfig.
+        let mut local = Local::open(directory)?;
+        local.objects.is_durable = true;
+        Ok(Self(local))
     }
-    // This is read after the refs, because a new commit may bring another .lfsconfig.
-    let mut local = Local::open(directory)?;
-    local.objects.is_durable = true;
-    fetch::run(&local, fetch::Args::everything_from("origin"))
+
+    pub fn fetch_objects(&self) -> Result<()> {
+        fetch::run(&self.0, fetch::Args::everything_from("origin"))
+    }
+
+    /// Each object that any ref leads to, with one of its paths.
+    pub fn objects(&self) -> Result<Vec<(Object, String)>> {
+        let history = scan::history(&self.0.git, &self.0.git.refs()?, &[], &[])?;
+        Ok(scan::each_object_once(history.versions).into_iter().map(|version| (version.object, version.path)).collect())
+    }
+
+    /// Where the object is, or would be.
+    pub fn file(&self, object: Object) -> PathBuf {
+        self.0.objects.path(object.oid)
+    }
 }
 
 fn update_refs(url: &str, directory: &Path) -> Result<()> {

@@ -33,3 +33,4 @@ mod upload;
 mod versions;
 
 pub use command::{Arguments, main};
+pub use mirror::Mirror;

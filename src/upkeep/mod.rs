@@ -1,7 +1,8 @@
-//! Work on a whole repository: gc, fsck and migration.
+//! Work on a whole repository: gc, fsck and migration, and creating, moving and deleting it.
 //!
 //! Nothing here has a caller or checks rights. Whoever can run it on the repository's files is the administrator.
 
+mod catalog;
 pub mod fsck;
 pub mod gc;
 pub mod locks;
@@ -10,6 +11,7 @@ mod neighbors;
 mod repository;
 mod trash;
 
+pub use catalog::{Catalog, Deleted};
 pub use neighbors::Neighbors;
 pub use repository::{Mode, Progress, Repository};
 pub use trash::restore_all;

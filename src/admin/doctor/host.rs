@@ -52,12 +52,21 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
         findings.fault(SUBJECT, message, "remove that line to have no limit");
     }
     let named: BTreeSet<_> = config.names_with_rights().collect();
-    for user in named.into_iter().filter(|user| !config.users.is_empty() && !config.users.contains_key(*user)) {
+    for user in named
+        .into_iter()
+        .filter(|user| !config.users.is_empty() && !config.principals && !config.users.contains_key(*user))
+    {
         findings.note(
             SUBJECT,
             format!("{user} has rights but is no [user]"),
             "check the spelling, unless that name is for tokens",
         );
+    }
+    let removed = config.file.as_ref().map(|file| file.with_added_extension("removed")).filter(|file| file.exists());
+    if let Some(file) = removed.filter(|file| !account.may(READ, file)) {
+        let message =
+            format!("{name} cannot read the list of removed users, {}, so logins and tokens fail", file.display());
+        findings.fault(SUBJECT, message, format!("let {name} read it"));
     }
     if !config.storage.fsync {
         findings.note(SUBJECT, "storage.fsync is false, so a power cut can lose pushes", "remove that line");

@@ -13,7 +13,7 @@ use crate::config::{Config, key_file, keys};
 use crate::sys;
 
 const SUBJECT: &str = "keys";
-const WRITE_AGAIN: &str = "write the file again with 'git-lfs-host authorized-keys', as docs/hosting.md shows";
+const WRITE_AGAIN: &str = "run 'git-lfs-host authorized-keys --install'";
 
 pub fn check(config: &Config, account: &Account, settings: &Settings, findings: &mut Findings) {
     check_command(settings, findings);

@@ -22,7 +22,7 @@ use crate::access::Caller;
 use crate::config::Config;
 use crate::repo::Root;
 use crate::text::count;
-use crate::upkeep::Repository;
+use crate::upkeep::{Catalog, Repository};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -79,7 +79,13 @@ fn examine(args: &Args, config: Config, findings: &mut Findings) -> Result<()> {
     if rules_decide && let Some(repos) = &every_repo {
         rules::check_patterns(&config, repos, findings);
     }
-    rules::check_case(&config, &every_repo.unwrap_or_default(), findings);
+    let every_repo = every_repo.unwrap_or_default();
+    rules::check_case(&config, &every_repo, findings);
+    rules::check_anonymous(&config, &every_repo, findings);
+    if Catalog::has_unfinished_change(&config) {
+        let fix = "unless it is still running, run the same 'git-lfs-host repo' command again";
+        findings.fault("repositories", "a rename, fork, delete or restore is not finished", fix);
+    }
 
     let all = args.all || args.repos.is_empty() && has_root;
     for repo in (Targets { repos: args.repos.clone(), all, json: false }).repos(&config)? {

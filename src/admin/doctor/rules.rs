@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::findings::Findings;
-use crate::config::{Config, Rule, Who};
+use crate::access::rules::{self, ANONYMOUS};
+use crate::config::{Config, Role, Rule, Who};
 use crate::repo::Repo;
 use crate::text::nearest;
 
@@ -50,11 +51,26 @@ fn in_case_of(name: &str, pattern: &str) -> String {
     pattern.split('*').map(respell).collect::<Vec<_>>().join("*")
 }
 
+/// Says which repositories are public, since that is the one setting whose mistakes cannot be taken back.
+pub fn check_anonymous(config: &Config, repos: &[Repo], findings: &mut Findings) {
+    let public = repos.iter().filter(|repo| rules::rights(config, ANONYMOUS, &repo.name).role > Role::None);
+    let names: Vec<&str> = public.map(|repo| repo.name.as_str()).collect();
+    if names.is_empty() {
+        return;
+    }
+    if config.http.url.is_none() {
+        findings.note(SUBJECT, "@anonymous has no effect without the HTTP API", "set http.url, and run the server");
+    } else {
+        let message = format!("anyone can download the objects of {} over HTTP", names.join(", "));
+        findings.note(SUBJECT, message, "if that is not meant, run 'git-lfs-host revoke @anonymous PATTERN'");
+    }
+}
+
 pub fn anyone_may_read(config: &Config, repo: &Repo) -> bool {
     let mut grants = config.rules.iter().filter(|rule| rule.matches(repo.name.as_str())).flat_map(|rule| &rule.grants);
     grants.any(|grant| match &grant.who {
         Who::Group(group) => !config.groups[group].is_empty(),
-        Who::All | Who::User(_) => true,
+        Who::All | Who::Anonymous | Who::User(_) => true,
     })
 }
 

@@ -74,6 +74,19 @@ pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: 
             findings.fault(SUBJECT, message, format!("chsh -s /bin/sh {}", account.name));
         }
     }
+    if config.principals && !settings.0.is_empty() {
+        if !forced.contains("git-lfs-shell") {
+            let fix = "add the block that 'git-lfs-host init' prints, unless git-lfs-shell is the login shell";
+            findings.note(SUBJECT, "access.principals is on, but no ForceCommand starts git-lfs-shell", fix);
+        }
+        if ["", "none"].contains(&settings.get("trustedusercakeys")) {
+            findings.note(
+                SUBJECT,
+                "access.principals is on, but sshd trusts no CA",
+                in_block("TrustedUserCAKeys FILE"),
+            );
+        }
+    }
     let trusted = INHERITED.into_iter().chain([config::VARIABLE, "SSH_USER_AUTH", "GL_REPO_BASE"]);
     let accepted = |name: &&str| {
         settings.all("acceptenv").any(|pattern| gix_glob::wildmatch(pattern.into(), (*name).into(), Mode::empty()))
@@ -104,7 +117,7 @@ fn check_programs(config: &Config, account: &Account, settings: &Settings, findi
     // git-lfs-shell has the two LFS programs inside it.
     let needed: Vec<PathBuf> = match forced.find("git-lfs-shell") {
         Some(at) => vec![forced[..at + "git-lfs-shell".len()].trim_start_matches(['\'', '"']).into()],
-        None if !config.users.is_empty() => {
+        None if !config.users.is_empty() || config.principals => {
             env::current_exe().iter().map(|ours| ours.with_file_name("git-lfs-shell")).collect()
         }
         None => vec!["git-lfs-transfer".into(), "git-lfs-authenticate".into()],

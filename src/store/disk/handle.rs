@@ -26,14 +26,19 @@ pub struct Disk {
 }
 
 impl Disk {
-    pub fn open(repo: &Repo, storage: &Storage) -> Result<Self> {
-        let disk = Self {
+    /// Unlike `open`, this reads nothing, so the repository need not exist.
+    pub fn at(repo: &Repo, storage: &Storage) -> Self {
+        Self {
             repo: repo.clone(),
             storage: storage.clone(),
             writer: OnceLock::new(),
             holds_operation_lock: false.into(),
             has_uploaded: false.into(),
-        };
+        }
+    }
+
+    pub fn open(repo: &Repo, storage: &Storage) -> Result<Self> {
+        let disk = Self::at(repo, storage);
         if let Some(bytes) = disk.read(FORMAT_FILE)? {
             let format = decimal(String::from_utf8_lossy(&bytes).trim()).ok_or_else(|| {
                 Error::Fault(format!("{FORMAT_FILE} is damaged: it should hold a number, such as {FORMAT}"))

@@ -4,6 +4,7 @@
 //! whole or absent, and readers need no lock and write nothing. `objects.rs` has the full path of an upload.
 
 mod flock;
+mod fork;
 mod handle;
 mod layout;
 pub mod legacy;

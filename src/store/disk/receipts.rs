@@ -120,6 +120,15 @@ impl Receipts<'_> {
         }
     }
 
+    /// Gives a user's receipts to their new name, or removes them.
+    pub fn hand_over(&self, old: &str, new: Option<&str>) {
+        let file = self.path(&file_name_for(old));
+        let _ = match new {
+            Some(new) => fs::rename(file, self.path(&file_name_for(new))),
+            None => fs::remove_file(file),
+        };
+    }
+
     pub fn holdings(&self, user: &str) -> Holdings {
         Holdings { own: self.read(&file_name_for(user)), tracked: self.read(TRACKED) }
     }

@@ -40,7 +40,7 @@ pub struct Bucket {
     pub timeout: Duration,
     /// Known once the store has shown that it enforces conditions.
     pub quoting: OnceLock<Quoting>,
-    name: String,
+    pub name: String,
     settings: Settings,
 }
 
@@ -88,6 +88,10 @@ impl Bucket {
     /// One request for each item, several at once. The first failure ends them all.
     pub fn run_each<I, T>(&self, items: &[I], request: impl AsyncFn(&I) -> object_store::Result<T>) -> Result<Vec<T>> {
         self.run(stream::iter(items).map(|item| request(item)).buffered(CONCURRENT_REQUESTS).try_collect())
+    }
+
+    pub fn delete_all(&self, keys: Vec<Path>) -> Result<()> {
+        self.run(self.client.delete_stream(stream::iter(keys).map(Ok).boxed()).try_for_each(async |_| Ok(())))
     }
 
     /// A small file and its ETag.

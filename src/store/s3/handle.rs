@@ -1,7 +1,7 @@
 //! An open store in S3, and the requests that all its roles share.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::TryStreamExt;
 use jiff::Timestamp;
@@ -27,6 +27,8 @@ pub struct S3 {
     pub disk: Arc<Disk>,
     /// Set while this process holds the operation lock, which does not block its own writes.
     pub holds_operation_lock: Arc<AtomicBool>,
+    /// If the state file is missing after this, the repository has been renamed or deleted.
+    pub has_seen_state: Arc<AtomicBool>,
 }
 
 impl S3 {
@@ -36,15 +38,16 @@ impl S3 {
         Ok(Self {
             prefix: Path::parse(prefix).map_err(|_| invalid())?,
             bucket: Bucket::connect(bucket, &config.storage)?,
-            disk: Arc::new(Disk::open(repo, &config.storage)?),
+            disk: Arc::new(Disk::at(repo, &config.storage)),
             holds_operation_lock: Arc::default(),
+            has_seen_state: Arc::default(),
             url,
         })
     }
 
     /// The key of a path that is relative to the repository's prefix.
     pub fn key(&self, path: &str) -> Path {
-        self.prefix.parts().chain(path.split('/').map(Into::into)).collect()
+        self.prefix.parts().chain(path.split_terminator('/').map(Into::into)).collect()
     }
 
     pub fn list_keys(&self, directory: &str) -> Result<Vec<ObjectMeta>> {
@@ -63,6 +66,7 @@ impl S3 {
     /// Reads the state file, which is absent before the first write.
     pub fn state(&self) -> Result<Option<State>> {
         let file = self.bucket.run(self.bucket.fetch(&self.key(state::FILE)))?;
+        self.has_seen_state.fetch_or(file.is_some(), Ordering::Relaxed);
         file.map(|(bytes, _)| State::decode(&bytes)).transpose()
     }
 
@@ -78,7 +82,11 @@ impl S3 {
     /// `change` returns whether it changed anything.
     pub fn update_state(&self, mut change: impl FnMut(&mut State) -> Result<bool>) -> Result<()> {
         self.update(state::FILE, &mut |bytes| {
-            let mut state = bytes.map_or(Ok(State::active()), State::decode)?;
+            let mut state = match bytes {
+                Some(bytes) => State::decode(bytes)?,
+                None if self.has_seen_state.load(Ordering::Relaxed) => return Err(state::data_has_vanished()),
+                None => State::active(),
+            };
             Ok(change(&mut state)?.then(|| state.encode()))
         })
     }

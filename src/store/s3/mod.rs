@@ -6,9 +6,11 @@
 
 mod bucket;
 mod conditional;
+mod copy;
 mod handle;
 mod locks;
 mod migration;
+mod naming;
 mod objects;
 mod operation;
 mod placement;
@@ -18,4 +20,5 @@ mod upkeep;
 mod upload;
 
 pub use migration::Migration;
+pub use naming::Keys;
 pub(super) use placement::open_if_active;

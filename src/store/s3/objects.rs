@@ -59,7 +59,13 @@ impl Objects for S3 {
         let mut upload = Upload::new(&self.bucket, object_key(self, object.oid), object.size);
         verify::copy(object, body, &mut |block| upload.write(block))?;
         upload.finish()?;
-        retry_while_locked(|| admit_writer(self))?;
+        if let Err(error) = retry_while_locked(|| admit_writer(self)) {
+            // The repository may have lost its name during the upload, and the next one of that name must start empty.
+            if self.state().is_ok_and(|state| state.is_none_or(|state| state.moved)) {
+                let _ = self.bucket.run(self.bucket.client.delete(&object_key(self, object.oid)));
+            }
+            return Err(error);
+        }
         // A gc may have taken the new object for the old one that it replaced.
         if stored_among(self, &[object])?.is_empty() {
             return Err(Error::Busy("a gc moved the object as it arrived; send it again".into()));

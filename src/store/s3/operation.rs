@@ -33,6 +33,7 @@ pub fn admit_writer(s3: &S3) -> Result<()> {
     }
     let state = match s3.state()? {
         Some(state) => state,
+        None if s3.has_seen_state.load(Ordering::Relaxed) => return Err(data_has_vanished()),
         None => {
             s3.create_state(&State::active())?;
             s3.state()?.ok_or_else(data_has_vanished)?

@@ -19,6 +19,9 @@ pub struct State {
     /// The data has been migrated to a disk, or has not all arrived from one yet.
     pub away: bool,
     pub lease: Option<Lease>,
+    /// All keys have been copied to the repository's new name, and only have to be deleted here. `away` is set too.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub moved: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -30,7 +33,7 @@ pub struct Lease {
 impl State {
     /// The state of a new store that serves requests.
     pub fn active() -> Self {
-        Self { format: FORMAT, away: false, lease: None }
+        Self { format: FORMAT, away: false, lease: None, moved: false }
     }
 
     /// The state of a new store that a migration has yet to fill.
@@ -58,6 +61,7 @@ impl State {
     pub fn check_writable(&self) -> Result<()> {
         match self.operation() {
             Some(operation) => Err(Error::Locked(operation.clone())),
+            None if self.moved => Err(Error::Fault("this repository has been renamed or deleted".into())),
             None if self.away => Err(data_is_on_disk()),
             None => Ok(()),
         }
