@@ -159,7 +159,7 @@ fn with_authorized_keys<const N: usize>(names: [&str; N]) -> (Host, [Person; N])
         host.admin("user add").arg(name).arg(person.key_file()).ok();
         person
     });
-    host.sh(&documented("docs/hosting.md", "authorized-keys >")).ok();
+    write(host.authorized_keys(), host.admin("authorized-keys").ok().out);
     (host, people)
 }
 
@@ -197,6 +197,6 @@ fn an_authorized_keys_file_that_is_out_of_date_is_found() {
     host.sh(&format!("mv {file} keys-{}", account())).ok();
     let elsewhere = format!("Match all\nAuthorizedKeysFile /nowhere {}/keys-%u", host.home.display());
     doctor(&host, &elsewhere).says("line 1 lets in alice");
-    host.sh(&documented("docs/hosting.md", "authorized-keys >")).ok();
+    write(host.authorized_keys(), host.admin("authorized-keys").ok().out);
     doctor(&host, "").lacks("keys:");
 }

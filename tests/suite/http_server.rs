@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::support::*;
 
-fn make_certificate(host: &Host) {
+pub fn make_certificate(host: &Host) {
     host.sh("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=test \
              -addext subjectAltName=IP:127.0.0.1 -keyout tls.key -out tls.pem")
         .ok();

@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
 
+mod administration;
 mod advice;
 mod as_root;
 mod behaviours;

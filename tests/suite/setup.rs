@@ -20,7 +20,7 @@ fn init_writes_a_configuration_once_and_prints_a_block_that_sshd_takes() {
     host.admin("--config etc/config init --root other").fails().says("exists already");
     assert_eq!(read(host.home.join("etc/config")), written);
     // Each example in it is valid once its comment mark is gone.
-    let is_example = |line: &str| line.starts_with("# [") || line.contains(" = ");
+    let is_example = |line: &str| line.trim_start_matches("# ").starts_with('[') || line.contains(" = ");
     let bare: Vec<_> = written.lines().filter(|line| is_example(line)).map(|line| line.replacen("# ", "", 1)).collect();
     write(host.home.join("all"), format!("[host]\n{}", bare.join("\n")));
     host.admin("--config all repo list").ok().says("art/game");
@@ -73,6 +73,8 @@ fn a_key_file_gives_the_same_key_however_it_was_saved() {
             host.sh(&format!("ssh-keygen -e -f {kind}.pub")).ok().out.replace("Comment: \"", "Comment: \"long\\\n");
         let key = openssh.split(' ').take(2).collect::<Vec<_>>().join(" ");
         let shell = format!("{}/git-lfs-shell --config {}", bin().display(), host.config_file().display());
+        let listed = host.sh(&format!("ssh-keygen -lf {kind}.pub")).ok().out;
+        let shell = format!("{shell} --key {}", listed.split(' ').nth(1).unwrap());
         for saved in [encodings(&openssh), encodings(&putty)].concat() {
             host.configure("");
             write(host.home.join("key"), saved);
@@ -135,22 +137,6 @@ fn edits_keep_every_byte_of_lines_that_were_pasted_in() {
     host.admin("user remove bob").ok();
     host.admin("user remove dave").ok();
     assert_eq!(std::fs::read(host.config_file()).unwrap().trim_ascii_end(), kept.trim_ascii_end());
-}
-
-#[test]
-fn the_recipe_leaves_authorized_keys_alone_unless_it_has_keys_to_write() {
-    let host = Host::with("");
-    host.admin("user add alice").arg(Person::new(&host, "alice").key_file()).ok();
-    // As in a terminal, the shell goes on after a command that fails.
-    let recipe = || host.command("sh").arg("-c").arg(documented("docs/hosting.md", "authorized-keys >")).run();
-    assert_eq!(recipe().code, Some(0));
-    let written = read(host.authorized_keys());
-    written.says("--user alice");
-    for config in ["typo = 1", ""] {
-        host.configure(config);
-        assert_ne!(recipe().code, Some(0));
-        assert_eq!(read(host.authorized_keys()), written);
-    }
 }
 
 #[test]

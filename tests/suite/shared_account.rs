@@ -99,7 +99,7 @@ fn force_command_tells_people_apart_by_their_keys() {
 fn command_in_authorized_keys_names_each_user() {
     let host = Host::with(RULES);
     let people = add_users(&host);
-    follow(&host, "docs/hosting.md", "authorized-keys >");
+    follow(&host, "docs/hosting.md", "authorized-keys --install");
     everyone_has_their_own_name_and_rights(&host, &host.sshd(""), people);
 }
 
@@ -380,7 +380,7 @@ fn a_forge_answers_the_access_command() {
     follow(&host, "docs/forges.md", "forge-rights");
     let sshd = host.sshd("");
     let [alice, bob, carol, ..] = add_users(&host).map(|person| person.via(&sshd));
-    follow(&host, "docs/hosting.md", "authorized-keys >");
+    follow(&host, "docs/hosting.md", "authorized-keys --install");
     push_clone_and_lock(&alice, "server:game.git", "alice");
     bob.clone_from("server:game.git").ok();
     bob.git("lfs lock b.bin").fails().says("bob may read");

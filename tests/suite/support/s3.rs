@@ -53,6 +53,10 @@ impl Host {
         listing.split("<Key>").skip(1).map(|rest| rest.split('<').next().unwrap().to_owned()).collect()
     }
 
+    pub fn keys_below(&self, prefix: &str) -> Vec<String> {
+        self.keys("?list-type=2&prefix=PREFIX", prefix)
+    }
+
     /// Puts a file into the store behind the program's back. The path starts where `objects` lies.
     pub fn plant(&self, path: &str, bytes: &[u8]) {
         let Some(prefix) = &self.prefix else { return write(self.repo.join("lfs").join(path), bytes) };
@@ -69,7 +73,7 @@ impl Host {
 
     pub fn stored(&self, folder: &str) -> Vec<String> {
         match &self.prefix {
-            Some(prefix) => self.keys("?list-type=2&prefix=PREFIX", &format!("{prefix}/game.git/{folder}")),
+            Some(prefix) => self.keys_below(&format!("{prefix}/game.git/{folder}")),
             None => files(self.repo.join("lfs").join(folder)).iter().map(|file| file.display().to_string()).collect(),
         }
     }

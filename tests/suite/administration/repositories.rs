@@ -1,0 +1,180 @@
+//! `repo rename`, `fork`, `delete` and `restore`, on both stores.
+
+use std::os::unix::fs::MetadataExt;
+use std::process::Stdio;
+use std::time::Duration;
+
+use super::*;
+
+/// Each has two objects, a branch that points to one of them, and a lock.
+fn hosts(config: &str) -> [Host; 2] {
+    [Host::with(config), Host::on_s3(config)].map(|host| {
+        let mut wire = host.upload_as("alice");
+        wire.put(b"art").is(200);
+        wire.put(b"garbage").is(200);
+        wire.lock("held").is(201);
+        host.point_to("main", &[b"art"]);
+        host
+    })
+}
+
+#[track_caller]
+fn is_whole(host: &Host, repo: &str, locks: usize) {
+    let report = &host.admin(&format!("status {repo} --json")).ok().json()[0];
+    assert_eq!((report["objects"].as_u64(), report["locks"].as_u64()), (Some(2), Some(locks as u64)));
+    host.admin(&format!("fsck {repo}")).ok();
+    host.command("git").args(["-C", &format!("repos/{repo}.git"), "rev-parse", "main"]).ok();
+}
+
+#[track_caller]
+fn a_new_game_inherits_nothing(host: &Host, old_session: &mut Wire, old_token: &Api) {
+    host.init("repos/game.git", &[]);
+    old_session.put(b"late").is(500);
+    old_token.get("/locks").is(401).says("renamed or deleted");
+    let report = host.report("status");
+    assert!(report["objects"] == 0 && report["locks"] == 0, "{report}");
+}
+
+#[test]
+fn objects_locks_and_exact_rules_follow_a_rename() {
+    let rules = "[repo \"game.git\"] # ours\nwrite = alice\n[repo \"g*\"]\nread = bob\n[repo \"art/*\"]\nread = carol";
+    for host in hosts(&format!("{AUDIT}\n{rules}")) {
+        let _server = host.serve("");
+        let (mut session, token) = (host.upload_as("alice"), host.api("alice", "upload"));
+        session.put(b"art").is(200);
+        host.admin("repo create taken").ok();
+        for (name, cause) in
+            [("taken", "exists already"), ("taken.git/x", "not a repository name"), ("../x", "not a repository name")]
+        {
+            host.admin(&format!("repo rename game {name}")).fails().says(cause);
+        }
+        let renamed = host.admin("repo rename game art/new").ok();
+        renamed.says("bob loses access to art/new").says("carol gains access to art/new").lacks("alice");
+        is_whole(&host, "art/new", 1);
+        assert_eq!(host.role("alice", "art/new"), "write");
+        read(host.config_file()).says("[repo \"art/new\"] # ours");
+        assert!(host.changes().contains(&"repo-rename".to_owned()) && host.stored("").is_empty());
+        a_new_game_inherits_nothing(&host, &mut session, &token);
+    }
+}
+
+#[test]
+fn a_deleted_repository_is_out_of_reach_until_it_is_restored_or_collected() {
+    for host in hosts("") {
+        let _server = host.serve("");
+        let (mut session, token) = (host.upload_as("alice"), host.api("alice", "upload"));
+        host.admin("repo delete game").ok();
+        let trashed = tree(host.root.join(".git-lfs-host/deleted")).into_iter().find(|path| path.is_dir()).unwrap();
+        for path in [&trashed, trashed.strip_prefix(&host.root).unwrap()] {
+            host.transfer_at(path, "download").fails().says("does not exist");
+        }
+        host.command("git").arg("ls-remote").arg(&trashed).fails();
+        assert_eq!(host.admin("repo list").ok().out, "");
+        a_new_game_inherits_nothing(&host, &mut session, &token);
+        host.admin("repo restore game").fails().says("exists already");
+        host.admin("repo rename game second").ok();
+
+        host.admin("gc --all").ok().lacks("for good");
+        host.admin("gc --all --grace 0s --dry-run").ok().says("would be removed for good");
+        host.admin("repo list --deleted").ok().says("game  deleted");
+        host.admin("repo restore game").ok();
+        is_whole(&host, "game", 1);
+        host.upload().put(b"art").is(200);
+
+        host.admin("repo delete game").ok();
+        assert_eq!(host.admin("gc --all --grace 0s --json").ok().json()[0]["purged"], true);
+        host.admin("repo restore game").fails().says("no deleted repository");
+        assert!(tree(host.root.join(".git-lfs-host/deleted")).is_empty());
+        if let Some(prefix) = &host.prefix {
+            assert_eq!(host.keys_below(&format!("{prefix}/")), [] as [String; 0]);
+        }
+    }
+}
+
+#[test]
+fn a_fork_shares_bytes_and_nothing_else() {
+    for host in hosts("") {
+        host.git("update-ref refs/notes/x main").ok();
+        host.admin("repo fork game art/copy").ok();
+        is_whole(&host, "art/copy", 0);
+        let fork = host.root.join("art/copy.git");
+        assert_eq!(host.command("git").arg("-C").arg(&fork).arg("show-ref").ok().out, host.git("show-ref").ok().out);
+        read(fork.join("config")).lacks("origin");
+        assert!(fork.join("hooks/pre-receive").exists());
+        if host.prefix.is_none() {
+            assert_eq!(host.object_file(b"art").metadata().unwrap().nlink(), 2);
+        }
+
+        host.open("art/copy", "upload").lock("held").is(201);
+        host.upload().put(b"art").is(200);
+        for command in ["gc game --grace 0s", "gc game --grace 0s", "repo delete game", "gc --all --grace 30d"] {
+            host.admin(command).ok();
+        }
+        is_whole(&host, "art/copy", 1);
+        host.admin("gc --all --grace 0s").ok().says("for good");
+        host.open("art/copy", "download").has(b"art");
+    }
+}
+
+#[test]
+fn a_move_that_would_break_a_repository_is_refused() {
+    let host = Host::with("");
+    host.sh("cd repos; git init -q work; git clone -q --bare --shared game.git borrower.git; mkdir store; ln -s ../store borrower.git/lfs").ok();
+    for (repo, cause) in [("work", "work tree"), ("game", "alternates in borrower"), ("borrower", "relative link")] {
+        host.admin(&format!("repo rename {repo} new")).fails().says(cause);
+        host.admin(&format!("repo delete {repo}")).fails().says(cause);
+    }
+}
+
+/// Kills the command after ever longer times, until one run gets through.
+fn kill_until_it_finishes(host: &Host, command: &str, is_done: impl Fn() -> bool) {
+    for round in 0.. {
+        let mut child = host.admin(command).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        std::thread::sleep(Duration::from_millis(1).mul_f64(1.4_f64.powi(round)));
+        child.kill().unwrap();
+        if child.wait().unwrap().success() {
+            return;
+        }
+        if is_done() {
+            // The next command of any kind finishes what is left.
+            host.admin(&format!("repo create after/{}", fastrand::u64(..))).ok();
+            return;
+        }
+        assert!(round < 35, "{command} cannot be finished: {:?}", host.admin(command).run());
+    }
+}
+
+#[test]
+fn each_command_can_be_run_again_after_a_kill() {
+    for host in hosts("") {
+        let exists = |name: &str| host.root.join(format!("{name}.git")).exists();
+        kill_until_it_finishes(&host, "repo fork game copy", || exists("copy"));
+        is_whole(&host, "copy", 0);
+        kill_until_it_finishes(&host, "repo rename game new", || exists("new"));
+        is_whole(&host, "new", 1);
+        kill_until_it_finishes(&host, "repo delete new", || !exists("new"));
+        kill_until_it_finishes(&host, "repo restore new", || exists("new"));
+        is_whole(&host, "new", 1);
+        assert_eq!(host.admin("repo list --deleted").ok().out, "");
+        assert!(host.stored("").is_empty());
+    }
+}
+
+#[test]
+fn no_upload_that_was_acknowledged_during_a_rename_is_lost() {
+    for host in hosts("") {
+        let acknowledged = in_parallel(4, |index| {
+            if index == 0 {
+                wait_until("uploads are under way", || host.stored("objects").len() > 10);
+                host.admin("repo rename game new").ok();
+                return Vec::new();
+            }
+            let mut wire = host.upload();
+            let objects = (0..).map(|n| bytes(index as u64 * 1_000_000 + n, 1000));
+            objects.take_while(|object| wire.put(object).status == 200).collect()
+        });
+        let mut wire = host.open("new", "download");
+        acknowledged.concat().iter().for_each(|object| wire.has(object));
+        assert!(!host.repo.exists() && host.stored("").is_empty());
+    }
+}
