@@ -1,0 +1,53 @@
+//! The LFS objects at the tips of refs, with a number of git processes that does not depend on how many they are.
+
+use std::collections::HashMap;
+use std::io::BufRead;
+
+use anyhow::Result;
+
+use super::git::Git;
+use super::pointer::{self, UnknownKeys};
+use super::refs::Ref;
+use crate::object::Object;
+
+impl Git {
+    /// With `HEAD`, which need not be on any branch.
+    pub fn refs_and_head(&self) -> Result<Vec<Ref>> {
+        let mut refs = self.refs()?;
+        refs.extend(self.existing(["HEAD"].into_iter())?.into_iter().map(|id| Ref { name: "HEAD".to_owned(), id }));
+        Ok(refs)
+    }
+
+    /// The trees and blobs in `tips` but not in `except`, each with one of its paths. A tip may be any kind of object.
+    pub(super) fn contents_of_tips(&self, tips: &[&str], except: &[&str]) -> Result<HashMap<String, String>> {
+        let mut input = String::new();
+        // Given commits, git would walk their history too.
+        for (index, (id, kind)) in self.peel(tips.iter().chain(except).copied())?.into_iter().enumerate() {
+            let (sign, suffix) =
+                (if index < tips.len() { "" } else { "^" }, if kind == "commit" { "^{tree}" } else { "" });
+            input += &format!("{sign}{id}{suffix}\n");
+        }
+        self.stream(&["rev-list", "--objects", "--stdin"], &input, |output| {
+            let mut contents = HashMap::new();
+            for line in output.split(b'\n') {
+                let line = String::from_utf8_lossy(&line?).into_owned();
+                let (id, path) = line.split_once(' ').unwrap_or((&line, ""));
+                contents.insert(id.to_owned(), path.to_owned());
+            }
+            Ok(contents)
+        })
+    }
+
+    /// The LFS objects in `tips` but not in `except`, each with one of its paths.
+    pub fn objects_at_tips(&self, tips: &[&str], except: &[&str]) -> Result<HashMap<Object, String>> {
+        let contents = self.contents_of_tips(tips, except)?;
+        let pointers = pointer::select(self, contents.keys(), UnknownKeys::Allowed)?;
+        Ok(pointers.into_iter().map(|(blob, object)| (object, contents[&blob].clone())).collect())
+    }
+
+    /// The *current* objects: those at the tip of any ref.
+    pub fn current_objects(&self) -> Result<HashMap<Object, String>> {
+        let refs = self.refs_and_head()?;
+        self.objects_at_tips(&refs.iter().map(|found| found.id.as_str()).collect::<Vec<_>>(), &[])
+    }
+}
