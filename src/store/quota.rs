@@ -1,0 +1,203 @@
+//! Keeping a repository's objects and partial uploads within a quota, without listing the store for each upload.
+//!
+//! The *ledger* holds a count of the stored bytes. Under its flock, an upload *reserves* its whole size before it
+//! begins, and moves that to the count when it ends. The count, the reservations and the other partial uploads together
+//! never pass the quota, so concurrent writers on one host cannot overshoot.
+//!
+//! The count is only a cache, and is not synced. The store is listed again when the count is missing, corrupt or old,
+//! and before an upload is refused. A small store is simply listed for each push. A killed upload leaves its reservation
+//! behind, which errs on the safe side until the next listing drops it.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use indicatif::HumanBytes;
+
+use super::backend::Backend;
+use super::disk::ledger::{Count, Ledger, Reservation};
+use super::disk::{Disk, partial};
+use super::entry::Area;
+use super::error::{Error, Result};
+use crate::object::Object;
+use crate::sys;
+
+/// S3 lists this many objects in one request.
+const SMALL_STORE: u64 = 1000;
+
+/// How old the count of a larger store may be, in seconds: on disk, in S3 where other hosts may write, and when it is
+/// about to refuse an upload.
+const MAX_AGE_ON_DISK: i64 = 24 * 3600;
+const MAX_AGE_IN_S3: i64 = 3600;
+const MAX_AGE_TO_REFUSE: i64 = 10;
+
+pub struct Quota<'a> {
+    pub(super) backend: &'a dyn Backend,
+    pub(super) disk: &'a Disk,
+    pub(super) is_in_s3: bool,
+    /// One listing for each session is enough, however much it is refused.
+    pub(super) has_listed: &'a AtomicBool,
+}
+
+impl Quota<'_> {
+    /// The bytes that count against a quota, by a listing. This writes nothing.
+    pub fn measure(&self) -> Result<u64> {
+        Ok(self.list(&[])?.bytes + self.partial_bytes()?)
+    }
+
+    /// Like `measure`, but quick for a large store.
+    pub fn estimate(&self) -> Result<u64> {
+        match Ledger::peek(self.disk).filter(|count| count.objects > SMALL_STORE) {
+            Some(count) => Ok(count.bytes + self.partial_bytes()?),
+            None => self.measure(),
+        }
+    }
+
+    fn partial_bytes(&self) -> Result<u64> {
+        Ok(partial::all(self.disk)?.iter().map(|(_, length)| length).sum())
+    }
+
+    /// For whatever adds or removes objects without keeping count.
+    pub fn invalidate(&self) -> Result<()> {
+        Ledger::invalidate(self.disk)
+    }
+
+    /// Corrects the count.
+    pub fn recount(&self) -> Result<()> {
+        self.recount_in(&Ledger::lock(self.disk)?).map(drop)
+    }
+
+    /// Fails if the user could not upload all these objects now. It reserves nothing.
+    pub fn check_batch(&self, limit: u64, user: &str, objects: &[Object]) -> Result<()> {
+        let ledger = Ledger::lock(self.disk)?;
+        if ledger.count().is_some_and(|count| count.objects <= SMALL_STORE) && !self.has_listed.load(Ordering::Relaxed)
+        {
+            self.recount_in(&ledger)?;
+        }
+        self.check(&ledger, limit, user, objects)
+    }
+
+    /// Runs `put` for an object that is not stored yet, if there is room for it.
+    pub fn upload<T, E: From<Error>>(
+        &self,
+        limit: u64,
+        user: &str,
+        object: Object,
+        put: impl FnOnce() -> std::result::Result<T, E>,
+    ) -> std::result::Result<T, E> {
+        let (reservation, open) = {
+            let ledger = Ledger::lock(self.disk)?;
+            self.check(&ledger, limit, user, &[object])?;
+            ledger.reserve(user, object)?
+        };
+        let outcome = put();
+        if outcome.is_ok() {
+            // Its reservation has covered this.
+            partial::discard(self.disk, object.oid, user);
+        }
+        // If this fails, it is as if we had been killed.
+        let _ = self.settle(&reservation, open, outcome.is_ok());
+        outcome
+    }
+
+    fn settle(&self, reservation: &Reservation, _open: File, has_succeeded: bool) -> Result<()> {
+        let object = reservation.object;
+        // In S3, an upload that failed may have stored its object all the same.
+        let is_stored =
+            has_succeeded || self.backend.stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size);
+        let ledger = Ledger::lock(self.disk)?;
+        if is_stored && ledger.is_held(reservation) {
+            if let Some(count) = ledger.count() {
+                let bytes = count.bytes.saturating_add(object.size);
+                ledger.set_count(Count { bytes, objects: count.objects + 1, ..count })?;
+            }
+            // Another upload of the same object must not count it again.
+            ledger
+                .reservations()?
+                .iter()
+                .filter(|other| other.object == object)
+                .for_each(|other| ledger.release(other));
+        }
+        ledger.release(reservation);
+        Ok(())
+    }
+
+    fn check(&self, ledger: &Ledger<'_>, limit: u64, user: &str, objects: &[Object]) -> Result<()> {
+        let max_age = if self.is_in_s3 { MAX_AGE_IN_S3 } else { MAX_AGE_ON_DISK };
+        let age = |count: &Count| (sys::now().as_second() - count.listed_at).abs();
+        let mut count = match ledger.count() {
+            Some(count) if age(&count) <= max_age => count,
+            _ => self.recount_in(ledger)?,
+        };
+        let fits = |count: &Count| {
+            self.demand(ledger, count, user, objects).map(|demand| demand.used.saturating_add(demand.more) <= limit)
+        };
+        if fits(&count)? {
+            return Ok(());
+        }
+        let may_be_wrong = count.objects <= SMALL_STORE || age(&count) > MAX_AGE_TO_REFUSE;
+        let was_killed = ledger.reservations()?.iter().any(|reservation| ledger.is_abandoned(reservation));
+        if was_killed || may_be_wrong && !self.has_listed.load(Ordering::Relaxed) {
+            count = self.recount_in(ledger)?;
+            if fits(&count)? {
+                return Ok(());
+            }
+        }
+        let Demand { used, more } = self.demand(ledger, &count, user, objects)?;
+        let (over, limit) = (HumanBytes(used.saturating_add(more).saturating_sub(limit)), HumanBytes(limit));
+        Err(Error::Full(format!(
+            "this repository uses {} of its quota of {limit}, so {} more would be {over} too much; upload less, or ask the \
+             administrator to raise the quota, or to free space with 'git-lfs-host gc' or 'expire'",
+            HumanBytes(used),
+            HumanBytes(more),
+        )))
+    }
+
+    fn demand(&self, ledger: &Ledger<'_>, count: &Count, user: &str, objects: &[Object]) -> Result<Demand> {
+        // What one user has of one object counts once, as a partial upload or as a reservation, whichever is larger.
+        let mut by_stem: HashMap<String, u64> = HashMap::new();
+        for (stem, length) in partial::all(self.disk)? {
+            *by_stem.entry(stem).or_default() += length;
+        }
+        let mut raise = |stem: String, size: u64| {
+            let counted = by_stem.entry(stem).or_default();
+            let more = size.saturating_sub(*counted);
+            *counted += more;
+            more
+        };
+        for Reservation { stem, object, .. } in ledger.reservations()? {
+            raise(stem, object.size);
+        }
+        let more = objects
+            .iter()
+            .map(|object| raise(partial::stem(user, object.oid), object.size))
+            .fold(0, u64::saturating_add);
+        let total = by_stem.into_values().fold(count.bytes, u64::saturating_add);
+        Ok(Demand { used: total.saturating_sub(more), more })
+    }
+
+    fn recount_in(&self, ledger: &Ledger<'_>) -> Result<Count> {
+        let (abandoned, live): (Vec<_>, Vec<_>) =
+            ledger.reservations()?.into_iter().partition(|reservation| ledger.is_abandoned(reservation));
+        let count = self.list(&live)?;
+        ledger.set_count(count)?;
+        abandoned.iter().for_each(|reservation| ledger.release(reservation));
+        self.has_listed.store(true, Ordering::Relaxed);
+        Ok(count)
+    }
+
+    /// An object that has a reservation is counted when its upload ends.
+    fn list(&self, reservations: &[Reservation]) -> Result<Count> {
+        let reserved: HashSet<Object> = reservations.iter().map(|held| held.object).collect();
+        let mut entries = self.backend.list(Area::Objects)?;
+        entries.retain(|entry| !reserved.contains(&entry.object()));
+        let bytes = entries.iter().map(|entry| entry.size).sum();
+        Ok(Count { bytes, objects: entries.len() as u64, listed_at: sys::now().as_second() })
+    }
+}
+
+struct Demand {
+    /// With the reservations of uploads that are under way.
+    used: u64,
+    more: u64,
+}
