@@ -1,0 +1,102 @@
+//! `expire`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use indicatif::HumanBytes;
+use serde_json::json;
+
+use super::change::audited;
+use super::hook_files::{self, HOOKS};
+use super::output::{amount, with_progress};
+use super::targets::{Report, Targets};
+use crate::config::{Config, values};
+use crate::text::shell_word;
+use crate::upkeep::expire::{self, Version};
+use crate::upkeep::{Neighbors, Repository};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    targets: Targets,
+    /// List what would expire, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Keep objects that were uploaded or claimed within this time; it must be longer than any push takes
+    #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration_flag)]
+    grace: Duration,
+    /// Go on beside a repository that cannot be read, or without the hooks that guard pushes
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn run(args: &Args, config: Config, named_file: Option<&Path>) -> Result<()> {
+    let mut neighbors = Neighbors::new();
+    args.targets.each(config, |repository| report(repository, args, named_file, &mut neighbors))
+}
+
+fn report(
+    repository: &Repository<'_>,
+    args: &Args,
+    named_file: Option<&Path>,
+    neighbors: &mut Neighbors,
+) -> Result<Report> {
+    let mut notes = Vec::new();
+    let versions = if repository.retention().is_empty() {
+        notes.push("no [retention] section matches it, so everything is kept".to_owned());
+        Vec::new()
+    } else {
+        let timeline = expire::read_timeline(repository, neighbors.run_started)?;
+        let plan = expire::plan(repository, &timeline, args.grace, neighbors)?;
+        if let Some(doubt) = plan.doubt.as_ref().filter(|_| !args.force && !plan.versions.is_empty()) {
+            bail!("{doubt}; use --force to go on");
+        }
+        if args.dry_run || plan.versions.is_empty() {
+            plan.versions
+        } else {
+            notes.extend(guard(repository, args, named_file)?);
+            let name = repository.repo.name.as_str();
+            audited(repository.config, "expire", Some(name), json!({"due": plan.versions.len()}), || {
+                with_progress(name, |progress| expire::apply(repository, plan, progress))
+            })?
+        }
+    };
+
+    let (total, mut summary) = amount(&versions.iter().map(|version| version.entry).collect::<Vec<_>>());
+    summary["oids"] = versions.iter().map(|version| json!(version.entry.oid)).collect();
+    let mut lines: Vec<String> = versions.iter().filter(|_| args.dry_run).map(describe).collect();
+    lines.append(&mut notes);
+    lines.push(match (versions.is_empty(), args.dry_run) {
+        (true, _) => "nothing to expire".to_owned(),
+        (false, true) => format!("{total} would expire"),
+        (false, false) => {
+            format!("{total} expired; 'gc --restore' undoes that, until a gc after the grace period frees the space")
+        }
+    });
+    let record = |Version { entry, path, commit, date, .. }: &Version| json!({"oid": entry.oid, "size": entry.size, "path": path, "commit": commit, "date": date});
+    let records: Vec<_> = versions.iter().filter(|_| args.targets.json).map(record).collect();
+    Ok(Report { lines, json: json!({"dry_run": args.dry_run, "expired": summary, "versions": records}), is_ok: true })
+}
+
+fn describe(Version { entry, path, commit, date, .. }: &Version) -> String {
+    let date = date.map_or("no date".to_owned(), |date| date.strftime("%Y-%m-%d").to_string());
+    format!("{path}  {commit:.12}  {date}  {}", HumanBytes(entry.size))
+}
+
+/// Only the hooks can keep a push from making an expired version current. Returns a note if they were not there yet.
+fn guard(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>) -> Result<Option<String>> {
+    let repo = &repository.repo;
+    let directory = hook_files::directory(repo)?;
+    let is_guarded = || hook_files::calls_ours(&directory, HOOKS[0]);
+    if args.force || is_guarded() {
+        return Ok(None);
+    }
+    hook_files::install(repo, named_file)?;
+    let advice = format!("'git-lfs-host hook install {}' says what to add to it", shell_word(repo.name.as_str()));
+    ensure!(
+        is_guarded(),
+        "its pre-receive hook does not call ours, so a push could leave a tip without its objects; {advice}"
+    );
+    Ok(Some("installed the hooks that guard pushes, so that none can leave a tip without its objects".to_owned()))
+}

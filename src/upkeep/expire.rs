@@ -1,0 +1,137 @@
+//! expire: old versions that no `[retention]` section keeps go to gc's trash, and a record of each stays.
+//!
+//! # Why expire cannot leave a tip without its objects
+//!
+//! It moves objects just as gc does, so one that was uploaded or claimed within the grace period stays, whatever the dates
+//! of its commits. But a push can make an old version current without offering it. So the hooks claim every object that a
+//! push brings to a tip:
+//!
+//! - If the claim comes before expire has the operation lock, the object is too new and stays.
+//! - If it comes later, it finds the object's record, which is written before the object moves. The hook then brings
+//!   the object back from the trash, or refuses the push.
+//! - With a grace period shorter than the push, the claim can be too old. So expire reads the tips again at its end, the
+//!   post-receive hook claims again, and whichever of the two comes last brings the object back.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use jiff::Timestamp;
+
+use super::neighbors::Neighbors;
+use super::repository::{Progress, Repository};
+use super::retention::{self, Unkept};
+use super::trash::{self, Claims};
+use crate::config::Retention;
+use crate::object::{Object, Oid};
+use crate::repo::timeline::Timeline;
+use crate::store::{Entry, Expiry, Intent, Store};
+use crate::sys;
+
+/// A stored object that is due to expire, at the newest place where history has it.
+pub struct Version {
+    pub entry: Entry,
+    pub path: String,
+    pub commit: String,
+    /// `None` if git cannot read the commit's date.
+    pub date: Option<Timestamp>,
+    rule: String,
+}
+
+pub struct Plan {
+    /// Sorted by path, and then newest first.
+    pub versions: Vec<Version>,
+    /// Why another repository may need some of them, if there is such a doubt.
+    pub doubt: Option<String>,
+    cutoff: Timestamp,
+}
+
+/// Reads the history as far as this repository's sections need it.
+pub fn read_timeline(repository: &Repository<'_>, now: Timestamp) -> Result<Timeline> {
+    Timeline::read(&repository.repo.git(), retention::recent_since(&repository.retention(), now))
+}
+
+/// Finds what is due, and changes nothing. The timeline must have been read after the run of `neighbors` began.
+pub fn plan(
+    repository: &Repository<'_>,
+    timeline: &Timeline,
+    grace: Duration,
+    neighbors: &mut Neighbors,
+) -> Result<Plan> {
+    if let Some(kind) = repository.repo.git().incompleteness()? {
+        bail!("this repository is {kind}, so its history is incomplete, and nothing can expire");
+    }
+    let (store, sections, now) = (repository.store()?, repository.retention(), neighbors.run_started);
+    let cutoff = now - grace;
+    let unkept = retention::unkept(timeline, &sections, now);
+    let claimed = Claims::read(store, cutoff)?.current;
+    let oids: Vec<Oid> = unkept.keys().copied().filter(|oid| !claimed.contains(oid)).collect();
+    let mut due: Vec<Entry> =
+        store.entries_among(&oids)?.into_iter().filter(|entry| entry.modified <= cutoff).collect();
+    if due.is_empty() {
+        return Ok(Plan { versions: Vec::new(), doubt: None, cutoff });
+    }
+    neighbors.read_around(repository)?;
+    due.retain(|entry| !neighbors.is_borrowed(entry.oid));
+
+    let mut rules = HashMap::new();
+    let describe = |entry: Entry| {
+        let Unkept { path, commit } = unkept[&entry.oid];
+        let rule = rules.entry(path).or_insert_with(|| describe_sections(&sections, path)).clone();
+        let (path, date) = (String::from_utf8_lossy(path).into_owned(), Timestamp::from_second(commit.time).ok());
+        Version { entry, path, commit: commit.id.clone(), date, rule }
+    };
+    let mut versions: Vec<Version> = due.into_iter().map(describe).collect();
+    versions.sort_by(|a, b| (&a.path, b.date, a.entry.oid).cmp(&(&b.path, a.date, b.entry.oid)));
+    Ok(Plan { versions, doubt: neighbors.doubt(&repository.repo), cutoff })
+}
+
+fn describe_sections(sections: &[&Retention], path: &[u8]) -> String {
+    sections.iter().filter(|section| section.covers(path)).map(ToString::to_string).collect::<Vec<_>>().join(" and ")
+}
+
+/// Returns the versions that have expired.
+pub fn apply(repository: &Repository<'_>, plan: Plan, progress: Progress<'_>) -> Result<Vec<Version>> {
+    let Plan { mut versions, cutoff, .. } = plan;
+    if versions.is_empty() {
+        return Ok(versions);
+    }
+    let store = repository.store()?;
+    let entries: Vec<Entry> = versions.iter().map(|version| version.entry).collect();
+    let expired_at = sys::now();
+    let record = |Version { entry, rule, .. }: &Version| Expiry {
+        oid: entry.oid,
+        size: entry.size,
+        expired_at,
+        rule: rule.clone(),
+    };
+    let records: Vec<Expiry> = versions.iter().map(record).collect();
+
+    let lock = store.begin_operation(repository.actor, Intent::CollectGarbage)?;
+    lock.step(&mut || store.expiries().add(&records))?;
+    let moved = trash::move_if_still_old(store, &*lock, &entries, cutoff, progress);
+    // This is due even after a failure, because some objects may have moved.
+    let current: HashSet<Oid> = repository.repo.git().current_objects()?.into_keys().map(|object| object.oid).collect();
+    let needed_again: HashSet<Oid> =
+        entries.iter().map(|entry| entry.oid).filter(|oid| current.contains(oid)).collect();
+    trash::restore_oids(store, &needed_again)?;
+
+    let expired: HashSet<Oid> =
+        moved?.iter().map(|entry| entry.oid).filter(|oid| !needed_again.contains(oid)).collect();
+    store.expiries().forget(entries.iter().map(|entry| entry.oid).filter(|oid| !expired.contains(oid)))?;
+    versions.retain(|version| expired.contains(&version.entry.oid));
+    Ok(versions)
+}
+
+/// Claims the objects, and brings back those that have expired. Returns the expired ones that the trash no longer has.
+pub fn revive(store: &Store, objects: &[Object]) -> Result<Vec<(Object, Expiry)>> {
+    let lacking = |objects: &[Object]| -> Result<Vec<Object>> {
+        let claimed = if objects.is_empty() { Vec::new() } else { store.objects().claim(objects)? };
+        Ok(objects.iter().zip(claimed).filter(|(_, is_stored)| !is_stored).map(|(object, _)| *object).collect())
+    };
+    let mut expired = lacking(objects)?;
+    let records = if expired.is_empty() { Default::default() } else { store.expiries().all()? };
+    expired.retain(|object| records.contains_key(&object.oid));
+    trash::restore_oids(store, &expired.iter().map(|object| object.oid).collect())?;
+    Ok(lacking(&expired)?.into_iter().map(|object| (object, records[&object.oid].clone())).collect())
+}
