@@ -1,0 +1,180 @@
+//! `usage`: what fills the disk, as a table with a stacked bar for each row.
+
+use std::collections::HashMap;
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use indicatif::HumanBytes;
+use serde::Serialize;
+
+use super::output::{self, say, warn};
+use super::targets::Targets;
+use crate::access::Caller;
+use crate::config::{Config, values};
+use crate::text::{count, printable};
+use crate::upkeep::usage::{self, Usage};
+use crate::upkeep::{Neighbors, Repository};
+
+const PARTS: [&str; 4] = ["current", "history", "unreferenced", "trash"];
+
+/// One for each part. They differ in shape, so the bars need no colour.
+const SYMBOLS: [char; 4] = ['█', '▒', '·', 'x'];
+
+/// On a terminal, the smaller rows are added up in one.
+const MAX_ROWS: usize = 25;
+
+const NO_PATH: &str = "(no path)";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Repositories, by name or path [default: all]
+    #[arg(value_name = "REPO", conflicts_with = "all")]
+    repos: Vec<PathBuf>,
+    /// All repositories under host.root, else under the home directory
+    #[arg(long)]
+    all: bool,
+    /// What each row stands for
+    #[arg(long, default_value = "repo")]
+    by: By,
+    /// The grace period that expire is taken to have
+    #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration_flag)]
+    grace: Duration,
+    /// Print JSON: an array with one object for each row, in bytes
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum By {
+    Repo,
+    Path,
+    Directory,
+    /// The file name's extension
+    Type,
+}
+
+#[derive(Serialize)]
+struct Row {
+    name: String,
+    #[serde(flatten)]
+    usage: Usage,
+}
+
+pub fn run(args: &Args, config: &Config) -> Result<()> {
+    let repos = Targets { repos: args.repos.clone(), all: args.repos.is_empty(), json: false }.repos(config)?;
+    let (caller, mut neighbors) = (Caller::from_environment(config)?, Neighbors::new());
+    let (mut by_name, mut faults): (HashMap<String, Usage>, _) = (HashMap::new(), Vec::new());
+    for repo in &repos {
+        let repository = Repository::new(config, &caller.root, repo.clone(), caller.name());
+        let by_path = usage::by_path(&repository, args.grace, &mut neighbors).unwrap_or_else(|error| {
+            warn(format!("{}: {error:#}", repo.name));
+            faults.push(repo.name.as_str());
+            HashMap::new()
+        });
+        for (path, usage) in by_path.into_iter().filter(|(_, usage)| args.by == By::Repo || usage.total() > 0) {
+            let name = match args.by {
+                By::Repo => repo.name.to_string(),
+                By::Path | By::Directory if repos.len() > 1 => format!("{}:{}", repo.name, row_name(args.by, path)),
+                by => row_name(by, path),
+            };
+            by_name.entry(name).or_default().add(&usage);
+        }
+    }
+    let mut rows: Vec<Row> = by_name.into_iter().map(|(name, usage)| Row { name, usage }).collect();
+    rows.sort_by(|a, b| (b.usage.total(), &a.name).cmp(&(a.usage.total(), &b.name)));
+    if args.json { output::json(&rows) } else { print(rows) }?;
+    ensure!(faults.is_empty(), "not all is well in {}", faults.join(", "));
+    Ok(())
+}
+
+fn row_name(by: By, path: Option<String>) -> String {
+    let Some(path) = path.filter(|path| !path.is_empty()) else { return NO_PATH.to_owned() };
+    let (directory, file) = path.rsplit_once('/').unwrap_or((".", &path));
+    match (by, file.rsplit_once('.')) {
+        (By::Directory, _) => directory.to_owned(),
+        (By::Type, Some((stem, extension))) if !stem.is_empty() => format!("*.{}", extension.to_lowercase()),
+        (By::Type, _) => "(no extension)".to_owned(),
+        _ => path,
+    }
+}
+
+fn sum(name: String, rows: &[Row]) -> Row {
+    let mut usage = Usage::default();
+    rows.iter().for_each(|row| usage.add(&row.usage));
+    Row { name, usage }
+}
+
+fn print(mut rows: Vec<Row>) -> io::Result<()> {
+    let total = sum("total".to_owned(), &rows);
+    // Some terminals do not know their size.
+    let columns = rustix::termios::tcgetwinsize(io::stdout())
+        .ok()
+        .map(|size| if size.ws_col == 0 { 80 } else { size.ws_col.into() });
+    if columns.is_some() && rows.len() > MAX_ROWS {
+        let rest = rows.split_off(MAX_ROWS - 1);
+        rows.push(sum(format!("({})", count(rest.len(), "more row")), &rest));
+    }
+
+    let mut headings = [&["total"], &PARTS[..]].concat();
+    headings.extend(total.usage.expirable.map(|_| "expirable"));
+    let longest =
+        rows.iter().map(|row| printable(&row.name).chars().count()).chain([total.name.len()]).max().unwrap_or(0);
+    let room =
+        columns.map_or(usize::MAX, |columns: usize| columns.saturating_sub(table_line("", 0, &headings).len()).max(10));
+    let name_width = longest.min(room);
+    let figures = |Row { name, usage }: &Row| {
+        let bytes = [usage.total()]
+            .into_iter()
+            .chain(usage.parts())
+            .chain(total.usage.expirable.map(|_| usage.expirable.unwrap_or(0)));
+        let cells: Vec<String> =
+            bytes.map(|bytes| if bytes == 0 { "-".to_owned() } else { HumanBytes(bytes).to_string() }).collect();
+        table_line(&printable(name), name_width, &cells)
+    };
+
+    let heading = table_line("", name_width, &headings);
+    say(&heading)?;
+    let largest = rows.iter().map(|row| row.usage.total()).max().unwrap_or(0);
+    for row in &rows {
+        say(figures(row))?;
+        if let Some(columns) = columns {
+            say(bar(&row.usage, largest, columns.min(heading.len())))?;
+        }
+    }
+    if rows.len() != 1 {
+        say(figures(&total))?;
+    }
+    if columns.is_some() {
+        say(SYMBOLS
+            .iter()
+            .zip(PARTS)
+            .map(|(symbol, part)| format!("{symbol} {part}"))
+            .collect::<Vec<_>>()
+            .join("   "))?;
+    }
+    total.usage.expirable.iter().try_for_each(|&bytes| say(format!("expire would free {}", HumanBytes(bytes))))
+}
+
+/// A name that is too long loses its start, because its end says more.
+fn table_line(name: &str, name_width: usize, cells: &[impl AsRef<str>]) -> String {
+    let excess = name.chars().count().saturating_sub(name_width);
+    let name =
+        if excess > 0 { format!("…{}", name.chars().skip(excess + 1).collect::<String>()) } else { name.to_owned() };
+    let widths = [11, 11, 11, 12, 11, 11];
+    let cells: String = cells.iter().zip(widths).map(|(cell, width)| format!(" {:>width$}", cell.as_ref())).collect();
+    format!("{name:name_width$}{cells}")
+}
+
+/// The largest row fills the width. Rounding the running total keeps the parts from adding up to more.
+fn bar(usage: &Usage, largest: u64, width: usize) -> String {
+    let (mut bar, mut length, mut bytes) = (String::new(), 0, 0);
+    for (part, symbol) in usage.parts().into_iter().zip(SYMBOLS) {
+        bytes += u128::from(part);
+        let end = (bytes * width as u128).div_ceil(largest.max(1).into()) as usize;
+        bar.extend(std::iter::repeat_n(symbol, end - length));
+        length = end;
+    }
+    bar
+}
