@@ -1,5 +1,7 @@
 //! Text for people: what came from a user is made harmless before it is shown.
 
+use indicatif::HumanBytes;
+
 /// How much of a client's value an error repeats.
 const QUOTED_CHARS: usize = 200;
 
@@ -46,6 +48,11 @@ pub fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>)
 /// A number and a noun, with an `s` if it needs one.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn use_of_quota(used: u64, size: u64) -> String {
+    let percent = u128::from(used) * 100 / u128::from(size.max(1));
+    format!("{} of a quota of {} ({percent}%)", HumanBytes(used), HumanBytes(size))
 }
 
 /// One word for `sh`, quoted only if it must be.

@@ -42,6 +42,9 @@ fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> 
                 .to_owned(),
         );
     }
+    if checked.expired > 0 {
+        lines.push(format!("{} expired", count(checked.expired, "old version")));
+    }
     lines.push(format!(
         "checked {} ({}), {}",
         count(checked.objects, "object"),

@@ -41,7 +41,13 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
             bail!("{fix}")
         }
         Command::PostReceive => {
-            let released = in_hook(&config, push::release_locks)?;
+            let released = in_hook(&config, |repository, updates| {
+                push::revive(repository, updates)
+                    .unwrap_or_else(|error| vec![format!("{error:#}")])
+                    .iter()
+                    .for_each(warn);
+                push::release_locks(repository, updates)
+            })?;
             Ok(released.iter().try_for_each(|lock| say(format!("released your lock on {}", lock.path)))?)
         }
         Command::Install(targets) => {

@@ -6,6 +6,7 @@ mod change;
 mod command_line;
 mod doctor;
 mod enable;
+mod expire;
 mod fsck;
 mod gc;
 mod hook;
@@ -21,6 +22,7 @@ mod rules;
 mod status;
 mod targets;
 mod token;
+mod usage;
 mod user;
 mod user_locks;
 
@@ -61,7 +63,7 @@ pub enum Command {
     /// Guard pushes with git hooks
     #[command(subcommand)]
     Hook(hook::Command),
-    /// Show objects, bytes, locks and free space
+    /// Show objects, bytes, locks, the quota and free space
     Status(targets::Targets),
     /// List, check and release locks
     #[command(subcommand)]
@@ -70,6 +72,10 @@ pub enum Command {
     Fsck(fsck::Args),
     /// Move objects that no pointer names to the trash, and empty old trash
     Gc(gc::Args),
+    /// Show what fills the disk, and what expire would free
+    Usage(usage::Args),
+    /// Move the old versions that no [retention] section keeps to the trash
+    Expire(expire::Args),
     /// Copy objects and locks to S3 or back to the disk, and verify them; nothing is deleted
     Migrate(migrate::Args),
     /// Check the host's set-up, and print the fix for each fault
@@ -97,6 +103,8 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
         Command::Locks(command) => locks::run(command, config()?),
         Command::Fsck(args) => fsck::run(&args, config()?),
         Command::Gc(args) => gc::run(&args, config()?),
+        Command::Usage(args) => usage::run(&args, &config()?),
+        Command::Expire(args) => expire::run(&args, config()?, named_file.as_deref()),
         Command::Migrate(args) => migrate::run(&args, config()?),
         Command::Doctor(args) => doctor::run(&args, config_file),
     }

@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 use indicatif::HumanBytes;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::output::amount;
 use super::targets::Report;
 use crate::store::{Area, Operation};
-use crate::text::count;
+use crate::text::{count, use_of_quota};
 use crate::upkeep::Repository;
 
 pub fn report(repository: &Repository<'_>) -> Result<Report> {
@@ -25,6 +25,12 @@ pub fn report(repository: &Repository<'_>) -> Result<Report> {
     }
     let (free, operation) = (store.free_space()?, store.operation_lock().holder()?);
     line.extend(free.map(|free| format!(", {} free", HumanBytes(free))));
+    json["quota"] = Value::Null;
+    if let Some(size) = repository.config.space.quota_for(repository.repo.name.as_str()) {
+        let used = store.quota().measure()?;
+        line += &format!(", {}", use_of_quota(used, size));
+        json["quota"] = json!({"size": size, "used": used});
+    }
     json["locks"] = json!(locks);
     json["free"] = json!(free);
     json["operation"] = json!(operation.as_ref().map(Operation::to_json));

@@ -12,7 +12,7 @@ fn is_named(section: &Section, kind: &str, name: &str) -> bool {
     let subsection = section.subsection.as_deref().unwrap_or_default();
     match kind {
         _ if section.name != kind => false,
-        "repo" => values::same_pattern(subsection, name),
+        "repo" | "quota" | "retention" => values::same_pattern(subsection, name),
         _ => subsection == name,
     }
 }

@@ -9,7 +9,7 @@ pub const USE_STRAIGHT_QUOTES: &str = "it has curly quotes; replace them with st
 pub const NOT_UTF8: &str = "it is not UTF-8; save the file as UTF-8";
 
 /// Each section with its keys, as the manual spells them.
-const KEYS: [(&str, &[&str]); 9] = [
+const KEYS: [(&str, &[&str]); 11] = [
     ("host", &["root", "audit"]),
     ("user", &["key"]),
     ("group", &["member"]),
@@ -20,6 +20,8 @@ const KEYS: [(&str, &[&str]); 9] = [
         &["fsync", "maxObjectSize", "minFree", "url", "credentialsFile", "instanceCredentials", "redirect", "timeout"],
     ),
     ("locks", &["ignoreCase", "releaseOnPush", "stale", "branches"]),
+    ("quota", &["size"]),
+    ("retention", &["path", "versions", "age"]),
     ("ssh", &["transfer"]),
     (
         "http",

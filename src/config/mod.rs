@@ -14,9 +14,11 @@ mod location;
 pub mod read;
 mod retired;
 mod settings;
+mod space;
 pub mod syntax;
 pub mod values;
 
 pub use location::{SYSTEM_FILE, VARIABLE, locate, named, personal_file};
 pub use retired::RetiredNames;
 pub use settings::{Config, Grant, Locks, Role, Rule, Stale, Storage, Who};
+pub use space::Retention;

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::hints::{self, CURLY_QUOTES, NOT_UTF8, USE_STRAIGHT_QUOTES};
 use super::settings::{Config, Grant, Role, Rule, Stale, Who};
+use super::space::{Quota, Retention};
 use super::syntax::{self, Entry, Section, Swallowed};
 use super::{doubts, keys, lenient, values};
 use crate::sys;
@@ -52,7 +53,20 @@ fn open(config: &mut Config, section: &Section) -> Result<()> {
         ("repo", Some(pattern)) => {
             config.rules.push(Rule { pattern: values::pattern(pattern).to_owned(), grants: Vec::new() });
         }
-        (kind @ ("user" | "group" | "repo"), None) => bail!("[{kind}] needs a name, as in [{kind} \"NAME\"]"),
+        ("quota", Some(pattern)) => {
+            ensure!(!section.entries.is_empty(), "[quota] needs a size, as in size = 50g");
+            config.space.quotas.push(Quota { pattern: values::pattern(pattern).to_owned(), size: None });
+        }
+        ("retention", Some(pattern)) => {
+            // A misspelt key gets its own error, which is the more helpful one.
+            let says_only_where = section.entries.iter().all(|entry| entry.key.eq_ignore_ascii_case("path"));
+            ensure!(!says_only_where, "[retention] needs versions or age, to say what is kept");
+            let pattern = values::pattern(pattern).to_owned();
+            config.space.retention.push(Retention { pattern, ..Retention::default() });
+        }
+        (kind @ ("user" | "group" | "repo" | "quota" | "retention"), None) => {
+            bail!("[{kind}] needs a name, as in [{kind} \"NAME\"]")
+        }
         (kind, Some(name)) => bail!("unknown section [{kind} {}]{}", quoted(name), hints::for_section(kind)),
         (kind, None) => bail!("unknown section [{kind}]{}", hints::for_section(kind)),
     }
@@ -66,6 +80,10 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         "put a comma between names, a space before a comment, and : before a ref"
     );
     ensure!(entry.swallows != Some(Swallowed::Section), "the backslash at its end joins the next line to it");
+    ensure!(
+        entry.swallows.is_none() || section.name != "retention",
+        "the backslash at its end joins the next line to it"
+    );
     // A key's comment may be in any encoding, and the key itself is checked when it is decoded.
     ensure!(entry.is_utf8 || entry.key.eq_ignore_ascii_case("key"), NOT_UTF8);
     let name = section.subsection.clone().unwrap_or_default();
@@ -75,7 +93,7 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         let path = sys::expand_tilde(text()?.as_ref()).context("there is no such home directory")?;
         Ok(Some(file.parent().unwrap_or(file).join(path)))
     };
-    let Config { storage, locks, http, .. } = config;
+    let Config { storage, locks, http, space, .. } = config;
     match (section.name.as_str(), entry.key.to_ascii_lowercase().as_str()) {
         ("host", "root") => config.root = path()?,
         ("host", "audit") => config.audit = path()?,
@@ -109,6 +127,11 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
             };
         }
         ("locks", "branches") => locks.branches.extend(values::list(text()?).map(values::full_ref)),
+        ("quota", "size") if text()?.eq_ignore_ascii_case("unlimited") => last(&mut space.quotas).size = None,
+        ("quota", "size") => last(&mut space.quotas).size = Some(values::size(text()?)?),
+        ("retention", "path") => last(&mut space.retention).add_path(text()?)?,
+        ("retention", "versions") => last(&mut space.retention).versions = Some(values::positive(text()?)?.try_into()?),
+        ("retention", "age") => last(&mut space.retention).set_age(text()?)?,
         ("ssh", "transfer") => config.decline_transfer = !flag()?,
         ("http", "url") => http.url = Some(values::http_url(text()?)?),
         ("http", "listen") => {
@@ -125,6 +148,11 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         _ => bail!("unknown key{}", hints::for_key(&section.name, &entry.key)),
     }
     Ok(())
+}
+
+/// What the section that is being read has become.
+fn last<T>(sections: &mut [T]) -> &mut T {
+    sections.last_mut().expect("opening the section has added it")
 }
 
 fn add_key(config: &mut Config, user: String, line: &str) -> Result<()> {
@@ -163,8 +191,7 @@ fn add_grants(config: &mut Config, role: Role, list: &str) -> Result<()> {
             }
             None => Who::User(values::name(name)?),
         };
-        let rule = config.rules.last_mut().expect("opening the section made its rule");
-        rule.grants.push(Grant { role, who, on_ref });
+        last(&mut config.rules).grants.push(Grant { role, who, on_ref });
     }
     Ok(())
 }

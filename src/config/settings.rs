@@ -10,6 +10,9 @@ use gix_glob::wildmatch::Mode;
 use serde::{Deserialize, Serialize};
 use ssh_key::PublicKey;
 
+use super::space::Space;
+use super::values;
+
 #[derive(Debug, Default)]
 pub struct Config {
     /// Where this was read from; absolute.
@@ -25,6 +28,7 @@ pub struct Config {
     pub principals: bool,
     pub storage: Storage,
     pub locks: Locks,
+    pub space: Space,
     pub decline_transfer: bool,
     pub http: Http,
     pub warnings: Vec<Warning>,
@@ -71,10 +75,8 @@ pub struct Rule {
 }
 
 impl Rule {
-    /// `*` stays within one directory and `**` crosses directories. A leading slash is ignored, as in a client's path.
     pub fn matches(&self, name: &str) -> bool {
-        let (pattern, name) = (self.pattern.trim_start_matches('/'), name.trim_start_matches('/'));
-        gix_glob::wildmatch(pattern.into(), name.into(), Mode::NO_MATCH_SLASH_LITERAL)
+        values::matches(&self.pattern, name)
     }
 }
 

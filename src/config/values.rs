@@ -129,6 +129,12 @@ pub fn pattern(text: &str) -> &str {
     text.strip_suffix(".git").unwrap_or(text)
 }
 
+/// `*` stays within one directory and `**` crosses directories. A leading slash is ignored, as in a client's path.
+pub fn matches(pattern: &str, name: &str) -> bool {
+    let (pattern, name) = (pattern.trim_start_matches('/'), name.trim_start_matches('/'));
+    gix_glob::wildmatch(pattern.into(), name.into(), gix_glob::wildmatch::Mode::NO_MATCH_SLASH_LITERAL)
+}
+
 pub fn same_pattern(one: &str, other: &str) -> bool {
     pattern(one).trim_start_matches('/') == pattern(other).trim_start_matches('/')
 }

@@ -10,6 +10,8 @@ pub enum Status {
     NotFound = 404,
     NotAcceptable = 406,
     Conflict = 409,
+    /// The object has expired.
+    Gone = 410,
     LengthRequired = 411,
     TooLarge = 413,
     /// An object is not what it is said to be.

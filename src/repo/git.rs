@@ -40,7 +40,7 @@ impl Git {
         // Whoever can push could hide commits behind replacements, and a push ignores them anyway.
         git.arg("--no-replace-objects");
         if self.setting != Setting::Client {
-            git.arg("--git-dir").arg(&self.directory).env("GIT_NO_LAZY_FETCH", "1");
+            git.arg("--git-dir").arg(&self.directory).env("GIT_NO_LAZY_FETCH", "1").env("GIT_GRAFT_FILE", "");
         }
         git.args(args).current_dir(&self.directory).env("GIT_FLUSH", "0").env("LC_ALL", "C");
         git

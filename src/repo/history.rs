@@ -20,8 +20,8 @@ pub struct Change<'a> {
     pub blob: Option<&'a str>,
     /// What the first parent has at this path.
     pub before: Option<&'a str>,
-    /// Whether the commit has a regular file at this path.
-    is_file: bool,
+    /// The content of the file, if the commit has a regular file at this path.
+    pub after: Option<&'a str>,
 }
 
 pub struct Authorship {
@@ -68,7 +68,7 @@ impl Git {
         }
         self.diff(&input, &mut |change| {
             // Without a merge base, a side that lacks the path has not deleted it.
-            if change.is_file || !unrelated.contains(change.commit) {
+            if change.after.is_some() || !unrelated.contains(change.commit) {
                 visit(change);
             }
         })
@@ -92,7 +92,8 @@ impl Git {
         Ok(all_bases)
     }
 
-    fn diff(&self, commits: &str, visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
+    /// Each line is a commit, perhaps followed by the commits to compare it with in place of its parents.
+    pub(super) fn diff(&self, commits: &str, visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
         let args =
             ["diff-tree", "--stdin", "-z", "-r", "-c", "--raw", "--root", "--no-renames", "--ignore-submodules=none"];
         self.stream(&args, commits, |output| {
@@ -173,6 +174,6 @@ fn visit_commit(commit: &str, records: &[DiffRecord], visit: &mut dyn FnMut(Chan
     for DiffRecord { path, parent_ids, id, is_file } in records {
         let is_new_content = *is_file && !ids_in_parents.contains(id);
         let before = parent_ids.first().filter(|id| id.contains(|digit| digit != '0')).map(String::as_str);
-        visit(Change { commit, path, blob: is_new_content.then_some(id), before, is_file: *is_file });
+        visit(Change { commit, path, blob: is_new_content.then_some(id), before, after: is_file.then_some(id) });
     }
 }

@@ -14,6 +14,8 @@ pub mod refs;
 mod search;
 #[cfg(server)]
 pub mod settings;
+pub mod timeline;
+pub mod tips;
 
 #[cfg(server)]
 pub use git_dir::Repo;

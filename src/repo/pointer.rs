@@ -46,13 +46,15 @@ pub fn all(git: &Git, unknown: UnknownKeys) -> Result<Pointers> {
     read(git, &git.all_small_blobs(SIZE_LIMIT)?, unknown)
 }
 
-/// The pointers among these blobs.
+/// The pointers among these blobs, as today's git-lfs knows them.
 pub fn among<'a>(git: &Git, blobs: impl Iterator<Item = &'a String>) -> Result<Pointers> {
-    read(
-        git,
-        &git.small_blobs(&blobs.flat_map(|blob| [blob, "\n"]).collect::<String>(), SIZE_LIMIT)?,
-        UnknownKeys::Refused,
-    )
+    select(git, blobs, UnknownKeys::Refused)
+}
+
+/// The pointers among these objects of git.
+pub fn select<'a>(git: &Git, ids: impl Iterator<Item = &'a String>, unknown: UnknownKeys) -> Result<Pointers> {
+    let input: String = ids.flat_map(|id| [id, "\n"]).collect();
+    read(git, &git.small_blobs(&input, SIZE_LIMIT)?, unknown)
 }
 
 fn read(git: &Git, blobs: &BTreeSet<String>, unknown: UnknownKeys) -> Result<Pointers> {

@@ -51,6 +51,13 @@ impl Git {
         Ok(answer.lines().filter_map(|line| Some(parse_header(line).ok()?.0.to_owned())).collect())
     }
 
+    /// The id and the type of what each of these objects is, or leads to if it is a tag.
+    pub fn peel<'a>(&self, ids: impl Iterator<Item = &'a str>) -> Result<Vec<(String, String)>> {
+        let input: String = ids.flat_map(|id| [id, "^{}\n"]).collect();
+        let answer = self.output(&["cat-file", "--buffer", OBJECT_HEADER], &input)?;
+        answer.lines().map(|line| parse_header(line).map(|(id, kind, _)| (id.to_owned(), kind.to_owned()))).collect()
+    }
+
     /// Visits the files that refs lead to without a commit, as a tag on a tree or on a blob does. The visitor gets the
     /// ref, the blob's id and its path, which for a tag on a blob is the ref's name.
     pub fn files_outside_commits(&self, refs: &[Ref], visit: &mut dyn FnMut(&Ref, &str, &[u8])) -> Result<()> {
@@ -59,12 +66,11 @@ impl Git {
         if refs.is_empty() {
             return Ok(());
         }
-        let input: String = refs.iter().flat_map(|candidate| [&candidate.id, "^{}\n"]).collect();
-        let targets = self.output(&["cat-file", "--buffer", OBJECT_HEADER], &input)?;
-        for (tag, target) in refs.into_iter().zip(targets.lines()) {
-            match parse_header(target)? {
-                (blob, "blob", _) => visit(tag, blob, tag.name.as_bytes()),
-                (tree, "tree", _) => self.files_in(tree, &mut |blob, path| visit(tag, blob, path))?,
+        let targets = self.peel(refs.iter().map(|candidate| candidate.id.as_str()))?;
+        for (tag, (id, kind)) in refs.into_iter().zip(targets) {
+            match kind.as_str() {
+                "blob" => visit(tag, &id, tag.name.as_bytes()),
+                "tree" => self.files_in(&id, &mut |blob, path| visit(tag, blob, path))?,
                 _ => {}
             }
         }

@@ -1,8 +1,9 @@
 //! One authorized request, for every front end. A front end only translates, and each rule is written once, here.
 //!
-//! A [`Session`] is one user in one repository. Its requests are in `objects.rs`, `locks.rs`, `operation.rs` and
+//! A [`Session`] is one user in one repository. Its requests are in `objects.rs`, `uploads.rs`, `locks.rs`, `operation.rs` and
 //! `tokens.rs`. The check of a push is in `push/`, and that of a stale lock in `stale/`.
 
+mod action;
 mod admission;
 mod auditing;
 mod error;
@@ -15,11 +16,13 @@ mod revocation;
 mod session;
 mod stale;
 mod tokens;
+mod uploads;
 
+pub use action::Action;
 pub use auditing::record_refusal;
 pub use error::{Detail, Error, Result};
 pub use locks::{ListRequest, OthersLocks};
-pub use objects::{Action, MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
+pub use objects::{MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
 pub use session::Session;
 pub use stale::{Decision, LockRequest};
 pub use tokens::{Link, api_url, transfer_time};

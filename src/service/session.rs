@@ -33,6 +33,8 @@ pub struct Session {
     store: OnceLock<Store>,
     /// A download that leaves no receipt needs to say so only once.
     pub(super) has_stopped_tracking: Once,
+    /// The same for an upload that is not counted against a quota.
+    pub(super) has_stopped_counting: Once,
 }
 
 impl Session {
@@ -49,6 +51,7 @@ impl Session {
             direction,
             store: OnceLock::new(),
             has_stopped_tracking: Once::new(),
+            has_stopped_counting: Once::new(),
         }
     }
 

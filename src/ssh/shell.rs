@@ -17,8 +17,8 @@ use crate::access::{self, Caller, Refs};
 use crate::config::{self, Config, Role};
 use crate::object::Direction;
 use crate::service::{Error, Session, record_refusal};
-use crate::sys;
-use crate::text::printable;
+use crate::text::{printable, use_of_quota};
+use crate::{store, sys};
 
 pub fn run(user: Option<&str>, key: Option<&str>, config_file: Option<&Path>, command: Option<&OsStr>) -> Result<()> {
     let config = Arc::new(Config::load(config_file)?);
@@ -91,7 +91,12 @@ fn greet(config: &Config, caller: &Caller) -> Result<()> {
             Refs::Only(refs) => format!(" (only {})", refs.join(", ")),
             _ => String::new(),
         };
-        lines.push(format!("  {:<5}  {}{limit}\n", rights.role.name(), printable(repo.name.as_str())));
+        let quota = config.space.quota_for(repo.name.as_str()).and_then(|size| {
+            let used = store::open(config, &caller.root, &repo).and_then(|store| store.quota().estimate()).ok()?;
+            Some(format!(", {}", use_of_quota(used, size)))
+        });
+        let quota = quota.unwrap_or_default();
+        lines.push(format!("  {:<5}  {}{limit}{quota}\n", rights.role.name(), printable(repo.name.as_str())));
     }
     let offer = if lines.is_empty() { "no repository yet." } else { "these repositories:" };
     let name = printable(caller.name());

@@ -26,9 +26,9 @@ pub enum Location {
 }
 
 /// A place that keeps one repository's data.
-pub trait Backend: Objects + LockFiles + OperationLock + Upkeep + Send + Sync {}
+pub trait Backend: Objects + LockFiles + ExpiryFiles + OperationLock + Upkeep + Send + Sync {}
 
-impl<T: Objects + LockFiles + OperationLock + Upkeep + Send + Sync> Backend for T {}
+impl<T: Objects + LockFiles + ExpiryFiles + OperationLock + Upkeep + Send + Sync> Backend for T {}
 
 /// Where an upload continues.
 #[derive(Clone, Copy)]
@@ -77,6 +77,19 @@ pub trait LockFiles {
 
     /// Fails if this back end cannot keep two writers of a shard apart.
     fn check_mutual_exclusion(&self) -> Result<()>;
+}
+
+/// Maps a small file's content, if it exists, to its new content, if it is to change. It may be called again.
+pub type Change<'a> = &'a mut dyn FnMut(Option<&[u8]>) -> Result<Option<Vec<u8>>>;
+
+/// The files that record which objects have expired. Their paths are relative to the `lfs` directory.
+pub trait ExpiryFiles {
+    fn has_files_in(&self, directory: &str) -> Result<bool>;
+
+    fn read_expiries(&self, path: &str) -> Result<Option<Vec<u8>>>;
+
+    /// Changes a file with no other writer in between. This does not wait for the operation lock.
+    fn update_expiries(&self, path: &str, change: Change<'_>) -> Result<()>;
 }
 
 /// The lock on the whole repository, which `operation.rs` describes.

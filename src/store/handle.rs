@@ -1,6 +1,8 @@
 //! The store as the layers above see it, whichever back end it has.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use super::backend::{Backend, Objects, OperationGuard, OperationLock, retry_while_locked};
 use super::base;
@@ -9,8 +11,10 @@ use super::disk::receipts::Receipts;
 use super::disk::warnings::Warnings;
 use super::entry::{Area, Entry};
 use super::error::{Error, Result};
+use super::expiries::{self, Expiries};
 use super::locks::Locks;
 use super::operation::{Intent, Operation};
+use super::quota::Quota;
 use crate::config::Config;
 use crate::object::{Object, Oid};
 use crate::protocol::{Base, verify};
@@ -20,11 +24,19 @@ pub struct Store {
     /// The repository's directory on this host, which holds some things even if the objects are in S3.
     disk: Arc<Disk>,
     ignore_case: bool,
+    expiry_cache: expiries::Cache,
+    has_listed_for_quota: AtomicBool,
 }
 
 impl Store {
     pub(super) fn new(backend: Arc<dyn Backend>, disk: Arc<Disk>, config: &Config) -> Self {
-        Self { backend, disk, ignore_case: config.locks.ignore_case }
+        Self {
+            backend,
+            disk,
+            ignore_case: config.locks.ignore_case,
+            expiry_cache: expiries::Cache::default(),
+            has_listed_for_quota: false.into(),
+        }
     }
 
     pub fn objects(&self) -> &dyn Objects {
@@ -33,6 +45,15 @@ impl Store {
 
     pub fn locks(&self) -> Locks<'_> {
         Locks::new(&*self.backend, self.ignore_case)
+    }
+
+    pub fn expiries(&self) -> Expiries<'_> {
+        Expiries { files: &*self.backend, cache: &self.expiry_cache }
+    }
+
+    pub fn quota(&self) -> Quota<'_> {
+        let is_in_s3 = self.is_in_s3();
+        Quota { backend: &*self.backend, disk: &self.disk, is_in_s3, has_listed: &self.has_listed_for_quota }
     }
 
     pub fn disk(&self) -> &Disk {
@@ -64,6 +85,19 @@ impl Store {
         Ok(entries)
     }
 
+    /// Those of the objects that are stored. In S3, one listing is much faster than a request for each.
+    pub fn entries_among(&self, oids: &[Oid]) -> Result<Vec<Entry>> {
+        if !self.is_in_s3() || oids.is_empty() {
+            return Ok(self.backend.stat(oids)?.into_iter().flatten().collect());
+        }
+        let wanted: HashSet<&Oid> = oids.iter().collect();
+        Ok(self.backend.list(Area::Objects)?.into_iter().filter(|entry| wanted.contains(&entry.oid)).collect())
+    }
+
+    fn is_in_s3(&self) -> bool {
+        !std::ptr::addr_eq(Arc::as_ptr(&self.backend), Arc::as_ptr(&self.disk))
+    }
+
     pub fn move_to_trash(&self, objects: &[Entry]) -> Result<()> {
         self.move_entries(objects, Area::Objects, Area::Trash)
     }
@@ -77,7 +111,13 @@ impl Store {
     }
 
     fn move_entries(&self, entries: &[Entry], from: Area, to: Area) -> Result<()> {
-        if entries.is_empty() { Ok(()) } else { self.backend.move_entries(entries, from, to) }
+        if entries.is_empty() {
+            return Ok(());
+        }
+        // The first call is for a crash, and the second for a listing that came in between.
+        self.quota().invalidate()?;
+        self.backend.move_entries(entries, from, to)?;
+        self.quota().invalidate()
     }
 
     pub fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {

@@ -30,6 +30,8 @@ pub struct Findings {
     #[serde(rename = "moved_aside")]
     pub quarantined: Vec<Oid>,
     pub missing: Vec<MissingObject>,
+    /// How many objects history points to that retention has removed. They are no fault.
+    pub expired: usize,
     /// What could not be read, and so is not known to be valid.
     pub errors: Vec<String>,
 }
@@ -58,11 +60,34 @@ pub fn run(repository: &Repository<'_>, on_corrupt: OnCorrupt, progress: Progres
     if let Err(error) = store.locks().all() {
         findings.errors.push(error.to_string());
     }
-    match pointers.and_then(|pointers| find_missing(&git, pointers, &entries)) {
-        Ok(missing) => findings.missing = missing,
+    let missing = pointers.and_then(|pointers| find_missing(&git, pointers, &entries));
+    match missing.and_then(|missing| split_off_expired(store, &git, missing, &findings.corrupt)) {
+        Ok((missing, expired)) => (findings.missing, findings.expired) = (missing, expired),
         Err(error) => findings.errors.push(format!("{error:#}")),
     }
+    // Someone who may only read the store can still check it.
+    if repository.config.space.quota_for(repository.repo.name.as_str()).is_some() {
+        let _ = store.quota().recount();
+    }
     Ok(findings)
+}
+
+/// Returns what is really missing, and how many objects have merely expired. One that a tip needs is always missing.
+fn split_off_expired(
+    store: &Store,
+    git: &Git,
+    mut missing: Vec<MissingObject>,
+    corrupt: &[Oid],
+) -> Result<(Vec<MissingObject>, usize)> {
+    let mut records = store.expiries().all()?;
+    if records.is_empty() {
+        return Ok((missing, 0));
+    }
+    for oid in git.current_objects()?.keys().map(|object| &object.oid).chain(corrupt) {
+        records.remove(oid);
+    }
+    let expired = missing.extract_if(.., |object| records.contains_key(&object.oid)).count();
+    Ok((missing, expired))
 }
 
 fn hash_all(store: &Store, entries: &[Entry], progress: Progress<'_>) -> Findings {
@@ -90,6 +115,8 @@ fn quarantine(store: &Store, actor: &str, corrupt: &[Oid]) -> Result<Vec<Oid>> {
         if store.check_integrity(oid, &|_| {})? == Integrity::Corrupt {
             lock.step(&mut || {
                 let entries: Vec<Entry> = store.objects().stat(&[oid])?.into_iter().flatten().collect();
+                // It is lost now, and not expired, whatever an earlier record says.
+                store.expiries().forget([oid])?;
                 store.quarantine(&entries)
             })?;
             moved.push(oid);

@@ -17,7 +17,7 @@
 //! than the grace period.
 //!
 //! The trash is a second line of defense. It is kept for another grace period, and gc restores whatever a pointer has
-//! come to refer to. `neighbors.rs` covers pointers in other repositories.
+//! come to refer to, unless it has expired. `neighbors.rs` covers pointers in other repositories.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -67,15 +67,17 @@ pub fn run(
 
     let old_objects: Vec<Entry> = objects.into_iter().filter(|entry| entry.modified <= cutoff).collect();
     let mut needed = referenced_objects(repository, options)?;
-    let at_risk: Vec<Oid> =
-        old_objects.iter().chain(&trash).map(|entry| entry.oid).filter(|oid| !needed.contains(oid)).collect();
+    let mut expired = expired_trash(repository, &trash)?;
+    let is_at_risk = |oid: &Oid| !needed.contains(oid) || expired.contains(oid);
+    let at_risk: Vec<Oid> = old_objects.iter().chain(&trash).map(|entry| entry.oid).filter(is_at_risk).collect();
     if !at_risk.is_empty() {
         neighbors.read_around(repository)?;
         needed.extend(at_risk.into_iter().filter(|&oid| neighbors.is_borrowed(oid)));
+        expired.retain(|&oid| !neighbors.is_borrowed(oid));
     }
 
     let claims = Claims::read(store, cutoff)?;
-    let mut changes = plan_for_trash(store, trash, &needed, cutoff)?;
+    let mut changes = plan_for_trash(store, trash, &(&needed - &expired), cutoff)?;
     let is_garbage = |entry: &Entry| !needed.contains(&entry.oid) && !claims.current.contains(&entry.oid);
     changes.trashed = old_objects.into_iter().filter(is_garbage).collect();
 
@@ -96,7 +98,7 @@ pub fn run(
         trash::restore(store, &*lock, &changes.restored, &|_, _| {})?;
         changes.trashed = trash::move_if_still_old(store, &*lock, &changes.trashed, cutoff, progress)?;
     }
-    // No writer looks into the trash, so this needs no lock.
+    // This needs no lock: a push that brings an object back from the trash checks that it has arrived.
     store.delete(&changes.deleted, Area::Trash)?;
     prune_receipts(store, options.mode)?;
     Ok(changes)
@@ -126,6 +128,19 @@ fn referenced_objects(repository: &Repository<'_>, options: &Options) -> Result<
         bail!("there are objects but no pointers, so the history may be kept elsewhere; use --force to go on");
     }
     Ok(pointers.into_values().map(|object| object.oid).collect())
+}
+
+/// The objects in the trash that have expired and are still at no tip. History points to them, but does not need them.
+fn expired_trash(repository: &Repository<'_>, trash: &[Entry]) -> Result<HashSet<Oid>> {
+    let records = if trash.is_empty() { Default::default() } else { repository.store()?.expiries().all()? };
+    let mut expired: HashSet<Oid> =
+        trash.iter().map(|entry| entry.oid).filter(|oid| records.contains_key(oid)).collect();
+    if !expired.is_empty() {
+        for object in repository.repo.git().current_objects()?.keys() {
+            expired.remove(&object.oid);
+        }
+    }
+    Ok(expired)
 }
 
 /// Decides which trash to restore and which to delete.

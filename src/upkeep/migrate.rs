@@ -59,6 +59,7 @@ pub fn run(repository: &Repository<'_>, to: Location, progress: Progress<'_>) ->
 
     let mut migrated = copier.copy_objects(progress)?;
     copier.copy_locks(&mut migrated)?;
+    copier.copy_expiries()?;
     step(&mut || migration.switch_s3())?;
     step(&mut || migration.switch_disk())?;
     Ok(migrated)
@@ -93,6 +94,15 @@ impl Copier<'_> {
             (self.check_operation_locks)()?;
         }
         Ok(migrated)
+    }
+
+    /// An object that the destination still has from an earlier migration is not expired there.
+    fn copy_expiries(&self) -> Result<()> {
+        let expiries = self.destination.expiries();
+        expiries.add(self.source.expiries().all()?.values())?;
+        let recorded: Vec<Oid> = expiries.all()?.into_keys().collect();
+        expiries.forget(self.destination.entries_among(&recorded)?.iter().map(|entry| entry.oid))?;
+        Ok(self.destination.quota().invalidate()?)
     }
 
     /// The locks of an active destination stay, and win any conflict. Those of an inactive one are left over from an

@@ -1,15 +1,18 @@
-//! Work on a whole repository: gc, fsck and migration, and creating, moving and deleting it.
+//! Work on a whole repository: gc, retention, usage, fsck and migration, and creating, moving and deleting it.
 //!
 //! Nothing here has a caller or checks rights. Whoever can run it on the repository's files is the administrator.
 
 mod catalog;
+pub mod expire;
 pub mod fsck;
 pub mod gc;
 pub mod locks;
 pub mod migrate;
 mod neighbors;
 mod repository;
+mod retention;
 mod trash;
+pub mod usage;
 
 pub use catalog::{Catalog, Deleted};
 pub use neighbors::Neighbors;

@@ -16,10 +16,10 @@ use jiff::Timestamp;
 
 use super::repository::Repository;
 use crate::config::Config;
-use crate::object::Oid;
+use crate::object::{Object, Oid};
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::{Repo, Root};
-use crate::store::{self, Area, Entry};
+use crate::store::{self, Area, Entry, Store};
 use crate::sys;
 
 pub struct Neighbors {
@@ -90,11 +90,16 @@ impl Neighbors {
         // A store that is shared with another repository, or that cannot be read, counts as holding nothing.
         let mut held = HashSet::new();
         if !pointers.is_empty() && self.sharing_objects_with(repo).is_none() {
-            let entries = store::open(config, root, repo).and_then(|store| store.entries(Area::Objects));
-            held.extend(entries.iter().flatten().map(Entry::object));
+            held.extend(store::open(config, root, repo).and_then(|store| held_or_expired(&store)).unwrap_or_default());
         }
         Ok(pointers.into_values().filter(|object| !held.contains(object)).map(|object| object.oid).collect())
     }
+}
+
+/// An object that a repository has let expire was its own, so it is not borrowed either.
+fn held_or_expired(store: &Store) -> store::Result<Vec<Object>> {
+    let expired = store.expiries().all()?.into_values().map(|record| Object { oid: record.oid, size: record.size });
+    Ok(store.entries(Area::Objects)?.iter().map(Entry::object).chain(expired).collect())
 }
 
 /// `host.root`. Without one, the home directory if the repository lies there, or else the directory that holds it.

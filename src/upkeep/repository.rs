@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use anyhow::Result;
 
-use crate::config::Config;
+use crate::config::{Config, Retention};
 use crate::repo::{Repo, Root};
 use crate::store::{self, Store};
 
@@ -31,6 +31,15 @@ pub struct Repository<'a> {
 impl<'a> Repository<'a> {
     pub fn new(config: &'a Config, root: &'a Root, repo: Repo, actor: &'a str) -> Self {
         Self { config, root, repo, actor, store: OnceLock::new() }
+    }
+
+    pub fn retention(&self) -> Vec<&'a Retention> {
+        self.config.space.retention_for(self.repo.name.as_str())
+    }
+
+    /// Whether objects can expire here, or did before the configuration was changed.
+    pub fn may_have_expiries(&self) -> Result<bool> {
+        Ok(!self.retention().is_empty() || self.store()?.expiries().exist()?)
     }
 
     /// Opened on first use, because some work is meant for a store that does not open, as a migration is.

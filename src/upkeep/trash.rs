@@ -78,7 +78,20 @@ pub fn restore(store: &Store, lock: &dyn OperationGuard, trash: &[Entry], progre
         lock.step(&mut || store.restore_from_trash(&restorable(store, entries)?))?;
         progress(entries.len() as u64, trash.len() as u64);
     }
-    Ok(())
+    Ok(store.expiries().forget(trash.iter().map(|entry| entry.oid))?)
+}
+
+/// Brings back what the trash has of these objects. This only adds objects, so it needs no operation lock.
+pub fn restore_oids(store: &Store, oids: &HashSet<Oid>) -> Result<()> {
+    if oids.is_empty() {
+        return Ok(());
+    }
+    let mut trash = store.entries(Area::Trash)?;
+    trash.retain(|entry| oids.contains(&entry.oid));
+    store.restore_from_trash(&restorable(store, &trash)?)?;
+    // A gc may have emptied the trash meanwhile.
+    let stored = store.objects().stat(&trash.iter().map(|entry| entry.oid).collect::<Vec<_>>())?;
+    Ok(store.expiries().forget(stored.into_iter().flatten().map(|entry| entry.oid))?)
 }
 
 /// Brings the whole trash back, and returns what it restored.

@@ -76,8 +76,9 @@ fn examine(args: &Args, config: Config, findings: &mut Findings) -> Result<()> {
     // Without host.root, repositories can be anywhere, so there is no complete list to hold the rules against.
     let has_root = config.root.as_ref().is_some_and(|root| root.is_dir());
     let every_repo = root.filter(|_| has_root || args.all).and_then(|root| root.list().ok());
-    if rules_decide && let Some(repos) = &every_repo {
-        rules::check_patterns(&config, repos, findings);
+    if let Some(repos) = &every_repo {
+        let rules = config.rules.iter().filter(|_| rules_decide).map(|rule| ("repo", rule.pattern.as_str()));
+        rules::check_patterns(rules.chain(config.space.patterns()).collect(), repos, findings);
     }
     let every_repo = every_repo.unwrap_or_default();
     rules::check_case(&config, &every_repo, findings);

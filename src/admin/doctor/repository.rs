@@ -13,7 +13,7 @@ use super::ownership;
 use crate::admin::hook_files::{self, HOOKS};
 use crate::repo::Repo;
 use crate::store::Area;
-use crate::text::shell_word;
+use crate::text::{shell_word, use_of_quota};
 use crate::upkeep::Repository;
 
 pub fn subject(repo: &Repo) -> String {
@@ -82,16 +82,29 @@ fn check_store(repository: &Repository<'_>, subject: &str, findings: &mut Findin
         );
         findings.fault(subject, message, "make room on the disk, or run git-lfs-host gc");
     }
+    if let Some(size) = repository.config.space.quota_for(repository.repo.name.as_str()) {
+        let used = store.quota().measure()?;
+        if u128::from(used) * 10 >= u128::from(size) * 9 {
+            let fix = format!(
+                "raise the quota, or see 'git-lfs-host usage {} --by path'",
+                shell_word(repository.repo.name.as_str())
+            );
+            findings.note(subject, format!("it uses {}", use_of_quota(used, size)), fix);
+        }
+    }
     Ok(())
 }
 
 /// The first file or directory from here down that the account cannot use.
 fn unusable(account: &Account, path: &Path) -> Option<PathBuf> {
     let is_directory = fs::symlink_metadata(path).ok()?.is_dir();
-    let rights = match () {
-        () if is_directory => READ | WRITE | RUN,
-        () if path.ends_with("host/gate") || path.ends_with("host/flock") => READ | WRITE,
-        () => READ,
+    let is_changed_in_place = ["host/gate", "host/flock", "host/quota"].iter().any(|name| path.ends_with(name));
+    let rights = if is_directory {
+        READ | WRITE | RUN
+    } else if is_changed_in_place {
+        READ | WRITE
+    } else {
+        READ
     };
     if !account.has(rights, path) && path.exists() {
         return Some(path.to_owned());

@@ -4,22 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::findings::Findings;
 use crate::access::rules::{self, ANONYMOUS};
-use crate::config::{Config, Role, Rule, Who};
+use crate::config::{Config, Role, Rule, Who, values};
 use crate::repo::Repo;
 use crate::text::nearest;
 
 const SUBJECT: &str = "rules";
 
-/// Notes each pattern that matches none of the host's repositories.
-pub fn check_patterns(config: &Config, repos: &[Repo], findings: &mut Findings) {
+/// Notes each section whose pattern matches none of the host's repositories. Each is given by its kind and its pattern.
+pub fn check_patterns(sections: BTreeSet<(&str, &str)>, repos: &[Repo], findings: &mut Findings) {
     let names: Vec<_> = repos.iter().map(|repo| repo.name.as_str()).collect();
-    let unmatched = config.rules.iter().filter(|rule| !names.iter().any(|name| rule.matches(name)));
-    for pattern in unmatched.map(|rule| &rule.pattern).collect::<BTreeSet<_>>() {
+    let matches_any = |pattern| names.iter().any(|name| values::matches(pattern, name));
+    for (kind, pattern) in sections.into_iter().filter(|(_, pattern)| !matches_any(pattern)) {
         let fix = match better_pattern(pattern, &names) {
-            Some(better) => format!("did you mean [repo \"{better}\"]?"),
+            Some(better) => format!("did you mean [{kind} \"{better}\"]?"),
             None => "check the pattern, unless the repository is still to be created".into(),
         };
-        findings.note(SUBJECT, format!("[repo \"{pattern}\"] matches no repository"), fix);
+        findings.note(SUBJECT, format!("[{kind} \"{pattern}\"] matches no repository"), fix);
     }
 }
 

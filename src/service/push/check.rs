@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use anyhow::Result;
 use serde_json::Value;
 
-use super::{discarded, merges};
+use super::{discarded, expired, merges};
 use crate::object::Object;
 use crate::repo::git::Git;
 use crate::repo::history::{Change, NEW_COMMITS};
@@ -55,6 +55,12 @@ pub fn check(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<Stri
         reasons.push("ask the owner to run 'git lfs unlock', or leave those files as they were".to_owned());
     }
 
+    let gone = expired::revive(repository, updates)?;
+    if !gone.is_empty() {
+        reasons.extend(gone);
+        let advice = "upload each with 'git lfs push --object-id REMOTE OID' if you have it, or else delete or replace the file in a new commit";
+        reasons.push(advice.to_owned());
+    }
     let missing = missing_objects(repository.store()?, &git, &contents.new_blobs)?;
     if !missing.is_empty() {
         reasons.extend(missing);
@@ -79,7 +85,8 @@ fn missing_objects(store: &Store, git: &Git, blobs: &HashMap<String, Vec<u8>>) -
     let stored = store.objects().claim(&paths.keys().copied().collect::<Vec<_>>())?;
     let mut lines = Vec::new();
     for ((object, path), is_stored) in paths.into_iter().zip(stored) {
-        if !is_stored {
+        // An expired object matters only at a tip, which has a check of its own.
+        if !is_stored && store.expiries().find(object.oid)?.is_none() {
             let path = quoted(&String::from_utf8_lossy(path));
             lines.push(format!("{path} points to the LFS object {}, which the server lacks", object.oid));
         }

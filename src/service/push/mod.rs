@@ -2,8 +2,10 @@
 
 mod check;
 mod discarded;
+mod expired;
 mod merges;
 mod release;
 
 pub use check::check;
+pub use expired::revive;
 pub use release::release_locks;

@@ -18,6 +18,8 @@ pub const LOCKS: &str = "lfs/host/locks";
 /// Temporary files.
 pub const UPLOADS: &str = "lfs/host/uploads";
 pub const PARTIAL_UPLOADS: &str = "lfs/host/partial";
+pub const LEDGER: &str = "lfs/host/quota";
+pub const RESERVATIONS: &str = "lfs/host/reserved";
 pub const RECEIPTS: &str = "lfs/host/receipts";
 pub const WARNINGS: &str = "lfs/host/warnings";
 /// An empty file whose flock lets one writer at a time change the file locks or the operation record.

@@ -3,10 +3,12 @@
 //! A writer fills a temporary file, syncs it, renames it into place and syncs the directory. So a file is either
 //! whole or absent, and readers need no lock and write nothing. `objects.rs` has the full path of an upload.
 
+mod expiries;
 mod flock;
 mod fork;
 mod handle;
 mod layout;
+pub mod ledger;
 pub mod legacy;
 mod locks;
 mod objects;

@@ -38,6 +38,20 @@ fn user_prefix(user: &str) -> String {
     format!("{}-", file_name_for(user))
 }
 
+/// What the names of a user's partial uploads of an object begin with.
+pub fn stem(user: &str, oid: Oid) -> String {
+    format!("{}{oid}", user_prefix(user))
+}
+
+/// The stem and the length of each partial upload that can still be resumed.
+pub fn all(disk: &Disk) -> Result<Vec<(String, u64)>> {
+    Ok(list(disk)?
+        .into_iter()
+        .filter(|partial| !partial.is_expired)
+        .map(|partial| (partial.stem, partial.length))
+        .collect())
+}
+
 fn list(disk: &Disk) -> Result<Vec<Partial>> {
     let cutoff = Timestamp::now() - LIFETIME;
     let mut partials = Vec::new();
@@ -68,7 +82,7 @@ pub fn lengths(disk: &Disk, user: &str) -> Result<HashMap<Oid, u64>> {
 /// Opens a file that holds exactly the first `resume.offset` bytes, with its flock. The file stays when it is dropped.
 pub fn open(disk: &Disk, oid: Oid, resume: Resume<'_>) -> Result<NamedTempFile> {
     let failed = |error: io::Error| Error::io(&format!("write in {PARTIAL_UPLOADS}"), &error);
-    let stem = format!("{}{oid}", user_prefix(resume.user));
+    let stem = stem(resume.user, oid);
     let partials = list(disk)?.into_iter().filter(|partial| partial.stem == stem && !partial.is_expired);
     let longest = partials.max_by_key(|partial| partial.length);
     let available = longest.as_ref().map_or(0, |partial| partial.length);
@@ -117,8 +131,8 @@ fn lock_if_unused(disk: &Disk, path: &str) -> Option<File> {
 }
 
 /// Removes a user's partial uploads of an object, once it is stored or they have proved wrong.
-fn discard(disk: &Disk, oid: Oid, user: &str) {
-    let stem = format!("{}{oid}", user_prefix(user));
+pub fn discard(disk: &Disk, oid: Oid, user: &str) {
+    let stem = stem(user, oid);
     remove_unused(disk, |partial| partial.stem == stem);
 }
 

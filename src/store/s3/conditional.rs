@@ -7,6 +7,7 @@ use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
 
 use super::bucket::{Bucket, Quoting, RUNTIME};
+use crate::store::backend::Change;
 use crate::store::error::{Error, Result};
 use crate::text::random_hex;
 
@@ -14,9 +15,6 @@ use crate::text::random_hex;
 const TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_FAILED_WRITES: usize = 3;
 const MAX_PAUSE: Duration = Duration::from_millis(250);
-
-/// Maps a file's content, if it exists, to its new content, if it is to change.
-pub type Change<'a> = &'a mut dyn FnMut(Option<&[u8]>) -> Result<Option<Vec<u8>>>;
 
 /// Returns false if the condition of `mode` did not hold.
 pub fn put_if(bucket: &Bucket, key: &Path, bytes: Vec<u8>, mode: PutMode) -> Result<bool> {

@@ -9,10 +9,11 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore, PutMode};
 
 use super::bucket::{Bucket, Quoting};
-use super::conditional::{self, Change};
+use super::conditional;
 use super::state::{self, State};
 use crate::config::Config;
 use crate::repo::Repo;
+use crate::store::backend::Change;
 use crate::store::disk::Disk;
 use crate::store::error::{Error, Result};
 

@@ -7,6 +7,7 @@
 mod bucket;
 mod conditional;
 mod copy;
+mod expiries;
 mod handle;
 mod locks;
 mod migration;

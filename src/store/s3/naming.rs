@@ -16,6 +16,7 @@ use crate::repo::Repo;
 use crate::store::backend::{OperationLock, retry_while_locked};
 use crate::store::entry::Area;
 use crate::store::error::{Error, Result};
+use crate::store::expiries;
 use crate::store::operation::{Intent, Operation};
 
 /// The keys of one name.
@@ -69,10 +70,10 @@ impl Keys {
         put_if(&self.0.bucket, &self.0.key(state::FILE), state.encode(), PutMode::Overwrite).map(drop)
     }
 
-    /// Copies the objects for a fork. An object that a gc removes meanwhile is left out, so this needs no lock.
+    /// Copies the objects and their records for a fork. An object that a gc removes meanwhile is left out, so this needs no lock.
     pub fn fork(&self, target: &Self) -> Result<()> {
         target.put_state(&State::awaiting_migration())?;
-        self.copy(target, is_object)?;
+        self.copy(target, |path| is_object(path) || path.starts_with(expiries::DIRECTORY))?;
         target.put_state(&State::active())
     }
 

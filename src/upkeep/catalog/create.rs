@@ -9,7 +9,7 @@ use super::journal::Change;
 use crate::config::{Config, Storage};
 use crate::repo::{Repo, RepoName, git};
 use crate::store::disk::Disk;
-use crate::store::{Area, Keys};
+use crate::store::{self, Area, Keys};
 use crate::sys;
 use crate::upkeep::repository::{Progress, Repository};
 
@@ -87,5 +87,6 @@ fn copy_objects(config: &Config, source: &Repository<'_>, fork: &Repo, progress:
         disk.share_object(store.disk(), entry)?;
         progress(1, entries.len() as u64);
     }
-    Ok(())
+    // These come last, because an object that has expired meanwhile got its record first.
+    Ok(store::open_on_disk(config, fork)?.expiries().add(store.expiries().all()?.values())?)
 }

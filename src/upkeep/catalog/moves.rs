@@ -99,9 +99,9 @@ impl<'a> Catalog<'a> {
             }
             // Rules only add rights, so for the moment in which they name no repository, nobody gains any.
             if !is_restore && !is_delete && self.has_rules_for(&source.name) {
-                self.edit_rules(|text| {
-                    changes::with_sections_renamed(text, "repo", source.name.as_str(), target.name.as_str())
-                })?;
+                let (old, new) = (source.name.as_str(), target.name.as_str());
+                let rename = |text: Vec<u8>, kind| changes::with_sections_renamed(&text, kind, old, new);
+                self.edit_rules(|text| ["repo", "quota", "retention"].into_iter().try_fold(text.to_owned(), rename))?;
             }
             let rename = &mut || {
                 self.rename_directory(&source.dir, &target.dir)
@@ -118,8 +118,11 @@ impl<'a> Catalog<'a> {
         self.end()
     }
 
+    /// Whether any rule, quota or retention section names exactly this repository.
     pub fn has_rules_for(&self, name: &RepoName) -> bool {
-        self.config.rules.iter().any(|rule| values::same_pattern(&rule.pattern, name.as_str()))
+        let rules = self.config.rules.iter().map(|rule| rule.pattern.as_str());
+        let mut patterns = rules.chain(self.config.space.patterns().map(|(_, pattern)| pattern));
+        patterns.any(|pattern| values::same_pattern(pattern, name.as_str()))
     }
 
     fn edit_rules(&self, change: impl FnOnce(&[u8]) -> Result<Vec<u8>>) -> Result<()> {

@@ -1,0 +1,10 @@
+//! A batch's answer for one object.
+
+/// What the client is to do about one object of a batch.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action {
+    Upload,
+    Download,
+    /// The server has it already.
+    Nothing,
+}
