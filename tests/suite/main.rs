@@ -36,6 +36,7 @@ mod setup;
 mod shared_account;
 mod shell;
 mod siblings;
+mod space;
 mod stale_locks;
 mod stale_model;
 mod support;

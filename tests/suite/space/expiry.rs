@@ -1,0 +1,186 @@
+//! What happens to an object once it is due: `expire`, and everything that then meets it.
+
+use super::*;
+
+const ONE_VERSION: &str = "audit = ~/audit.jsonl\n[retention \"**\"]\nversions = 1";
+const THREE: &str = "echo '*.bin filter=lfs' >.gitattributes; put a.bin v1; put a.bin v2; put a.bin v3";
+
+fn with_three_versions() -> [Host; 2] {
+    both_stores(ONE_VERSION).map(|host| {
+        host.make_history(THREE);
+        host
+    })
+}
+
+#[test]
+fn an_expired_object_passes_through_the_trash_and_gc_brings_it_back_only_when_told() {
+    for host in with_three_versions() {
+        host.admin("expire game").ok().says("nothing to expire");
+        host.admin("gc game --grace 0s").ok().says("nothing to do");
+        let commit = host.git("rev-parse main~").ok().out;
+        let date = host.git("log -1 --format=%cs main~").env("TZ", "UTC").ok().out;
+        let listed = host.admin("expire game --grace 0s --dry-run").ok();
+        listed.says(&format!("a.bin  {}  {}  2 B", &commit[..12], date.trim())).says("2 objects (4 B) would expire");
+        assert!(host.stored("objects").len() == 3 && !host.repo.join("hooks").exists());
+
+        assert_eq!(host.expire(""), "v1 v2");
+        assert_eq!(host.audit().last().unwrap()["what"], "expire");
+        host.admin("gc game").ok().says("nothing to do");
+        host.admin("fsck game").ok().says("2 old versions expired");
+        host.download().get(b"v1").is(410).says("expired on 20").says("[retention \"**\"] versions = 1");
+        host.download().get(b"never stored").is(404);
+
+        host.admin("gc game --restore").ok().says("2 objects");
+        host.download().has(b"v1");
+        assert_eq!(host.report("fsck")["expired"], 0);
+
+        assert_eq!(host.expire(""), "v1 v2");
+        host.admin("gc game --grace 0s").ok().says("2 objects (4 B) deleted");
+        host.admin("fsck game").ok();
+        host.upload().put(b"v1").is(200);
+        host.download().has(b"v1");
+        host.admin("expire game").ok().says("nothing to expire");
+        if host.prefix.is_none() {
+            std::fs::remove_file(host.object_file(b"v1")).unwrap();
+            host.admin("fsck game").fails().says(&format!("missing {}", oid(b"v1")));
+        }
+    }
+}
+
+#[test]
+fn stock_git_lfs_shows_why_and_the_manual_shows_how_to_go_on() {
+    for (client, config) in CLIENTS.into_iter().flat_map(|client| [(client, ""), (client, "[ssh]\ntransfer = false")]) {
+        let host = Host::with(ONE_VERSION);
+        host.make_history(THREE);
+        host.expire("");
+        host.configure_more(config);
+        let (_server, sshd) = (host.serve(""), host.sshd(""));
+        let alice = client(Person::with_account(&host, &sshd, "alice"));
+        alice.clone_from("server:~/repos/game.git").ok();
+        alice.has("a.bin", b"v3");
+        alice.git("lfs fetch origin HEAD~").fails().says("expired on").says("versions = 1");
+        let recipe = documented("docs/space.md", "SKIP_DOWNLOAD").replace("OLD_COMMIT", "HEAD~");
+        alice.command("sh").args(["-ec", &recipe]).ok();
+        alice.has("a.bin", pointer(b"v2").as_bytes());
+    }
+}
+
+#[test]
+fn a_push_that_makes_an_old_version_current_gets_it_back_or_is_refused() {
+    for host in with_three_versions() {
+        let push = |script: &str| {
+            let identity = "export GIT_AUTHOR_NAME=a GIT_COMMITTER_NAME=a EMAIL=a@example.com";
+            host.sh(&format!("{identity}; cd work; push() {{ git push -q ../repos/game.git \"$@\"; }}; {script}"))
+        };
+        let pushes = [
+            ("push main~:refs/heads/old", "push :old"),
+            ("git tag -fam old old main~; push old", "push :refs/tags/old"),
+            ("push main~^{tree}:refs/tags/tree", "push :refs/tags/tree"),
+            ("git switch -qC revert main; git revert --no-edit HEAD; push revert:main", "push -f main"),
+            ("push -f main~:main", "push -f main"),
+        ];
+        for (script, undo) in pushes {
+            host.expire("").says("v2");
+            push(script).ok();
+            host.download().has(b"v2");
+            host.admin("fsck game").ok();
+            push(undo).ok();
+        }
+        host.expire("");
+        host.admin("gc game --grace 0s").ok();
+        // The records count even after the rule is gone.
+        host.configure("");
+        for (script, _) in pushes {
+            push(script).fails().says("'a.bin' needs the LFS object").says("expired on");
+        }
+        push("git switch -q revert; git revert --no-edit HEAD; push revert").ok();
+    }
+}
+
+#[test]
+fn gc_saves_an_expired_object_that_has_reached_a_tip_past_the_hooks() {
+    for host in with_three_versions() {
+        host.expire("");
+        host.git("branch old main~").ok();
+        host.admin("fsck game").fails().says(&format!("missing {}", oid(b"v2")));
+        host.admin("gc game --grace 0s").ok().says("1 object (2 B) brought back").says("1 object (2 B) deleted");
+        host.download().has(b"v2");
+    }
+}
+
+#[test]
+fn nothing_moves_if_history_is_incomplete_or_another_repository_may_need_it() {
+    let cases = [
+        ("git rev-parse main~ >shallow", "shallow"),
+        ("git config remote.x.promisor true", "partial"),
+        ("rm objects/$(git rev-parse main~2 | sed 's|..|&/|')", "failed"),
+        ("rm objects/$(git rev-parse main~:a.bin | sed 's|..|&/|')", "failed"),
+        ("rm objects/$(git rev-parse main~^{tree} | sed 's|..|&/|')", "failed"),
+        ("echo 1111111111111111111111111111111111111111 >refs/heads/broken", "failed"),
+        (
+            "git init -q --bare ../other.git; echo 1111111111111111111111111111111111111111 >../other.git/refs/heads/x",
+            "--force",
+        ),
+        ("mkdir hooks; echo mine >hooks/pre-receive", "hook install"),
+    ];
+    for (damage, cause) in cases {
+        let host = Host::with(ONE_VERSION);
+        host.make_history(THREE);
+        host.sh(&format!("cd repos/game.git; {damage}")).ok();
+        host.admin("expire game --grace 0s").fails().says(cause);
+        assert_eq!(host.objects().len(), 3, "{damage}");
+    }
+
+    let host = Host::with(ONE_VERSION);
+    host.make_history(&format!("put kept v1; put kept x; {THREE}"));
+    host.configure("[retention \"game\"]\nversions = 1\npath = a.bin");
+    host.sh(
+        "cd repos/game.git; git rev-parse main~2 >info/grafts || { mkdir info; git rev-parse main~2 >info/grafts; }",
+    )
+    .ok();
+    assert_eq!(host.expire("--dry-run"), "v2");
+    host.sh("git clone -q --bare work repos/borrower.git").ok();
+    assert_eq!(host.expire(""), "");
+}
+
+#[test]
+fn an_upload_or_a_claim_protects_an_object_whatever_its_commits_date() {
+    let host = Host::with(ONE_VERSION);
+    host.make_history(THREE);
+    host.age_objects();
+    host.upload().batch(&[], &[b"v1"]).is(200);
+    assert_eq!(host.report("expire")["expired"]["oids"], serde_json::json!([oid(b"v2")]));
+}
+
+#[test]
+fn migrate_rename_fork_and_mirror_carry_expiries_along() {
+    for host in with_three_versions() {
+        host.admin("repo fork game before").ok();
+        host.admin("expire before --grace 0s").ok().says("2 objects");
+        assert_eq!(host.expire(""), "v1 v2");
+        host.configure_more("[quota \"game\"]\nsize = 1k");
+        host.admin("repo fork game fork").ok();
+        host.admin("repo rename game new").ok();
+        host.admin("status new").ok().says("quota");
+        let host = if host.prefix.is_some() {
+            host.admin("migrate --all --to disk").ok();
+            host.moved_to(None, ONE_VERSION)
+        } else {
+            let host = host.moved_to(Some(&format!("test/{}", fastrand::u64(..))), ONE_VERSION);
+            host.admin("migrate --all --to s3").ok();
+            host
+        };
+        host.admin("gc --all").ok().lacks("brought back");
+        for repo in ["before", "fork", "new"] {
+            host.admin(&format!("fsck {repo}")).ok().says("2 old versions expired");
+            Wire::open(&mut host.transfer_at(repo, "download")).get(b"v1").is(410);
+        }
+        let sshd = host.sshd("");
+        let alice = Person::with_account(&host, &sshd, "alice");
+        alice
+            .git("lfs-sync mirror server:~/repos/new.git copy")
+            .ok()
+            .says("skipped a.bin")
+            .says("Downloaded 1 LFS object");
+    }
+}
