@@ -1,16 +1,22 @@
 //! Runs us and a baseline in turn, checks what each run moved, and prints medians and ratios.
 //!
-//! `cargo bench --bench compare -- PEER [GROUP...]`, where PEER is scutiger-lfs's `git-lfs-transfer`.
+//! `cargo bench --bench compare -- PEER [GROUP...]`, where PEER is scutiger-lfs's `git-lfs-transfer`. A GROUP
+//! selects every group whose name starts with it.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
 
+mod link;
 mod memory;
 mod real_client;
 mod scale;
+mod stage;
 mod streams;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/suite/support/mod.rs"]
 mod support;
+mod sync_bytes;
+mod sync_memory;
+mod sync_time;
 mod table;
 
 use std::path::Path;
@@ -19,7 +25,15 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 9] = [
+const GROUPS: [Group; 17] = [
+    ("sync-small", |_| sync_time::small_files()),
+    ("sync-edits", |_| sync_bytes::edits()),
+    ("sync-versions", |_| sync_bytes::real_versions()),
+    ("sync-large", |_| sync_time::incompressible_file()),
+    ("sync-fresh", streams::download_after_upload),
+    ("sync-cut", |_| sync_bytes::cut_connections()),
+    ("sync-memory", |_| sync_memory::measure()),
+    ("sync-scale", |_| sync_time::ten_times_the_files()),
     ("upload", streams::upload),
     ("download", streams::download),
     ("start", streams::start),
@@ -35,12 +49,15 @@ fn main() -> ExitCode {
     let mut words = std::env::args().skip(1).filter(|word| word != "--bench");
     let peer = words.next().and_then(|peer| std::fs::canonicalize(peer).ok());
     let (chosen, names) = (words.collect::<Vec<_>>(), GROUPS.map(|(name, _)| name));
-    let Some(peer) = peer.filter(|_| chosen.iter().all(|name| names.contains(&name.as_str()))) else {
+    let is_known = |prefix: &String| names.iter().any(|name| name.starts_with(prefix));
+    let Some(peer) = peer.filter(|_| chosen.iter().all(is_known)) else {
         eprintln!("usage: cargo bench --bench compare -- PEER [{}]...", names.join("|"));
         return ExitCode::FAILURE;
     };
     println!("{}", table::HEAD);
-    for (_, run) in GROUPS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|chosen| chosen == name)) {
+    for (_, run) in
+        GROUPS.iter().filter(|(name, _)| chosen.is_empty() || chosen.iter().any(|prefix| name.starts_with(prefix)))
+    {
         run(&peer);
     }
     ExitCode::SUCCESS
@@ -58,15 +75,19 @@ fn settle() {
     rustix::fs::sync();
 }
 
-/// The times of each contender, round by round. They take turns, in an order that rotates, after one round to warm up.
-fn race<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> [Vec<f64>; N] {
+/// Like `race_without_warm_up`, after one round that does not count.
+fn race<const N: usize>(rounds: usize, run: impl FnMut(usize) -> f64) -> [Vec<f64>; N] {
+    race_without_warm_up(rounds + 1, run).map(|times| times[1..].to_vec())
+}
+
+/// The times of each contender, round by round. They take turns, in an order that rotates.
+fn race_without_warm_up<const N: usize>(rounds: usize, mut run: impl FnMut(usize) -> f64) -> [Vec<f64>; N] {
     let mut times = [(); N].map(|()| Vec::new());
-    for round in 0..=rounds {
+    for round in 0..rounds {
         // Backwards too, so that none always inherits what the same other one left.
         let step = if (round / N).is_multiple_of(2) { 1 } else { N - 1 };
         for contender in (0..N).map(|turn| (turn * step + round) % N) {
-            let time = run(contender);
-            times[contender].extend((round > 0).then_some(time));
+            times[contender].push(run(contender));
         }
     }
     times

@@ -1,6 +1,6 @@
 //! From times to the rows of a Markdown table.
 
-pub const HEAD: &str = "| work | ours | baseline | ratio | 95% range | goal | met |\n|---|---|---|---|---|---|---|";
+pub const HEAD: &str = "| work | ours | baseline | ratio | range | goal | met |\n|---|---|---|---|---|---|---|";
 
 pub enum Goal {
     /// At least so many times the baseline's speed.
@@ -26,15 +26,30 @@ pub fn row(work: &str, ours: &[f64], baseline: &str, theirs: &[f64], goal: Goal)
     println!("| {work} | {ours} | {baseline}: {theirs} | {ratio} | {verdict} |");
 }
 
+/// `most` is the highest ratio that meets the goal.
+pub fn bytes_row(work: &str, ours: usize, baseline: &str, theirs: usize, most: f64) {
+    let ratio = ours as f64 / theirs as f64;
+    let (ours, theirs, verdict) = (mib(ours), mib(theirs), met(ratio <= most));
+    println!("| {work} | {ours} | {baseline}: {theirs} | {ratio:.3}× the bytes | | ≤ {most} | {verdict} |");
+}
+
+pub fn resent_row(work: &str, bytes: usize, most_mib: usize) {
+    println!("| {work} | {} | | | | ≤ {most_mib} MiB | {} |", mib(bytes), met(bytes <= most_mib << 20));
+}
+
+fn mib(bytes: usize) -> String {
+    format!("{:.2} MiB", bytes as f64 / f64::from(1 << 20))
+}
+
 pub fn memory_row(work: &str, peak: f64, limit: f64) {
     println!("| {work} | {peak:.1} MiB | | | | < {limit} MiB | {} |", met(peak < limit));
 }
 
-/// The median, between the two samples that enclose the true one 95 times in 100. Needs 7 samples or more.
+/// The median, between the two samples that enclose the true one 95 times in 100. With fewer than 7 samples, those
+/// are the extremes, which enclose it less often.
 fn median(mut samples: Vec<f64>) -> [f64; 3] {
     samples.sort_by(f64::total_cmp);
     let count = samples.len();
-    assert!(count >= 7);
     // How many fall below the true median is binomial; this is the normal approximation of its lower bound.
     let outside = ((count as f64 - 1.0) / 2.0 - 0.98 * (count as f64).sqrt()) as usize;
     [outside, count / 2, count - 1 - outside].map(|index| samples[index])
