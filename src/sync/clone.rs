@@ -9,6 +9,7 @@ use anyhow::Result;
 use super::local::{Local, run_git};
 use super::progress::tell;
 use super::remote::Remote;
+use super::settings::variable_is_true;
 use super::{fetch, install};
 use crate::object::Direction;
 
@@ -27,7 +28,11 @@ pub fn run(url: &str, directory: Option<PathBuf>, git_args: &[OsString]) -> Resu
 
     let local = Local::open(&directory)?;
     let mut remote = Remote::find(&local, &local.default_remote(Direction::Download)?, Direction::Download)?;
-    let fetched = fetch::fetch(&local, &mut remote, &fetch::Args::default());
+    let fetched = if variable_is_true("GIT_LFS_SKIP_SMUDGE") {
+        Ok(None)
+    } else {
+        fetch::fetch(&local, &mut remote, &fetch::Args::default())
+    };
     set_up_git_lfs(&local)?;
     install::in_clone(&local, &mut remote)?;
     drop(remote);

@@ -12,6 +12,7 @@ use super::progress::{Progress, tell};
 use super::remote::Remote;
 use super::report::summarize;
 use super::scan::{self, Version};
+use super::settings::variable_is_true;
 use super::transfer::{self, MIN_DELTA_SIZE, Transfer};
 use super::versions::Versions;
 use crate::object::{Direction, Object};
@@ -140,7 +141,7 @@ pub fn pull(local: &Local, remote: Option<String>, git_args: &[String]) -> Resul
         refs.extend(local.resolve("FETCH_HEAD")?);
     }
     let mut summary = None;
-    if !refs.is_empty() {
+    if !refs.is_empty() && !variable_is_true("GIT_LFS_SKIP_SMUDGE") {
         let mut remote = Remote::find(local, &name, Direction::Download)?;
         summary = fetch(local, &mut remote, &Args { refs, ..Args::default() })?;
     }

@@ -14,7 +14,7 @@ use crate::repo::refs::Ref;
 use crate::text::quoted;
 
 pub struct Local {
-    /// Where git is run.
+    /// Where the commands that talk to the user are run.
     directory: PathBuf,
     /// The git directory that all work trees share.
     pub common_dir: PathBuf,
@@ -27,12 +27,16 @@ pub struct Local {
 impl Local {
     /// Opens the repository that git finds from `directory`.
     pub fn open(directory: &Path) -> Result<Self> {
-        let git = Git::new(directory.to_owned(), Setting::Client);
+        let here = Git::new(directory.to_owned(), Setting::Client);
         // The last question prints a line only inside a work tree.
-        let answer = git.output(&["rev-parse", "--git-common-dir", "--is-inside-work-tree", "--show-cdup"], "")?;
+        let answer = here.output(&["rev-parse", "--git-common-dir", "--is-inside-work-tree", "--show-cdup"], "")?;
         let mut lines = answer.lines();
         let common_dir = std::path::absolute(directory.join(lines.next().context("git rev-parse printed nothing")?))?;
-        let work_tree = (lines.next() == Some("true")).then(|| directory.join(lines.next().unwrap_or_default()));
+        let is_in_work_tree = lines.next() == Some("true");
+        let top = std::path::absolute(directory.join(lines.next().unwrap_or_default()))?;
+        let work_tree = is_in_work_tree.then_some(top);
+        // In a subdirectory, git would list only the files below it, and by their relative paths.
+        let git = Git::new(work_tree.clone().unwrap_or_else(|| directory.to_owned()), Setting::Client);
         let settings = Settings::read(&git, work_tree.as_deref())?;
         let objects = LocalObjects::new(common_dir.join(settings.get("lfs.storage").unwrap_or("lfs")));
         Ok(Self { directory: directory.to_owned(), common_dir, work_tree, git, settings, objects })

@@ -5,10 +5,10 @@
 //! offer such a branch's objects as well, which costs one line each if the server has them.
 
 use std::collections::HashSet;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::process::Stdio;
+use std::thread;
 use std::time::Instant;
-use std::{env, thread};
 
 use anyhow::{Context, Result, ensure};
 
@@ -18,7 +18,7 @@ use super::progress::{Progress, tell};
 use super::remote::Remote;
 use super::report::summarize;
 use super::scan::{self, History, Version};
-use super::settings::is_true;
+use super::settings::variable_is_true;
 use super::transfer::{self, Transfer};
 use super::upload::Uploader;
 use crate::object::{Direction, Oid};
@@ -69,12 +69,14 @@ pub fn run(local: &Local, args: Args) -> Result<()> {
 
 /// git gives a pre-push hook one line for each ref: its local name and id, then its name and id on the remote.
 pub fn in_hook(local: &Local, name: &str, url: Option<&str>) -> Result<()> {
-    let input = io::read_to_string(io::stdin())?;
-    if env::var("GIT_LFS_SKIP_PUSH").is_ok_and(|value| is_true(&value)) {
+    let mut input = Vec::new();
+    io::stdin().read_to_end(&mut input)?;
+    if variable_is_true("GIT_LFS_SKIP_PUSH") {
         return Ok(());
     }
-    let updates: Vec<Update> =
-        input.lines().filter(|line| !line.is_empty()).map(parse_update).collect::<Result<_>>()?;
+    // The name of a ref need not be UTF-8.
+    let text = String::from_utf8_lossy(&input);
+    let updates: Vec<Update> = text.lines().filter(|line| !line.is_empty()).map(parse_update).collect::<Result<_>>()?;
     let tips: Vec<Ref> = updates.iter().filter_map(Update::new_ref).collect();
     if tips.is_empty() {
         return Ok(());
@@ -84,7 +86,7 @@ pub fn in_hook(local: &Local, name: &str, url: Option<&str>) -> Result<()> {
         let mut child =
             git_lfs.args(["pre-push", name]).args(url).stdin(Stdio::piped()).spawn().context("cannot start git")?;
         // It may end without reading, and then its status says why.
-        let _ = child.stdin.take().expect("stdin is piped").write_all(input.as_bytes());
+        let _ = child.stdin.take().expect("stdin is piped").write_all(&input);
         ensure!(child.wait()?.success(), "git-lfs failed");
         return Ok(());
     }

@@ -53,6 +53,10 @@ pub fn is_true(value: &str) -> bool {
     ["true", "yes", "on", "1"].iter().any(|word| value.eq_ignore_ascii_case(word))
 }
 
+pub fn variable_is_true(name: &str) -> bool {
+    std::env::var(name).is_ok_and(|value| is_true(&value))
+}
+
 /// git-lfs looks in the work tree, then in the index, then in the current commit.
 fn read_lfsconfig(git: &Git, work_tree: Option<&Path>) -> Result<Vec<(String, String)>> {
     if let Some(file) = work_tree.map(|top| top.join(".lfsconfig")).filter(|file| file.is_file()) {
@@ -65,7 +69,7 @@ fn read_lfsconfig(git: &Git, work_tree: Option<&Path>) -> Result<Vec<(String, St
 }
 
 fn list(git: &Git, source: &[&str]) -> Result<Vec<(String, String)>> {
-    let listing = git.output(&[&["config", "--null", "--list"], source].concat(), "")?;
+    let listing = git.lossy_output(&[&["config", "--null", "--list"], source].concat())?;
     let parse = |entry: &str| {
         // A key without a value is true.
         let (key, value) = entry.split_once('\n').unwrap_or((entry, "true"));

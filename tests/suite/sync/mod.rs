@@ -3,6 +3,7 @@
 mod commands;
 mod failures;
 mod installed;
+mod layouts;
 mod savings;
 mod servers;
 
