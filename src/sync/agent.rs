@@ -102,8 +102,7 @@ impl<'a> Agent<'a> {
         let mut base = None;
         if object.size >= MIN_SIZE_FOR_SEARCH && !objects.is_empty() {
             // Without a base the download still works, so a failure of git is no reason to stop.
-            let versions =
-                self.versions.get_or_insert_with(|| Versions::recent(&self.local.git, &[]).unwrap_or_default());
+            let versions = self.versions.get_or_insert_with(|| Versions::recent(self.local, &[]).unwrap_or_default());
             base = versions.nearest(object.oid, |other| objects.has(other));
         }
         let transfers = [Transfer::new(object, String::new(), base)];

@@ -97,12 +97,12 @@ fn plan(local: &Local, args: &Args) -> Result<Vec<Transfer>> {
     }
 
     let (wanted, known_versions) = if args.all {
-        let history = scan::history(&local.git, &tips, &[], &[])?.versions;
+        let history = scan::history(local, &tips, &[])?.versions;
         let versions = Versions::of(&history);
         (history, Some(versions))
     } else {
         let filter = args.filter(local);
-        let mut files = scan::trees(&local.git, &tips.iter().map(|tip| tip.id.clone()).collect::<Vec<_>>())?;
+        let mut files = scan::trees(local, &tips.iter().map(|tip| tip.id.clone()).collect::<Vec<_>>())?;
         files.retain(|file| filter.allows(&file.path));
         (files, None)
     };
@@ -112,7 +112,7 @@ fn plan(local: &Local, args: &Args) -> Result<Vec<Transfer>> {
         missing.iter().any(|version| version.object.size >= MIN_DELTA_SIZE) && !local.objects.is_empty();
     let versions = match known_versions {
         Some(versions) => versions,
-        None if may_have_base => Versions::recent(&local.git, &tips)?,
+        None if may_have_base => Versions::recent(local, &tips)?,
         None => Versions::default(),
     };
     let mut earlier: HashSet<Object> = HashSet::new();

@@ -34,7 +34,7 @@ impl Mirror {
 
     /// Each object that any ref leads to, with one of its paths.
     pub fn objects(&self) -> Result<Vec<(Object, String)>> {
-        let history = scan::history(&self.0.git, &self.0.git.refs()?, &[], &[])?;
+        let history = scan::history(&self.0, &self.0.git.refs()?, &[])?;
         Ok(scan::each_object_once(history.versions).into_iter().map(|version| (version.object, version.path)).collect())
     }
 

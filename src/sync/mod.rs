@@ -21,6 +21,7 @@ mod local;
 mod locks;
 mod mirror;
 mod objects;
+mod partial;
 mod progress;
 mod push;
 mod remote;

@@ -143,7 +143,7 @@ enum Offer {
 pub fn unpushed(local: &Local, remote: &str, tips: &[Ref], on_server: &[String]) -> Result<History> {
     let prefix = format!("refs/remotes/{remote}/");
     let tracking = local.git.refs()?.into_iter().filter(|found| found.name.starts_with(&prefix)).map(|found| found.id);
-    scan::history(&local.git, tips, &tracking.chain(on_server.iter().cloned()).collect::<Vec<_>>(), &[])
+    scan::history(local, tips, &tracking.chain(on_server.iter().cloned()).collect::<Vec<_>>())
 }
 
 fn push(local: &Local, remote: &mut Remote, range: &Range, tracked: Offer) -> Result<()> {
@@ -152,7 +152,7 @@ fn push(local: &Local, remote: &mut Remote, range: &Range, tracked: Offer) -> Re
     let name = remote.name.clone();
     let (lock_check, new, offered) = thread::scope(|scope| {
         let new = scope.spawn(|| unpushed(local, &name, &range.tips, &range.on_server));
-        let offered = scope.spawn(|| scan::history(&local.git, &range.tips, &range.on_server, &[]));
+        let offered = scope.spawn(|| scan::history(local, &range.tips, &range.on_server));
         let lock_check = LockCheck::load(local, remote, on_ref);
         let [new, offered] = [new, offered].map(|scan| scan.join().expect("a scan does not panic"));
         anyhow::Ok((lock_check?, new?, offered?))

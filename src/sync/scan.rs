@@ -4,8 +4,9 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use anyhow::Result;
 
+use super::local::Local;
+use super::partial;
 use crate::object::Object;
-use crate::repo::git::Git;
 use crate::repo::pointer;
 use crate::repo::refs::Ref;
 
@@ -32,9 +33,28 @@ struct Candidate {
     before: Option<String>,
 }
 
-/// The commits that `tips` lead to, narrowed by `options` for `git rev-list`, such as `--max-count`, and
-/// without those that the `excluded` revisions lead to.
-pub fn history(git: &Git, tips: &[Ref], excluded: &[String], options: &[&str]) -> Result<History> {
+/// What to do about a blob that a partial clone has left out.
+#[derive(Clone, Copy, PartialEq)]
+enum IfMissing {
+    Fetch,
+    Ignore,
+}
+
+/// The commits that `tips` lead to, without those that the `excluded` revisions lead to.
+pub fn history(local: &Local, tips: &[Ref], excluded: &[String]) -> Result<History> {
+    walk(local, tips, excluded, &[], IfMissing::Fetch)
+}
+
+/// The versions that can be found without the network, in the commits that `options` for `git rev-list` select.
+pub fn sample(local: &Local, tips: &[Ref], options: &[&str]) -> Result<Vec<Version>> {
+    if partial::lacks_trees(local) {
+        return Ok(Vec::new());
+    }
+    Ok(walk(local, tips, &[], options, IfMissing::Ignore)?.versions)
+}
+
+fn walk(local: &Local, tips: &[Ref], excluded: &[String], options: &[&str], if_missing: IfMissing) -> Result<History> {
+    let git = &local.git;
     let included = tips.iter().map(|tip| format!("{}\n", tip.id));
     let range: String = included.chain(excluded.iter().map(|revision| format!("^{revision}\n"))).collect();
     let (mut candidates, mut changed_paths) = (Vec::new(), BTreeSet::new());
@@ -50,16 +70,16 @@ pub fn history(git: &Git, tips: &[Ref], excluded: &[String], options: &[&str]) -
         changed_paths.insert(path);
     })?;
     git.files_outside_commits(tips, &mut |_, blob, path| candidates.push(Candidate::new(blob, path)))?;
-    Ok(History { versions: read_pointers(git, candidates)?, changed_paths })
+    Ok(History { versions: read_pointers(local, candidates, if_missing)?, changed_paths })
 }
 
 /// The files of some commits or trees.
-pub fn trees(git: &Git, ids: &[String]) -> Result<Vec<Version>> {
+pub fn trees(local: &Local, ids: &[String]) -> Result<Vec<Version>> {
     let mut candidates = Vec::new();
     for id in ids {
-        git.files_in(id, &mut |blob, path| candidates.push(Candidate::new(blob, path)))?;
+        local.git.files_in(id, &mut |blob, path| candidates.push(Candidate::new(blob, path)))?;
     }
-    read_pointers(git, candidates)
+    read_pointers(local, candidates, IfMissing::Fetch)
 }
 
 impl Candidate {
@@ -68,13 +88,18 @@ impl Candidate {
     }
 }
 
-fn read_pointers(git: &Git, candidates: Vec<Candidate>) -> Result<Vec<Version>> {
+fn read_pointers(local: &Local, candidates: Vec<Candidate>, if_missing: IfMissing) -> Result<Vec<Version>> {
     if candidates.is_empty() {
         return Ok(Vec::new());
     }
     let blobs: HashSet<&String> =
         candidates.iter().flat_map(|candidate| candidate.before.iter().chain([&candidate.blob])).collect();
-    let pointers: HashMap<String, Object> = pointer::among(git, blobs.into_iter())?;
+    let mut missing = partial::missing(local, &blobs)?;
+    if if_missing == IfMissing::Fetch {
+        let needed: Vec<&String> = candidates.iter().filter_map(|candidate| missing.take(&candidate.blob)).collect();
+        partial::fetch(local, &needed)?;
+    }
+    let pointers: HashMap<String, Object> = pointer::among(&local.git, blobs.difference(&missing).copied())?;
     let to_version = |Candidate { blob, path, before }| {
         // git-lfs never transfers the empty object.
         let object = *pointers.get(&blob).filter(|object| object.size > 0)?;

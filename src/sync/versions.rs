@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
+use super::local::Local;
 use super::scan::{self, Version};
 use crate::object::{Object, Oid};
-use crate::repo::git::Git;
 use crate::repo::refs::Ref;
 
 /// Only this many commits are searched, so that a long history does not cost more than a delta saves.
@@ -22,8 +22,8 @@ pub struct Versions {
 
 impl Versions {
     /// Of the newest commits on all refs and on `tips`.
-    pub fn recent(git: &Git, tips: &[Ref]) -> Result<Self> {
-        Ok(Self::of(&scan::history(git, tips, &[], &["--all", RECENT_COMMITS])?.versions))
+    pub fn recent(local: &Local, tips: &[Ref]) -> Result<Self> {
+        Ok(Self::of(&scan::sample(local, tips, &["--all", RECENT_COMMITS])?))
     }
 
     pub fn of(history: &[Version]) -> Self {

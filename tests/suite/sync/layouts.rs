@@ -44,3 +44,22 @@ fn clone_and_pull_download_nothing_when_smudging_is_skipped() {
     bob.has("a.bin", pointer(b"two").as_bytes());
     assert_eq!(bob.oids(), [].into());
 }
+
+#[test]
+fn a_partial_clone_does_not_log_in_for_each_file() {
+    let scene = Scene::new();
+    let (alice, bob) = (&scene.alice, scene.person("bob"));
+    scene.host.git("config uploadpack.allowFilter true").ok();
+    let push_new_versions = |round: u64| {
+        (0..20).for_each(|n| write(alice.work.join(format!("{n}.bin")), bytes(round * 100 + n, 40_000)));
+        alice.commit("round.txt", round.to_string().as_bytes());
+        alice.sync_push();
+    };
+    (0..2).for_each(push_new_versions);
+    let clone = scene.relay.during(|| bob.sync(&format!("clone {URL} . -- --filter=blob:none")).ok());
+    push_new_versions(2);
+    let pull = scene.relay.during(|| bob.sync("pull").ok().says("Downloaded 20 LFS objects").text());
+    // One login fetches the blobs and one the objects. The others are those of git, and of git-lfs in the checkout.
+    assert_eq!((clone.connections, pull.connections), (4, 5));
+    bob.has("7.bin", &bytes(207, 40_000));
+}
