@@ -29,6 +29,7 @@ mod report;
 mod scan;
 mod settings;
 mod ssh;
+mod tracking;
 mod transfer;
 mod upload;
 mod versions;

@@ -1,12 +1,12 @@
 //! `push`, and the pre-push hook.
 //!
-//! The objects of commits that no remote-tracking branch leads to are *required*. But a tracking branch may be stale:
-//! the server may have deleted that branch and collected its objects. git-lfs logs in a second time to find out. We
-//! offer such a branch's objects as well, which costs one line each if the server has them.
+//! Objects are offered unless the server is known to have their commits, which costs one line each if it has them. One
+//! that neither side has fails the push if git-lfs would have tried to upload it.
 
 use std::collections::HashSet;
 use std::io::{self, Read, Write};
 use std::process::Stdio;
+use std::sync::LazyLock;
 use std::thread;
 use std::time::Instant;
 
@@ -19,6 +19,7 @@ use super::remote::Remote;
 use super::report::summarize;
 use super::scan::{self, History, Version};
 use super::settings::variable_is_true;
+use super::tracking::Tracking;
 use super::transfer::{self, Transfer};
 use super::upload::Uploader;
 use crate::object::{Direction, Oid};
@@ -63,8 +64,10 @@ pub fn run(local: &Local, args: Args) -> Result<()> {
         return Ok(());
     }
 
-    let on_server = if args.all { Vec::new() } else { default_branches(local, &name, &[])? };
-    push(local, &mut remote, &Range { tips, on_server }, if args.all { Offer::Required } else { Offer::IfPossible })
+    let destination = local.settings.push_urls(&name).last().copied().unwrap_or(&name);
+    let tracking = Tracking { local, name: &name, destination };
+    let on_server = if args.all { Vec::new() } else { tracking.trusted(&mut remote, &[])? };
+    push(&tracking, &mut remote, &Range { tips, on_server }, if args.all { Offer::Required } else { Offer::IfPossible })
 }
 
 /// git gives a pre-push hook one line for each ref: its local name and id, then its name and id on the remote.
@@ -81,7 +84,8 @@ pub fn in_hook(local: &Local, name: &str, url: Option<&str>) -> Result<()> {
     if tips.is_empty() {
         return Ok(());
     }
-    let mut remote = Remote::find(local, name, Direction::Upload)?;
+    let name = remote_with_url(local, name).unwrap_or(name);
+    let mut remote = server_for(local, name, url)?;
     if let Some(mut git_lfs) = remote.connect_or_git_lfs(local)? {
         let mut child =
             git_lfs.args(["pre-push", name]).args(url).stdin(Stdio::piped()).spawn().context("cannot start git")?;
@@ -93,8 +97,9 @@ pub fn in_hook(local: &Local, name: &str, url: Option<&str>) -> Result<()> {
 
     // Before a forced push, the remote's tip may be a commit that this repository has never seen.
     let mut on_server = local.git.existing(updates.iter().filter_map(|update| update.old.as_deref()))?;
-    on_server.extend(default_branches(local, name, &updates)?);
-    push(local, &mut remote, &Range { tips, on_server }, Offer::IfPossible)
+    let tracking = Tracking { local, name, destination: url.unwrap_or(name) };
+    on_server.extend(tracking.trusted(&mut remote, &on_server)?);
+    push(&tracking, &mut remote, &Range { tips, on_server }, Offer::IfPossible)
 }
 
 fn parse_update(line: &str) -> Result<Update> {
@@ -121,15 +126,17 @@ pub fn local_refs(local: &Local) -> Result<Vec<Ref>> {
     Ok(refs)
 }
 
-/// The tips of the remote's long-lived branches, which we trust not to have been deleted, unless git knows better.
-fn default_branches(local: &Local, remote: &str, updates: &[Update]) -> Result<Vec<String>> {
-    let is_pushed = |branch: &&str| updates.iter().any(|update| update.name == format!("refs/heads/{branch}"));
-    let is_new_there = updates
-        .iter()
-        .any(|update| update.old.is_none() && ["refs/heads/main", "refs/heads/master"].contains(&&*update.name));
-    let branches = ["HEAD", "main", "master"].into_iter().filter(|branch| !is_new_there && !is_pushed(branch));
-    let names: Vec<String> = branches.map(|branch| format!("refs/remotes/{remote}/{branch}")).collect();
-    local.git.existing(names.iter().map(String::as_str))
+/// The remote that has this URL as its only one, so that a push to the URL knows the remote's settings and branches.
+fn remote_with_url<'a>(local: &'a Local, url: &str) -> Option<&'a str> {
+    local.settings.remotes().into_iter().find(|name| local.settings.push_urls(name) == [url])
+}
+
+/// git runs the hook once for each URL of a remote, and each of those servers needs the objects.
+fn server_for(local: &Local, name: &str, url: Option<&str>) -> Result<Remote> {
+    let has_lfs_url =
+        ["lfsurl", "lfspushurl"].iter().any(|key| local.settings.get(&format!("remote.{name}.{key}")).is_some());
+    let one_of_several = url.filter(|_| local.settings.push_urls(name).len() > 1 && !has_lfs_url);
+    Remote::find(local, one_of_several.unwrap_or(name), Direction::Upload)
 }
 
 /// What to do about the objects of commits that a tracking branch leads to.
@@ -146,12 +153,12 @@ pub fn unpushed(local: &Local, remote: &str, tips: &[Ref], on_server: &[String])
     scan::history(local, tips, &tracking.chain(on_server.iter().cloned()).collect::<Vec<_>>())
 }
 
-fn push(local: &Local, remote: &mut Remote, range: &Range, tracked: Offer) -> Result<()> {
+fn push(tracking: &Tracking<'_>, remote: &mut Remote, range: &Range, tracked: Offer) -> Result<()> {
+    let Tracking { local, name, .. } = *tracking;
     let started = Instant::now();
     let on_ref = range.tips.first().map(|tip| tip.name.as_str());
-    let name = remote.name.clone();
     let (lock_check, new, offered) = thread::scope(|scope| {
-        let new = scope.spawn(|| unpushed(local, &name, &range.tips, &range.on_server));
+        let new = scope.spawn(|| unpushed(local, name, &range.tips, &range.on_server));
         let offered = scope.spawn(|| scan::history(local, &range.tips, &range.on_server));
         let lock_check = LockCheck::load(local, remote, on_ref);
         let [new, offered] = [new, offered].map(|scan| scan.join().expect("a scan does not panic"));
@@ -159,11 +166,16 @@ fn push(local: &Local, remote: &mut Remote, range: &Range, tracked: Offer) -> Re
     })?;
     lock_check.check(&new.changed_paths)?;
 
-    let required: HashSet<Oid> = new.versions.iter().map(|version| version.object.oid).collect();
+    // Finding this out takes a login, so it waits until an object turns out to be missing on both sides.
+    let required = LazyLock::new(|| {
+        let on_server = [tracking.not_deleted()?, range.on_server.clone()].concat();
+        let versions = scan::history(local, &range.tips, &on_server)?.versions;
+        anyhow::Ok(versions.iter().map(|version| version.object.oid).collect::<HashSet<Oid>>())
+    });
+    let is_optional = |oid| required.as_ref().is_ok_and(|required| !required.contains(&oid));
     let allows_missing = local.settings.flag("lfs.allowincompletepush") == Some(true);
-    let may_be_missing = |transfer: &Transfer| {
-        allows_missing || tracked == Offer::IfPossible && !required.contains(&transfer.object.oid)
-    };
+    let may_be_missing =
+        |transfer: &Transfer| allows_missing || tracked == Offer::IfPossible && is_optional(transfer.object.oid);
     let to_transfer = |Version { object, path, previous }| Transfer::new(object, path, previous);
     let transfers: Vec<Transfer> = scan::each_object_once(offered.versions).into_iter().map(to_transfer).collect();
 

@@ -40,6 +40,15 @@ impl Settings {
         self.get(key).map(is_true)
     }
 
+    /// The URLs that git pushes a remote's commits to.
+    pub fn push_urls(&self, remote: &str) -> Vec<&str> {
+        let values = |key| -> Vec<&str> {
+            self.in_subsections("remote", key).filter(|(name, _)| *name == remote).map(|(_, url)| url).collect()
+        };
+        let push_urls = values("pushurl");
+        if push_urls.is_empty() { values("url") } else { push_urls }
+    }
+
     /// The names of the remotes, each once.
     pub fn remotes(&self) -> Vec<&str> {
         let mut names: Vec<&str> = self.in_subsections("remote", "url").map(|(name, _)| name).collect();

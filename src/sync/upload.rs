@@ -203,20 +203,26 @@ fn drop_unusable_bases(connection: &mut Connection, puts: &mut [Put<'_>]) -> io:
         in_doubt.extend(put.base.filter(|base| !uploaded.contains(base)));
         uploaded.insert(put.transfer.object);
     }
-    let mut missing = HashSet::new();
-    connection.pipeline(
-        &in_doubt,
-        WINDOW,
-        |base, requests| requests.send(&verify_request(*base, &[])).map(Some),
-        |base, (), mut reply| {
-            missing.extend(reply.refusal()?.map(|_| *base));
-            Ok(())
-        },
-    )?;
+    let missing = missing(connection, &in_doubt)?;
     for put in puts {
         put.base.take_if(|base| missing.contains(base));
     }
     Ok(())
+}
+
+/// Those of the objects that the server does not confirm. Unlike a batch, this does not claim that we have them.
+pub fn missing(connection: &mut Connection, objects: &[Object]) -> io::Result<HashSet<Object>> {
+    let mut missing = HashSet::new();
+    connection.pipeline(
+        objects,
+        WINDOW,
+        |object, requests| requests.send(&verify_request(*object, &[])).map(Some),
+        |object, (), mut reply| {
+            missing.extend(reply.refusal()?.map(|_| *object));
+            Ok(())
+        },
+    )?;
+    Ok(missing)
 }
 
 /// Returns `None` if the server cannot give it.

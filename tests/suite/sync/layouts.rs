@@ -63,3 +63,63 @@ fn a_partial_clone_does_not_log_in_for_each_file() {
     assert_eq!((clone.connections, pull.connections), (4, 5));
     bob.has("7.bin", &bytes(207, 40_000));
 }
+
+const OTHER_URL: &str = "server:~/repos/other.git";
+
+#[test]
+fn a_push_after_the_remote_has_moved_brings_every_object_or_fails() {
+    for push in ["push origin main:develop", "push origin v1", "lfs-sync push"] {
+        let Scene { host, alice, .. } = &Scene::new();
+        alice.sync("install").ok();
+        alice.commit("a.bin", b"old");
+        alice.commit("a.bin", b"new");
+        alice.git("tag v1").ok();
+        alice.push().ok();
+        let other = host.init("repos/other.git", &[]);
+        alice.git("remote set-url origin").arg(OTHER_URL).ok();
+
+        let old = alice.work.join(".git/lfs").join(object_path(b"old"));
+        std::fs::remove_file(&old).unwrap();
+        alice.git(push).fails().says("neither the server nor this repository has it");
+        std::fs::remove_dir_all(other.join("lfs")).unwrap();
+        write(old, "old");
+        alice.git(push).ok();
+        assert_eq!(oids_in(&other), alice.oids(), "{push}");
+    }
+}
+
+#[test]
+fn a_new_branch_costs_no_extra_login_and_offers_only_its_own_objects() {
+    let Scene { alice, relay, .. } = &Scene::new();
+    alice.sync("install").ok();
+    alice.commit("a.bin", b"a");
+    alice.push().ok();
+    alice.git("checkout -qb topic").ok();
+    alice.commit("b.bin", b"b");
+    assert_eq!(relay.during(|| _ = alice.push().ok().says("Uploaded 1 LFS object").lacks("already")).connections, 2);
+}
+
+#[test]
+fn each_url_of_a_remote_gets_the_objects() {
+    let Scene { host, alice, .. } = &Scene::new();
+    let other = host.init("repos/other.git", &[]);
+    alice.git("remote set-url --add origin").arg(OTHER_URL).ok();
+    alice.sync("install").ok();
+    for content in [b"one", b"two"] {
+        alice.commit("a.bin", content);
+        alice.push().ok();
+        assert_eq!([oids_in(&host.repo), oids_in(&other)], [alice.oids(), alice.oids()]);
+    }
+}
+
+#[test]
+fn a_push_to_a_remotes_url_is_not_stopped_by_locks_on_files_that_it_leaves_alone() {
+    let Scene { host, alice, .. } = &Scene::new();
+    alice.sync("install").ok();
+    alice.commit("a.bin", b"a");
+    alice.push().ok();
+    host.upload_as("bob").lock("a.bin").is(201);
+    alice.commit("b.bin", b"b");
+    alice.git(&format!("push {URL} main:topic")).ok();
+    assert_eq!(oids_in(&host.repo), alice.oids());
+}
