@@ -13,6 +13,13 @@ use crate::text::shell_word;
 
 const MARK: &str = "# Written by 'git lfs-sync install'. 'git lfs-sync uninstall' removes it.";
 
+const RUN_PROGRAM: &str = r#"if ! test -x "$program"; then
+    echo "$program is gone; run 'git lfs-sync install' again, or 'git lfs-sync uninstall'" >&2
+    exit 2
+fi
+exec "$program" pre-push "$@"
+"#;
+
 /// What `install` did about the hook.
 pub enum Installed {
     Yes,
@@ -55,7 +62,7 @@ pub fn install(local: &Local, program: &str) -> Result<Installed> {
         // A copy, so that there is no moment at which a push would run without any hook.
         fs::copy(&hook, &set_aside).with_context(failed)?;
     }
-    let script = format!("#!/bin/sh\n{MARK}\nexec {} pre-push \"$@\"\n", shell_word(program));
+    let script = format!("#!/bin/sh\n{MARK}\nprogram={}\n{RUN_PROGRAM}", shell_word(program));
     write_executable(&hook, &script).with_context(failed)?;
     Ok(Installed::Yes)
 }

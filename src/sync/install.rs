@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::env;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
@@ -63,9 +64,7 @@ fn register(local: &Local, urls: &[String]) -> Result<()> {
         let other = local.settings.get(&format!("lfs.{url}.{AGENT_KEY}")).filter(|name| *name != AGENT);
         ensure!(other.is_none(), "lfs.{url}.{AGENT_KEY} names another agent already; unset it first");
     }
-    // A GUI may have another PATH than the user's shell.
-    let program =
-        env::current_exe()?.into_os_string().into_string().ok().context("this program's path is not UTF-8")?;
+    let program = program_path()?.into_os_string().into_string().ok().context("this program's path is not UTF-8")?;
     if let Installed::No(hook) = hook::install(local, &program)? {
         warn(format!(
             "{} is left as it is, so a push sends one object at a time; to send them all at once, have it run \
@@ -73,11 +72,26 @@ fn register(local: &Local, urls: &[String]) -> Result<()> {
             hook.display()
         ));
     }
+    if local.settings.flag("lfs.pruneverifyremotealways") == Some(true) {
+        warn(
+            "warning: while a transfer agent is installed, 'git lfs prune' does not ask the server, in spite of lfs.pruneverifyremotealways",
+        );
+    }
     let set =
         |key: &str, value: &str| local.git.output(&["config", "--local", "--replace-all", key, value], "").map(drop);
     set(&format!("lfs.customtransfer.{AGENT}.path"), &program)?;
     set(&format!("lfs.customtransfer.{AGENT}.args"), "agent")?;
     urls.iter().try_for_each(|url| set(&format!("lfs.{url}.{AGENT_KEY}"), AGENT))
+}
+
+/// An absolute path, because a GUI may have another PATH than the user's shell. A link on the PATH is better than its
+/// target, which some package managers move with each upgrade.
+fn program_path() -> Result<PathBuf> {
+    let program = env::current_exe()?;
+    let search_path = env::var_os("PATH").unwrap_or_default();
+    let mut candidates = env::split_paths(&search_path).map(|directory| directory.join("git-lfs-sync"));
+    let link = candidates.find(|path| path.is_absolute() && path.canonicalize().is_ok_and(|target| target == program));
+    Ok(link.unwrap_or(program))
 }
 
 pub fn undo(local: &Local) -> Result<()> {

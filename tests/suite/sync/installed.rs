@@ -140,3 +140,29 @@ fn a_remote_that_is_not_pure_ssh_is_left_to_git_lfs() {
     alice.git("remote remove origin").ok();
     alice.sync("install").fails().says("nothing was installed");
 }
+
+#[test]
+fn an_upgrade_behind_a_link_needs_no_new_install_and_a_program_that_is_gone_is_named() {
+    let Scene { host, alice, .. } = &Scene::new();
+    let [links, first, second] = ["links", "1.0", "2.0"].map(|name| host.scratch(name));
+    for directory in [&links, &first] {
+        fs::create_dir(directory).unwrap();
+    }
+    alice.command("cp").arg(bin().join("git-lfs-sync")).arg(&first).ok();
+    let link_to = |version: &Path| alice.command("ln").arg("-sf").arg(version.join("git-lfs-sync")).arg(&links).ok();
+    link_to(&first);
+    alice.clone().using(&links).sync("install").ok();
+    alice.commit("a.bin", b"a");
+    fs::rename(&first, &second).unwrap();
+    alice.push().fails().says("is gone; run 'git lfs-sync install' again");
+    link_to(&second);
+    alice.push().ok().says("Uploaded 1 LFS object");
+}
+
+#[test]
+fn install_warns_those_who_rely_on_prune_to_ask_the_server() {
+    let Scene { alice, .. } = &Scene::new();
+    alice.sync("install").ok().lacks("prune");
+    alice.git("config lfs.pruneVerifyRemoteAlways true").ok();
+    alice.sync("install").ok().says("'git lfs prune' does not ask the server");
+}
