@@ -100,6 +100,19 @@ fn on_a_branch_that_is_not_pushed_only_other_peoples_versions_are_obstacles() {
     }
 }
 
+#[test]
+fn a_head_that_names_no_branch_does_not_turn_the_check_off() {
+    for branches in ["git branch develop", "git branch -m master; git branch develop", "git branch -m trunk"] {
+        let host = Host::with(REFUSE);
+        host.git("symbolic-ref HEAD refs/heads/never-pushed").ok();
+        host.upload_as("alice").put(b"new").is(200);
+        make_history(&host, &format!("put a '{}'; {branches}", pointer(b"new")));
+        try_lock(&host, "bob", "a", "unpushed").is(400).says("pull").lacks("develop");
+        download_as(&host, "bob", b"new");
+        try_lock(&host, "bob", "a", "unpushed").is(201);
+    }
+}
+
 fn each_way_of_getting_the_object_counts(host: &Host, more_config: &str) {
     host.configure(&format!("{REFUSE}\n{more_config}"));
     let _server = host.serve("");

@@ -39,7 +39,7 @@ impl Check<'_> {
     pub fn run(&self, branches: &[Branch]) -> Result<Option<Staleness>> {
         let on_ref = self.request.on_ref.map(values::full_ref);
         let named = branches.iter().find(|branch| Some(&branch.name) == on_ref.as_ref());
-        let Some(requested) = named.or_else(|| branches.iter().find(|branch| branch.is_default)) else {
+        let Some(requested) = named.or_else(|| default_branch(branches)) else {
             return Ok(None);
         };
         let counts = |branch: &&Branch| *branch != requested && self.settings.counts_branch(&branch.name);
@@ -127,6 +127,13 @@ impl Check<'_> {
         );
         Staleness { message, commit }
     }
+}
+
+/// `git init --bare` may have pointed HEAD at a branch that the team has never pushed, and that must not turn the check off.
+fn default_branch(branches: &[Branch]) -> Option<&Branch> {
+    let named = |name: &str| branches.iter().find(|branch| short_name(branch) == name);
+    let only_one = branches.first().filter(|_| branches.len() == 1);
+    branches.iter().find(|branch| branch.is_default).or(named("main")).or(named("master")).or(only_one)
 }
 
 fn short_name(branch: &Branch) -> &str {
