@@ -19,6 +19,7 @@ use super::progress::Progress;
 use super::remote::Remote;
 use super::transfer::{self, Outcome, Transfer};
 use crate::object::{Object, Oid};
+use crate::protocol::verify::{self, Rejected};
 use crate::protocol::{Signature, payload};
 
 /// ssh's own window limits the bytes under way, so this only has to be large enough not to.
@@ -99,10 +100,7 @@ impl Uploader<'_> {
 
     /// Returns `None` if the object's content is nowhere to be found here.
     fn plan<'t>(&self, transfer: &'t Transfer, mut action: Action, capabilities: Capabilities) -> Option<Put<'t>> {
-        // Like git-lfs, we fall back to the work tree. The server checks that the file is really this object.
-        let in_work_tree = self.local.work_tree.as_ref().map(|top| top.join(&transfer.path));
-        let mut candidates = [self.local.objects.path(transfer.object.oid)].into_iter().chain(in_work_tree);
-        let Some(file) = candidates.find(|file| has_size(file, transfer.object.size)) else {
+        let Some(file) = self.find_content(transfer) else {
             let cause =
                 "neither the server nor this repository has it; 'git lfs fetch --all' may get it from another remote";
             let outcome = if (self.may_be_missing)(transfer) { Outcome::Skipped } else { Outcome::Failed };
@@ -116,6 +114,16 @@ impl Uploader<'_> {
             |base: &Object| self.local.objects.has(*base) || transfer.object.size >= MIN_SIZE_FOR_REMOTE_BASE;
         let base = transfer.base.filter(|base| capabilities.delta && transfer.may_take_shortcut() && is_worth_it(base));
         Some(Put { transfer, file, action, base, awaits_verify: false.into() })
+    }
+
+    /// Like git-lfs, we fall back to the work tree. Its file is hashed first, because it may be another version of one size.
+    fn find_content(&self, Transfer { object, path, .. }: &Transfer) -> Option<PathBuf> {
+        if self.local.objects.has(*object) {
+            return Some(self.local.objects.path(object.oid));
+        }
+        let file = Some(self.local.work_tree.as_ref()?.join(path)).filter(|file| has_size(file, object.size))?;
+        verify::copy(*object, &mut File::open(&file).ok()?, &mut |_| Ok::<_, Rejected>(())).ok()?;
+        Some(file)
     }
 
     fn local_signature(&self, base: Object) -> Option<Signature> {
