@@ -43,6 +43,10 @@ impl LockCheck {
         }
     }
 
+    pub fn covers_any(&self, paths: &BTreeSet<String>) -> bool {
+        self.locks.keys().any(|path| paths.contains(path))
+    }
+
     /// Fails if another user has locked any of the paths.
     pub fn check<'a>(&self, paths: impl IntoIterator<Item = &'a String>) -> Result<()> {
         let theirs = paths.into_iter().filter_map(|path| self.locks.get(path)).filter(|lock| !lock.is_ours);

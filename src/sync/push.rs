@@ -12,7 +12,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
-use super::local::Local;
+use super::local::{Local, run_git};
 use super::locks::LockCheck;
 use super::progress::{Progress, tell};
 use super::remote::Remote;
@@ -60,14 +60,19 @@ pub fn run(local: &Local, args: Args) -> Result<()> {
     for_git_lfs.extend(args.refs.iter().map(String::as_str));
     let current_branch = local.current_branch()?.unwrap_or_else(|| "HEAD".to_owned());
     for_git_lfs.extend((args.refs.is_empty() && !args.all).then_some(current_branch.as_str()));
-    if remote.hand_over_if_needed(local, &for_git_lfs)? {
-        return Ok(());
-    }
 
     let destination = local.settings.push_urls(&name).last().copied().unwrap_or(&name);
     let tracking = Tracking { local, name: &name, destination };
-    let on_server = if args.all { Vec::new() } else { tracking.trusted(&mut remote, &[])? };
-    push(&tracking, &mut remote, &Range { tips, on_server }, if args.all { Offer::Required } else { Offer::IfPossible })
+    let (on_server, offer) = if args.all {
+        (Ok(Vec::new()), Offer::Required)
+    } else {
+        (tracking.trusted(&mut remote, &[]), Offer::IfPossible)
+    };
+    let outcome = on_server.and_then(|on_server| push(&tracking, &mut remote, &Range { tips, on_server }, offer));
+    match remote.git_lfs_if_needed(local, outcome)? {
+        Some(mut git_lfs) => run_git("git-lfs", git_lfs.args(for_git_lfs)),
+        None => Ok(()),
+    }
 }
 
 /// git gives a pre-push hook one line for each ref: its local name and id, then its name and id on the remote.
@@ -86,20 +91,21 @@ pub fn in_hook(local: &Local, name: &str, url: Option<&str>) -> Result<()> {
     }
     let name = remote_with_url(local, name).unwrap_or(name);
     let mut remote = server_for(local, name, url)?;
-    if let Some(mut git_lfs) = remote.connect_or_git_lfs(local)? {
+
+    // Before a forced push, the remote's tip may be a commit that this repository has never seen.
+    let known = local.git.existing(updates.iter().filter_map(|update| update.old.as_deref()))?;
+    let tracking = Tracking { local, name, destination: url.unwrap_or(name) };
+    let outcome = tracking.trusted(&mut remote, &known).and_then(|trusted| {
+        push(&tracking, &mut remote, &Range { tips, on_server: [known, trusted].concat() }, Offer::IfPossible)
+    });
+    if let Some(mut git_lfs) = remote.git_lfs_if_needed(local, outcome)? {
         let mut child =
             git_lfs.args(["pre-push", name]).args(url).stdin(Stdio::piped()).spawn().context("cannot start git")?;
         // It may end without reading, and then its status says why.
         let _ = child.stdin.take().expect("stdin is piped").write_all(&input);
         ensure!(child.wait()?.success(), "git-lfs failed");
-        return Ok(());
     }
-
-    // Before a forced push, the remote's tip may be a commit that this repository has never seen.
-    let mut on_server = local.git.existing(updates.iter().filter_map(|update| update.old.as_deref()))?;
-    let tracking = Tracking { local, name, destination: url.unwrap_or(name) };
-    on_server.extend(tracking.trusted(&mut remote, &on_server)?);
-    push(&tracking, &mut remote, &Range { tips, on_server }, Offer::IfPossible)
+    Ok(())
 }
 
 fn parse_update(line: &str) -> Result<Update> {
@@ -157,14 +163,18 @@ fn push(tracking: &Tracking<'_>, remote: &mut Remote, range: &Range, tracked: Of
     let Tracking { local, name, .. } = *tracking;
     let started = Instant::now();
     let on_ref = range.tips.first().map(|tip| tip.name.as_str());
-    let (lock_check, new, offered) = thread::scope(|scope| {
-        let new = scope.spawn(|| unpushed(local, name, &range.tips, &range.on_server));
+    // The login takes longer than the scan, so they go side by side.
+    let (lock_check, offered) = thread::scope(|scope| {
         let offered = scope.spawn(|| scan::history(local, &range.tips, &range.on_server));
-        let lock_check = LockCheck::load(local, remote, on_ref);
-        let [new, offered] = [new, offered].map(|scan| scan.join().expect("a scan does not panic"));
-        anyhow::Ok((lock_check?, new?, offered?))
+        let lock_check = remote.connect().map(drop).and_then(|()| LockCheck::load(local, remote, on_ref));
+        anyhow::Ok((lock_check?, offered.join().expect("a scan does not panic")?))
     })?;
-    lock_check.check(&new.changed_paths)?;
+    // What is new is a part of what is offered, so most pushes need no second scan.
+    let mut changed_paths = offered.changed_paths;
+    if lock_check.covers_any(&changed_paths) {
+        changed_paths = unpushed(local, name, &range.tips, &range.on_server)?.changed_paths;
+    }
+    lock_check.check(&changed_paths)?;
 
     // Finding this out takes a login, so it waits until an object turns out to be missing on both sides.
     let required = LazyLock::new(|| {
@@ -183,7 +193,7 @@ fn push(tracking: &Tracking<'_>, remote: &mut Remote, range: &Range, tracked: Of
     let outcome =
         Uploader { local, on_ref, progress: &progress, may_be_missing: &may_be_missing }.run(remote, &transfers);
     drop(progress);
-    lock_check.remind_of_own_locks(&new.changed_paths);
+    lock_check.remind_of_own_locks(&changed_paths);
     let summary = summarize(&transfers, Direction::Upload, remote, started);
     outcome.and(summary).map(tell)
 }

@@ -109,10 +109,10 @@ impl Remote {
         ["-c".to_owned(), format!("lfs.{}.standalonetransferagent=", self.endpoint.settings_url), "lfs".to_owned()]
     }
 
-    /// Connects, or says why git-lfs must do the work and returns the command that starts it.
-    pub fn connect_or_git_lfs(&mut self, local: &Local) -> Result<Option<std::process::Command>> {
-        match self.connect() {
-            Ok(_) => Ok(None),
+    /// If the `outcome` of our own attempt shows that git-lfs must do the work, says why and returns the command for it.
+    pub fn git_lfs_if_needed(&self, local: &Local, outcome: Result<()>) -> Result<Option<std::process::Command>> {
+        match outcome {
+            Ok(()) => Ok(None),
             Err(error) if error.is::<NotPureSsh>() => {
                 warn(format!("{error}; running git-lfs"));
                 Ok(Some(local.command(self.git_lfs())))
@@ -123,7 +123,8 @@ impl Remote {
 
     /// Connects and returns false, or runs `git lfs ARGS` in our place and returns true.
     pub fn hand_over_if_needed(&mut self, local: &Local, args: &[&str]) -> Result<bool> {
-        let Some(mut git_lfs) = self.connect_or_git_lfs(local)? else { return Ok(false) };
+        let outcome = self.connect().map(drop);
+        let Some(mut git_lfs) = self.git_lfs_if_needed(local, outcome)? else { return Ok(false) };
         run_git("git-lfs", git_lfs.args(args)).map(|()| true)
     }
 }
