@@ -9,7 +9,9 @@ mod link;
 mod memory;
 mod real_client;
 mod scale;
+mod space;
 mod stage;
+mod stale;
 mod streams;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/suite/support/mod.rs"]
@@ -25,7 +27,7 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 17] = [
+const GROUPS: [Group; 21] = [
     ("sync-small", |_| sync_time::small_files()),
     ("sync-edits", |_| sync_bytes::edits()),
     ("sync-versions", |_| sync_bytes::real_versions()),
@@ -34,6 +36,10 @@ const GROUPS: [Group; 17] = [
     ("sync-cut", |_| sync_bytes::cut_connections()),
     ("sync-memory", |_| sync_memory::measure()),
     ("sync-scale", |_| sync_time::ten_times_the_files()),
+    ("stale-lock", |_| stale::checked_lock()),
+    ("stale-receipts", |_| stale::receipts()),
+    ("space-expire", |_| space::usage_and_expire()),
+    ("space-quota", |_| space::quota()),
     ("upload", streams::upload),
     ("download", streams::download),
     ("start", streams::start),

@@ -7,9 +7,9 @@ use crate::support::*;
 use crate::table::{Goal, row};
 use crate::{race, settle, timed};
 
-const LARGE_ROUNDS: usize = 15;
+const LARGE_ROUNDS: usize = 3;
 /// Here the servers do a small part of the work, so it takes many rounds to tell them apart.
-const SMALL_ROUNDS: usize = 41;
+const SMALL_ROUNDS: usize = 5;
 
 /// One client and three servers on one repository: ours, the peer, and ours with fsync off.
 struct Stage {

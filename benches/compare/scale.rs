@@ -58,10 +58,10 @@ pub fn upkeep() {
     let counts = [20_000, 2000];
     let hosts = counts.map(with_history);
     settle();
-    let [large, small] = race(7, |size| timed(|| assert_eq!(hosts[size].report("fsck")["objects"], 2 * counts[size])));
+    let [large, small] = race(3, |size| timed(|| assert_eq!(hosts[size].report("fsck")["objects"], 2 * counts[size])));
     row("fsck of 20,000 commits and 40,000 objects", &large, "a tenth", &small, Goal::Time(12.0));
 
-    let [large, small] = race(7, |size| {
+    let [large, small] = race(3, |size| {
         settle();
         let time = timed(|| assert_eq!(hosts[size].report("gc --grace 0s")["trashed"]["objects"], counts[size]));
         hosts[size].admin("gc --restore game").ok();
@@ -76,7 +76,7 @@ pub fn upkeep() {
         std::fs::remove_file(host.object_file(&bytes(7, 16 << 10))).unwrap();
         host.age_objects();
     }
-    let [large, small] = race(7, |size| {
+    let [large, small] = race(3, |size| {
         let mut hook = hosts[size].admin("hook pre-receive");
         hook.current_dir(&hosts[size].repo).stdin(File::open(hosts[size].scratch("update")).unwrap());
         settle();

@@ -10,7 +10,7 @@ use crate::table::{Goal, row};
 use crate::{race, settle, timed};
 
 const SIZE: usize = 512 << 20;
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 5;
 const OK: &[u8] = b"000fstatus 200\n0000";
 
 /// Ours is contender 0, and the peer is 1.

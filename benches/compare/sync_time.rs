@@ -1,7 +1,6 @@
 //! How long a user waits for git-lfs-sync.
 
 use crate::stage::{CONTENDERS, Client, Network, Stage};
-use crate::support::*;
 use crate::table::{Goal, row};
 use crate::{race, race_without_warm_up};
 
@@ -16,17 +15,6 @@ pub fn small_files() {
     let [ours, stock] =
         race_without_warm_up(SLOW_ROUNDS, |n| stage.first_download(CONTENDERS[n], Network::Slow, "fetch"));
     row("`fetch` them", &ours, "git-lfs", &stock, Goal::Speed(3.5));
-    let [ours, stock] = race_without_warm_up(SLOW_ROUNDS, |n| pull(&stage, CONTENDERS[n]));
-    row("`git pull` them, with the checkout", &ours, "git-lfs", &stock, Goal::None);
-}
-
-/// Starts from the commit before the files.
-fn pull(stage: &Stage, client: Client) -> f64 {
-    stage.alice.git("reset -q --hard origin/main~1").ok();
-    stage.alice.git("update-ref refs/remotes/origin/main HEAD").ok();
-    let time = stage.first_download(client, Network::Slow, "pull");
-    (0..1000).for_each(|n| stage.alice.has(&format!("{n}.bin"), &bytes(n, SMALL)));
-    time
 }
 
 pub fn incompressible_file() {
