@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 
-use super::login;
+use super::login::{self, Login};
 use super::rules::ANONYMOUS;
 use crate::config::{Config, RetiredNames, Role};
 use crate::repo::Root;
@@ -25,6 +25,8 @@ pub const INHERITED: [&str; 3] = [GITOLITE_VARIABLE, USER_VARIABLE, ROLE_VARIABL
 pub struct Caller {
     /// `None` is the Unix account.
     name: Option<String>,
+    /// The fingerprint of the key that they logged in with, if the configuration lists that as theirs.
+    pub key: Option<String>,
     /// What a forge's shell has decided.
     pub(super) role: Option<Role>,
     pub root: Root,
@@ -43,6 +45,7 @@ impl Caller {
         };
         Ok(Self {
             name: variable(USER_VARIABLE)?.as_deref().map(checked).transpose()?,
+            key: None,
             role: variable(ROLE_VARIABLE)?.map(parse).transpose()?,
             root: Root::of(config),
         })
@@ -51,16 +54,17 @@ impl Caller {
     /// For `git-lfs-shell`, which trusts no inherited name or role. A line of authorized_keys gives it the `user`, and
     /// perhaps the fingerprint of the line's `key`.
     pub fn of_shell(config: &Config, user: Option<&str>, key: Option<&str>) -> Result<Self> {
-        let name = match (key, user) {
+        let login = match (key, user) {
             // The line may be older than the configuration, so only the key counts.
-            (Some(fingerprint), _) => Some(login::owner_of_fingerprint(config, fingerprint)?),
-            (None, Some(user)) => Some(checked(user)?),
+            (Some(fingerprint), _) => Some(Login::with_fingerprint(config, fingerprint)?),
+            (None, Some(user)) => Some(Login { name: checked(user)?, key: None }),
             (None, None) => login::user(config)?,
         };
+        let (name, key) = login.map_or((None, None), |login| (Some(login.name), login.key));
         if let Some(name) = &name {
             ensure!(!was_removed(config, name)?, "{name} is no longer a user here");
         }
-        Ok(Self { name, role: None, root: Root::confined(config)? })
+        Ok(Self { name, key, role: None, root: Root::confined(config)? })
     }
 
     /// The root for a command that the administrator types. gitolite sets no variable then, so it is
@@ -76,11 +80,11 @@ impl Caller {
     }
 
     pub fn named(name: &str, root: Root) -> Result<Self> {
-        Ok(Self { name: Some(checked(name)?), role: None, root })
+        Ok(Self { name: Some(checked(name)?), key: None, role: None, root })
     }
 
     pub fn anonymous(root: Root) -> Self {
-        Self { name: Some(ANONYMOUS.to_owned()), role: None, root }
+        Self { name: Some(ANONYMOUS.to_owned()), key: None, role: None, root }
     }
 
     pub fn name(&self) -> &str {

@@ -9,8 +9,32 @@ use crate::config::{Config, RetiredNames, keys, values};
 use crate::sys;
 use crate::text::quoted;
 
+pub struct Login {
+    pub name: String,
+    /// The fingerprint of the key, if the configuration lists it as this user's.
+    pub key: Option<String>,
+}
+
+impl Login {
+    pub fn with_fingerprint(config: &Config, fingerprint: &str) -> Result<Self> {
+        let owner = config.users.iter().find(|(_, own)| own.iter().any(|key| keys::fingerprint(key) == fingerprint));
+        let (name, _) = owner.ok_or_else(|| unknown_key(fingerprint))?;
+        Ok(Self { name: name.clone(), key: Some(fingerprint.to_owned()) })
+    }
+
+    /// A certificate must not bring back a key that `user remove --key` has taken away.
+    fn with_certificate(config: &Config, certificate: &Certificate) -> Result<Self> {
+        let name = principal(certificate)?;
+        let key = PublicKey::from(certificate.public_key().clone());
+        let (fingerprint, owner) = (keys::fingerprint(&key), config.owner_of(&key));
+        let was_removed = owner.is_none() && RetiredNames::of_users(config)?.generation(&fingerprint) > 0;
+        ensure!(!was_removed, "the key {fingerprint} was removed here; ask for a certificate for a new key");
+        Ok(Self { key: (owner == Some(&name)).then_some(fingerprint), name })
+    }
+}
+
 /// `None` stands for the Unix account.
-pub fn user(config: &Config) -> Result<Option<String>> {
+pub fn user(config: &Config) -> Result<Option<Login>> {
     // A host that has had users stays shared, so removing the last key does not open the account to leftover ones.
     let is_shared = config.has_keys() || config.principals || !RetiredNames::of_users(config)?.is_empty();
     if !is_shared {
@@ -26,21 +50,16 @@ pub fn user(config: &Config) -> Result<Option<String>> {
     let mut stranger = None;
     for line in methods.lines().filter_map(|line| line.strip_prefix("publickey ")) {
         let key = match Certificate::from_openssh(line) {
-            Ok(certificate) if config.principals => return principal(&certificate).map(Some),
+            Ok(certificate) if config.principals => return Login::with_certificate(config, &certificate).map(Some),
             Ok(certificate) => PublicKey::from(certificate.public_key().clone()),
             Err(_) => keys::parse_line(line).ok().context("this kind of key is not supported")?,
         };
         match config.owner_of(&key) {
-            Some(name) => return Ok(Some(name.clone())),
+            Some(name) => return Ok(Some(Login { name: name.clone(), key: Some(keys::fingerprint(&key)) })),
             None => stranger = Some(keys::fingerprint(&key)),
         }
     }
     stranger.map_or(Ok(None), |fingerprint| Err(unknown_key(&fingerprint)))
-}
-
-pub fn owner_of_fingerprint(config: &Config, fingerprint: &str) -> Result<String> {
-    let owner = config.users.iter().find(|(_, listed)| listed.iter().any(|key| keys::fingerprint(key) == fingerprint));
-    owner.map(|(name, _)| name.clone()).ok_or_else(|| unknown_key(fingerprint))
 }
 
 fn unknown_key(fingerprint: &str) -> anyhow::Error {

@@ -30,6 +30,10 @@ pub struct Args {
 /// A user need not be listed: a script has no key, and a certificate brings its own name. So only a name that is close
 /// to a known one counts as a mistake.
 pub fn check_user(config: &Config, name: &str) -> Result<()> {
+    if access::was_removed(config, name)? {
+        warn(format!("{name} was removed or renamed, so this would only serve a new user of that name"));
+        return Ok(());
+    }
     let known = config.known_names();
     if known.contains(name) || sys::account_exists(name) || other_authority(config).is_some() {
         return Ok(());

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde_json::json;
 use ssh_key::PublicKey;
 
@@ -33,17 +33,35 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     let file = account_file(config)?;
     audited(config, "authorized-keys", None, json!({"file": file.to_string_lossy()}), || {
         create_directory(&file).with_context(|| format!("cannot make the directory of {}", file.display()))?;
-        rewrite(&file, config, Block::Add, &[])
+        rewrite(&file, config, |text, config| with_block(text, config, Block::Add))
     })?;
     Ok(say(format!("installed {} in {}", count(lines(config)?.len(), "key"), file.display()))?)
 }
 
-/// Follows a change of users by updating our block, if there is one. It also drops a removed key's line if that line
-/// does not name its key, as those of earlier releases do not, because the shell could not refuse it.
-pub fn follow_change(config: &Config, removed: &[PublicKey]) {
+/// The lines of earlier releases name only a user, so the shell can neither refuse one key nor follow a rename. This
+/// makes the lines of these keys name their key. It comes before the change, so that a crash leaves no key working.
+pub fn prepare_change(config: &Config, keys: &[PublicKey]) {
+    let with_key_option = |line: &[u8]| {
+        let key = key_of(line).filter(|key| is_among(key, keys))?;
+        let command = shell_command(line).filter(|command| !command.contains(" --key"))?;
+        let user_option = command.contains(" --user").then_some(b" --user")?;
+        let (start, rest) = line.split_at(line.windows(user_option.len()).position(|bytes| bytes == user_option)?);
+        Some([start, b" --key ", keys::fingerprint(&key).as_bytes(), rest].concat())
+    };
+    rewrite_if_present(config, |text, _| {
+        Ok(split_lines(text).flat_map(|line| with_key_option(line).unwrap_or_else(|| line.to_owned())).collect())
+    });
+}
+
+/// Follows a change of users by updating our block, if there is one.
+pub fn follow_change(config: &Config) {
+    rewrite_if_present(config, |text, config| with_block(text, config, Block::OnlyUpdate));
+}
+
+fn rewrite_if_present(config: &Config, change: impl FnOnce(&[u8], &Config) -> Result<Vec<u8>>) {
     let Some(file) = account_file(config).ok().filter(|file| file.exists()) else { return };
-    if let Err(error) = rewrite(&file, config, Block::OnlyUpdate, removed) {
-        warn(format!("{error:#}; run 'git-lfs-host authorized-keys --install' if you use that file"));
+    if let Err(error) = rewrite(&file, config, change) {
+        warn(format!("{error:#}; if sshd uses that file, fix this and run 'git-lfs-host authorized-keys --install'"));
     }
 }
 
@@ -78,13 +96,13 @@ fn create_directory(file: &Path) -> io::Result<()> {
     Ok(())
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 enum Block {
     Add,
     OnlyUpdate,
 }
 
-fn rewrite(file: &Path, config: &Config, block: Block, removed: &[PublicKey]) -> Result<()> {
+fn rewrite(file: &Path, config: &Config, change: impl FnOnce(&[u8], &Config) -> Result<Vec<u8>>) -> Result<()> {
     let failed = || format!("cannot change {}", file.display());
     let target = fs::canonicalize(file).unwrap_or_else(|_| file.to_owned());
     let directory = File::open(target.parent().unwrap_or(&target)).with_context(failed)?;
@@ -95,7 +113,7 @@ fn rewrite(file: &Path, config: &Config, block: Block, removed: &[PublicKey]) ->
         Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
         old => old.with_context(failed)?,
     };
-    let new = updated(&old, &config, &block, removed).with_context(failed)?;
+    let new = change(&old, &config).with_context(failed)?;
     if new == old {
         return Ok(());
     }
@@ -110,39 +128,54 @@ fn rewrite(file: &Path, config: &Config, block: Block, removed: &[PublicKey]) ->
     replace().with_context(failed)
 }
 
-fn updated(text: &[u8], config: &Config, block: &Block, removed: &[PublicKey]) -> Result<Vec<u8>> {
+fn with_block(text: &[u8], config: &Config, block: Block) -> Result<Vec<u8>> {
     // One account may serve several configurations, each with a block of its own.
     let begin = format!("{BEGIN} written from {}; changes here are lost", config_file(config)?.display());
-    let all: Vec<&[u8]> = text.split_inclusive(|&byte| byte == b'\n').collect();
-    let find = |wanted: &str, lines: &[&[u8]]| lines.iter().position(|line| line.trim_ascii() == wanted.as_bytes());
-    let start = find(&begin, &all);
-    let (before, rest) = all.split_at(start.unwrap_or(all.len()));
-    let end = find(END, rest);
-    ensure!(start.is_none() || end.is_some(), "our block has lost its last line, '{END}'; put that back");
-    let after = &rest[end.map_or(0, |end| end + 1)..];
-
-    let is_kept = |line: &&[u8]| {
-        let is_removed = key_of(line).is_some_and(|key| removed.iter().any(|other| other.key_data() == key.key_data()));
-        !(is_removed && shell_command(line).is_some_and(|command| !command.contains(" --key ")))
+    let all: Vec<&[u8]> = split_lines(text).collect();
+    let (before, after) = match all.iter().position(|line| line.trim_ascii() == begin.as_bytes()) {
+        Some(start) => (&all[..start], lines_after_block(&all[start + 1..])?),
+        None if block == Block::Add => (&all[..], &[][..]),
+        None => return Ok(text.to_owned()),
     };
-    let mut new: Vec<u8> = before.iter().copied().filter(is_kept).flatten().copied().collect();
-    if start.is_some() || *block == Block::Add {
-        // sshd takes the first line that has a key.
-        let earlier_keys = before.iter().filter(|line| shell_command(line).is_none()).filter_map(|line| key_of(line));
-        for user in earlier_keys.filter_map(|key| config.owner_of(&key)) {
-            warn(format!(
-                "a line before our block has a key of {user}'s, so that key logs in as the line says, not as {user}"
-            ));
-        }
-        if !new.is_empty() && !new.ends_with(b"\n") {
-            new.push(b'\n');
-        }
-        for line in [begin].into_iter().chain(lines(config)?).chain([END.to_owned()]) {
-            new.extend(format!("{line}\n").bytes());
-        }
+    let foreign_keys = |lines: &[&[u8]]| -> Vec<PublicKey> {
+        lines.iter().filter(|line| shell_command(line).is_none()).filter_map(|line| key_of(line)).collect()
+    };
+    let (earlier_keys, later_keys) = (foreign_keys(before), foreign_keys(after));
+    for user in earlier_keys.iter().chain(&later_keys).filter_map(|key| config.owner_of(key)) {
+        warn(format!(
+            "a line outside our block has a key of {user}'s, so that key logs in as the line says, not as {user}"
+        ));
     }
-    new.extend(after.iter().copied().filter(is_kept).flatten());
+    // sshd takes the first line that has a key, so one of ours could take the administrator's shell away.
+    let mut own_lines = lines(config)?;
+    own_lines.retain(|line| !key_of(line.as_bytes()).is_some_and(|key| is_among(&key, &later_keys)));
+
+    let mut new = before.concat();
+    if !new.is_empty() && !new.ends_with(b"\n") {
+        new.push(b'\n');
+    }
+    for line in [begin].into_iter().chain(own_lines).chain([END.to_owned()]) {
+        new.extend(format!("{line}\n").bytes());
+    }
+    new.extend(after.concat());
     Ok(new)
+}
+
+/// `lines` begin just inside our block.
+fn lines_after_block<'a>(lines: &'a [&'a [u8]]) -> Result<&'a [&'a [u8]]> {
+    // The end of a later block is not ours.
+    let mut candidates = lines.iter().take_while(|line| !line.trim_ascii().starts_with(BEGIN.as_bytes()));
+    let end = candidates.position(|line| line.trim_ascii() == END.as_bytes());
+    let end = end.with_context(|| format!("our block has lost its last line, '{END}'; put that back"))?;
+    Ok(&lines[end + 1..])
+}
+
+fn split_lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.split_inclusive(|&byte| byte == b'\n')
+}
+
+fn is_among(key: &PublicKey, others: &[PublicKey]) -> bool {
+    others.iter().any(|other| other.key_data() == key.key_data())
 }
 
 /// The line's `command=` option, if that starts `git-lfs-shell`.

@@ -14,7 +14,7 @@ use crate::access;
 use crate::config::key_file::{self, KeyFile};
 use crate::config::keys::fingerprint;
 use crate::config::{Config, RetiredNames, changes, edit, encoding, values};
-use crate::text::{count, quoted, suggestion};
+use crate::text::{count, nearest, quoted, suggestion};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -82,10 +82,11 @@ fn add(before: &Config, name: &str, keyfile: Option<&Path>) -> Result<()> {
                 _ => {}
             }
         }
+        prepare_reuse(config, name)?;
         let is_unchanged = new.is_empty() && config.users.contains_key(name);
         Ok(if is_unchanged { text.to_owned() } else { changes::with_user(text, name, &new) })
     })?;
-    authorized_keys::follow_change(&config, &[]);
+    authorized_keys::follow_change(&config);
     if !given.dropped_options.is_empty() {
         let options = Vec::from_iter(given.dropped_options).join(", ");
         warn(format!("dropped the authorized_keys options ({options}); the rules decide what {name} may do"));
@@ -127,10 +128,22 @@ fn no_such_user(config: &Config, name: &str) -> anyhow::Error {
     anyhow::anyhow!("there is no user {}{}", quoted(name), suggestion(name, others))
 }
 
-/// Whether the name is one that somebody may be using now. With certificates, that can be any.
-fn is_current(config: &Config, name: &str) -> Result<bool> {
-    let may_exist = config.known_names().contains(name) || config.principals && values::name(name).is_ok();
-    Ok(may_exist && !access::was_removed(config, name)?)
+/// Makes sure that somebody may be using the name now. With certificates that can be any name, but one that is close to
+/// a known name is more likely a mistake, which would leave the person who was meant with all their access.
+fn check_current(config: &Config, name: &str) -> Result<()> {
+    ensure!(
+        !access::was_removed(config, name)?,
+        "there is no user {} any more; that name was removed or renamed already",
+        quoted(name)
+    );
+    let known = config.known_names();
+    if known.contains(name) {
+        return Ok(());
+    }
+    ensure!(config.principals && values::name(name).is_ok(), no_such_user(config, name));
+    let advice = format!("If not, first run 'git-lfs-host user add {name}'");
+    ensure!(nearest(name, known).is_none(), "{} {advice}", no_such_user(config, name));
+    Ok(())
 }
 
 /// This comes before the change of the configuration, so that a crash in between leaves no token working.
@@ -138,13 +151,23 @@ fn retire(config: &Config, name: &str, remark: &str) -> Result<()> {
     RetiredNames::of_users(config)?.add(name, remark, config_file(config)?)
 }
 
+/// A token that was fetched while the earlier user of the name was being removed has the name's newest generation.
+fn prepare_reuse(config: &Config, name: &str) -> Result<()> {
+    if access::was_removed(config, name)? { retire(config, name, "given to a new user") } else { Ok(()) }
+}
+
+fn keys_of<'a>(config: &'a Config, name: &str) -> &'a [PublicKey] {
+    config.users.get(name).map_or(&[], Vec::as_slice)
+}
+
 /// Returns the new configuration.
 fn remove_and(before: &Config, name: &str, also: impl FnOnce(Vec<u8>) -> Result<Vec<u8>>) -> Result<Config> {
+    authorized_keys::prepare_change(before, keys_of(before, name));
     let after = edit::rewrite(config_file(before)?, |config, text| {
         retire(config, name, "removed")?;
         also(changes::without_user(text, name)?)
     })?;
-    authorized_keys::follow_change(&after, before.users.get(name).map_or(&[], Vec::as_slice));
+    authorized_keys::follow_change(&after);
     if before.has_keys() && !after.has_keys() && !after.principals {
         warn("no user has a key now, so git-lfs-shell lets nobody in with one");
     }
@@ -152,7 +175,7 @@ fn remove_and(before: &Config, name: &str, also: impl FnOnce(Vec<u8>) -> Result<
 }
 
 fn remove(config: &Config, name: &str) -> Result<()> {
-    ensure!(is_current(config, name)?, no_such_user(config, name));
+    check_current(config, name)?;
     if remove_and(config, name, Ok)?.known_names().contains(name) {
         warn(format!(
             "rules or groups still name {name}; a new user of that name would get those rights, unless you add --purge"
@@ -163,7 +186,9 @@ fn remove(config: &Config, name: &str) -> Result<()> {
 
 /// This also works for a user who was removed earlier.
 fn purge(config: &Config, name: &str) -> Result<()> {
-    ensure!(is_current(config, name)? || access::was_removed(config, name)?, no_such_user(config, name));
+    if !access::was_removed(config, name)? {
+        check_current(config, name)?;
+    }
     let after = remove_and(config, name, |text| changes::with_references_replaced(&text, name, None))?;
     let released = user_locks::hand_over(&after, name, None)?;
     Ok(say(format!("removed {name} from all groups and rules, and released {}", count(released, "lock")))?)
@@ -173,15 +198,20 @@ fn remove_key(before: &Config, name: &str, wanted: &str) -> Result<()> {
     let keys = before.users.get(name).ok_or_else(|| no_such_user(before, name))?;
     let wanted = format!("SHA256:{}", wanted.trim_start_matches("SHA256:"));
     let Some(key) = keys.iter().find(|key| fingerprint(key) == wanted) else {
+        let remark = format!("a key of {name}");
+        let was_removed = RetiredNames::of_users(before)?.remarks(&wanted).any(|found| found == remark);
+        ensure!(!was_removed, "{name} has no key {} any more; it was removed already", quoted(&wanted));
+        ensure!(!keys.is_empty(), "{name} has no keys");
         let known: Vec<String> = keys.iter().map(fingerprint).collect();
         bail!("{name} has no key {}, only: {}", quoted(&wanted), known.join(", "));
     };
+    authorized_keys::prepare_change(before, std::slice::from_ref(key));
     let after = edit::rewrite(config_file(before)?, |config, text| {
         // The user's own name stays in use.
         retire(config, &wanted, &format!("a key of {name}"))?;
         changes::without_key(text, key)
     })?;
-    authorized_keys::follow_change(&after, std::slice::from_ref(key));
+    authorized_keys::follow_change(&after);
     let left = after.users.get(name).map_or(0, Vec::len);
     Ok(say(format!("removed {wanted}; {name} has {}", count(left, "key")))?)
 }
@@ -192,12 +222,16 @@ fn rename(before: &Config, old: &str, new: &str) -> Result<()> {
     let is_half_done =
         access::was_removed(before, old)? && RetiredNames::of_users(before)?.remarks(old).last() == Some(&remark);
     if !is_half_done || before.known_names().contains(old) {
-        ensure!(is_half_done || is_current(before, old)?, no_such_user(before, old));
+        if !is_half_done {
+            check_current(before, old)?;
+        }
         if let Some((repo, _)) = user_locks::count_by_repository(before, new).first() {
             bail!("an earlier user named {new} has locks in {repo}; release them first");
         }
+        authorized_keys::prepare_change(before, keys_of(before, old));
         edit::rewrite(config_file(before)?, |config, text| {
             ensure!(!config.known_names().contains(new), "a user, rule or group names {new} already");
+            prepare_reuse(config, new)?;
             retire(config, old, &remark)?;
             let text = changes::with_references_replaced(text, old, Some(new))?;
             // Without a section, a name that was once removed would stay refused.
@@ -209,7 +243,7 @@ fn rename(before: &Config, old: &str, new: &str) -> Result<()> {
         })?;
     }
     let after = Config::load(before.file.as_deref())?;
-    authorized_keys::follow_change(&after, &[]);
+    authorized_keys::follow_change(&after);
     let moved =
         user_locks::hand_over(&after, old, Some(new)).context("not all locks have followed; run the command again")?;
     Ok(say(format!("renamed {old} to {new}, with {}", count(moved, "lock")))?)

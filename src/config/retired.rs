@@ -28,10 +28,14 @@ impl RetiredNames {
         Ok(Self { file, text })
     }
 
-    /// The list beside the configuration file, which whoever can change the users can write.
+    /// The list beside the configuration file, which whoever can change the users can write. A link to that file leads
+    /// to the same list.
     pub fn of_users(config: &Config) -> Result<Self> {
         match &config.file {
-            Some(file) => Self::read(file.with_added_extension("removed")),
+            Some(file) => {
+                let file = fs::canonicalize(file).unwrap_or_else(|_| file.clone());
+                Self::read(file.with_added_extension("removed"))
+            }
             None => Ok(Self { file: PathBuf::new(), text: String::new() }),
         }
     }
@@ -53,7 +57,8 @@ impl RetiredNames {
     pub fn add(self, name: &str, remark: &str, like: &Path) -> Result<()> {
         let write = || {
             let like = fs::metadata(like)?;
-            let text = format!("{}{name}\t{remark}\n", self.text);
+            let line = format!("{name}\t{remark}");
+            let text = self.text.lines().chain([line.as_str(), ""]).collect::<Vec<_>>().join("\n");
             let owner = (sys::is_root() || like.uid() == sys::uid()).then_some(&like);
             sys::synced_temporary_file(&self.file, text, like.mode() & 0o666, owner)?.persist(&self.file)?;
             File::open(self.file.parent().unwrap_or(&self.file))?.sync_all()

@@ -113,3 +113,48 @@ fn a_certificates_one_principal_is_the_user() {
     doctor(&block).lacks("access.principals");
     doctor("").says("sshd trusts no CA").says("no ForceCommand");
 }
+
+#[test]
+fn a_line_of_an_earlier_release_follows_a_rename_and_never_becomes_the_next_users() {
+    let host = Host::with("");
+    let sshd = host.sshd("");
+    let first = host.add_user("alice").via(&sshd);
+    first.authorize(&host, "restrict,command=\"git-lfs-shell --user alice\"");
+    host.admin("user rename alice ally").ok();
+    first.ssh("").ok().says("Hello, ally");
+    host.admin("user add alice").ok();
+    first.ssh("").ok().says("Hello, ally");
+    host.admin("user remove ally").ok();
+    first.ssh("").fails().says("belongs to no user");
+}
+
+#[test]
+fn the_block_neither_hides_nor_swallows_a_later_line() {
+    let host = Host::with("");
+    let sshd = host.sshd("");
+    host.admin("authorized-keys --install").ok();
+    let administrator = Person::with_account(&host, &sshd, "administrator");
+    host.admin("user add boss").arg(administrator.key_file()).ok().says("logs in as the line says");
+    administrator.ssh("echo shell").ok().says("shell");
+
+    host.sh("touch second; git-lfs-host --config second authorized-keys --install").ok();
+    let broken = read(host.authorized_keys()).replacen("# END", "#", 1);
+    write(host.authorized_keys(), &broken);
+    host.admin("authorized-keys --install").fails().says("lost its last line");
+    assert_eq!(read(host.authorized_keys()), broken);
+}
+
+#[test]
+fn a_certificate_does_not_bring_back_a_removed_key() {
+    let host = Host::with("[access]\nprincipals = true");
+    host.sh("ssh-keygen -q -t ed25519 -N '' -f ca").ok();
+    let trust = format!("TrustedUserCAKeys {}/ca.pub", host.home.display());
+    let sshd = host.sshd(&format!("ExposeAuthInfo yes\nForceCommand git-lfs-shell\n{trust}"));
+    let alice = host.add_user("alice").via(&sshd);
+    let principals = format!("{},alice", account());
+    host.command("ssh-keygen").args(["-q", "-s", "ca", "-I", "id", "-n", &principals]).arg(alice.key_file()).ok();
+    alice.ssh("").ok().says("Hello, alice");
+    host.admin("user remove alice --key").arg(fingerprint(&alice)).ok();
+    alice.ssh("").fails().says("was removed here");
+    host.admin("user remove alice --key").arg(fingerprint(&alice)).fails().says("removed already");
+}

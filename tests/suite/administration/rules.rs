@@ -132,3 +132,24 @@ fn parallel_edits_are_all_kept() {
     in_parallel(8, |index| host.admin(&format!("grant {} read game", oid(&[index as u8]))).ok());
     assert_eq!(read(host.config_file()).matches("read = ").count(), 8);
 }
+
+#[test]
+fn with_certificates_a_mistyped_name_is_not_reported_as_removed() {
+    let host = Host::with("[access]\nprincipals = true\n[repo \"game\"]\nwrite = alice");
+    for command in ["user remove alcie", "user remove alcie --purge", "user rename alcie ally"] {
+        host.admin(command).fails().says("did you mean alice?");
+    }
+    host.admin("user remove zoe").ok();
+    host.admin("user remove zoe").fails().says("removed or renamed already");
+    host.admin("grant zoe read game").ok().says("zoe was removed");
+}
+
+#[test]
+fn a_removal_holds_under_every_path_to_the_configuration() {
+    let host = Host::with("[repo \"game\"]\nwrite = ci, other");
+    std::os::unix::fs::symlink(host.config_file(), host.home.join("link")).unwrap();
+    // An editor may have dropped the end of the last line.
+    write(host.config_file().with_extension("removed"), "other\tremoved");
+    host.admin("--config link user remove ci").ok();
+    assert_eq!([host.role("ci", "game"), host.role("other", "game")], ["none", "none"]);
+}
