@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::token::Label;
+use super::token::{Label, Origin};
 use crate::config::{Config, values};
 use crate::object::Direction;
 use crate::repo::RepoName;
@@ -26,6 +26,9 @@ pub struct Record {
     pub repository: RepoName,
     pub operation: Direction,
     pub expires_at: Timestamp,
+    /// As in the token, so that a listing can tell whether that still works.
+    #[serde(default)]
+    pub origin: Origin,
 }
 
 fn secret_file(config: &Config) -> Result<&PathBuf> {

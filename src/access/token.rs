@@ -35,12 +35,21 @@ pub struct Origin {
     pub user_generation: Option<usize>,
     pub repo_generation: usize,
     pub label: Option<Label>,
+    /// The fingerprint of the SSH key that fetched the token, which the user must still have.
+    pub key: Option<String>,
 }
 
 /// For a token of an earlier release, which does not say who gave its rights. No name had been retired by then.
 impl Default for Origin {
     fn default() -> Self {
-        Self { from_rules: false, is_listed: false, user_generation: Some(0), repo_generation: 0, label: None }
+        Self {
+            from_rules: false,
+            is_listed: false,
+            user_generation: Some(0),
+            repo_generation: 0,
+            label: None,
+            key: None,
+        }
     }
 }
 

@@ -67,14 +67,17 @@ pub fn create(args: &Args, config: Config) -> Result<()> {
     let label = args.name.clone().map(|name| Label { name, id: random_hex::<8>() });
     if let Some(Label { name, id }) = label.clone() {
         let (user, repository) = (args.user.clone(), session.repo.name.clone());
-        let record = Record { name, id, user, repository, operation: args.operation, expires_at };
+        let origin = session.origin()?.clone();
+        let record = Record { name, id, user, repository, operation: args.operation, expires_at, origin };
         audited(
             config,
             "token",
             Some(record.repository.as_str()),
             json!({"name": record.name, "owner": record.user}),
             || {
-                if labels::find(config, &record.name)?.is_some_and(|old| old.expires_at < sys::now()) {
+                if let Some(old) = labels::find(config, &record.name)?
+                    && (old.expires_at < sys::now() || why_ended(config, &old)?.is_some())
+                {
                     labels::remove(config, &record.name)?;
                 }
                 labels::add(config, &record)
@@ -86,14 +89,7 @@ pub fn create(args: &Args, config: Config) -> Result<()> {
 
 pub fn run(command: &Command, config: &Config) -> Result<()> {
     match command {
-        Command::List { json: true } => Ok(output::json(&labels::list(config)?)?),
-        Command::List { json: false } => {
-            for Record { name, user, repository, operation, expires_at, .. } in labels::list(config)? {
-                let verb = if expires_at < sys::now() { "expired" } else { "expires" };
-                say(format!("{name}  {user}  {repository}  {operation}  {verb} {expires_at}"))?;
-            }
-            Ok(())
-        }
+        Command::List { json } => list(config, *json),
         Command::Revoke { label } => {
             if let Ok(None) = labels::find(config, label) {
                 let hint = suggestion(label, labels::list(config)?.iter().map(|record| record.name.as_str()));
@@ -103,4 +99,33 @@ pub fn run(command: &Command, config: &Config) -> Result<()> {
             Ok(say(format!("revoked {label}"))?)
         }
     }
+}
+
+fn why_ended(config: &Config, record: &Record) -> Result<Option<&'static str>> {
+    Session::revocation(config, &record.user, &record.repository, &record.origin)
+}
+
+fn list(config: &Config, as_json: bool) -> Result<()> {
+    let mut records = Vec::new();
+    for record in labels::list(config)? {
+        let ended = why_ended(config, &record)?;
+        let Record { name, id, user, repository, operation, expires_at, .. } = record;
+        let state = match ended {
+            Some(cause) => format!("ended, because {cause}"),
+            None if expires_at < sys::now() => format!("expired {expires_at}"),
+            None => format!("expires {expires_at}"),
+        };
+        if as_json {
+            records.push(json!({
+                "name": name, "id": id, "user": user, "repository": repository, "operation": operation,
+                "expires_at": expires_at, "ended": ended,
+            }));
+        } else {
+            say(format!("{name}  {user}  {repository}  {operation}  {state}"))?;
+        }
+    }
+    if as_json {
+        output::json(&records)?;
+    }
+    Ok(())
 }

@@ -6,8 +6,8 @@ use super::admission::no_such_repository;
 use super::error::{Error, Result};
 use super::session::Session;
 use crate::access::rules::{self, ANONYMOUS};
-use crate::access::{Caller, Claims, Origin, Source, labels};
-use crate::config::{Config, RetiredNames, Role};
+use crate::access::{Caller, Claims, Origin, Source, labels, was_removed};
+use crate::config::{Config, RetiredNames, Role, keys};
 use crate::object::Direction;
 use crate::protocol::Status;
 use crate::repo::{RepoName, Root};
@@ -21,7 +21,7 @@ impl Session {
         if claims.origin.from_rules && !config.rules.is_empty() && config.access_command.is_none() {
             rights = rights.limited_by(rules::rights(&config, &claims.sub, &repo.name));
         }
-        let cause = revocation(&config, &root, &claims).map_err(Error::fault)?;
+        let cause = Self::revocation(&config, &claims.sub, &claims.repo, &claims.origin).map_err(Error::fault)?;
         if let Some(cause) = cause.or((rights.role == Role::None).then_some("its user has lost access")) {
             return Err(Error::new(Status::Unauthorized, format!("this token no longer works, because {cause}")));
         }
@@ -47,7 +47,7 @@ impl Session {
     }
 
     /// What the tokens of this session depend on.
-    pub(super) fn origin(&self) -> Result<&Origin> {
+    pub fn origin(&self) -> Result<&Origin> {
         if let Some(origin) = self.origin.get() {
             return Ok(origin);
         }
@@ -61,26 +61,37 @@ impl Session {
             user_generation: (from_rules || is_listed).then(|| retired_users.generation(self.user())),
             repo_generation: retired_repos.generation(self.repo.name.as_str()),
             label: None,
+            key: self.caller.key.clone(),
         };
         Ok(self.origin.get_or_init(|| origin))
     }
-}
 
-/// Why the token no longer works, if it does not.
-fn revocation(config: &Config, root: &Root, claims: &Claims) -> anyhow::Result<Option<&'static str>> {
-    let Claims { sub: user, origin, .. } = claims;
-    if let Some(label) = &origin.label
-        && !labels::is_valid(config, label)?
-    {
-        return Ok(Some("it was revoked"));
+    /// Why a token for this user and repository no longer works, if it does not. This leaves the rules aside.
+    pub fn revocation(
+        config: &Config,
+        user: &str,
+        repo: &RepoName,
+        origin: &Origin,
+    ) -> anyhow::Result<Option<&'static str>> {
+        if let Some(label) = &origin.label
+            && !labels::is_valid(config, label)?
+        {
+            return Ok(Some("it was revoked"));
+        }
+        if Root::confined(config)?.retired_names()?.generation(repo.as_str()) != origin.repo_generation {
+            return Ok(Some("its repository was renamed or deleted"));
+        }
+        let is_retired = match origin.user_generation {
+            Some(generation) => {
+                RetiredNames::of_users(config)?.generation(user) != generation || was_removed(config, user)?
+            }
+            None => false,
+        };
+        if is_retired || origin.is_listed && !config.users.contains_key(user) {
+            return Ok(Some("its user was removed or renamed"));
+        }
+        let mut fingerprints = config.users.get(user).into_iter().flatten().map(keys::fingerprint);
+        let has_lost_key = origin.key.as_ref().is_some_and(|key| !fingerprints.any(|own| own == *key));
+        Ok(has_lost_key.then_some("the key that fetched it was removed"))
     }
-    if root.retired_names()?.generation(claims.repo.as_str()) != origin.repo_generation {
-        return Ok(Some("its repository was renamed or deleted"));
-    }
-    let is_retired = match origin.user_generation {
-        Some(generation) => RetiredNames::of_users(config)?.generation(user) != generation,
-        None => false,
-    };
-    let is_removed = is_retired || origin.is_listed && !config.users.contains_key(user);
-    Ok(is_removed.then_some("its user was removed or renamed"))
 }

@@ -167,3 +167,54 @@ fn a_group_that_happens_to_be_named_anonymous_makes_nothing_public() {
     let _server = host.serve("");
     host.api("bob", "download").with("").batch("download", &[b"a"]).is(401);
 }
+
+#[test]
+fn a_token_ends_with_the_key_that_fetched_it() {
+    let host = Host::with("");
+    let _server = host.serve("");
+    let sshd = host.sshd("ExposeAuthInfo yes\nForceCommand git-lfs-shell");
+    let desktop = host.add_user("alice").via(&sshd);
+    let laptop = Person::new(&host, "laptop").via(&sshd);
+    host.admin("user add alice").arg(laptop.key_file()).ok();
+    let [kept, lost] = [&desktop, &laptop].map(|person| {
+        person.authorize(&host, "");
+        Api::from(&person.ssh("git-lfs-authenticate game upload").ok().json())
+    });
+    let mut by_line = host.command("git-lfs-shell");
+    by_line.args(["--key", &fingerprint(&laptop), "-c", "git-lfs-authenticate game upload"]);
+    let by_line = Api::from(&by_line.ok().json());
+    let action = Api::from(&lost.actions("upload", b"late")["upload"]);
+
+    host.admin("user remove alice --key").arg(fingerprint(&laptop)).ok();
+    for answer in [lost.get("/locks"), by_line.get("/locks"), action.send("PUT", "", &[], b"late")] {
+        answer.is(401).says("the key that fetched it was removed");
+    }
+    kept.upload(b"a");
+}
+
+#[test]
+fn the_list_of_tokens_tells_which_have_ended_and_their_labels_are_free_again() {
+    let host = Host::with("[http]\nurl = http://localhost");
+    host.admin("token ci game download --name nightly").ok();
+    assert!(host.admin("tokens list --json").ok().json()[0]["ended"].is_null());
+    host.admin("repo rename game new").ok();
+    host.admin("tokens list").ok().says("ended, because its repository was renamed").lacks("expires");
+    host.admin("token ci new download --name nightly").ok();
+    host.admin("tokens list").ok().says("ci  new  download  expires");
+}
+
+#[test]
+fn a_token_that_was_fetched_during_a_removal_does_not_pass_to_the_next_user_of_the_name() {
+    let host = Host::with("");
+    let _server = host.serve("");
+    host.admin("user add bob").ok();
+    let before = read(host.config_file());
+    host.admin("user remove bob").ok();
+    // The name is retired first, so for a moment the configuration still has the user.
+    let after = read(host.config_file());
+    write(host.config_file(), before);
+    let late = host.api("bob", "upload");
+    write(host.config_file(), after);
+    host.admin("user add bob").ok();
+    late.get("/locks").is(401).says("removed");
+}
