@@ -38,6 +38,10 @@ impl Limit {
 /// How far a client may run ahead of its rate.
 const BURST: Duration = Duration::from_secs(5);
 
+/// git-lfs gives up on an object after a few refusals, so a download that is only this much too early waits instead. Its
+/// eight parallel downloads then all get through at any rate from 16 in a second.
+pub const DOWNLOAD_PATIENCE: Duration = Duration::from_millis(500);
+
 /// How many requests each address makes in a second.
 #[derive(Default)]
 pub struct RateLimit {
@@ -46,7 +50,8 @@ pub struct RateLimit {
 }
 
 impl RateLimit {
-    pub fn count(&self, address: IpAddr, per_second: u64) -> Result<()> {
+    /// Returns how long the request must wait for its turn, and refuses it if that is longer than `patience`.
+    pub fn count(&self, address: IpAddr, per_second: u64, patience: Duration) -> Result<Duration> {
         let address = match address.to_canonical() {
             // One IPv6 client usually has a whole /64.
             IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 64)).into(),
@@ -56,11 +61,12 @@ impl RateLimit {
         let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
         paid_until.retain(|_, time| *time > now);
         let time = paid_until.entry(address).or_insert(now);
-        if *time >= now + BURST {
+        let wait = time.saturating_duration_since(now + BURST);
+        if wait > patience {
             let message = format!("without a token, an address may make {per_second} requests in a second; try again");
             return Err(Error::new(Status::TooManyRequests, message));
         }
         *time += Duration::from_secs(1).div_f64(per_second as f64);
-        Ok(())
+        Ok(wait)
     }
 }

@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::incoming::Incoming;
-use super::limit::Permit;
+use super::limit::{DOWNLOAD_PATIENCE, Permit};
 use super::reply::LFS_JSON;
 use super::state::Server;
 use crate::access::{Scope, Signer};
@@ -82,6 +82,7 @@ impl Authorized {
         let names = [name.strip_prefix(&format!("{prefix}/")).unwrap_or(&name), &name];
 
         let signer;
+        let mut wait = Duration::ZERO;
         let (session, scope) = match token(&head) {
             Some(token) => {
                 signer = Signer::load(&config).map_err(Error::fault)?;
@@ -90,12 +91,17 @@ impl Authorized {
             None => {
                 let session = names.iter().find_map(|name| Session::anonymous(config.clone(), name));
                 let session = session.filter(|_| is_download(&head, &trace.route.1)).ok_or_else(needs_credentials)?;
-                server.anonymous_rate.count(peer, config.http.anonymous_rate)?;
+                wait = match head.method {
+                    Method::POST => server.anonymous_batches.count(peer, config.http.anonymous_rate, Duration::ZERO)?,
+                    _ => server.anonymous_downloads.count(peer, config.http.anonymous_rate, DOWNLOAD_PATIENCE)?,
+                };
                 signer = Signer::load(&config).map_err(Error::fault)?;
                 (session, Scope::Api)
             }
         };
         let permit = server.limit.enter(session.user(), config.http.max_requests_per_user)?;
+        // The permit comes first, because it limits how many threads can be waiting.
+        std::thread::sleep(wait);
         trace.href = Some(session.href()?);
         Ok(Self { head, body, session, scope, signer, permit })
     }

@@ -18,7 +18,9 @@ use crate::service::{Error, Result};
 
 pub struct Server {
     pub limit: Limit,
-    pub anonymous_rate: RateLimit,
+    /// These are counted apart, because one refused batch uses up a retry of each of its objects.
+    pub anonymous_batches: RateLimit,
+    pub anonymous_downloads: RateLimit,
     file: PathBuf,
     config: Mutex<Watched<Arc<Config>>>,
     /// `None` if the server was started without TLS.
@@ -64,7 +66,8 @@ impl Server {
         let tls = config.http.certificate().map(|(cert, key)| certificate::load(cert, key)).transpose()?;
         Ok(Self {
             limit: Limit::default(),
-            anonymous_rate: RateLimit::default(),
+            anonymous_batches: RateLimit::default(),
+            anonymous_downloads: RateLimit::default(),
             file: config.file.clone().context("there is no configuration")?,
             config: Mutex::new(Watched::new(Arc::new(config))),
             tls: tls.map(Watched::new).map(Mutex::new),

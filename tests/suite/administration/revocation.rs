@@ -218,3 +218,21 @@ fn a_token_that_was_fetched_during_a_removal_does_not_pass_to_the_next_user_of_t
     host.admin("user add bob").ok();
     late.get("/locks").is(401).says("removed");
 }
+
+#[test]
+fn the_rate_limit_slows_a_public_clone_of_many_files_without_refusing_it() {
+    let host = Host::with("[repo \"game\"]\nwrite = alice\nread = @anonymous");
+    let server = host.serve("");
+    host.configure_more("[http]\nanonymousRate = 20");
+    let objects: Vec<Vec<u8>> = (0..200).map(|seed| bytes(seed, 20)).collect();
+    let mut files = vec![(".gitattributes".into(), "*.bin filter=lfs".into())];
+    for (index, object) in objects.iter().enumerate() {
+        host.plant(&object_path(object), object);
+        files.push((format!("{index}.bin"), pointer(object)));
+    }
+    host.import(&host.repo, &history("main", [files]));
+    let (stranger, url) = (Person::new(&host, "stranger"), host.api("alice", "download").href);
+    stranger.git(&format!("-c lfs.url={url} clone -qb main {} .", host.repo.display())).ok();
+    stranger.has("199.bin", &objects[199]);
+    server.log().lacks(" 429 ");
+}
