@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::output::{say, warn};
 use crate::access::rules::{self, ANONYMOUS};
-use crate::access::{Caller, Refs, Rights, Source};
+use crate::access::{Caller, Refs, Rights, Source, was_removed};
 use crate::audit;
 use crate::config::{Config, Role};
 use crate::repo::{RepoName, Root};
@@ -60,6 +60,37 @@ pub fn describe_rights(rights: &Rights) -> String {
     }
 }
 
+/// Everyone whose access the rules decide, before or after a change.
+fn users_under_rules<'a>(before: &'a Config, after: &'a Config) -> Vec<&'a str> {
+    let mut users: Vec<&str> = before.known_names().union(&after.known_names()).copied().collect();
+    users.retain(|user| !was_removed(after, user).unwrap_or(false));
+    // Where all users are listed, there are no others, except while the first rule closes what was open to all.
+    if !after.has_keys() || after.principals || before.rules.is_empty() {
+        users.push(OTHERS);
+    }
+    if other_authority(after).is_some() {
+        users.clear();
+    }
+    users.push(ANONYMOUS);
+    users
+}
+
+/// Says who may use a repository that has just appeared with content, because the rules for its name may surprise.
+pub fn report_access_to(config: &Config, name: &RepoName) -> Result<()> {
+    if config.rules.is_empty() {
+        return Ok(());
+    }
+    let describe = |user: &str| {
+        let rights = rules::rights(config, user, name);
+        (rights.role > Role::None).then(|| format!("{user} has access to {name}: {}", describe_rights(&rights)))
+    };
+    let lines: Vec<String> = users_under_rules(config, config).into_iter().filter_map(describe).collect();
+    if lines.is_empty() && other_authority(config).is_none() {
+        say(format!("no rule gives anybody access to {name}; 'git-lfs-host grant' adds one"))?;
+    }
+    Ok(lines.iter().try_for_each(say)?)
+}
+
 /// Says who gains or loses access to any repository by a change of the configuration.
 pub fn report_access_changes(before: &Config, after: &Config) -> Result<()> {
     let names = repo_names(after);
@@ -68,15 +99,7 @@ pub fn report_access_changes(before: &Config, after: &Config) -> Result<()> {
 
 /// Like `report_access_changes`, for repositories that each have one name before and one after.
 pub fn report_access_by_name(before: &Config, after: &Config, names: &[(&RepoName, &RepoName)]) -> Result<()> {
-    let mut users: Vec<&str> = before.known_names().union(&after.known_names()).copied().collect();
-    // Where all users are listed, there are no others, except while the first rule closes what was open to all.
-    if !after.has_keys() || after.principals || before.rules.is_empty() {
-        users.push(OTHERS);
-    }
-    if other_authority(after).is_some() {
-        users.clear();
-    }
-    for user in users.into_iter().chain([ANONYMOUS]) {
+    for user in users_under_rules(before, after) {
         let mut repos_by_change: BTreeMap<(&str, String), Vec<&str>> = BTreeMap::new();
         for (old_name, new_name) in names {
             let (old, new) = (rules::rights(before, user, old_name), rules::rights(after, user, new_name));

@@ -5,14 +5,14 @@
 
 use std::collections::HashSet;
 use std::fs::{self, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use super::change::{actor, audited};
+use super::change::{actor, audited, report_access_to};
 use super::output::{self, say, warn, with_progress};
 use crate::config::Config;
 use crate::object::Object;
@@ -44,7 +44,9 @@ pub fn run(args: &Args, config: &Config, add_hooks: &dyn Fn(&Repo) -> Result<()>
 }
 
 fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
-    let (actor, source) = (actor(), hex(&Sha256::digest(&args.url)));
+    // A local path is the same source however it is spelled, and another one from another working directory.
+    let place = fs::canonicalize(&args.url).unwrap_or_else(|_| PathBuf::from(&args.url));
+    let (actor, source) = (actor(), hex(&Sha256::digest(place.as_os_str().as_encoded_bytes())));
     // The lock on all repositories is not held during the transfer, which may take days.
     let (catalog, _) = Catalog::open(config, &actor)?;
     let (root, owner) = (catalog.root.clone(), catalog.owner.clone());
@@ -53,7 +55,10 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
     let existing = root.named(name);
     if let Some(repo) = &existing {
         let is_same = repo.git().ask(&["config", SOURCE_KEY])?.is_some_and(|found| found == source);
-        ensure!(is_same, "{name} exists already, and was not imported from this URL");
+        ensure!(
+            is_same,
+            "{name} exists already, and was not imported from this URL; choose another name, or first rename or delete that repository"
+        );
     }
 
     let _flock = lock_workspace(&workspace)?;
@@ -91,6 +96,7 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
             .collect();
         output::json(&json!({"repository": name, "refs": refs, "objects": imported, "missing": missing}))?;
     } else {
+        report_access_to(config, name)?;
         say(format!("{name} has {} of the source, and {}", count(refs, "ref"), count(imported, "LFS object")))?;
         missing.iter().try_for_each(|(object, path)| say(format!("missing: {} {path}", object.oid)))?;
     }
@@ -102,10 +108,12 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
     Ok(())
 }
 
-/// The mirror's configuration has the URL, so only we may read it.
+/// The mirror's configuration has the URL, so only we may read it. The root's owner must reach the bundle beside it,
+/// whatever our umask is.
 fn lock_workspace(workspace: &Path) -> Result<File> {
     let open = || {
         fs::create_dir_all(workspace)?;
+        fs::set_permissions(workspace, fs::Permissions::from_mode(0o755))?;
         fs::DirBuilder::new().recursive(true).mode(0o700).create(workspace.join("private"))?;
         File::open(workspace)
     };

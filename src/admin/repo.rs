@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use serde_json::json;
 
-use super::change::{actor, audited, report_access_by_name};
+use super::change::{actor, audited, report_access_by_name, report_access_to};
 use super::output::{self, say, warn, with_progress};
 use super::{hook_files, import, targets};
 use crate::config::{Config, values};
@@ -50,7 +50,11 @@ pub fn run(command: Command, config: &Config, named_file: Option<&Path>) -> Resu
         Command::Create { name } => {
             let name = RepoName::parse(&name)?;
             let repo = change(config, "repo-create", name.as_str(), None, |catalog, _| {
-                catalog.create(&name, &[], &add_hooks)
+                let repo = catalog.create(&name, &[], &add_hooks)?;
+                if catalog.has_rules_for(&name) && catalog.root.retired_names()?.generation(name.as_str()) > 0 {
+                    warn(format!("rules name {name} already, perhaps for the earlier repository of that name"));
+                }
+                Ok(repo)
             })?;
             let branch = repo.git().ask(&["symbolic-ref", "--short", "HEAD"])?.unwrap_or_default();
             Ok(say(format!("created {} in {}, with the default branch {branch}", repo.name, repo.dir.display()))?)
@@ -62,7 +66,7 @@ pub fn run(command: Command, config: &Config, named_file: Option<&Path>) -> Resu
             let fork = change(config, "repo-fork", name.as_str(), Some(&new), |catalog, _| {
                 with_progress(new.as_str(), |progress| catalog.fork(source, &new, &add_hooks, progress))
             })?;
-            report_access_by_name(config, config, &[(&name, &new)])?;
+            report_access_to(config, &new)?;
             import::warn_of_lfsconfig(&fork);
             Ok(say(format!("forked {name} to {new}"))?)
         }
@@ -129,6 +133,7 @@ fn restore(config: &Config, name: &str) -> Result<()> {
         let newest = trash.iter().rfind(|deleted| deleted.name.as_str() == name);
         catalog.restore(newest.with_context(|| format!("there is no deleted repository {}{}", quoted(name), hint()))?)
     })?;
+    report_access_to(config, &RepoName::of(Path::new(&format!("{name}.git"))))?;
     Ok(say(format!("restored {name}"))?)
 }
 

@@ -60,3 +60,19 @@ fn from_ssh_to_the_disk() {
 fn from_http_to_s3() {
     import_from("[ssh]\ntransfer = false", &Host::on_s3(""));
 }
+
+#[test]
+fn root_with_a_strict_umask_imports_a_sha256_repository_for_the_roots_owner() {
+    let host = Host::with("");
+    host.sh("git init -q --object-format=sha256 work; cd work; git lfs install --local; git lfs track '*.bin'
+             echo art >a.bin; git add .; git -c user.name=a -c user.email=a@b commit -qm a
+             cd ..; chmod a+rx .; chown -R 60001:60000 repos")
+        .ok();
+    for source in ["work", "./work/"] {
+        host.sh(&format!("umask 077; git-lfs-host repo import new {source}"))
+            .ok()
+            .says("1 ref of the source, and 1 LFS object");
+    }
+    host.admin("fsck new").ok().says("checked 1 object");
+    assert_eq!(host.sh("find repos ! -user 60001").ok().out, "");
+}

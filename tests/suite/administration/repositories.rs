@@ -178,3 +178,15 @@ fn no_upload_that_was_acknowledged_during_a_rename_is_lost() {
         assert!(!host.repo.exists() && host.stored("").is_empty());
     }
 }
+
+#[test]
+fn a_repository_that_appears_says_who_has_access() {
+    let host = Host::with("[repo \"game\"]\nwrite = alice\n[repo \"public/*\"]\nread = @anonymous");
+    host.admin("repo fork game public/copy").ok().says("@anonymous has access to public/copy: read").lacks("alice");
+    host.admin("repo import public/other repos/game.git").ok().says("@anonymous has access to public/other");
+    host.admin("repo fork game hidden").ok().says("no rule gives anybody access to hidden");
+    host.admin("repo delete game").ok();
+    host.admin("repo restore game").ok().says("alice has access to game: write");
+    host.admin("repo delete game").ok();
+    host.admin("repo create game").ok().says("rules name game already");
+}
