@@ -8,7 +8,7 @@ use crate::table::{Goal, row};
 use crate::{race, settle, timed};
 
 const LARGE_ROUNDS: usize = 3;
-/// Here the servers do a small part of the work, so it takes many rounds to tell them apart.
+/// Here the servers do a small part of the work, so only a large difference between them shows.
 const SMALL_ROUNDS: usize = 5;
 
 /// One client and three servers on one repository: ours, the peer, and ours with fsync off.

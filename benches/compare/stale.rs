@@ -5,7 +5,8 @@ use crate::support::*;
 use crate::table::{Goal, row};
 use crate::{race, timed};
 
-const REFUSE: &str = "[locks]\nstale = refuse";
+/// The rule keeps the account from being an admin, whose second request would be granted.
+const REFUSE: &str = "[locks]\nstale = refuse\n[repo \"game\"]\nwrite = @all";
 
 /// 40,000 files in 400 directories.
 fn path(file: usize) -> String {
@@ -65,7 +66,7 @@ pub fn receipts() {
     stage.host.configure(REFUSE);
     stage.first_push(Client::Sync, Network::Loopback);
     let [with, without] = race(9, |contender| {
-        stage.host.configure([REFUSE, ""][contender]);
+        stage.host.configure(&[REFUSE.to_owned(), REFUSE.replace("refuse", "allow")][contender]);
         stage.first_download(Client::Stock, Network::Loopback, "fetch")
     });
     assert!(files(stage.server_store().join("host/receipts")).iter().any(|file| read(file).lines().count() >= 1000));
