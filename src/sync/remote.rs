@@ -125,7 +125,8 @@ impl Remote {
     pub fn hand_over_if_needed(&mut self, local: &Local, args: &[&str]) -> Result<bool> {
         let outcome = self.connect().map(drop);
         let Some(mut git_lfs) = self.git_lfs_if_needed(local, outcome)? else { return Ok(false) };
-        run_git("git-lfs", git_lfs.args(args)).map(|()| true)
+        // Its progress goes where ours does, which leaves standard output to whoever has called us.
+        run_git("git-lfs", git_lfs.args(args).stdout(io::stderr())).map(|()| true)
     }
 }
 
