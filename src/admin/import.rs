@@ -82,7 +82,10 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
     };
 
     let wanted = mirror.objects()?;
-    let missing = copy_objects(&mirror, &wanted, &store::open(config, &root, &repo)?)?;
+    let store = store::open(config, &root, &repo)?;
+    let missing = copy_objects(&mirror, &wanted, &store);
+    store.quota().invalidate()?;
+    let missing = missing?;
     let refs = git.refs()?.len();
     let copied_refs = if refs > 0 { copy_refs(&git, &workspace.join("refs.bundle"), &repo, &owner) } else { Ok(()) };
     fs::remove_dir_all(&workspace).with_context(|| format!("cannot remove {}", workspace.display()))?;

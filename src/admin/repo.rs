@@ -101,7 +101,14 @@ fn rename(config: &Config, old: &Path, new: &RepoName) -> Result<()> {
         let repo = targets::find(&catalog.root, old)?;
         catalog.rename(&repo, new).map(|()| repo.name)
     })?;
-    report_access_by_name(config, &Config::load(config.file.as_deref())?, &[(&old, new)])?;
+    let after = Config::load(config.file.as_deref())?;
+    report_access_by_name(config, &after, &[(&old, new)])?;
+    // A section that has followed the repository is not among these.
+    for section in config.space.retention_for(new.as_str()) {
+        if !values::matches(&section.pattern, old.as_str()) {
+            warn(format!("under its new name, 'expire' will apply {section} to it"));
+        }
+    }
     Ok(say(format!("renamed {old} to {new}; each clone needs 'git remote set-url'"))?)
 }
 

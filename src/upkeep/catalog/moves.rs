@@ -82,6 +82,14 @@ impl<'a> Catalog<'a> {
         let (source, target) = (self.place(from), self.place(to));
         let keys = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?);
         let [is_restore, is_delete] = [from, to].map(|path| path.starts_with(PRIVATE_DIRECTORY));
+        let retire_old_name = || {
+            let remark = if is_delete { "deleted".to_owned() } else { format!("renamed to {}", target.name) };
+            if is_restore {
+                Ok(())
+            } else {
+                self.root.retired_names()?.add(source.name.as_str(), &remark, &self.private(""))
+            }
+        };
         if !target.dir.exists() {
             let store = store::open_on_disk(self.config, &source)?;
             let lock = store.begin_operation(self.actor, Intent::Migrate)?;
@@ -93,10 +101,8 @@ impl<'a> Catalog<'a> {
             }
             if is_restore {
                 rename_if_present(&source.dir, HIDDEN_HEAD, "HEAD")?;
-            } else {
-                let remark = if is_delete { "deleted".to_owned() } else { format!("renamed to {}", target.name) };
-                self.root.retired_names()?.add(source.name.as_str(), &remark, &self.private(""))?;
             }
+            retire_old_name()?;
             // Rules only add rights, so for the moment in which they name no repository, nobody gains any.
             if !is_restore && !is_delete && self.has_rules_for(&source.name) {
                 let (old, new) = (source.name.as_str(), target.name.as_str());
@@ -109,6 +115,8 @@ impl<'a> Catalog<'a> {
             };
             lock.step(rename)?;
         }
+        // The first call was for a crash. This one ends the tokens that were made since.
+        retire_old_name()?;
         if is_delete {
             rename_if_present(&target.dir, "HEAD", HIDDEN_HEAD)?;
         }

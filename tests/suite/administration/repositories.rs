@@ -37,7 +37,7 @@ fn a_new_game_inherits_nothing(host: &Host, old_session: &mut Wire, old_token: &
 
 #[test]
 fn objects_locks_and_exact_rules_follow_a_rename() {
-    let rules = "[repo \"game.git\"] # ours\nwrite = alice\n[repo \"g*\"]\nread = bob\n[repo \"art/*\"]\nread = carol";
+    let rules = "[repo \"game.git\"] # ours\nwrite = alice\n[repo \"g*\"]\nread = bob\n[repo \"art/*\"]\nread = carol\n[retention \"art/*\"]\nversions = 1";
     for host in hosts(&format!("{AUDIT}\n{rules}")) {
         let _server = host.serve("");
         let (mut session, token) = (host.upload_as("alice"), host.api("alice", "upload"));
@@ -50,6 +50,7 @@ fn objects_locks_and_exact_rules_follow_a_rename() {
         }
         let renamed = host.admin("repo rename game art/new").ok();
         renamed.says("bob loses access to art/new").says("carol gains access to art/new").lacks("alice");
+        renamed.says("'expire' will apply [retention \"art/*\"]");
         is_whole(&host, "art/new", 1);
         assert_eq!(host.role("alice", "art/new"), "write");
         read(host.config_file()).says("[repo \"art/new\"] # ours");
