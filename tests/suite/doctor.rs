@@ -180,6 +180,13 @@ fn doctor_and_sshd_agree_on_an_authorized_keys_file_that_others_can_change() {
 }
 
 #[test]
+fn users_whose_keys_sshd_never_sees_are_noticed() {
+    let (host, _) = with_authorized_keys(["alice"]);
+    write(host.authorized_keys(), "");
+    doctor(&host, "").says("sshd does not know the users' keys");
+}
+
+#[test]
 fn an_authorized_keys_file_that_is_out_of_date_is_found() {
     let (host, _) = with_authorized_keys(["alice", "bob"]);
     Person::new(&host, "administrator").authorize(&host, "");

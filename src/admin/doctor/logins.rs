@@ -48,6 +48,13 @@ pub fn check(config: &Config, account: &Account, settings: &Settings, findings: 
     if !sshd_asks_us && generated.iter().any(|line| line.is_generated) {
         check_for_missing_keys(config, &generated, findings);
     }
+    let is_forced = settings.get("forcecommand").contains("git-lfs-shell");
+    // Settings that sshd could not report have a note already.
+    let are_known = !settings.get("strictmodes").is_empty();
+    if config.has_keys() && are_known && !sshd_asks_us && !is_forced && generated.is_empty() {
+        let fix = format!("add the block that 'git-lfs-host init' prints to sshd_config, or {WRITE_AGAIN}");
+        findings.note(SUBJECT, format!("sshd does not know the users' keys for the account {}", account.name), fix);
+    }
 }
 
 fn check_command(settings: &Settings, findings: &mut Findings) {
