@@ -110,15 +110,20 @@ pub fn apply(repository: &Repository<'_>, plan: Plan, progress: Progress<'_>) ->
     let lock = store.begin_operation(repository.actor, Intent::CollectGarbage)?;
     lock.step(&mut || store.expiries().add(&records))?;
     let moved = trash::move_if_still_old(store, &*lock, &entries, cutoff, progress);
-    // This is due even after a failure, because some objects may have moved.
-    let current: HashSet<Oid> = repository.repo.git().current_objects()?.into_keys().map(|object| object.oid).collect();
-    let needed_again: HashSet<Oid> =
-        entries.iter().map(|entry| entry.oid).filter(|oid| current.contains(oid)).collect();
+    // This is due even after a failure, because some objects may have moved. If git fails now, any may be needed.
+    let current = repository.repo.git().current_objects();
+    let mut needed_again: HashSet<Oid> = entries.iter().map(|entry| entry.oid).collect();
+    if let Ok(current) = &current {
+        needed_again = &needed_again & &current.keys().map(|object| object.oid).collect();
+    }
     trash::restore_oids(store, &needed_again)?;
+    current?;
 
     let expired: HashSet<Oid> =
         moved?.iter().map(|entry| entry.oid).filter(|oid| !needed_again.contains(oid)).collect();
-    store.expiries().forget(entries.iter().map(|entry| entry.oid).filter(|oid| !expired.contains(oid)))?;
+    // An object that we have not moved may be gone all the same, by another expire. Then its record must stay.
+    let others: Vec<Oid> = entries.iter().map(|entry| entry.oid).filter(|oid| !expired.contains(oid)).collect();
+    store.expiries().forget(store.entries_among(&others)?.iter().map(|entry| entry.oid))?;
     versions.retain(|version| expired.contains(&version.entry.oid));
     Ok(versions)
 }

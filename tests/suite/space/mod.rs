@@ -3,6 +3,7 @@
 mod expiry;
 mod model;
 mod quotas;
+mod races;
 mod rules;
 mod usage;
 
