@@ -184,3 +184,17 @@ fn migrate_rename_fork_and_mirror_carry_expiries_along() {
             .says("Downloaded 1 LFS object");
     }
 }
+
+#[test]
+fn a_new_ref_at_the_default_branch_claims_nothing() {
+    let host = Host::with(ONE_VERSION);
+    host.make_history(THREE);
+    host.age_objects();
+    host.admin("hook install game").ok();
+    host.sh("cd work; git push -q ../repos/game.git main:refs/heads/topic").ok();
+    host.sh("cd repos/game.git; git branch -qD topic").ok();
+    write(host.home.join("work/a.bin"), pointer(b"v1"));
+    host.sh("cd work; git -c filter.lfs.process= -c filter.lfs.clean= -c user.name=a -c user.email=a@example.com commit -qam back").ok();
+    host.git("fetch -q").arg(host.home.join("work")).arg("main:main").ok();
+    host.admin("expire game").ok().says("2 objects");
+}

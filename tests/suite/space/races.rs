@@ -33,3 +33,18 @@ fn everything_comes_back_if_the_tips_cannot_be_read_again() {
     expire_with_git_that(&host, "*for-each-ref*", "[ ! -e lfs/host/expired ] || exit 1").fails().says("for-each-ref");
     assert_eq!(host.objects().len(), 3);
 }
+
+#[test]
+fn an_object_that_a_push_hands_from_one_ref_to_another_survives_an_expire_in_between() {
+    let host = with_three_versions();
+    host.upload().put(b"v4").is(200);
+    host.admin("hook install game").ok();
+    let hook = "#!/bin/sh\ncd; [ $1 = refs/heads/main ] || git-lfs-host expire game --grace 0s\n";
+    write(host.repo.join("hooks/update"), hook);
+    write(host.home.join("work/a"), pointer(b"v4"));
+    let script =
+        "chmod +x repos/game.git/hooks/update; git -C work -c user.name=a -c user.email=a@example.com commit -qam v4";
+    host.sh(script).ok();
+    host.sh("cd work; git push -q ../repos/game.git main main~:refs/tags/last").ok().says("expired");
+    host.download().has(b"v3");
+}
