@@ -11,10 +11,11 @@ use super::refs::Ref;
 use crate::object::Object;
 
 impl Git {
-    /// With `HEAD`, which need not be on any branch.
+    /// With the `HEAD` of each work tree, which need not be on any branch.
     pub fn refs_and_head(&self) -> Result<Vec<Ref>> {
         let mut refs = self.refs()?;
-        refs.extend(self.existing(["HEAD"].into_iter())?.into_iter().map(|id| Ref { name: "HEAD".to_owned(), id }));
+        let heads = self.output(&["rev-list", "--no-walk", "--exclude=refs/*", "--all"], "")?;
+        refs.extend(heads.lines().map(|id| Ref { name: "HEAD".to_owned(), id: id.to_owned() }));
         Ok(refs)
     }
 

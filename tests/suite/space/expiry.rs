@@ -186,6 +186,14 @@ fn migrate_rename_fork_and_mirror_carry_expiries_along() {
 }
 
 #[test]
+fn the_detached_head_of_a_linked_work_tree_is_a_tip() {
+    let host = Host::with(ONE_VERSION);
+    host.make_history(THREE);
+    host.git("worktree add -q --no-checkout --detach").arg(host.home.join("linked")).arg("main~").ok();
+    assert_eq!(host.expire(""), "v1");
+}
+
+#[test]
 fn a_new_ref_at_the_default_branch_claims_nothing() {
     let host = Host::with(ONE_VERSION);
     host.make_history(THREE);
