@@ -26,7 +26,7 @@ pub struct Args {
     /// Keep objects that were uploaded or claimed within this time; it must be longer than any push takes
     #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration_flag)]
     grace: Duration,
-    /// Go on beside a repository that cannot be read, or without the hooks that guard pushes
+    /// Go on beside a repository that cannot be read, or where the hooks that guard pushes cannot be installed
     #[arg(long)]
     force: bool,
 }
@@ -89,10 +89,15 @@ fn guard(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>) ->
     let repo = &repository.repo;
     let directory = hook_files::directory(repo)?;
     let is_guarded = || hook_files::calls_ours(&directory, HOOKS[0]);
-    if args.force || is_guarded() {
+    if is_guarded() {
         return Ok(None);
     }
-    hook_files::install(repo, named_file)?;
+    // --force may have been given for another reason, so it is no cause to leave the hooks out.
+    let installed = hook_files::install(repo, named_file);
+    if args.force && !is_guarded() {
+        return Ok(Some("pushes are not guarded, so one could leave a tip without its objects".to_owned()));
+    }
+    installed?;
     let advice = format!("'git-lfs-host hook install {}' says what to add to it", shell_word(repo.name.as_str()));
     ensure!(
         is_guarded(),

@@ -194,6 +194,17 @@ fn the_detached_head_of_a_linked_work_tree_is_a_tip() {
 }
 
 #[test]
+fn force_installs_the_hooks_where_it_can_and_says_so_where_it_cannot() {
+    for (setup, note) in [("true", "installed the hooks"), ("mkdir hooks; echo mine >hooks/pre-receive", "not guarded")]
+    {
+        let host = Host::with(ONE_VERSION);
+        host.make_history(THREE);
+        host.sh(&format!("cd repos/game.git; {setup}")).ok();
+        host.admin("expire game --grace 0s --force").ok().says(note).says("2 objects");
+    }
+}
+
+#[test]
 fn a_new_ref_at_the_default_branch_claims_nothing() {
     let host = Host::with(ONE_VERSION);
     host.make_history(THREE);
