@@ -90,16 +90,22 @@ impl Neighbors {
         // A store that is shared with another repository, or that cannot be read, counts as holding nothing.
         let mut held = HashSet::new();
         if !pointers.is_empty() && self.sharing_objects_with(repo).is_none() {
-            held.extend(store::open(config, root, repo).and_then(|store| held_or_expired(&store)).unwrap_or_default());
+            let contents = store::open(config, root, repo).and_then(|store| stored_and_expired(&store));
+            let (stored, mut expired) = contents.unwrap_or_default();
+            // An object that a repository has let expire is not borrowed either, unless a tip needs it again.
+            if !expired.is_empty() {
+                let current = repo.git().current_objects()?;
+                expired.retain(|object| !current.contains_key(object));
+            }
+            held.extend(stored.into_iter().chain(expired));
         }
         Ok(pointers.into_values().filter(|object| !held.contains(object)).map(|object| object.oid).collect())
     }
 }
 
-/// An object that a repository has let expire was its own, so it is not borrowed either.
-fn held_or_expired(store: &Store) -> store::Result<Vec<Object>> {
+fn stored_and_expired(store: &Store) -> store::Result<(Vec<Object>, Vec<Object>)> {
     let expired = store.expiries().all()?.into_values().map(|record| Object { oid: record.oid, size: record.size });
-    Ok(store.entries(Area::Objects)?.iter().map(Entry::object).chain(expired).collect())
+    Ok((store.entries(Area::Objects)?.iter().map(Entry::object).collect(), expired.collect()))
 }
 
 /// `host.root`. Without one, the home directory if the repository lies there, or else the directory that holds it.

@@ -205,6 +205,16 @@ fn force_installs_the_hooks_where_it_can_and_says_so_where_it_cannot() {
 }
 
 #[test]
+fn an_object_that_expired_in_a_neighbor_is_borrowed_once_a_tip_there_needs_it() {
+    let host = Host::with(ONE_VERSION);
+    host.make_history(THREE);
+    host.admin("repo fork game fork").ok();
+    host.admin("expire fork --grace 0s").ok().says("2 objects");
+    host.sh("git -C repos/fork.git branch old main~").ok();
+    assert_eq!(host.expire(""), "v1");
+}
+
+#[test]
 fn a_new_ref_at_the_default_branch_claims_nothing() {
     let host = Host::with(ONE_VERSION);
     host.make_history(THREE);
