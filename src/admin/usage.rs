@@ -25,6 +25,11 @@ const SYMBOLS: [char; 4] = ['█', '▒', '·', 'x'];
 /// On a terminal, the smaller rows are added up in one.
 const MAX_ROWS: usize = 25;
 
+const MIN_NAME_WIDTH: usize = 5;
+
+/// The longest bar is as wide as the table, or this wide beside a narrower one.
+const MIN_BAR_WIDTH: usize = 70;
+
 const NO_PATH: &str = "(no path)";
 
 #[derive(clap::Args)]
@@ -112,39 +117,53 @@ fn print(mut rows: Vec<Row>) -> io::Result<()> {
     let columns = rustix::termios::tcgetwinsize(io::stdout())
         .ok()
         .map(|size| if size.ws_col == 0 { 80 } else { size.ws_col.into() });
+    // These rows get no bar, because their sum would dwarf the others.
+    let mut sums = Vec::new();
     if columns.is_some() && rows.len() > MAX_ROWS {
         let rest = rows.split_off(MAX_ROWS - 1);
-        rows.push(sum(format!("({})", count(rest.len(), "more row")), &rest));
+        sums.push(sum(format!("({})", count(rest.len(), "more row")), &rest));
     }
 
     let mut headings = [&["total"], &PARTS[..]].concat();
     headings.extend(total.usage.expirable.map(|_| "expirable"));
+    let cells = |usage: &Usage| -> Vec<String> {
+        let expirable = total.usage.expirable.map(|_| usage.expirable.unwrap_or(0));
+        let bytes = [usage.total()].into_iter().chain(usage.parts()).chain(expirable);
+        bytes.map(|bytes| if bytes == 0 { "-".to_owned() } else { HumanBytes(bytes).to_string() }).collect()
+    };
+    // The figures take no more room than they need, because the names get the rest.
+    let mut widths: Vec<usize> = headings.iter().map(|heading| heading.len()).collect();
+    for row in rows.iter().chain(&sums).chain([&total]) {
+        for (width, cell) in widths.iter_mut().zip(cells(&row.usage)) {
+            *width = cell.len().max(*width);
+        }
+    }
     let longest =
-        rows.iter().map(|row| printable(&row.name).chars().count()).chain([total.name.len()]).max().unwrap_or(0);
-    let room =
-        columns.map_or(usize::MAX, |columns: usize| columns.saturating_sub(table_line("", 0, &headings).len()).max(10));
+        rows.iter().chain(&sums).chain([&total]).map(|row| printable(&row.name).chars().count()).max().unwrap_or(0);
+    let figures_width = table_line("", 0, &headings, &widths).len();
+    let room = columns.map_or(usize::MAX, |columns: usize| columns.saturating_sub(figures_width).max(MIN_NAME_WIDTH));
     let name_width = longest.min(room);
-    let figures = |Row { name, usage }: &Row| {
-        let bytes = [usage.total()]
-            .into_iter()
-            .chain(usage.parts())
-            .chain(total.usage.expirable.map(|_| usage.expirable.unwrap_or(0)));
-        let cells: Vec<String> =
-            bytes.map(|bytes| if bytes == 0 { "-".to_owned() } else { HumanBytes(bytes).to_string() }).collect();
-        table_line(&printable(name), name_width, &cells)
+    let say_figures = |Row { name, usage }: &Row| {
+        let mut name = printable(name).to_string();
+        // A name that does not fit beside its figures gets a line of its own.
+        if name.chars().count() > name_width {
+            say(std::mem::take(&mut name))?;
+        }
+        say(table_line(&name, name_width, &cells(usage), &widths))
     };
 
-    let heading = table_line("", name_width, &headings);
+    let heading = table_line("", name_width, &headings, &widths);
     say(&heading)?;
     let largest = rows.iter().map(|row| row.usage.total()).max().unwrap_or(0);
     for row in &rows {
-        say(figures(row))?;
+        say_figures(row)?;
         if let Some(columns) = columns {
-            say(bar(&row.usage, largest, columns.min(heading.len())))?;
+            say(bar(&row.usage, largest, columns.min(heading.len().max(MIN_BAR_WIDTH))))?;
         }
     }
+    sums.iter().try_for_each(say_figures)?;
     if rows.len() != 1 {
-        say(figures(&total))?;
+        say_figures(&total)?;
     }
     if columns.is_some() {
         say(SYMBOLS
@@ -157,13 +176,8 @@ fn print(mut rows: Vec<Row>) -> io::Result<()> {
     total.usage.expirable.iter().try_for_each(|&bytes| say(format!("expire would free {}", HumanBytes(bytes))))
 }
 
-/// A name that is too long loses its start, because its end says more.
-fn table_line(name: &str, name_width: usize, cells: &[impl AsRef<str>]) -> String {
-    let excess = name.chars().count().saturating_sub(name_width);
-    let name =
-        if excess > 0 { format!("…{}", name.chars().skip(excess + 1).collect::<String>()) } else { name.to_owned() };
-    let widths = [11, 11, 11, 12, 11, 11];
-    let cells: String = cells.iter().zip(widths).map(|(cell, width)| format!(" {:>width$}", cell.as_ref())).collect();
+fn table_line(name: &str, name_width: usize, cells: &[impl AsRef<str>], widths: &[usize]) -> String {
+    let cells: String = cells.iter().zip(widths).map(|(cell, &width)| format!("  {:>width$}", cell.as_ref())).collect();
     format!("{name:name_width$}{cells}")
 }
 

@@ -59,3 +59,13 @@ fn a_terminal_gets_stacked_bars_that_need_no_colour() {
     assert!(lines.iter().all(|line| line.chars().count() <= 80) && !shown.contains('\x1b'));
     shown.says("█ current");
 }
+
+#[test]
+fn long_paths_and_the_column_for_retention_fit_a_terminal_of_80_columns() {
+    let host = Host::with("[retention \"game\"]\nversions = 1");
+    host.make_history("put art/characters/heroes/knight/textures/armor-diffuse.psd v1");
+    let shown =
+        host.command("script").args(["-qec", "stty cols 80; git-lfs-host usage --by path", "/dev/null"]).ok().out;
+    assert!(shown.lines().all(|line| line.chars().count() <= 80), "{shown}");
+    shown.says("expirable").says("art/characters/heroes/knight/textures/armor-diffuse.psd");
+}
