@@ -227,3 +227,44 @@ fn a_new_ref_at_the_default_branch_claims_nothing() {
     host.git("fetch -q").arg(host.home.join("work")).arg("main:main").ok();
     host.admin("expire game").ok().says("2 objects");
 }
+
+#[test]
+fn a_real_revert_of_an_expired_version_leaves_the_tip_whole() {
+    let pushes = ["git push origin main", "git lfs-sync push origin main; git push --no-verify origin main"];
+    for (client, push) in [(CLIENTS[0], pushes[0]), (CLIENTS[1], pushes[0]), (CLIENTS[0], pushes[1])] {
+        for is_trash_emptied in [false, true] {
+            let host = Host::with(ONE_VERSION);
+            let sshd = host.sshd("");
+            let alice = client(Person::with_account(&host, &sshd, "alice"));
+            alice.start("server:~/repos/game.git");
+            for version in [b"v1", b"v2"] {
+                alice.commit("a.bin", version);
+                alice.push().ok();
+            }
+            host.admin("expire game --grace 0s").ok().says("1 object");
+            if is_trash_emptied {
+                host.admin("gc game --grace 0s").ok().says("deleted");
+            }
+            alice.git("revert --no-edit HEAD").ok();
+            alice.command("sh").args(["-ec", push]).ok();
+            host.download().has(b"v1");
+        }
+    }
+}
+
+#[test]
+fn a_tag_gets_a_version_out_of_the_trash_for_someone_who_lacks_it() {
+    for client in CLIENTS {
+        let host = Host::with(ONE_VERSION);
+        host.make_history(THREE);
+        host.expire("");
+        let sshd = host.sshd("");
+        let alice = client(Person::with_account(&host, &sshd, "alice"));
+        alice.clone_from("server:~/repos/game.git").ok();
+        let recipe = documented("docs/space.md", "git tag").replace("OLD_COMMIT", "HEAD~");
+        alice.command("sh").args(["-ec", &recipe]).ok();
+        alice.git("revert --no-edit HEAD").ok();
+        alice.has("a.bin", b"v2");
+        alice.push().ok();
+    }
+}

@@ -42,6 +42,26 @@ fn each_history_loses_exactly_the_versions_that_no_rule_keeps() {
         ("versions = 1\npath = a", format!("put uncovered v1; put uncovered u2; {four}"), "v2 v3"),
         ("versions = 1\n[retention \"g*\"]\npath = a\nversions = 3", format!("{four}; put b b1; put b b2"), "b1 v1"),
         ("versions = 3\n[retention \"other\"]\nversions = 9", four.to_owned(), "v1"),
+        ("versions = 1", format!("{four}; git tag -am in in HEAD~2; git tag -am out out in; git tag -d in"), "v1 v3"),
+        ("versions = 2", format!("{four}; rm a; ln -s b a; git commit -qam link; rm a; put a/b v5"), "v1 v2"),
+        ("versions = 2", format!("{four}; sed -i s/git-lfs.github/hawser.github/ a; git commit -qam legacy"), "v1 v2"),
+        ("versions = 1\npath = *.psd", r#"for v in v1 v2; do put "$(printf 'a\n:\377 ".psd')" $v; done"#.into(), "v1"),
+        (
+            "versions = 2",
+            format!(
+                "{four}; for p in b c; do git switch -qc $p main; put $p $p.1; put $p $p.2; put $p $p.3; done
+                git switch -q main; git merge -q --no-ff --no-edit b c; git branch -qD b c"
+            ),
+            "b.1 c.1 v1 v2",
+        ),
+        (
+            "versions = 2",
+            format!(
+                "{four}; git switch -q --orphan root; put b r1; put b r2; put b r3; git switch -q main
+                git merge -q --no-edit --allow-unrelated-histories root; git branch -qD root"
+            ),
+            "r1 v1 v2",
+        ),
         ("age = 90d", "put a v1; day 200; put a v2; day 50; put a v3; put a v4".into(), "v1"),
         ("age = 90d", "put a v1; day 5; put a v2; day 500; put a v3; put a v4".into(), "v3"),
         (
