@@ -89,7 +89,9 @@ impl Session {
             let was_stored =
                 needs_to_know && store.objects().stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size);
             match quota {
-                Some(_) if was_stored => put(store)?,
+                Some(_) if was_stored => {
+                    put(store).inspect_err(|_| store.quota().discard_partial(self.user(), object))?
+                }
                 Some(limit) => store.quota().upload(limit, self.user(), object, || put(store))?,
                 None => {
                     self.has_stopped_counting.call_once(|| drop(store.quota().invalidate()));

@@ -91,20 +91,24 @@ impl Quota<'_> {
             ledger.reserve(user, object)?
         };
         let outcome = put();
-        if outcome.is_ok() {
-            // Its reservation has covered this.
-            partial::discard(self.disk, object.oid, user);
-        }
         // If this fails, it is as if we had been killed.
-        let _ = self.settle(&reservation, open, outcome.is_ok());
+        let _ = self.settle(user, &reservation, open, outcome.is_ok());
         outcome
     }
 
-    fn settle(&self, reservation: &Reservation, _open: File, has_succeeded: bool) -> Result<()> {
+    /// Once an object is stored, no reservation covers a partial upload of it, so that must not stay.
+    pub fn discard_partial(&self, user: &str, object: Object) {
+        partial::discard(self.disk, object.oid, user);
+    }
+
+    fn settle(&self, user: &str, reservation: &Reservation, _open: File, has_succeeded: bool) -> Result<()> {
         let object = reservation.object;
         // In S3, an upload that failed may have stored its object all the same.
         let is_stored =
             has_succeeded || self.backend.stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size);
+        if is_stored {
+            self.discard_partial(user, object);
+        }
         let ledger = Ledger::lock(self.disk)?;
         if is_stored && ledger.is_held(reservation) {
             if let Some(count) = ledger.count() {

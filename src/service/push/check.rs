@@ -58,7 +58,8 @@ pub fn check(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<Stri
     let gone = expired::revive(repository, updates)?;
     if !gone.is_empty() {
         reasons.extend(gone);
-        let advice = "upload each with 'git lfs push --object-id REMOTE OID' if you have it, or else delete or replace the file in a new commit";
+        let advice = "upload each with 'git lfs push --object-id REMOTE OID' if you have it; or else merge a \
+                      branch that has a newer version, or delete or replace the file in a new commit";
         reasons.push(advice.to_owned());
     }
     let missing = missing_objects(repository.store()?, &git, &contents.new_blobs)?;

@@ -36,6 +36,8 @@ fn only_what_would_pass_the_quota_is_refused() {
         let mut wire = host.upload();
         assert_eq!(wire.batch(&[], &[&first]).is(200).actions(), ["noop"]);
         wire.put(&first).is(200);
+        let resumable = [format!("put-object {}", oid(&first)), "size=9240".into(), "offset=0".into()];
+        wire.exchange(&[&lines(&resumable), DELIMITER, &packets(&first[..9000]), FLUSH].concat()).unwrap().is(422);
         wire.lock("a").is(201);
         host.download().has(&fits);
         host.command("git-lfs-shell").ok().says("game, 10.00 KiB of a quota of 1.00 KiB (1000%)");
