@@ -13,7 +13,8 @@ use super::name::RepoName;
 use crate::config::{Config, RetiredNames};
 use crate::sys;
 
-/// The directory under the root that holds deleted repositories and unfinished work. No client can reach into it.
+/// The directory under the root that holds deleted repositories and unfinished work. No client can reach into it, or
+/// into any other whose name starts like this.
 pub const PRIVATE_DIRECTORY: &str = ".git-lfs-host";
 
 /// Where repositories are, and what their names start from.
@@ -142,7 +143,7 @@ impl Root {
             Self::Gitolite(base) => found.strip_prefix(base).ok().map(RepoName::of).or_else(|| below(base))?,
         };
         let admitted = matches!(self, Self::Anywhere) || !(name.as_str().is_empty() || self.is_nested(&name));
-        let is_private = dir.iter().any(|part| part == PRIVATE_DIRECTORY);
+        let is_private = dir.iter().any(|part| part.as_bytes().starts_with(PRIVATE_DIRECTORY.as_bytes()));
         (admitted && !is_private).then_some(Repo { name, dir, git_dir })
     }
 

@@ -176,3 +176,18 @@ fn a_disk_that_is_really_full_or_read_only_gives_507_or_403_and_keeps_what_it_ha
     Wire::open(&mut download).has(b"old");
     assert_eq!((wire.paths(10), count.ok().out), (vec!["old".to_owned()], "1\n".to_owned()));
 }
+
+#[test]
+fn whoever_may_write_in_a_directory_can_create_there_and_a_move_that_cannot_work_is_not_begun() {
+    let host = owned_host("mkdir repos/shared; chmod 2775 repos/shared");
+    let admin_as = |uid: u32, words: &str| {
+        let mut command = host.command("/bin/sh");
+        command.args(["-c", &format!("exec bin/git-lfs-host {words}")]).uid(uid).gid(GROUP);
+        command
+    };
+    admin_as(MEMBER, "repo create shared/first").ok();
+    admin_as(OWNER, "repo create owners").ok();
+    admin_as(MEMBER, "repo create shared/second").ok();
+    admin_as(OWNER, "repo rename shared/first moved").fails().says("cannot write in");
+    admin_as(OWNER, "repo rename owners renamed").ok().lacks("interrupted");
+}

@@ -1,20 +1,17 @@
 //! New repositories: empty ones and forks.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
 use super::handle::{self, Catalog};
 use super::journal::Change;
 use crate::config::{Config, Storage};
-use crate::repo::{Repo, RepoName, git};
+use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, git};
 use crate::store::disk::Disk;
 use crate::store::{self, Area, Keys};
 use crate::sys;
 use crate::upkeep::repository::{Progress, Repository};
-
-/// Where a repository is built, in the private directory.
-const DRAFT: &str = "new";
 
 /// Finishes a new repository, as by adding hooks, before clients can see it.
 pub type Finish<'a> = &'a dyn Fn(&Repo) -> Result<()>;
@@ -23,7 +20,7 @@ impl Catalog<'_> {
     /// `options` are for `git init`.
     pub fn create(&self, name: &RepoName, options: &[&str], finish: Finish<'_>) -> Result<Repo> {
         let path = self.free_path(name)?;
-        let draft = self.draft(name)?;
+        let draft = self.draft(&path)?;
         git::init_bare(&draft.dir, options)?;
         sys::give_tree(&draft.dir, &self.owner).context("cannot give the repository to the root's owner")?;
         finish(&draft)?;
@@ -38,7 +35,7 @@ impl Catalog<'_> {
         source.store()?;
         self.begin(&Change::Fork { to: path.clone() })?;
         let build = || {
-            let draft = self.draft(name)?;
+            let draft = self.draft(&path)?;
             git::copy_bare(&source.repo.dir, &draft.dir)?;
             copy_objects(self.config, &source, &draft, progress)?;
             finish(&draft)?;
@@ -57,14 +54,17 @@ impl Catalog<'_> {
         if let Some(keys) = Keys::of(self.config, &target)?.filter(|_| !target.dir.exists()) {
             keys.delete()?;
         }
-        handle::remove(&self.private(DRAFT))?;
+        handle::remove(&draft_directory(&target))?;
         self.end()
     }
 
-    fn draft(&self, name: &RepoName) -> Result<Repo> {
-        let dir = self.private(DRAFT);
+    fn draft(&self, path: &Path) -> Result<Repo> {
+        let target = self.place(path);
+        let dir = draft_directory(&target);
+        let parent = dir.parent().unwrap_or(&dir);
+        handle::create_directories(parent, &self.owner).with_context(|| format!("cannot make {}", parent.display()))?;
         handle::remove(&dir)?;
-        Ok(Repo { name: name.clone(), git_dir: dir.clone(), dir })
+        Ok(Repo { name: target.name, git_dir: dir.clone(), dir })
     }
 
     fn publish(&self, draft: &Repo, path: &Path) -> Result<Repo> {
@@ -72,6 +72,12 @@ impl Catalog<'_> {
         self.rename_directory(&draft.dir, &repo.dir)?;
         Ok(self.root.at(&repo.dir).unwrap_or(repo))
     }
+}
+
+/// A repository is built beside its place, which is on the same file system, under a name that no client can reach.
+fn draft_directory(target: &Repo) -> PathBuf {
+    let name = target.dir.file_name().unwrap_or_default().display();
+    target.dir.with_file_name(format!("{PRIVATE_DIRECTORY}-{name}.new"))
 }
 
 fn copy_objects(config: &Config, source: &Repository<'_>, fork: &Repo, progress: Progress<'_>) -> Result<()> {

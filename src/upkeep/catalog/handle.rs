@@ -2,9 +2,11 @@
 
 use std::fs::{self, File, Metadata};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use rustix::fs::Access;
 
 use crate::config::Config;
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, Root};
@@ -29,12 +31,15 @@ impl<'a> Catalog<'a> {
         let top = fs::canonicalize(&top).with_context(|| format!("cannot use the root {}", top.display()))?;
         let owner = fs::metadata(&top)?;
         let private = top.join(PRIVATE_DIRECTORY);
+        // Whoever may write in the root may write here. Someone who may write only further down can still create.
+        if !private.exists() && create_directories(&private, &owner).is_ok() {
+            let _ = fs::set_permissions(&private, owner.permissions());
+        }
         let lock = || {
-            create_directories(&private, &owner)?;
-            let directory = File::open(&private)?;
+            let directory = File::open(if private.exists() { &private } else { &top })?;
             directory.lock().map(|()| directory)
         };
-        let flock = lock().with_context(|| format!("cannot write in the root {}", top.display()))?;
+        let flock = lock().with_context(|| format!("cannot lock the root {}", top.display()))?;
         Ok(Self { config, root, actor, top, owner, _flock: flock })
     }
 
@@ -57,9 +62,8 @@ impl<'a> Catalog<'a> {
             "{name} exists already"
         );
         ensure!(!self.root.is_nested(name), "{name} would lie inside another repository");
-        let existing = dir.ancestors().find(|directory| directory.exists()).unwrap_or(&self.top);
         ensure!(
-            fs::canonicalize(existing)?.starts_with(&self.top),
+            fs::canonicalize(existing_ancestor(&dir))?.starts_with(&self.top),
             "{} is not under the root, because of a link",
             dir.display()
         );
@@ -73,6 +77,18 @@ impl<'a> Catalog<'a> {
             ensure!(!keys.exist()?, "{} has data already, from another host or an earlier repository", keys.url());
         }
         Ok(path)
+    }
+
+    /// A move that could never be finished must not get into the journal.
+    pub(super) fn check_renamable(&self, from: &Path, to: &Path) -> Result<()> {
+        let parents = [from.parent().unwrap_or(from), existing_ancestor(to)];
+        for directory in parents.into_iter().chain([from]) {
+            let shown = directory.display();
+            rustix::fs::access(directory, Access::WRITE_OK).with_context(|| format!("cannot write in {shown}"))?;
+            let is_on_same_device = fs::metadata(directory)?.dev() == fs::metadata(from)?.dev();
+            ensure!(is_on_same_device, "{} cannot be moved, because {shown} is on another file system", from.display());
+        }
+        Ok(())
     }
 
     /// The step that clients see.
@@ -99,7 +115,11 @@ impl<'a> Catalog<'a> {
     }
 }
 
-fn create_directories(path: &Path, owner: &Metadata) -> io::Result<()> {
+fn existing_ancestor(path: &Path) -> &Path {
+    path.ancestors().find(|directory| directory.exists()).unwrap_or(path)
+}
+
+pub fn create_directories(path: &Path, owner: &Metadata) -> io::Result<()> {
     let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
     create_directories(parent, owner)?;
     fs::create_dir_all(path)?;

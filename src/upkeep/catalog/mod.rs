@@ -1,7 +1,7 @@
 //! Changing which repositories the host has: creating, forking, renaming, deleting and restoring them.
 //!
 //! One such change runs at a time, under a flock in the root's private directory. Clients see each happen in a single
-//! rename of a directory: a new repository is built in the private directory first, and a deleted one is moved there.
+//! rename of a directory: a new repository is built under a hidden name, and a deleted one moves to the private directory.
 //!
 //! The keys in S3 and the rules cannot change in that same step. So a *journal* records the change before it begins,
 //! and whoever takes the flock next first finishes a move that was interrupted, or clears away an unfinished fork.

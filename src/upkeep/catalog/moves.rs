@@ -72,7 +72,8 @@ impl<'a> Catalog<'a> {
     }
 
     pub(super) fn start_move(&self, from: &Path, to: &Path) -> Result<()> {
-        // A busy or read-only repository is refused before anything is recorded.
+        self.check_renamable(&self.top.join(from), &self.top.join(to))?;
+        // A busy repository is refused before anything is recorded.
         drop(store::open_on_disk(self.config, &self.place(from))?.begin_operation(self.actor, Intent::Migrate)?);
         self.begin(&Change::Move { from: from.to_owned(), to: to.to_owned() })?;
         self.finish_move(from, to).context("the move is not finished; fix the cause and run the command again")
