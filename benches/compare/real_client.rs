@@ -37,6 +37,8 @@ impl Stage {
         let alice = Person::with_account(&host, &servers[0], "alice");
         // The peer does not know the lock request that git-lfs 3.3.0 sends before a push.
         alice.git("config --global lfs.locksverify false").ok();
+        // Over a shared connection, git-lfs 3.3.0 would wait for the peer for ever.
+        alice.git("config --global lfs.ssh.automultiplex false").ok();
         alice.start(&format!("server:{}", host.repo.display()));
         (1..count).for_each(|n| write(alice.work.join(format!("{n}.bin")), bytes(n as u64, size)));
         alice.commit("0.bin", &bytes(0, size));
