@@ -82,10 +82,11 @@ impl S3 {
 
     /// `change` returns whether it changed anything.
     pub fn update_state(&self, mut change: impl FnMut(&mut State) -> Result<bool>) -> Result<()> {
+        let has_seen_state = self.has_seen_state.load(Ordering::Relaxed);
         self.update(state::FILE, &mut |bytes| {
             let mut state = match bytes {
                 Some(bytes) => State::decode(bytes)?,
-                None if self.has_seen_state.load(Ordering::Relaxed) => return Err(state::data_has_vanished()),
+                None if has_seen_state => return Err(state::data_has_vanished()),
                 None => State::active(),
             };
             Ok(change(&mut state)?.then(|| state.encode()))

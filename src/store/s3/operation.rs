@@ -31,9 +31,11 @@ pub fn admit_writer(s3: &S3) -> Result<()> {
     if s3.holds_operation_lock.load(Ordering::Relaxed) {
         return Ok(());
     }
+    // This is read first, because another thread may create the state while our own request is under way.
+    let has_seen_state = s3.has_seen_state.load(Ordering::Relaxed);
     let state = match s3.state()? {
         Some(state) => state,
-        None if s3.has_seen_state.load(Ordering::Relaxed) => return Err(data_has_vanished()),
+        None if has_seen_state => return Err(data_has_vanished()),
         None => {
             s3.create_state(&State::active())?;
             s3.state()?.ok_or_else(data_has_vanished)?
