@@ -18,7 +18,7 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
             let is_heading = |line: &str| {
-                let words = line.trim_start_matches("## ").to_lowercase().replace(' ', "-");
+                let words = line.trim_start_matches('#').trim_start().to_lowercase().replace(' ', "-");
                 words.replace(|c: char| c != '-' && !c.is_alphanumeric(), "") == anchor
             };
             assert!(
@@ -35,11 +35,12 @@ fn every_link_leads_somewhere_and_the_readme_lists_every_page() {
 
 #[test]
 fn every_key_is_documented_and_every_example_is_valid() {
-    let documented = read(project("docs/configuration.md")).to_lowercase().replace(".name.", ".");
+    let documented =
+        read(project("docs/configuration.md")).to_lowercase().replace(".name.", ".").replace(".pattern.", ".");
     let source = read(project("src/config/read.rs"));
     let keys: Vec<_> = source
         .lines()
-        .filter_map(|line| line.trim().strip_prefix("(\"")?.split_once("\") =>")?.0.split_once("\", \""))
+        .filter_map(|line| line.trim().strip_prefix("(\"")?.split_once("\") ")?.0.split_once("\", \""))
         .collect();
     assert!(keys.len() > 20);
     for (section, key) in keys.into_iter().filter(|(section, _)| *section != "repo") {
