@@ -18,6 +18,7 @@ mod audit;
 mod cli;
 #[cfg(server)]
 mod config;
+mod expiry;
 #[cfg(fuzzing)]
 pub mod fuzz;
 #[cfg(all(test, not(fuzzing)))]

@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 
+use super::unavailable::{self, Unavailable};
 use crate::protocol::{Malformed, Status};
 use crate::store::{self, Lock, Operation};
 use crate::text::printable;
@@ -28,6 +29,8 @@ pub enum Detail {
     Transient,
     /// The body ended before the object did.
     Incomplete,
+    /// Why an object cannot be downloaded.
+    Unavailable(Unavailable),
 }
 
 impl Error {
@@ -60,6 +63,23 @@ impl Error {
         Self::new(Status::ServerError, message)
     }
 
+    /// One error for several objects that cannot be downloaded. A lost object is worse than an expired one, so its
+    /// status wins.
+    pub fn of_downloads(errors: &[&Self]) -> Self {
+        /// git-lfs asks for this many at a time, and their names fit into one packet.
+        const MAX_NAMED: usize = 100;
+        let causes = errors.iter().take(MAX_NAMED).filter_map(|error| match error.detail.as_deref() {
+            Some(Detail::Unavailable(cause)) => Some(cause),
+            _ => None,
+        });
+        let mut message = unavailable::describe(&causes.collect::<Vec<_>>());
+        if errors.len() > MAX_NAMED {
+            message += &format!("; {} more cannot be downloaded either", errors.len() - MAX_NAMED);
+        }
+        let status = errors.iter().map(|error| error.status).find(|&status| status != Status::Gone);
+        Self::new(status.unwrap_or(Status::Gone), message)
+    }
+
     pub(super) fn with(self, detail: Detail) -> Self {
         Self { detail: Some(Box::new(detail)), ..self }
     }
@@ -74,6 +94,12 @@ impl From<store::Error> for Error {
             store::Error::Incomplete(_) => converted.with(Detail::Incomplete),
             _ => converted,
         }
+    }
+}
+
+impl From<Unavailable> for Error {
+    fn from(cause: Unavailable) -> Self {
+        Self::new(cause.status(), unavailable::describe(&[&cause])).with(Detail::Unavailable(cause))
     }
 }
 

@@ -16,6 +16,7 @@ mod revocation;
 mod session;
 mod stale;
 mod tokens;
+mod unavailable;
 mod uploads;
 
 pub use action::Action;
@@ -26,3 +27,4 @@ pub use objects::{MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too
 pub use session::Session;
 pub use stale::{Decision, LockRequest};
 pub use tokens::{Link, api_url, transfer_time};
+pub use unavailable::Unavailable;

@@ -3,9 +3,10 @@
 use super::action::Action;
 use super::error::{Error, Result};
 use super::session::Session;
+use super::unavailable::Unavailable;
 use crate::object::{Direction, Object, Oid};
 use crate::protocol::{Base, Status};
-use crate::store::{Content, Entry, Expiry};
+use crate::store::{Content, Entry};
 use crate::text::{decimal, quoted};
 
 /// git-lfs sends 100 at a time unless it is told otherwise.
@@ -77,30 +78,15 @@ impl Session {
     fn check_stored(&self, oid: Oid, expected: Option<u64>, stored: Option<u64>) -> Result<u64> {
         match (stored, expected) {
             (None, _) => Err(self.missing(oid)),
-            (Some(stored), Some(expected)) if stored != expected => Err(Error::invalid(format!(
-                "object {oid} has size {stored} on the server, not {expected}; {}",
-                push_again(oid)
-            ))),
+            (Some(stored), Some(expected)) if stored != expected => {
+                Err(Unavailable::WrongSize { oid, stored, expected }.into())
+            }
             (Some(stored), _) => Ok(stored),
         }
     }
 
     fn missing(&self, oid: Oid) -> Error {
-        match self.store().and_then(|store| Ok(store.expiries().find(oid)?)) {
-            Ok(Some(Expiry { expired_at, rule, .. })) => {
-                let date = expired_at.strftime("%Y-%m-%d");
-                let advice = "to check this commit out without it, set GIT_LFS_SKIP_DOWNLOAD_ERRORS=1";
-                Error::new(
-                    Status::Gone,
-                    format!("object {oid} is an old version that expired on {date}, by {rule}; {advice}"),
-                )
-            }
-            _ => Error::not_found(format!("object {oid} is not on the server; {}", push_again(oid))),
-        }
+        let record = self.store().and_then(|store| Ok(store.expiries().find(oid)?)).unwrap_or_default();
+        record.map_or(Unavailable::Missing(oid), Unavailable::Expired).into()
     }
-}
-
-/// Not `git lfs push --all`, which git-lfs cannot do over SSH for more than one ref.
-fn push_again(oid: Oid) -> String {
-    format!("whoever has it can run 'git lfs push --object-id REMOTE {oid}'")
 }

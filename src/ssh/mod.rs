@@ -1,6 +1,7 @@
 //! The SSH front end: the three programs that sshd starts for a client.
 
 mod authenticate;
+mod batch;
 pub mod command;
 mod download;
 mod locks;

@@ -1,14 +1,13 @@
-//! The requests about objects, with the extensions that `docs/protocol.md` specifies.
+//! The requests about one object, with the extensions that `docs/protocol.md` specifies.
 
-use std::collections::HashMap;
 use std::io::{self, Cursor, Read};
 
 use super::download::{Download, LARGE};
 use super::reply::{self, Reply};
 use crate::object::{Direction, Object, Oid};
 use crate::protocol::payload::{self, Encoding};
-use crate::protocol::{Body, Message, Signature, Status};
-use crate::service::{self, Action, Detail, Error, Result, Session};
+use crate::protocol::{Message, Signature, Status};
+use crate::service::{self, Detail, Error, Result, Session};
 use crate::store::{Content, Reader, explain_short_read};
 use crate::sys;
 use crate::text::{decimal, quoted};
@@ -32,38 +31,6 @@ fn uses(request: &Message, extension: &str) -> Result<bool> {
         }
         value => Ok(value.is_some()),
     }
-}
-
-pub fn batch(session: &Session, request: &Message, body: &mut Body<'_, impl Read>) -> Result<Reply> {
-    service::check_hash_algorithm(request.argument("hash-algo"))?;
-    let mut objects = Vec::new();
-    while let Some(line) = body.line()? {
-        if objects.len() == service::MAX_BATCH {
-            return Err(service::too_many_objects());
-        }
-        let mut words = line.split(' ');
-        let (oid, size) = (words.next().unwrap_or(""), words.next().unwrap_or(""));
-        objects.push(service::parse_object(oid, size).map_err(Error::bad_request)?);
-    }
-    let direction = session.direction();
-    let answers = session.batch(direction, request.on_ref(), &objects)?;
-    let wants_offsets = direction == Direction::Upload && request.argument("resume") == Some("true");
-    let offsets = if wants_offsets { session.resume_offsets(objects.iter().copied())? } else { HashMap::new() };
-
-    let mut lines = Vec::with_capacity(objects.len());
-    for (object, answer) in objects.iter().zip(answers) {
-        let action = match answer {
-            Ok(Action::Upload) => {
-                offsets.get(object).map_or("upload".into(), |offset| format!("upload offset={offset}"))
-            }
-            Ok(Action::Nothing) => "noop".into(),
-            Err(error) if direction == Direction::Upload => return Err(error),
-            // git-lfs takes `noop` for a missing object as success. This way it asks for the object, and reports the error.
-            Ok(Action::Download) | Err(_) => "download".into(),
-        };
-        lines.push(format!("{} {} {action}", object.oid, object.size));
-    }
-    Ok(Reply { arguments: vec!["hash-algo=sha256".into()], body: reply::Body::Lines(lines), ..Reply::ok() })
 }
 
 pub fn verify(session: &Session, request: &Message) -> Result<Reply> {

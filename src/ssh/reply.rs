@@ -5,8 +5,9 @@ use std::os::fd::AsFd;
 
 use super::download::Download;
 use crate::protocol::{Compressor, MAX_PAYLOAD, PacketWriter, Signature, Status};
-use crate::service::{Detail, Error};
+use crate::service::{Detail, Error, Unavailable};
 use crate::store::Lock;
+use crate::text::printable;
 
 /// The sending side of a connection.
 pub struct Output<W: Write> {
@@ -68,6 +69,11 @@ impl From<Error> for Reply {
         let arguments = match error.detail.as_deref() {
             Some(Detail::Lock(lock)) => lock_arguments(lock),
             Some(Detail::Operation(operation)) => vec![format!("operation-lock={}", operation.to_json())],
+            Some(Detail::Unavailable(Unavailable::Expired(record))) => {
+                let rule = printable(&record.rule);
+                let rule = &rule[..rule.floor_char_boundary(MAX_PAYLOAD / 2)];
+                vec![format!("expired-at={}", record.expired_at), format!("rule={rule}")]
+            }
             _ => Vec::new(),
         };
         error.message.truncate(error.message.floor_char_boundary(MAX_PAYLOAD - 1));

@@ -8,6 +8,7 @@ use std::thread;
 
 use anyhow::ensure;
 
+use super::batch::Batches;
 use super::locks;
 use super::objects::{self, Get, Put};
 use super::pipeline::Pipeline;
@@ -35,7 +36,8 @@ pub fn serve(session: &Session, input: impl Read, output: impl Write + AsFd + Se
 
     let output = Mutex::new(output);
     thread::scope(|scope| {
-        let mut connection = Connection { session, siblings, pipeline: Pipeline::new(scope, &output) };
+        let mut connection =
+            Connection { session, siblings, batches: Batches::default(), pipeline: Pipeline::new(scope, &output) };
         connection.run(&mut PacketReader::new(input))?;
         connection.pipeline.drain()
     })
@@ -55,6 +57,7 @@ enum Work<'a> {
 struct Connection<'scope, 'env, W: Write> {
     session: &'env Session,
     siblings: Siblings,
+    batches: Batches,
     pipeline: Pipeline<'scope, 'env, W>,
 }
 
@@ -101,7 +104,7 @@ impl<'env, W: Write + AsFd + Send> Connection<'_, 'env, W> {
             "quit" => Ok(Work::Quit),
             "batch" => {
                 self.pipeline.drain().map_err(Error::fault)?;
-                objects::batch(session, &request, body).map(Work::Done)
+                self.batches.answer(session, &request, body).map(Work::Done)
             }
             "put-object" => self.begin_put(Put::parse(&request)?, body),
             "get-object" => {

@@ -6,26 +6,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
-
 use super::backend::ExpiryFiles;
 use super::error::Result;
+use crate::expiry::{DIRECTORY, Expiry, SHARDS, decode, encode, path, shard};
 use crate::object::Oid;
-
-pub const DIRECTORY: &str = "host/expired";
-
-/// A record is a line of JSON, in the file for the first hex digit of its oid.
-const SHARDS: u8 = 16;
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Expiry {
-    pub oid: Oid,
-    pub size: u64,
-    pub expired_at: Timestamp,
-    /// The sections that covered it, as text.
-    pub rule: String,
-}
 
 /// The files that single lookups have read.
 #[derive(Default)]
@@ -34,19 +18,6 @@ pub struct Cache(Mutex<HashMap<u8, Arc<str>>>);
 pub struct Expiries<'a> {
     pub(super) files: &'a dyn ExpiryFiles,
     pub(super) cache: &'a Cache,
-}
-
-fn shard(oid: Oid) -> u8 {
-    oid.0[0] >> 4
-}
-
-fn path(shard: u8) -> String {
-    format!("{DIRECTORY}/{shard:x}.jsonl")
-}
-
-fn decode(bytes: Option<&[u8]>) -> BTreeMap<Oid, Expiry> {
-    let lines = bytes.unwrap_or_default().split(|&byte| byte == b'\n');
-    lines.filter_map(|line| serde_json::from_slice::<Expiry>(line).ok()).map(|record| (record.oid, record)).collect()
 }
 
 impl Expiries<'_> {
@@ -76,7 +47,7 @@ impl Expiries<'_> {
             return Ok(all);
         }
         for shard in 0..SHARDS {
-            all.extend(decode(self.files.read_expiries(&path(shard))?.as_deref()));
+            all.extend(decode(&self.files.read_expiries(&path(shard))?.unwrap_or_default()));
         }
         Ok(all)
     }
@@ -106,10 +77,9 @@ impl Expiries<'_> {
 
     fn update(&self, shard: u8, change: impl Fn(&mut BTreeMap<Oid, Expiry>)) -> Result<()> {
         let outcome = self.files.update_expiries(&path(shard), &mut |old| {
-            let mut records = decode(old);
+            let mut records = decode(old.unwrap_or_default());
             change(&mut records);
-            let line = |record| serde_json::to_string(record).expect("a record is plain data") + "\n";
-            let new = records.values().map(line).collect::<String>().into_bytes();
+            let new = encode(records.values());
             Ok((new != old.unwrap_or_default()).then_some(new))
         });
         self.cache.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&shard);

@@ -29,7 +29,6 @@ pub use backend::{Location, OperationGuard, Resume};
 pub use disk::receipts::{Holdings, Receipt};
 pub use entry::{Area, Content, Entry, Reader, explain_short_read};
 pub use error::{Error, Result};
-pub use expiries::Expiry;
 pub use handle::{Integrity, Store};
 pub use lock::{Lock, LockId};
 pub use lock_path::LockPath;

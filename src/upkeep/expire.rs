@@ -23,9 +23,10 @@ use super::repository::{Progress, Repository};
 use super::retention::{self, Unkept};
 use super::trash::{self, Claims};
 use crate::config::Retention;
+use crate::expiry::Expiry;
 use crate::object::{Object, Oid};
 use crate::repo::timeline::Timeline;
-use crate::store::{Entry, Expiry, Intent, Store};
+use crate::store::{Entry, Intent, Store};
 use crate::sys;
 
 /// A stored object that is due to expire, at the newest place where history has it.

@@ -43,4 +43,5 @@ mod support;
 mod sync;
 mod tokens;
 mod tus;
+mod unavailable;
 mod upkeep;

@@ -35,7 +35,8 @@ fn both_spellings_list_locks_on_both_kinds_of_connection() {
 fn a_missing_download_is_offered_and_then_fails_with_a_message() {
     let host = Host::new();
     let mut wire = host.download();
-    assert_eq!(wire.batch(&[], &[b"absent"]).is(200).lines(), [format!("{} 6 download", oid(b"absent"))]);
+    let offer = format!("{} 6 download expires-at=1970-01-01T00:00:01Z", oid(b"absent"));
+    assert_eq!(wire.batch(&[], &[b"absent"]).is(200).lines(), [offer]);
     wire.get(b"absent").is(404).says("not on the server").says("git lfs push --object-id");
 }
 

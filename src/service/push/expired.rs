@@ -5,10 +5,11 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
+use crate::expiry::Expiry;
 use crate::object::Object;
 use crate::repo::git::Git;
 use crate::repo::refs::Update;
-use crate::store::{Expiry, Store};
+use crate::store::Store;
 use crate::text::quoted;
 use crate::upkeep::{Repository, expire};
 
@@ -37,7 +38,7 @@ pub fn revive(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<Str
     let mut gone = expire::revive(store, &paths.keys().copied().collect::<Vec<_>>())?;
     gone.sort_by_key(|(object, _)| &paths[object]);
     let line = |(object, record): &(Object, Expiry)| {
-        let date = record.expired_at.strftime("%Y-%m-%d");
+        let date = record.date();
         format!("{} needs the LFS object {}, which expired on {date}", quoted(&paths[object]), object.oid)
     };
     Ok(gone.iter().map(line).collect())

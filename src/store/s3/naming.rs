@@ -12,11 +12,11 @@ use super::copy::{self, PlannedCopy};
 use super::handle::S3;
 use super::state::{self, State, data_has_vanished};
 use crate::config::Config;
+use crate::expiry;
 use crate::repo::Repo;
 use crate::store::backend::{OperationLock, retry_while_locked};
 use crate::store::entry::Area;
 use crate::store::error::{Error, Result};
-use crate::store::expiries;
 use crate::store::operation::{Intent, Operation};
 
 /// The keys of one name.
@@ -73,7 +73,7 @@ impl Keys {
     /// Copies the objects and their records for a fork. An object that a gc removes meanwhile is left out, so this needs no lock.
     pub fn fork(&self, target: &Self) -> Result<()> {
         target.put_state(&State::awaiting_migration())?;
-        self.copy(target, |path| is_object(path) || path.starts_with(expiries::DIRECTORY))?;
+        self.copy(target, |path| is_object(path) || path.starts_with(expiry::DIRECTORY))?;
         target.put_state(&State::active())
     }
 

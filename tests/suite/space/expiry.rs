@@ -51,17 +51,24 @@ fn an_expired_object_passes_through_the_trash_and_gc_brings_it_back_only_when_to
 fn stock_git_lfs_shows_why_and_the_manual_shows_how_to_go_on() {
     for (client, config) in CLIENTS.into_iter().flat_map(|client| [(client, ""), (client, "[ssh]\ntransfer = false")]) {
         let host = Host::with(ONE_VERSION);
-        host.make_history(THREE);
-        host.expire("");
+        host.make_history(
+            "echo '*.bin filter=lfs' >.gitattributes; put a.bin a1; put b.bin b1; put kept.bin k1; git tag old
+            git rm -q a.bin b.bin; git commit -qm gone; git tag keeps-k1; put a.bin a2; put b.bin b2; put kept.bin k2
+            git rev-parse old >../old; git tag -d old",
+        );
+        assert_eq!(host.expire(""), "a1 b1");
         host.configure_more(config);
         let (_server, sshd) = (host.serve(""), host.sshd(""));
         let alice = client(Person::with_account(&host, &sshd, "alice"));
         alice.clone_from("server:~/repos/game.git").ok();
-        alice.has("a.bin", b"v3");
-        alice.git("lfs fetch origin HEAD~").fails().says("expired on").says("versions = 1");
-        let recipe = documented("docs/space.md", "SKIP_DOWNLOAD").replace("OLD_COMMIT", "HEAD~");
-        alice.command("sh").args(["-ec", &recipe]).ok();
-        alice.has("a.bin", pointer(b"v2").as_bytes());
+        alice.has("a.bin", b"a2");
+        let recipe =
+            documented("docs/space.md", "SKIP_SMUDGE").replace("OLD_COMMIT", read(host.home.join("old")).trim());
+        let ran = alice.command("sh").args(["-ec", &recipe]).fails();
+        ran.says("expired on 20").says("versions = 1").says(&oid(b"a1")).says(&oid(b"b1")).lacks("panic");
+        alice.has("a.bin", pointer(b"a1").as_bytes());
+        alice.has("kept.bin", b"k1");
+        assert_eq!(alice.git("status --porcelain").ok().out, "");
     }
 }
 

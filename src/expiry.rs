@@ -1,0 +1,49 @@
+//! The record of an object that retention has removed, and the files that hold such records in a store or a mirror.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::object::Oid;
+
+/// From the `lfs` directory.
+pub const DIRECTORY: &str = "host/expired";
+
+/// A record is a line of JSON, in the file for the first hex digit of its oid.
+pub const SHARDS: u8 = 16;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Expiry {
+    pub oid: Oid,
+    pub size: u64,
+    pub expired_at: Timestamp,
+    /// The sections that covered it, as text.
+    pub rule: String,
+}
+
+impl Expiry {
+    pub fn date(&self) -> String {
+        self.expired_at.strftime("%Y-%m-%d").to_string()
+    }
+}
+
+pub fn shard(oid: Oid) -> u8 {
+    oid.0[0] >> 4
+}
+
+/// From the `lfs` directory.
+pub fn path(shard: u8) -> String {
+    format!("{DIRECTORY}/{shard:x}.jsonl")
+}
+
+/// Passes over a corrupt line, whose object then counts as missing.
+pub fn decode(bytes: &[u8]) -> BTreeMap<Oid, Expiry> {
+    let lines = bytes.split(|&byte| byte == b'\n');
+    lines.filter_map(|line| serde_json::from_slice::<Expiry>(line).ok()).map(|record| (record.oid, record)).collect()
+}
+
+pub fn encode<'a>(records: impl IntoIterator<Item = &'a Expiry>) -> Vec<u8> {
+    let line = |record| serde_json::to_string(record).expect("a record is plain data") + "\n";
+    records.into_iter().map(line).collect::<String>().into_bytes()
+}

@@ -1,0 +1,64 @@
+//! Why objects cannot be downloaded, and how to say so in one line.
+
+use std::collections::BTreeMap;
+
+use crate::expiry::Expiry;
+use crate::object::Oid;
+use crate::protocol::Status;
+
+#[derive(Clone, Debug)]
+pub enum Unavailable {
+    Missing(Oid),
+    WrongSize { oid: Oid, stored: u64, expected: u64 },
+    Expired(Expiry),
+}
+
+impl Unavailable {
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Missing(_) => Status::NotFound,
+            Self::WrongSize { .. } => Status::Unprocessable,
+            Self::Expired(_) => Status::Gone,
+        }
+    }
+}
+
+/// Names each object once with its cause, and gives each fix once.
+pub fn describe(objects: &[&Unavailable]) -> String {
+    let (mut missing, mut to_push, mut parts) = (Vec::new(), Vec::new(), Vec::new());
+    let mut expired: BTreeMap<(String, &str), Vec<String>> = BTreeMap::new();
+    for object in objects {
+        match object {
+            Unavailable::Missing(oid) => missing.push(oid.to_string()),
+            Unavailable::WrongSize { oid, stored, expected } => {
+                parts.push(format!("object {oid} has size {stored} on the server, not {expected}"));
+                to_push.push(oid.to_string());
+            }
+            Unavailable::Expired(record) => {
+                expired.entry((record.date(), &record.rule)).or_default().push(record.oid.to_string());
+            }
+        }
+    }
+    match &missing[..] {
+        [] => {}
+        [oid] => parts.push(format!("object {oid} is not on the server")),
+        oids => parts.push(format!("objects {} are not on the server", oids.join(", "))),
+    }
+    to_push.extend(missing);
+    if !to_push.is_empty() {
+        // Not `git lfs push --all`, which git-lfs cannot do over SSH for more than one ref.
+        let them = if to_push.len() == 1 { "it" } else { "them" };
+        parts.push(format!("whoever has {them} can run 'git lfs push --object-id REMOTE {}'", to_push.join(" ")));
+    }
+    for ((date, rule), oids) in &expired {
+        parts.push(match &oids[..] {
+            [oid] => format!("object {oid} is an old version that expired on {date}, by {rule}"),
+            oids => format!("objects {} are old versions that expired on {date}, by {rule}", oids.join(", ")),
+        });
+    }
+    if !expired.is_empty() {
+        let advice = "to get the other files of an old commit, check it out with GIT_LFS_SKIP_SMUDGE=1";
+        parts.push(format!("{advice} and then run 'git lfs pull'"));
+    }
+    parts.join("; ")
+}
