@@ -10,6 +10,8 @@ use super::git::Git;
 /// Makes `git cat-file` print the lines that `parse_header` reads.
 pub const OBJECT_HEADER: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
 
+const ALL_OBJECTS: [&str; 4] = ["cat-file", "--batch-all-objects", "--unordered", OBJECT_HEADER];
+
 impl Git {
     /// The id of what each revision has at each path, if anything. The paths hold no newline.
     pub fn blobs_at<'a>(&self, files: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Vec<Option<String>>> {
@@ -18,16 +20,28 @@ impl Git {
         Ok(answer.lines().map(|line| (!line.ends_with(" missing")).then(|| line.to_owned())).collect())
     }
 
-    /// The ids of all blobs below a size: reachable or not, and in alternates too.
-    pub fn all_small_blobs(&self, below: usize) -> Result<BTreeSet<String>> {
-        let mut blobs =
-            self.list_small_blobs(&["cat-file", "--batch-all-objects", "--unordered", OBJECT_HEADER], "", below)?;
+    /// The ids of all blobs below a size, in alternates too: first those that a ref leads to, then the others.
+    pub fn all_small_blobs(&self, below: usize) -> Result<[BTreeSet<String>; 2]> {
+        let listed = self.list_small_blobs(&ALL_OBJECTS, "", below)?;
         // The walk fails if history has a hole, and finds what a repack at the same moment hid from the listing.
         let filter = format!("--filter=blob:limit={below}");
         let holes = if self.is_partial()? { "--missing=allow-promisor" } else { "--missing=error" };
         let walk = ["rev-list", "--all", "--objects", "--no-object-names", holes, &filter];
-        blobs.extend(self.small_blobs(&self.output(&walk, "")?, below)?);
-        Ok(blobs)
+        let reachable = self.small_blobs(&self.output(&walk, "")?, below)?;
+        let unreachable = &listed - &reachable;
+        Ok([reachable, unreachable])
+    }
+
+    /// Visits the id of each commit, whether a ref leads to it or not.
+    pub fn all_commits(&self, visit: &mut dyn FnMut(&str)) -> Result<()> {
+        self.stream(&ALL_OBJECTS, "", |output| {
+            for line in output.lines() {
+                if let (id, "commit", _) = parse_header(&line?)? {
+                    visit(id);
+                }
+            }
+            Ok(())
+        })
     }
 
     /// Those of the ids (one to a line) that are blobs below a size.
@@ -74,7 +88,7 @@ impl Git {
         Ok(self.is_partial()?.then_some("partial"))
     }
 
-    fn is_partial(&self) -> Result<bool> {
+    pub fn is_partial(&self) -> Result<bool> {
         Ok(self.ask(&["config", "--get-regexp", r"^(extensions\.partialclone|remote\..*\.promisor)$"])?.is_some())
     }
 }

@@ -6,6 +6,7 @@ use std::io::BufRead;
 use anyhow::{Context, Result};
 
 use super::git::Git;
+use super::refs::{GITLINK_MODE, is_file};
 
 /// Arguments for `git rev-list` that leave out the commits which some ref leads to already.
 pub const NEW_COMMITS: [&str; 2] = ["--not", "--all"];
@@ -22,6 +23,8 @@ pub struct Change<'a> {
     pub before: Option<&'a str>,
     /// The content of the file, if the commit has a regular file at this path.
     pub after: Option<&'a str>,
+    /// The commit of a submodule, if the commit has one at this path.
+    pub gitlink: Option<&'a str>,
 }
 
 pub struct Authorship {
@@ -150,7 +153,7 @@ struct DiffRecord {
     /// What each parent has at the path. The id is all zeros where it has nothing.
     parent_ids: Vec<String>,
     id: String,
-    is_file: bool,
+    mode: String,
 }
 
 impl DiffRecord {
@@ -164,16 +167,17 @@ impl DiffRecord {
             path,
             parent_ids: parent_ids.iter().map(ToString::to_string).collect(),
             id: id.to_string(),
-            is_file: modes.last()?.starts_with("100"),
+            mode: modes.last()?.to_string(),
         })
     }
 }
 
 fn visit_commit(commit: &str, records: &[DiffRecord], visit: &mut dyn FnMut(Change<'_>)) {
     let ids_in_parents: HashSet<&String> = records.iter().flat_map(|record| &record.parent_ids).collect();
-    for DiffRecord { path, parent_ids, id, is_file } in records {
-        let is_new_content = *is_file && !ids_in_parents.contains(id);
+    for DiffRecord { path, parent_ids, id, mode } in records {
+        let after = is_file(mode).then_some(id.as_str());
+        let blob = after.filter(|_| !ids_in_parents.contains(id));
         let before = parent_ids.first().filter(|id| id.contains(|digit| digit != '0')).map(String::as_str);
-        visit(Change { commit, path, blob: is_new_content.then_some(id), before, after: is_file.then_some(id) });
+        visit(Change { commit, path, blob, before, after, gitlink: (mode == GITLINK_MODE).then_some(id) });
     }
 }

@@ -6,6 +6,7 @@ pub mod git;
 #[cfg(server)]
 mod git_dir;
 pub mod history;
+pub mod links;
 #[cfg(server)]
 mod name;
 pub mod pointer;
@@ -15,7 +16,10 @@ mod search;
 #[cfg(server)]
 pub mod settings;
 pub mod timeline;
+pub mod tip_walk;
 pub mod tips;
+#[cfg(server)]
+pub mod url;
 
 #[cfg(server)]
 pub use git_dir::Repo;

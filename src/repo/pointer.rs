@@ -43,7 +43,18 @@ pub fn parse(blob: &[u8], unknown: UnknownKeys) -> Option<Object> {
 
 /// Every pointer in git's object database.
 pub fn all(git: &Git, unknown: UnknownKeys) -> Result<Pointers> {
-    read(git, &git.all_small_blobs(SIZE_LIMIT)?, unknown)
+    let [mut reachable, unreachable] = by_reachability(git, unknown)?;
+    reachable.extend(unreachable);
+    Ok(reachable)
+}
+
+/// The pointers that a ref leads to, and then the others.
+pub fn by_reachability(git: &Git, unknown: UnknownKeys) -> Result<[Pointers; 2]> {
+    let [mut blobs, unreachable] = git.all_small_blobs(SIZE_LIMIT)?;
+    blobs.extend(unreachable.iter().cloned());
+    let mut pointers = read(git, &blobs, unknown)?;
+    let unreachable = pointers.extract_if(|blob, _| unreachable.contains(blob)).collect();
+    Ok([pointers, unreachable])
 }
 
 /// The pointers among these blobs, as today's git-lfs knows them.

@@ -7,6 +7,14 @@ use anyhow::{Context, Result};
 use super::blobs::{OBJECT_HEADER, parse_header};
 use super::git::Git;
 
+/// The mode of a tree's entry that names the commit of a submodule.
+pub(super) const GITLINK_MODE: &str = "160000";
+
+/// Whether a tree's entry with this mode is a regular file.
+pub(super) fn is_file(mode: &str) -> bool {
+    mode.starts_with("100")
+}
+
 pub struct Ref {
     pub name: String,
     pub id: String,
@@ -51,6 +59,15 @@ impl Git {
         Ok(answer.lines().filter_map(|line| Some(parse_header(line).ok()?.0.to_owned())).collect())
     }
 
+    /// The commit that each id is or leads to. `None` for any other kind of object, and for one that is not here.
+    pub fn commits_of<'a>(&self, ids: impl Iterator<Item = &'a str>) -> Result<Vec<Option<String>>> {
+        let input: String = ids.flat_map(|id| [id, "^{}\n"]).collect();
+        let answer = self.output(&["cat-file", "--buffer", OBJECT_HEADER], &input)?;
+        let commit =
+            |line| parse_header(line).ok().filter(|(_, kind, _)| *kind == "commit").map(|(id, ..)| id.to_owned());
+        Ok(answer.lines().map(commit).collect())
+    }
+
     /// The id and the type of what each of these objects is, or leads to if it is a tag.
     pub fn peel<'a>(&self, ids: impl Iterator<Item = &'a str>) -> Result<Vec<(String, String)>> {
         let input: String = ids.flat_map(|id| [id, "^{}\n"]).collect();
@@ -79,14 +96,21 @@ impl Git {
 
     /// Visits the blob's id and the path of each regular file in a tree.
     pub fn files_in(&self, tree: &str, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
+        self.entries_in(tree, &mut |mode, id, path| {
+            if is_file(mode) {
+                visit(id, path);
+            }
+        })
+    }
+
+    /// Visits the mode, the id and the path of everything in a tree but its directories.
+    pub(super) fn entries_in(&self, tree: &str, visit: &mut dyn FnMut(&str, &str, &[u8])) -> Result<()> {
         self.stream(&["ls-tree", "-r", "-z", tree], "", |output| {
             for record in output.split(0) {
                 let record = record?;
                 let tab = record.iter().position(|&byte| byte == b'\t').context("git ls-tree stopped half-way")?;
-                if let [mode, _kind, blob] = str::from_utf8(&record[..tab])?.split(' ').collect::<Vec<_>>()[..]
-                    && mode.starts_with("100")
-                {
-                    visit(blob, &record[tab + 1..]);
+                if let [mode, _kind, id] = str::from_utf8(&record[..tab])?.split(' ').collect::<Vec<_>>()[..] {
+                    visit(mode, id, &record[tab + 1..]);
                 }
             }
             Ok(())

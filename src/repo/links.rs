@@ -1,0 +1,59 @@
+//! The two committed files that send a clone to other repositories, and the URLs in them.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::git::Git;
+
+/// For advice: a git whose `lfs push` uploads to REMOTE itself, whatever `.lfsconfig` says.
+pub const GIT_PAST_LFSCONFIG: &str = r#"git -c lfs.pushurl="$(git remote get-url --push REMOTE)""#;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LinkFile {
+    /// It names the server that has the LFS objects.
+    LfsConfig,
+    /// It names the submodules.
+    GitModules,
+}
+
+impl LinkFile {
+    pub fn path(self) -> &'static str {
+        match self {
+            Self::LfsConfig => ".lfsconfig",
+            Self::GitModules => ".gitmodules",
+        }
+    }
+
+    pub fn at(path: &[u8]) -> Option<Self> {
+        [Self::LfsConfig, Self::GitModules].into_iter().find(|file| file.path().as_bytes() == path)
+    }
+
+    fn keys(self) -> &'static str {
+        match self {
+            Self::LfsConfig => r"^(lfs\.(push)?url|remote\..*\.lfs(push)?url)$",
+            Self::GitModules => r"^submodule\..*\.url$",
+        }
+    }
+}
+
+impl Git {
+    /// The URLs in one version of the file, with those that are only for pushing last. A file that git cannot parse
+    /// sends no client anywhere.
+    pub fn urls_in(&self, file: LinkFile, blob: &str) -> Vec<String> {
+        let args = ["config", "--null", "--no-includes", "--blob", blob, "--get-regexp", file.keys()];
+        let listing = self.ask(&args).unwrap_or_default().unwrap_or_default();
+        let mut entries: Vec<(&str, &str)> = listing.split('\0').filter_map(|entry| entry.split_once('\n')).collect();
+        entries.sort_by_key(|(key, _)| key.ends_with("pushurl"));
+        entries.into_iter().map(|(_, url)| url.to_owned()).filter(|url| !url.is_empty()).collect()
+    }
+
+    /// The URLs that the file has at any of these revisions, each once and in their order.
+    pub fn urls_at(&self, file: LinkFile, revisions: &[&str]) -> Result<Vec<String>> {
+        let mut blobs = self.blobs_at(revisions.iter().map(|&revision| (revision, file.path())))?;
+        let (mut seen_blobs, mut seen_urls) = (BTreeSet::new(), BTreeSet::new());
+        blobs.retain(|blob| seen_blobs.insert(blob.clone()));
+        let urls = blobs.iter().flatten().flat_map(|blob| self.urls_in(file, blob));
+        Ok(urls.filter(|url| seen_urls.insert(url.clone())).collect())
+    }
+}
