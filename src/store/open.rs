@@ -25,6 +25,17 @@ pub fn open(config: &Config, root: &Root, repo: &Repo) -> Result<Store> {
     Ok(Store::new(disk.clone(), disk, config))
 }
 
+/// Opens the store of a repository that has no name of its own, because it is deleted or still being built.
+pub fn open_unnamed(config: &Config, repo: &Repo) -> Result<Store> {
+    let disk = Arc::new(Disk::open(repo, &config.storage)?);
+    #[cfg(feature = "s3")]
+    if let Some(url) = disk.location()? {
+        return Ok(Store::new(Arc::new(s3::S3::at(url, config, repo)?), disk, config));
+    }
+    disk.check_location()?;
+    Ok(Store::new(disk.clone(), disk, config))
+}
+
 /// Opens what the repository's own directory holds, wherever requests would go.
 pub fn open_on_disk(config: &Config, repo: &Repo) -> Result<Store> {
     let disk = Arc::new(Disk::open(repo, &config.storage)?);

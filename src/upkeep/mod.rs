@@ -4,6 +4,7 @@
 
 mod catalog;
 pub mod expire;
+pub mod former_tips;
 pub mod fsck;
 pub mod gc;
 pub mod locks;

@@ -98,7 +98,8 @@ fn check_store(repository: &Repository<'_>, subject: &str, findings: &mut Findin
 /// The first file or directory from here down that the account cannot use.
 fn unusable(account: &Account, path: &Path) -> Option<PathBuf> {
     let is_directory = fs::symlink_metadata(path).ok()?.is_dir();
-    let is_changed_in_place = ["host/gate", "host/flock", "host/quota"].iter().any(|name| path.ends_with(name));
+    let is_changed_in_place =
+        ["host/gate", "host/flock", "host/quota", "host/former-tips"].iter().any(|name| path.ends_with(name));
     let rights = if is_directory {
         READ | WRITE | RUN
     } else if is_changed_in_place {

@@ -11,6 +11,7 @@ mod layout;
 pub mod ledger;
 pub mod legacy;
 mod locks;
+mod notes;
 mod objects;
 mod operation;
 pub mod partial;
@@ -20,3 +21,4 @@ pub mod warnings;
 mod writer;
 
 pub use handle::Disk;
+pub use notes::Note;

@@ -20,6 +20,7 @@ mod state;
 mod upkeep;
 mod upload;
 
+pub(super) use handle::S3;
 pub use migration::Migration;
 pub use naming::Keys;
 pub(super) use placement::open_if_active;
