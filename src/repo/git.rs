@@ -150,19 +150,27 @@ pub fn init_bare(dir: &Path, options: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// Makes an independent bare copy of a repository with all its refs. Where it can, git shares the files by hard links.
+/// Makes an independent bare copy of a repository, with all its refs and only what they lead to. Hidden refs stay hidden.
 #[cfg(server)]
 pub fn copy_bare(source: &Path, target: &Path) -> Result<()> {
-    let clone = |how: &str| {
-        let mut git = plain_git();
-        crate::sys::run_as_owner_if_root(&mut git, source);
-        git.args(["clone", "--quiet", "--mirror", "--origin=origin", "--dissociate", how]).args([source, target]);
-        git.current_dir(source).output().context("cannot start git")
-    };
-    // Linking fails if a push or a repack removes a file meanwhile.
-    let output = if clone("--local")?.status.success() { None } else { Some(clone("--no-local")?) };
-    if let Some(output) = output.filter(|output| !output.status.success()) {
-        bail!("git clone failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+    let mut git = plain_git();
+    crate::sys::run_as_owner_if_root(&mut git, source);
+    // A local clone would link all of git's objects, and a client can fetch any of those by its id.
+    git.args(["clone", "--quiet", "--mirror", "--origin=origin", "--no-local"]);
+    git.arg("--upload-pack=git -c transfer.hideRefs=!refs upload-pack").args([source, target]);
+    let output = git.current_dir(source).output().context("cannot start git")?;
+    ensure!(output.status.success(), "git clone failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+
+    let [source, target] = [source, target].map(|directory| Git::new(directory.to_owned(), Setting::Server));
+    let hidden = source.ask(&[
+        "config",
+        "--local",
+        "--includes",
+        "--get-regexp",
+        r"^(transfer|uploadpack|receive)\.hiderefs$",
+    ])?;
+    for (key, value) in hidden.iter().flat_map(|listing| listing.lines()).filter_map(|line| line.split_once(' ')) {
+        target.output(&["config", "--add", key, value], "")?;
     }
-    Git::new(target.to_owned(), Setting::Server).output(&["config", "--remove-section", "remote.origin"], "").map(drop)
+    target.output(&["config", "--remove-section", "remote.origin"], "").map(drop)
 }

@@ -1,7 +1,10 @@
 //! Stands in for the keys of a repository in a build without S3. It has no values, so no call ever reaches its methods.
 
+use std::collections::HashSet;
+
 use super::error::{Error, Result};
 use crate::config::Config;
+use crate::object::Oid;
 use crate::repo::Repo;
 
 pub enum Keys {}
@@ -23,7 +26,11 @@ impl Keys {
         match *self {}
     }
 
-    pub fn fork(&self, _: &Self) -> Result<()> {
+    pub fn take_back(&self, _: &Self) -> Result<()> {
+        match *self {}
+    }
+
+    pub fn fork(&self, _: &Self, _: &HashSet<Oid>) -> Result<()> {
         match *self {}
     }
 

@@ -2,7 +2,7 @@
 //!
 //! Each function here can be run again after a crash. The caller keeps other such work away from both names.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use object_store::path::Path;
 use object_store::{ObjectStoreExt, PutMode};
@@ -12,7 +12,7 @@ use super::copy::{self, PlannedCopy};
 use super::handle::S3;
 use super::state::{self, State, data_has_vanished};
 use crate::config::Config;
-use crate::expiry;
+use crate::object::Oid;
 use crate::repo::Repo;
 use crate::store::backend::{OperationLock, retry_while_locked};
 use crate::store::entry::Area;
@@ -70,10 +70,13 @@ impl Keys {
         put_if(&self.0.bucket, &self.0.key(state::FILE), state.encode(), PutMode::Overwrite).map(drop)
     }
 
-    /// Copies the objects and their records for a fork. An object that a gc removes meanwhile is left out, so this needs no lock.
-    pub fn fork(&self, target: &Self) -> Result<()> {
+    /// Copies some objects for a fork. One that a gc removes meanwhile is left out, so this needs no lock.
+    pub fn fork(&self, target: &Self, oids: &HashSet<Oid>) -> Result<()> {
         target.put_state(&State::awaiting_migration())?;
-        self.copy(target, |path| is_object(path) || path.starts_with(expiry::DIRECTORY))?;
+        let has_wanted_name = |path: &str| {
+            path.rsplit('/').next().and_then(|name| Oid::parse(name).ok()).is_some_and(|oid| oids.contains(&oid))
+        };
+        self.copy(target, |path| is_object(path) && has_wanted_name(path))?;
         target.put_state(&State::active())
     }
 
@@ -97,6 +100,18 @@ impl Keys {
                 return Err(Error::ForcedOff);
             }
             (state.away, state.moved) = (true, true);
+            Ok(true)
+        })
+    }
+
+    /// Undoes `hand_over`, as long as these keys have not been deleted.
+    pub fn take_back(&self, target: &Self) -> Result<()> {
+        if !self.0.state()?.is_some_and(|state| state.moved) {
+            return Ok(());
+        }
+        let away = !target.are_active()?;
+        self.0.update_state(|state| {
+            (state.away, state.moved) = (away, false);
             Ok(true)
         })
     }

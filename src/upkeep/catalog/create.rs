@@ -1,15 +1,19 @@
 //! New repositories: empty ones and forks.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
 
 use super::handle::{self, Catalog};
 use super::journal::Change;
-use crate::config::{Config, Storage};
+use crate::config::Storage;
+use crate::object::{Object, Oid};
+use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, git};
-use crate::store::disk::Disk;
-use crate::store::{self, Area, Keys};
+use crate::store::disk::{Disk, Note};
+use crate::store::{self, Keys};
 use crate::sys;
 use crate::upkeep::repository::{Progress, Repository};
 
@@ -36,8 +40,9 @@ impl Catalog<'_> {
         self.begin(&Change::Fork { to: path.clone() })?;
         let build = || {
             let draft = self.draft(&path)?;
+            let began = sys::now();
             git::copy_bare(&source.repo.dir, &draft.dir)?;
-            copy_objects(self.config, &source, &draft, progress)?;
+            copy_objects(&source, &draft, began, progress)?;
             finish(&draft)?;
             if self.config.storage.fsync {
                 sys::sync_file_system(&draft.dir)?;
@@ -80,19 +85,33 @@ fn draft_directory(target: &Repo) -> PathBuf {
     target.dir.with_file_name(format!("{PRIVATE_DIRECTORY}-{name}.new"))
 }
 
-fn copy_objects(config: &Config, source: &Repository<'_>, fork: &Repo, progress: Progress<'_>) -> Result<()> {
+/// Copies the objects that the fork's history points to, and no others: the source may have some that its readers
+/// are not meant to see any more. `began` is when the fork's refs were read.
+fn copy_objects(source: &Repository<'_>, fork: &Repo, began: Timestamp, progress: Progress<'_>) -> Result<()> {
+    let (config, store) = (source.config, source.store()?);
+    let wanted: HashSet<Oid> =
+        pointer::all(&fork.git(), UnknownKeys::Allowed)?.values().map(|object| object.oid).collect();
     // One sync at the end is much faster than one for each directory.
     let disk = Disk::open(fork, &Storage { fsync: false, ..config.storage.clone() })?;
     if let (Some(keys), Some(target)) = (Keys::of(config, &source.repo)?, Keys::of(config, fork)?) {
-        keys.fork(&target)?;
-        return Ok(disk.set_location(Some(target.url()))?);
+        keys.fork(&target, &wanted)?;
+        disk.set_location(Some(target.url()))?;
+    } else {
+        let entries = store.entries_among(&Vec::from_iter(wanted.iter().copied()))?;
+        for entry in &entries {
+            disk.share_object(store.disk(), entry)?;
+            progress(1, entries.len() as u64);
+        }
     }
-    let store = source.store()?;
-    let entries = store.entries(Area::Objects)?;
-    for entry in &entries {
-        disk.share_object(store.disk(), entry)?;
-        progress(1, entries.len() as u64);
+    if let Some(log) = store.disk().read_note(Note::FormerTips)? {
+        disk.replace_note(Note::FormerTips, &log)?;
     }
+
     // These come last, because an object that has expired meanwhile got its record first.
-    Ok(store::open_on_disk(config, fork)?.expiries().add(store.expiries().all()?.values())?)
+    let mut records = store.expiries().all()?;
+    records.retain(|oid, _| wanted.contains(oid));
+    let has_just_expired = |object: &Object| records.get(&object.oid).is_some_and(|record| record.expired_at >= began);
+    let is_whole = records.is_empty() || !fork.git().current_objects()?.keys().any(has_just_expired);
+    ensure!(is_whole, "a push and an expire have overtaken the fork; run the command again");
+    Ok(store::open_unnamed(config, fork)?.expiries().add(records.values())?)
 }
