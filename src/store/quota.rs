@@ -149,8 +149,12 @@ impl Quota<'_> {
         }
         let Demand { used, more } = self.demand(ledger, &count, user, objects)?;
         let (over, limit) = (HumanBytes(used.saturating_add(more).saturating_sub(limit)), HumanBytes(limit));
+        let unfinished = match self.partial_bytes()? {
+            0 => String::new(),
+            bytes => format!(" (with {} of unfinished uploads, which count for a day)", HumanBytes(bytes)),
+        };
         Err(Error::Full(format!(
-            "this repository uses {} of its quota of {limit}, so {} more would be {over} too much; upload less, or ask the \
+            "this repository uses {} of its quota of {limit}{unfinished}, so {} more would be {over} too much; upload less, or ask the \
              administrator to raise the quota, or to free space with 'git-lfs-host gc' or 'expire'",
             HumanBytes(used),
             HumanBytes(more),

@@ -78,7 +78,11 @@ pub fn restore(store: &Store, lock: &dyn OperationGuard, trash: &[Entry], progre
         lock.step(&mut || store.restore_from_trash(&restorable(store, entries)?))?;
         progress(entries.len() as u64, trash.len() as u64);
     }
-    Ok(store.expiries().forget(trash.iter().map(|entry| entry.oid))?)
+    match store.expiries().forget(trash.iter().map(|entry| entry.oid)) {
+        // A record does not count while its object is stored, so this must not keep gc from freeing space.
+        Err(store::Error::Full(_)) => Ok(()),
+        outcome => Ok(outcome?),
+    }
 }
 
 /// Brings back what the trash has of these objects. This only adds objects, so it needs no operation lock.

@@ -6,6 +6,8 @@
 //! The *gate* is an empty file. A writer holds a shared flock on it for the moment in which it changes the store, and
 //! each step of an operation holds an exclusive one. So a write and a step never overlap, even at the moment when the
 //! lock is forced off. A writer checks the record after it has the gate, so none starts between two steps either.
+//!
+//! A full disk has no room for the record. gc, which is the way out of that, then keeps the gate for all of its steps.
 
 use std::fs::File;
 use std::io::Read;
@@ -16,7 +18,7 @@ use super::handle::Disk;
 use super::layout::{GATE, MUTEX, OPERATION};
 use crate::store::backend::{OperationGuard, OperationLock, retry_while_locked};
 use crate::store::error::{Error, Result};
-use crate::store::operation::Operation;
+use crate::store::operation::{Intent, Operation};
 
 /// Waits until no operation is under way. The writer must keep the result while it changes the store.
 pub fn admit_writer(disk: &Disk) -> Result<Flock> {
@@ -57,9 +59,19 @@ impl OperationLock for Disk {
 
     fn try_acquire(&self, operation: &Operation) -> Result<Box<dyn OperationGuard + '_>> {
         let writer = self.writer()?;
-        let _mutex = Flock::exclusive(writer, MUTEX)?;
+        let mutex = Flock::exclusive(writer, MUTEX)?;
         fail_if_held(self)?;
-        let record = writer.publish(OPERATION, &serde_json::to_vec(operation).expect("an operation is plain data"))?;
+        let record =
+            match writer.publish(OPERATION, &serde_json::to_vec(operation).expect("an operation is plain data")) {
+                Err(Error::Full(_)) if operation.intent == Intent::CollectGarbage => {
+                    // A writer that has the gate may be waiting for the mutex.
+                    drop(mutex);
+                    let gate = Flock::exclusive(writer, GATE)?;
+                    fail_if_held(self)?;
+                    return Ok(Box::new(ClosedGate { _gate: gate }));
+                }
+                record => record?,
+            };
         self.holds_operation_lock.store(true, Ordering::Relaxed);
         Ok(Box::new(Guard { disk: self, operation: operation.clone(), _record: record }))
     }
@@ -70,6 +82,17 @@ impl OperationLock for Disk {
             self.writer()?.remove(OPERATION)?;
         }
         Ok(())
+    }
+}
+
+/// The operation lock without its record.
+struct ClosedGate {
+    _gate: Flock,
+}
+
+impl OperationGuard for ClosedGate {
+    fn step(&self, work: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        work()
     }
 }
 
