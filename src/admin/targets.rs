@@ -1,15 +1,16 @@
 //! The repositories that a command works on, and its report on each as text or JSON.
 
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::{Component, Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 
 use super::output::{self, say, warn};
 use crate::access::Caller;
 use crate::config::{Config, values};
 use crate::repo::{Repo, RepoName, Root};
-use crate::text::suggestion;
+use crate::text::{shell_word, suggestion};
 use crate::upkeep::Repository;
 
 #[derive(clap::Args)]
@@ -79,10 +80,53 @@ impl Targets {
     }
 }
 
+/// Whether the administrator has written a path from the current directory, as a shell would take it.
+fn is_from_here(given: &Path) -> bool {
+    matches!(given.components().next(), Some(Component::CurDir | Component::ParentDir))
+}
+
 /// The repository that the administrator means by a name or a path.
 pub fn find(root: &Root, given: &Path) -> Result<Repo> {
-    let found = root.find(given).ok().or_else(|| at_path(root, given));
-    found.with_context(|| format!("there is no repository {}{}", given.display(), similar_repo(root, given)))
+    let here = at_path(root, given);
+    let is_path = is_from_here(given) || given.is_absolute() && (here.is_some() || given.exists());
+    let named = if is_path { None } else { root.find(given).ok() };
+    // A shell's completion and `*.git` give these endings, so the directory that is here may be meant.
+    let text = given.to_string_lossy();
+    if let (Some(named), Some(here)) = (&named, &here)
+        && named.dir != here.dir
+        && (text.ends_with(".git") || text.ends_with('/'))
+    {
+        let (name, path) = (shell_word(named.name.as_str()), shell_word(&format!("./{text}")));
+        bail!("{text} is ambiguous; write {name} for {}, or {path} for {}", named.dir.display(), here.dir.display());
+    }
+    let mut repo =
+        named.or(here).with_context(|| format!("there is no repository {text}{}", similar_repo(root, given)))?;
+    // A copy outside the root must not pass for the repository of that name, or get its retention.
+    if root.at(&repo.dir).is_none() && root.named(&repo.name).is_some_and(|other| other.dir != repo.dir) {
+        repo.name = RepoName::of(&repo.dir);
+    }
+    Ok(repo)
+}
+
+/// Like `find`, but refuses a link to a repository, because moving its target is not what was asked for.
+pub fn find_to_move(root: &Root, given: &Path) -> Result<Repo> {
+    let repo = find(root, given)?;
+    let is_itself = given.file_name().is_none() || places(root, given).contains(&RepoName::of(&repo.dir));
+    ensure!(is_itself, "{} is only a link to {}; give that name, or remove the link", given.display(), repo.name);
+    Ok(repo)
+}
+
+/// Whether `given` stands for a name that no repository has any more.
+pub fn meant(root: &Root, given: &Path, name: &RepoName) -> bool {
+    let Ok(Ok(top)) = root.directory().map(fs::canonicalize) else { return false };
+    find(root, given).is_err() && places(root, given).contains(&RepoName::of(&top.join(format!("{name}.git"))))
+}
+
+/// The full paths, without `.git`, that `given` may stand for, unless its last part is a link.
+fn places(root: &Root, given: &Path) -> Vec<RepoName> {
+    let by_name = if is_from_here(given) { Vec::new() } else { root.candidates(given) };
+    let place = |path: PathBuf| Some(RepoName::of(&fs::canonicalize(path.parent()?).ok()?.join(path.file_name()?)));
+    by_name.into_iter().chain(std::path::absolute(given)).filter_map(place).collect()
 }
 
 /// What to append to an error about a repository that does not exist.
@@ -93,6 +137,10 @@ pub fn similar_repo(root: &Root, given: &Path) -> String {
 
 /// The repository at a path from the current directory, under the root's name for it if it has one.
 pub fn at_path(root: &Root, path: &Path) -> Option<Repo> {
-    let path = std::path::absolute(path).ok()?;
+    let mut path = std::path::absolute(path).ok()?;
+    // gitolite's names go by the path as it is written, and have no `..`.
+    if let Some(up) = path.ancestors().find(|ancestor| ancestor.ends_with("..")) {
+        path = fs::canonicalize(up).ok()?.join(path.strip_prefix(up).ok()?);
+    }
     root.at(&path).or_else(|| Root::Anywhere.at(&path))
 }

@@ -104,7 +104,7 @@ impl Root {
     }
 
     /// Where a client's path may lead, in order.
-    fn candidates(&self, path: &Path) -> Vec<PathBuf> {
+    pub fn candidates(&self, path: &Path) -> Vec<PathBuf> {
         // git-lfs sends `/~/x` where git sends `~/x`.
         let bytes = path.as_os_str().as_bytes();
         let path = if bytes.starts_with(b"/~") { OsStr::from_bytes(&bytes[1..]).as_ref() } else { path };
