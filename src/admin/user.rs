@@ -218,7 +218,7 @@ fn remove_key(before: &Config, name: &str, wanted: &str) -> Result<()> {
 
 /// The locks follow last. If that is interrupted, the same command finds its own remark and finishes the work.
 fn rename(before: &Config, old: &str, new: &str) -> Result<()> {
-    let remark = format!("renamed to {new}");
+    let remark = format!("{}{new}", RetiredNames::RENAMED_TO);
     let is_half_done =
         access::was_removed(before, old)? && RetiredNames::of_users(before)?.remarks(old).last() == Some(&remark);
     if !is_half_done || before.known_names().contains(old) {

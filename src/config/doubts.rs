@@ -12,13 +12,44 @@ pub fn find(config: &Config, sections: &[Section]) -> Vec<Warning> {
     let mut warnings = Vec::new();
     for section in sections {
         for entry in &section.entries {
-            if let Some((doubt, fix)) = doubt(config, entry) {
+            let in_retention = if section.name == "retention" { retention_doubt(section, entry) } else { None };
+            if let Some((doubt, fix)) = in_retention.or_else(|| doubt(config, entry)) {
                 let message = format!("{}.{}: {doubt}", section.name, entry.key);
-                warnings.push(Warning { line: entry.line, message, fix });
+                let weakens_section = in_retention.map(|_| section.line);
+                warnings.push(Warning { line: entry.line, message, fix, weakens_section });
             }
         }
     }
     warnings
+}
+
+/// A doubt that stops `expire`, because the section may keep less than was meant.
+fn retention_doubt(section: &Section, entry: &Entry) -> Option<(&'static str, &'static str)> {
+    let value = entry.value.as_deref()?;
+    if !entry.key.eq_ignore_ascii_case("path") {
+        let mut earlier = section.entries.iter().take_while(|other| !std::ptr::eq(*other, entry));
+        return earlier
+            .any(|other| other.key.eq_ignore_ascii_case(&entry.key) && other.value != entry.value)
+            .then_some((
+                "it is set twice in this section, and the last value holds for all of its paths",
+                "give each group of paths a [retention] section of its own",
+            ));
+    }
+    let has_braces =
+        value.split_once('{').is_some_and(|(before, rest)| !before.ends_with('\\') && rest.contains([',', '|']));
+    if has_braces {
+        return Some(("braces are not a list in a pattern", "give each pattern a line of its own"));
+    }
+    let comment = entry.comment.as_ref()?;
+    let goes_on = if comment.touches_value && !comment.text.starts_with(' ') {
+        !comment.text.is_empty()
+    } else {
+        comment.marker == b';' && comment.text.split_whitespace().next().is_some_and(|word| word.contains(['*', '/']))
+    };
+    goes_on.then_some((
+        "# or ; starts a comment, so the pattern ends there",
+        "give each pattern a line of its own, put one that has # or ; in double quotes, and start a comment with ' # '",
+    ))
 }
 
 /// What is doubtful about an entry, and the fix. Neither repeats the value.

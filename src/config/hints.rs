@@ -21,7 +21,7 @@ const KEYS: [(&str, &[&str]); 11] = [
     ),
     ("locks", &["ignoreCase", "releaseOnPush", "stale", "branches"]),
     ("quota", &["size"]),
-    ("retention", &["path", "versions", "age"]),
+    ("retention", &["path", "versions", "age", "deleted"]),
     ("ssh", &["transfer"]),
     (
         "http",

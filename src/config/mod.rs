@@ -18,7 +18,8 @@ mod space;
 pub mod syntax;
 pub mod values;
 
+pub use hints::CURLY_QUOTES;
 pub use location::{SYSTEM_FILE, VARIABLE, locate, named, personal_file};
 pub use retired::RetiredNames;
 pub use settings::{Config, Grant, Locks, Role, Rule, Stale, Storage, Who};
-pub use space::Retention;
+pub use space::{PathPattern, Retention};

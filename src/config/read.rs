@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::hints::{self, CURLY_QUOTES, NOT_UTF8, USE_STRAIGHT_QUOTES};
 use super::settings::{Config, Grant, Role, Rule, Stale, Who};
-use super::space::{Quota, Retention};
+use super::space::{Period, Quota, Retention};
 use super::syntax::{self, Entry, Section, Swallowed};
 use super::{doubts, keys, lenient, values};
 use crate::sys;
@@ -60,9 +60,9 @@ fn open(config: &mut Config, section: &Section) -> Result<()> {
         ("retention", Some(pattern)) => {
             // A misspelt key gets its own error, which is the more helpful one.
             let says_only_where = section.entries.iter().all(|entry| entry.key.eq_ignore_ascii_case("path"));
-            ensure!(!says_only_where, "[retention] needs versions or age, to say what is kept");
+            ensure!(!says_only_where, "[retention] needs versions or age, to say what is kept, or deleted");
             let pattern = values::pattern(pattern).to_owned();
-            config.space.retention.push(Retention { pattern, ..Retention::default() });
+            config.space.retention.push(Retention { pattern, line: section.line, ..Retention::default() });
         }
         (kind @ ("user" | "group" | "repo" | "quota" | "retention"), None) => {
             bail!("[{kind}] needs a name, as in [{kind} \"NAME\"]")
@@ -129,9 +129,10 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         ("locks", "branches") => locks.branches.extend(values::list(text()?).map(values::full_ref)),
         ("quota", "size") if text()?.eq_ignore_ascii_case("unlimited") => last(&mut space.quotas).size = None,
         ("quota", "size") => last(&mut space.quotas).size = Some(values::size(text()?)?),
-        ("retention", "path") => last(&mut space.retention).add_path(text()?)?,
+        ("retention", "path") => last(&mut space.retention).add_path(text()?, entry.line)?,
         ("retention", "versions") => last(&mut space.retention).versions = Some(values::positive(text()?)?.try_into()?),
-        ("retention", "age") => last(&mut space.retention).set_age(text()?)?,
+        ("retention", "age") => last(&mut space.retention).age = Some(Period::parse(text()?)?),
+        ("retention", "deleted") => last(&mut space.retention).deleted = Some(Period::parse(text()?)?),
         ("ssh", "transfer") => config.decline_transfer = !flag()?,
         ("http", "url") => http.url = Some(values::http_url(text()?)?),
         ("http", "listen") => {

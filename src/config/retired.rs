@@ -19,6 +19,9 @@ pub struct RetiredNames {
 }
 
 impl RetiredNames {
+    /// The remark for a rename is this and the new name.
+    pub const RENAMED_TO: &str = "renamed to ";
+
     /// The error does not name the path, because clients see it.
     pub fn read(file: PathBuf) -> Result<Self> {
         let text = match fs::read_to_string(&file) {
@@ -47,6 +50,11 @@ impl RetiredNames {
     /// One for each time that the name was retired, oldest first.
     pub fn remarks<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         self.text.lines().filter_map(move |line| line.strip_prefix(name)?.strip_prefix('\t'))
+    }
+
+    /// The name that was given in place of this one, if it was last retired by a rename.
+    pub fn new_name<'a>(&'a self, name: &'a str) -> Option<&'a str> {
+        self.remarks(name).last()?.strip_prefix(Self::RENAMED_TO)
     }
 
     pub fn generation(&self, name: &str) -> usize {

@@ -40,6 +40,8 @@ pub struct Warning {
     pub line: usize,
     pub message: String,
     pub fix: &'static str,
+    /// The first line of a `[retention]` section that may keep less than was meant because of this.
+    pub weakens_section: Option<usize>,
 }
 
 /// Each role holds the one before it.

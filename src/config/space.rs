@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use gix_glob::Pattern;
 use gix_glob::pattern::Case;
 use gix_glob::wildmatch::Mode;
+use jiff::Timestamp;
 
 use super::values;
 use crate::text::quoted;
@@ -27,11 +28,28 @@ pub struct Quota {
 #[derive(Debug, Default)]
 pub struct Retention {
     pub pattern: String,
+    /// Of its header.
+    pub line: usize,
     /// None means every path.
-    pub paths: Vec<Pattern>,
+    pub paths: Vec<PathPattern>,
     pub versions: Option<usize>,
-    /// With its spelling, for messages.
-    pub age: Option<(Duration, String)>,
+    pub age: Option<Period>,
+    /// After this long on no branch, `versions` keeps nothing of a path.
+    pub deleted: Option<Period>,
+}
+
+#[derive(Debug)]
+pub struct PathPattern {
+    glob: Pattern,
+    pub text: String,
+    pub line: usize,
+}
+
+#[derive(Debug)]
+pub struct Period {
+    pub length: Duration,
+    /// For messages.
+    spelling: String,
 }
 
 impl Space {
@@ -44,6 +62,11 @@ impl Space {
         self.retention.iter().filter(|section| values::matches(&section.pattern, repo)).collect()
     }
 
+    /// In Unix time. `None` if no section goes by time.
+    pub fn earliest_time_of_interest(&self, now: Timestamp) -> Option<i64> {
+        self.retention.iter().filter_map(|section| section.earliest_time_of_interest(now)).min()
+    }
+
     pub fn patterns(&self) -> impl Iterator<Item = (&'static str, &str)> {
         let quotas = self.quotas.iter().map(|quota| ("quota", quota.pattern.as_str()));
         quotas.chain(self.retention.iter().map(|section| ("retention", section.pattern.as_str())))
@@ -52,36 +75,46 @@ impl Space {
 
 impl Retention {
     pub fn covers(&self, path: &[u8]) -> bool {
-        let name_start = path.iter().rposition(|&byte| byte == b'/').map(|slash| slash + 1);
-        let matches = |pattern: &Pattern| {
-            pattern.matches_repo_relative_path(
-                path.into(),
-                name_start,
-                Some(false),
-                Case::Sensitive,
-                Mode::NO_MATCH_SLASH_LITERAL,
-            )
-        };
-        self.paths.is_empty() || self.paths.iter().any(matches)
+        self.paths.is_empty() || self.paths.iter().any(|pattern| pattern.matches(path, Case::Sensitive))
+    }
+
+    /// How many versions it keeps of a path that is on a branch. With only `deleted`, that is all of them.
+    pub fn versions_kept(&self) -> usize {
+        self.versions.unwrap_or(if self.age.is_some() { 0 } else { usize::MAX })
+    }
+
+    /// In Unix time. `None` if it does not go by time.
+    pub fn earliest_time_of_interest(&self, now: Timestamp) -> Option<i64> {
+        self.age.iter().chain(&self.deleted).map(|period| period.start(now)).min()
+    }
+
+    /// Whether it keeps every version of a path that the other would.
+    pub fn keeps_as_much_as(&self, other: &Self) -> bool {
+        let age = |section: &Self| section.age.as_ref().map(|period| period.length);
+        let deleted = |section: &Self| section.deleted.as_ref().map_or(Duration::MAX, |period| period.length);
+        let has_the_versions = self.versions_kept() >= other.versions_kept() && deleted(self) >= deleted(other);
+        (other.versions_kept() == 0 || has_the_versions) && age(self) >= age(other)
+    }
+
+    /// Its keys on one line.
+    pub fn keys(&self) -> String {
+        let mut keys: Vec<String> = self.paths.iter().map(|pattern| format!("path = {}", pattern.text)).collect();
+        keys.extend(self.versions.map(|versions| format!("versions = {versions}")));
+        keys.extend(self.age.iter().map(|period| format!("age = {}", period.spelling)));
+        keys.extend(self.deleted.iter().map(|period| format!("deleted = {}", period.spelling)));
+        keys.join(", ")
     }
 
     /// Refuses what git would pass over in `.gitattributes`, and what looks like a list.
-    pub(super) fn add_path(&mut self, text: &str) -> Result<()> {
+    pub(super) fn add_path(&mut self, text: &str, line: usize) -> Result<()> {
         ensure!(
             !text.starts_with('!'),
             "a pattern cannot be negative; to keep some paths longer, give them a section of their own"
         );
         ensure!(!text.ends_with('/'), "a pattern matches only files; write {}", quoted(&format!("{text}**")));
         ensure!(![", ", ",*", " *"].iter().any(|gap| text.contains(gap)), "give each pattern a line of its own");
-        self.paths.push(Pattern::from_bytes(text.as_bytes()).context("expected a pattern such as *.psd")?);
-        Ok(())
-    }
-
-    /// Someone who means 90 days or 6 months must not get seconds or minutes.
-    pub(super) fn set_age(&mut self, text: &str) -> Result<()> {
-        let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c.is_whitespace());
-        ensure!(!["", "m", "M"].contains(&unit), "{} could be misread; give a number of days, as 90d", quoted(text));
-        self.age = Some((values::duration(text)?, text.to_owned()));
+        let glob = Pattern::from_bytes(text.as_bytes()).context("expected a pattern such as *.psd")?;
+        self.paths.push(PathPattern { glob, text: text.to_owned(), line });
         Ok(())
     }
 }
@@ -89,9 +122,27 @@ impl Retention {
 /// The section on one line.
 impl fmt::Display for Retention {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut keys: Vec<String> = self.paths.iter().map(|pattern| format!("path = {pattern}")).collect();
-        keys.extend(self.versions.map(|versions| format!("versions = {versions}")));
-        keys.extend(self.age.iter().map(|(_, age)| format!("age = {age}")));
-        write!(f, "[retention \"{}\"] {}", self.pattern, keys.join(", "))
+        write!(f, "[retention \"{}\"] {}", self.pattern, self.keys())
+    }
+}
+
+impl PathPattern {
+    pub fn matches(&self, path: &[u8], case: Case) -> bool {
+        let name_start = path.iter().rposition(|&byte| byte == b'/').map(|slash| slash + 1);
+        self.glob.matches_repo_relative_path(path.into(), name_start, Some(false), case, Mode::NO_MATCH_SLASH_LITERAL)
+    }
+}
+
+impl Period {
+    /// Someone who means 90 days or 6 months must not get seconds or minutes.
+    pub(super) fn parse(text: &str) -> Result<Self> {
+        let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c.is_whitespace());
+        ensure!(!["", "m", "M"].contains(&unit), "{} could be misread; give a number of days, as 90d", quoted(text));
+        Ok(Self { length: values::duration(text)?, spelling: text.to_owned() })
+    }
+
+    /// In Unix time, for a period that ends `now`.
+    pub fn start(&self, now: Timestamp) -> i64 {
+        now.as_second().saturating_sub_unsigned(self.length.as_secs())
     }
 }

@@ -18,6 +18,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use jiff::Timestamp;
 
+use super::former_tips;
 use super::neighbors::Neighbors;
 use super::repository::{Progress, Repository};
 use super::retention::{self, Unkept};
@@ -26,6 +27,7 @@ use crate::config::Retention;
 use crate::expiry::Expiry;
 use crate::object::{Object, Oid};
 use crate::repo::timeline::Timeline;
+use crate::repo::tip_walk::Tip;
 use crate::store::{Entry, Intent, Store};
 use crate::sys;
 
@@ -49,7 +51,7 @@ pub struct Plan {
 
 /// Reads the history as far as this repository's sections need it.
 pub fn read_timeline(repository: &Repository<'_>, now: Timestamp) -> Result<Timeline> {
-    Timeline::read(&repository.repo.git(), retention::recent_since(&repository.retention(), now))
+    Timeline::read(&repository.repo.git(), repository.config.space.earliest_time_of_interest(now).unwrap_or(i64::MAX))
 }
 
 /// Finds what is due, and changes nothing. The timeline must have been read after the run of `neighbors` began.
@@ -64,7 +66,7 @@ pub fn plan(
     }
     let (store, sections, now) = (repository.store()?, repository.retention(), neighbors.run_started);
     let cutoff = now - grace;
-    let unkept = retention::unkept(timeline, &sections, now);
+    let unkept = retention::unkept(timeline, &sections, &paths_on_branches(repository, now)?, now);
     let claimed = Claims::read(store, cutoff)?.current;
     let oids: Vec<Oid> = unkept.keys().copied().filter(|oid| !claimed.contains(oid)).collect();
     let mut due: Vec<Entry> =
@@ -77,7 +79,7 @@ pub fn plan(
 
     let mut rules = HashMap::new();
     let describe = |entry: Entry| {
-        let Unkept { path, commit } = unkept[&entry.oid];
+        let Unkept { path, commit, .. } = unkept[&entry.oid];
         let rule = rules.entry(path).or_insert_with(|| describe_sections(&sections, path)).clone();
         let (path, date) = (String::from_utf8_lossy(path).into_owned(), Timestamp::from_second(commit.time).ok());
         Version { entry, path, commit: commit.id.clone(), date, rule }
@@ -85,6 +87,23 @@ pub fn plan(
     let mut versions: Vec<Version> = due.into_iter().map(describe).collect();
     versions.sort_by(|a, b| (&a.path, b.date, a.entry.oid).cmp(&(&b.path, a.date, b.entry.oid)));
     Ok(Plan { versions, doubt: neighbors.doubt(&repository.repo), cutoff })
+}
+
+/// Until when each path was at the tip of a branch. This is empty unless a section has `deleted`.
+fn paths_on_branches(repository: &Repository<'_>, now: Timestamp) -> Result<HashMap<Vec<u8>, i64>> {
+    let mut paths = HashMap::new();
+    let starts = repository.retention().into_iter().filter_map(|section| Some(section.deleted.as_ref()?.start(now)));
+    let Some(since) = starts.min() else { return Ok(paths) };
+    let git = repository.repo.git();
+    let refs = git.refs()?;
+    let mut tips: Vec<Tip> = refs.iter().map(Tip::from).collect();
+    tips.extend(former_tips::read(repository.store()?.disk(), &git, &refs, since)?);
+    tips.retain(|tip| tip.ref_name.starts_with("refs/heads/"));
+    git.walk_tips(&tips, &mut |tip, path, _| {
+        let until = paths.entry(path.to_vec()).or_insert(tip.until);
+        *until = tip.until.max(*until);
+    })?;
+    Ok(paths)
 }
 
 fn describe_sections(sections: &[&Retention], path: &[u8]) -> String {

@@ -21,6 +21,8 @@ use crate::repo::timeline::{Commit, Timeline};
 pub struct Unkept<'a> {
     pub path: &'a [u8],
     pub commit: &'a Commit,
+    /// It is kept after all if it has been at a tip at this Unix time or later.
+    pub kept_if_at_tip_since: Option<i64>,
 }
 
 /// What all the sections that cover one path keep of it.
@@ -32,24 +34,40 @@ struct Limits {
 }
 
 impl Limits {
-    fn of<'a>(sections: impl Iterator<Item = &'a &'a Retention> + Clone, now: Timestamp) -> Option<Self> {
-        let versions = sections.clone().map(|section| section.versions.unwrap_or(0)).max()?;
-        let ages = sections.filter_map(|section| section.age.as_ref());
+    /// `None` if every version is kept. `last_seen` is when the path was last on a branch.
+    fn of<'a>(
+        sections: impl Iterator<Item = &'a &'a Retention> + Clone,
+        last_seen: i64,
+        now: Timestamp,
+    ) -> Option<Self> {
+        let is_long_gone =
+            |section: &Retention| section.deleted.as_ref().is_some_and(|period| last_seen < period.start(now));
+        let versions = sections.clone().map(|section| if is_long_gone(section) { 0 } else { section.versions_kept() });
         Some(Self {
-            versions,
-            current_since: ages.map(|(age, _)| now.as_second().saturating_sub_unsigned(age.as_secs())).min(),
+            versions: versions.max().filter(|&versions| versions < usize::MAX)?,
+            current_since: sections.filter_map(|section| Some(section.age.as_ref()?.start(now))).min(),
         })
     }
 }
 
-/// The earliest time that any section cares about, for `Timeline::read`.
-pub fn recent_since(sections: &[&Retention], now: Timestamp) -> i64 {
-    Limits::of(sections.iter(), now).and_then(|limits| limits.current_since).unwrap_or(i64::MAX)
-}
-
-pub fn unkept<'a>(timeline: &'a Timeline, sections: &[&Retention], now: Timestamp) -> HashMap<Oid, Unkept<'a>> {
-    let limits_of = |path: &Vec<u8>| Limits::of(sections.iter().filter(|section| section.covers(path)), now);
-    let limits: Vec<Option<Limits>> = timeline.paths.iter().map(limits_of).collect();
+/// `on_branches` says for each path until when a branch's tip had it, as far as `deleted` cares.
+pub fn unkept<'a>(
+    timeline: &'a Timeline,
+    sections: &[&Retention],
+    on_branches: &HashMap<Vec<u8>, i64>,
+    now: Timestamp,
+) -> HashMap<Oid, Unkept<'a>> {
+    let mut last_seen: Vec<i64> =
+        timeline.paths.iter().map(|path| on_branches.get(path).copied().unwrap_or(0)).collect();
+    for commit in &timeline.commits {
+        for edit in commit.edits.iter().chain(&commit.edits_to_merged) {
+            last_seen[edit.path] = last_seen[edit.path].max(commit.time);
+        }
+    }
+    let limits_of = |(path, last_seen): (&Vec<u8>, i64)| {
+        Limits::of(sections.iter().filter(|section| section.covers(path)), last_seen, now)
+    };
+    let limits: Vec<Option<Limits>> = timeline.paths.iter().zip(last_seen).map(limits_of).collect();
 
     let mut kept: HashSet<Oid> = timeline.current.keys().copied().collect();
     kept.extend(timeline.versions().filter(|(_, path, _)| limits[*path].is_none()).map(|(oid, ..)| oid));
@@ -58,7 +76,10 @@ pub fn unkept<'a>(timeline: &'a Timeline, sections: &[&Retention], now: Timestam
 
     let mut unkept = HashMap::new();
     for (oid, path, commit) in timeline.versions().filter(|(oid, ..)| !kept.contains(oid)) {
-        unkept.entry(oid).or_insert(Unkept { path: &timeline.paths[path], commit });
+        let version =
+            unkept.entry(oid).or_insert(Unkept { path: &timeline.paths[path], commit, kept_if_at_tip_since: None });
+        let since = limits[path].and_then(|limits| limits.current_since);
+        version.kept_if_at_tip_since = version.kept_if_at_tip_since.into_iter().chain(since).min();
     }
     unkept
 }
