@@ -54,7 +54,7 @@ fn purge_deleted(args: &Args, config: &Config) -> Result<Vec<(RepoName, Result<R
         report.lines =
             vec![format!("the repository that was deleted at {:.0} {verb} removed for good", deleted.deleted_at)];
         let outcome = match &catalog {
-            Some(catalog) => audited(config, "repo-purge", Some(name.as_str()), json!({}), || catalog.purge(deleted)),
+            Some(catalog) => audited(config, "repo-purge", Some(name.as_str()), json!({}), || catalog.purge(&deleted)),
             None => Ok(()),
         };
         (name, outcome.map(|()| report))

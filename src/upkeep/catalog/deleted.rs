@@ -1,18 +1,28 @@
 //! The trash for whole repositories. Each is `deleted/ID.git` in the private directory, beside a record `ID.json`.
 
-use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
 
 use super::handle::{self, Catalog};
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, Root};
 use crate::store::Keys;
+use crate::sys;
 use crate::text::random_hex;
 
 const DIRECTORY: &str = "deleted";
+
+/// Without its `HEAD`, a directory is no repository to git, so not even a client with plain git can use a deleted one.
+pub(super) const HIDDEN_HEAD: &str = "HEAD.deleted";
+
+/// The directory gets this extension when its removal begins. Unlike a change of the record, that needs no free space.
+const PURGING: &str = "purging";
 
 #[derive(Serialize, Deserialize)]
 pub struct Deleted {
@@ -21,6 +31,9 @@ pub struct Deleted {
     pub id: String,
     /// Its removal has begun, so it can no longer be restored.
     pub is_purging: bool,
+    /// The real path of its directory.
+    #[serde(skip)]
+    dir: PathBuf,
 }
 
 impl Deleted {
@@ -28,50 +41,92 @@ impl Deleted {
     pub fn list(root: &Root) -> Result<Vec<Self>> {
         let directory = root.directory()?.join(PRIVATE_DIRECTORY).join(DIRECTORY);
         let mut all = Vec::new();
-        if !directory.exists() {
-            return Ok(all);
-        }
+        let Ok(directory) = fs::canonicalize(directory) else { return Ok(all) };
         for entry in fs::read_dir(&directory).with_context(|| format!("cannot read {}", directory.display()))? {
             let file = entry?.path();
             if file.extension().is_some_and(|extension| extension == "json") {
-                let read = || anyhow::Ok(serde_json::from_slice::<Self>(&fs::read(&file)?)?);
-                let record = read().with_context(|| format!("cannot read {}", file.display()))?;
-                // An interrupted delete or restore can leave a record alone.
-                all.extend((record.is_purging || file.with_extension("git").exists()).then_some(record));
+                all.extend(Self::read(&file).with_context(|| format!("cannot read {}", file.display()))?);
             }
         }
         all.sort_by_key(|deleted| deleted.deleted_at);
         Ok(all)
     }
 
+    /// Oldest first.
+    pub fn restorable(root: &Root) -> Result<Vec<Self>> {
+        Ok(Self::list(root)?.into_iter().filter(|deleted| !deleted.is_purging).collect())
+    }
+
+    /// `None` for a record that an interrupted command has left alone, or that has just been removed.
+    fn read(file: &Path) -> Result<Option<Self>> {
+        let record: Self = match fs::read(file) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            bytes => serde_json::from_slice(&bytes?)?,
+        };
+        let is_purging = record.is_purging || file.with_extension(PURGING).exists();
+        let dir = file.with_extension("git");
+        Ok((is_purging || dir.exists()).then_some(Self { is_purging, dir, ..record }))
+    }
+
+    /// Where it is now, with the name that it had.
+    pub fn repo(&self) -> Repo {
+        Repo { name: self.name.clone(), dir: self.dir.clone(), git_dir: self.dir.clone() }
+    }
+
+    /// A private directory that git takes for this repository. It has a `HEAD`, and links to everything else.
+    pub fn view_for_git(&self) -> Result<TempDir> {
+        let build = |view: io::Result<TempDir>| -> io::Result<TempDir> {
+            let view = view?;
+            for entry in fs::read_dir(&self.dir)? {
+                let entry = entry?;
+                if [HIDDEN_HEAD, "HEAD"].iter().any(|name| entry.file_name() == *name) {
+                    let head = fs::read_link(entry.path()).map(|target| format!("ref: {}\n", target.display()).into());
+                    fs::write(view.path().join("HEAD"), head.or_else(|_| fs::read(entry.path()))?)?;
+                } else {
+                    symlink(entry.path(), view.path().join(entry.file_name()))?;
+                }
+            }
+            sys::give_tree(view.path(), &fs::metadata(&self.dir)?).map(|()| view)
+        };
+        // The usual place may be on the disk that is full.
+        let view = build(TempDir::new()).or_else(|error| build(TempDir::new_in("/dev/shm")).map_err(|_| error));
+        view.with_context(|| format!("cannot look into {}", self.dir.display()))
+    }
+
     /// From the root.
-    fn path(&self, extension: &str) -> PathBuf {
-        Path::new(PRIVATE_DIRECTORY).join(DIRECTORY).join(&self.id).with_extension(extension)
+    fn path(id: &str) -> PathBuf {
+        Path::new(PRIVATE_DIRECTORY).join(DIRECTORY).join(id).with_extension("git")
     }
 }
 
 impl Catalog<'_> {
     pub fn delete(&self, repo: &Repo) -> Result<()> {
-        let from = self.movable_path(repo)?;
+        self.start_move(&self.movable_path(repo)?, &Deleted::path(&random_hex::<8>()))
+    }
+
+    /// This comes just before the move to `dir`, because the grace period starts with that.
+    pub(super) fn record_deletion(&self, name: &RepoName, dir: &Path) -> Result<()> {
+        let id = dir.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         let record =
-            Deleted { name: repo.name.clone(), deleted_at: Timestamp::now(), id: random_hex::<8>(), is_purging: false };
-        self.write(&self.top.join(record.path("json")), &record)?;
-        self.start_move(&from, &record.path("git"))
+            Deleted { name: name.clone(), deleted_at: Timestamp::now(), id, is_purging: false, dir: dir.into() };
+        self.write(&dir.with_extension("json"), &record)
     }
 
     pub fn restore(&self, deleted: &Deleted) -> Result<()> {
-        self.start_move(&deleted.path("git"), &self.free_path_and_keys(&deleted.name)?)?;
-        handle::remove(&self.top.join(deleted.path("json")))
+        self.start_move(&Deleted::path(&deleted.id), &self.free_path_and_keys(&deleted.name)?)?;
+        handle::remove(&deleted.dir.with_extension("json"))
     }
 
     /// Removes it for good.
-    pub fn purge(&self, deleted: Deleted) -> Result<()> {
-        let (record, repo) = (self.top.join(deleted.path("json")), self.place(&deleted.path("git")));
-        self.write(&record, &Deleted { is_purging: true, ..deleted })?;
-        if let Some(keys) = Keys::of(self.config, &repo)? {
+    pub fn purge(&self, deleted: &Deleted) -> Result<()> {
+        let doomed = deleted.dir.with_extension(PURGING);
+        if deleted.dir.exists() {
+            self.rename_directory(&deleted.dir, &doomed)?;
+        }
+        if let Some(keys) = Keys::of(self.config, &self.place(&Deleted::path(&deleted.id)))? {
             keys.delete()?;
         }
-        handle::remove(&repo.dir)?;
-        handle::remove(&record)
+        handle::remove(&doomed)?;
+        handle::remove(&deleted.dir.with_extension("json"))
     }
 }

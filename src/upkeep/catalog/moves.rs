@@ -5,14 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+use super::deleted::HIDDEN_HEAD;
 use super::handle::Catalog;
 use super::journal::Change;
 use crate::config::{Config, changes, edit, values};
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName};
 use crate::store::{self, Intent, Keys};
-
-/// Without its `HEAD`, a directory is no repository to git, so not even a client with plain git can use a deleted one.
-const HIDDEN_HEAD: &str = "HEAD.deleted";
 
 impl<'a> Catalog<'a> {
     /// Takes the lock, and deals with a change that was interrupted. If that was a move, returns its old and new name.
@@ -102,6 +100,9 @@ impl<'a> Catalog<'a> {
             }
             if is_restore {
                 rename_if_present(&source.dir, HIDDEN_HEAD, "HEAD")?;
+            }
+            if is_delete {
+                self.record_deletion(&source.name, &target.dir)?;
             }
             retire_old_name()?;
             // Rules only add rights, so for the moment in which they name no repository, nobody gains any.
