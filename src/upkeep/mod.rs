@@ -9,6 +9,7 @@ pub mod fsck;
 pub mod gc;
 pub mod locks;
 pub mod migrate;
+mod needs;
 mod neighbors;
 mod repository;
 mod retention;
@@ -16,6 +17,7 @@ mod trash;
 pub mod usage;
 
 pub use catalog::{Catalog, Deleted};
+pub use needs::Run;
 pub use neighbors::Neighbors;
 pub use repository::{Mode, Progress, Repository};
 pub use trash::restore_all;
