@@ -17,7 +17,7 @@ mod trash;
 pub mod usage;
 
 pub use catalog::{Catalog, Deleted};
-pub use needs::Run;
+pub use needs::{Dependents, Run};
 pub use neighbors::Neighbors;
 pub use repository::{Mode, Progress, Repository};
 pub use trash::restore_all;

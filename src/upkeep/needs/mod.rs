@@ -20,8 +20,10 @@
 //! `member.rs` reads one repository, and `survey.rs` all of them. `objects.rs` answers for the objects of a store, and
 //! `dependents.rs` for a repository as a whole.
 
+mod dependents;
 mod member;
 mod objects;
 mod survey;
 
+pub use dependents::Dependents;
 pub use objects::{Needs, Run};
