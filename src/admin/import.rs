@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
+use super::catalog;
 use super::change::{actor, audited, report_access_to};
 use super::output::{self, say, warn, with_progress};
 use crate::config::Config;
@@ -22,7 +23,6 @@ use crate::store::{self, Store};
 use crate::sync::Mirror;
 use crate::sys;
 use crate::text::{count, hex};
-use crate::upkeep::Catalog;
 
 /// The key in git's configuration that marks an imported repository. A URL may hold a password, so it has a hash.
 const SOURCE_KEY: &str = "lfs-host.importedFrom";
@@ -48,7 +48,7 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
     let place = fs::canonicalize(&args.url).unwrap_or_else(|_| PathBuf::from(&args.url));
     let (actor, source) = (actor(), hex(&Sha256::digest(place.as_os_str().as_encoded_bytes())));
     // The lock on all repositories is not held during the transfer, which may take days.
-    let (catalog, _) = Catalog::open(config, &actor)?;
+    let (catalog, _) = catalog::open(config, &actor)?;
     let (root, owner) = (catalog.root.clone(), catalog.owner.clone());
     let workspace = catalog.private(&format!("import-{}", hex(&Sha256::digest(format!("{name} {source}"))[..8])));
     drop(catalog);
@@ -73,7 +73,7 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
         None => {
             let format = format!("--object-format={}", git.output(&["rev-parse", "--show-object-format"], "")?.trim());
             let head = git.ask(&["symbolic-ref", "--quiet", "HEAD"])?;
-            Catalog::open(config, &actor)?.0.create(name, &[&format], &|repo| {
+            catalog::open(config, &actor)?.0.create(name, &[&format], &|repo| {
                 repo.git().output(&["config", SOURCE_KEY, &source], "")?;
                 head.iter().try_for_each(|head| repo.git().output(&["symbolic-ref", "HEAD", head], "").map(drop))?;
                 add_hooks(repo)

@@ -2,8 +2,10 @@
 
 mod access;
 mod authorized_keys;
+mod catalog;
 mod change;
 mod command_line;
+mod deleted;
 mod doctor;
 mod enable;
 mod expire;

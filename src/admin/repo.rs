@@ -1,17 +1,18 @@
-//! The `repo` subcommands. `import.rs` has `repo import`.
+//! The `repo` subcommands. `import/` has `repo import`, and `deleted.rs` those for the trash.
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use serde_json::json;
+use anyhow::{Result, bail};
 
-use super::change::{actor, audited, report_access_by_name, report_access_to};
+use super::catalog::{self, change};
+use super::change::{report_access_by_name, report_access_to};
 use super::output::{self, say, warn, with_progress};
-use super::{hook_files, import, targets};
-use crate::config::{Config, values};
-use crate::repo::{Repo, RepoName, Root};
-use crate::text::{quoted, suggestion};
-use crate::upkeep::{Catalog, Deleted};
+use super::{deleted, hook_files, import, targets};
+use crate::access::rules::{self, ANONYMOUS};
+use crate::config::{Config, Role, values};
+use crate::repo::links::LinkFile;
+use crate::repo::{Repo, RepoName, Root, url};
+use crate::upkeep::{Dependents, Interrupted};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -30,13 +31,31 @@ pub enum Command {
         json: bool,
     },
     /// Rename a repository; its objects, its locks and the rules that name exactly it follow
-    Rename { old: PathBuf, new: String },
-    /// Copy a repository's refs and objects, but not its locks; on one file system the bytes are shared
+    Rename {
+        old: PathBuf,
+        new: String,
+        /// Go on even if that breaks a repository that uses it
+        #[arg(long)]
+        force: bool,
+    },
+    /// Copy a repository's refs and what they lead to, but not its locks; on one file system the LFS bytes are shared
     Fork { source: PathBuf, new: String },
     /// Move a repository to a trash that no client can reach; 'gc --all' empties that after the grace period
-    Delete { name: PathBuf },
+    Delete {
+        name: PathBuf,
+        /// Go on even if that breaks a repository that uses it
+        #[arg(long)]
+        force: bool,
+    },
     /// Bring back the repository that was last deleted under this name
     Restore { name: String },
+    /// Destroy a deleted repository now; of several with this name, the one that was deleted first
+    Purge {
+        name: String,
+        /// Go on even if another repository still needs it
+        #[arg(long)]
+        force: bool,
+    },
     /// Copy every ref and every LFS object from another server; it can be run again
     Import(import::Args),
 }
@@ -45,79 +64,78 @@ pub fn run(command: Command, config: &Config, named_file: Option<&Path>) -> Resu
     let add_hooks = |repo: &Repo| hook_files::install_in_new(repo, named_file);
     match command {
         Command::List { deleted: false, json } => list(config, json),
-        Command::List { deleted: true, json } => list_deleted(config, json),
+        Command::List { deleted: true, json } => deleted::list(config, json),
         Command::Import(args) => import::run(&args, config, &add_hooks),
-        Command::Create { name } => {
-            let name = RepoName::parse(&name)?;
-            let repo = change(config, "repo-create", name.as_str(), None, |catalog, _| {
-                let repo = catalog.create(&name, &[], &add_hooks)?;
-                if catalog.has_rules_for(&name) && catalog.root.retired_names()?.generation(name.as_str()) > 0 {
-                    warn(format!("rules name {name} already, perhaps for the earlier repository of that name"));
-                }
-                Ok(repo)
-            })?;
-            let branch = repo.git().ask(&["symbolic-ref", "--short", "HEAD"])?.unwrap_or_default();
-            Ok(say(format!("created {} in {}, with the default branch {branch}", repo.name, repo.dir.display()))?)
-        }
-        Command::Rename { old, new } => rename(config, &old, &RepoName::parse(&new)?),
-        Command::Fork { source, new } => {
-            let (source, new) = (targets::find(&Root::confined(config)?, &source)?, RepoName::parse(&new)?);
-            let name = source.name.clone();
-            let fork = change(config, "repo-fork", name.as_str(), Some(&new), |catalog, _| {
-                with_progress(new.as_str(), |progress| catalog.fork(source, &new, &add_hooks, progress))
-            })?;
-            report_access_to(config, &new)?;
-            import::warn_of_lfsconfig(&fork);
-            Ok(say(format!("forked {name} to {new}"))?)
-        }
-        Command::Delete { name } => delete(config, &name),
-        Command::Restore { name } => restore(config, values::pattern(&name)),
+        Command::Create { name } => create(config, &RepoName::parse(&name)?, &add_hooks),
+        Command::Rename { old, new, force } => rename(config, &old, &RepoName::parse(&new)?, force),
+        Command::Fork { source, new } => fork(config, &source, &RepoName::parse(&new)?, &add_hooks),
+        Command::Delete { name, force } => delete(config, &name, force),
+        Command::Restore { name } => deleted::restore(config, values::pattern(&name)),
+        Command::Purge { name, force } => deleted::purge(config, values::pattern(&name), force),
     }
 }
 
-/// `work` is also told the old and new name of an interrupted move that has just been finished.
-fn change<T>(
-    config: &Config,
-    what: &str,
-    repo: &str,
-    to: Option<&RepoName>,
-    work: impl FnOnce(&Catalog<'_>, Option<[RepoName; 2]>) -> Result<T>,
-) -> Result<T> {
-    audited(config, what, Some(repo), json!({"to": to}), || {
-        let actor = actor();
-        let (catalog, finished) = Catalog::open(config, &actor)?;
-        if let Some([old, new]) = &finished {
-            warn(format!("finished the interrupted move of {old} to {new}"));
+fn create(config: &Config, name: &RepoName, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
+    let repo = change(config, "repo-create", name.as_str(), None, |catalog, _| {
+        let repo = catalog.create(name, &[], add_hooks)?;
+        if catalog.has_rules_for(name) && catalog.root.retired_names()?.generation(name.as_str()) > 0 {
+            warn(format!("rules name {name} already, perhaps for the earlier repository of that name"));
         }
-        work(&catalog, finished)
-    })
-}
-
-fn rename(config: &Config, old: &Path, new: &RepoName) -> Result<()> {
-    let old = change(config, "repo-rename", &old.to_string_lossy(), Some(new), |catalog, finished| {
-        if let Some([old, _]) = finished.filter(|[from, to]| *from == RepoName::of(old) && to == new) {
-            return Ok(old);
-        }
-        let repo = targets::find(&catalog.root, old)?;
-        catalog.rename(&repo, new).map(|()| repo.name)
+        Ok(repo)
     })?;
-    let after = Config::load(config.file.as_deref())?;
-    report_access_by_name(config, &after, &[(&old, new)])?;
-    // A section that has followed the repository is not among these.
-    for section in config.space.retention_for(new.as_str()) {
-        if !values::matches(&section.pattern, old.as_str()) {
-            warn(format!("under its new name, 'expire' will apply {section} to it"));
+    catalog::report_limits(None, config, name);
+    if rules::rights(config, ANONYMOUS, name).role > Role::None {
+        say(format!("{ANONYMOUS} has access to {name}: read"))?;
+    }
+    let branch = repo.git().ask(&["symbolic-ref", "--short", "HEAD"])?.unwrap_or_default();
+    Ok(say(format!("created {} in {}, with the default branch {branch}", repo.name, repo.dir.display()))?)
+}
+
+fn fork(config: &Config, source: &Path, new: &RepoName, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
+    let root = Root::confined(config)?;
+    let source = targets::find(&root, source)?;
+    let name = source.name.clone();
+    let fork = change(config, "repo-fork", name.as_str(), Some(new), |catalog, _| {
+        with_progress(new.as_str(), |progress| catalog.fork(source, new, add_hooks, progress))
+    })?;
+    report_access_to(config, new)?;
+    catalog::report_limits(Some((config, &name)), config, new);
+    import::warn_of_lfsconfig(&fork);
+    for url in fork.git().urls_at(LinkFile::GitModules, &["HEAD"])? {
+        if url::is_relative(&url) && root.find_by_url(&url, &name).is_some() && root.find_by_url(&url, new).is_none() {
+            warn(format!("from {new}, the submodule at {url} is not found; fork that too, or change .gitmodules"));
         }
     }
+    Ok(say(format!("forked {name} to {new}"))?)
+}
+
+fn rename(config: &Config, old: &Path, new: &RepoName, force: bool) -> Result<()> {
+    let old = change(config, "repo-rename", &old.to_string_lossy(), Some(new), |catalog, interrupted| {
+        if let Some(Interrupted::Renamed { old: from, new: to }) = interrupted
+            && to == *new
+            && targets::meant(&catalog.root, old, &from)
+        {
+            return Ok(from);
+        }
+        let repo = targets::find_to_move(&catalog.root, old)?;
+        catalog.check_rename(&repo, new)?;
+        check_dependents(config, &repo, Some(new), force)?;
+        catalog.rename(&repo, new)?;
+        catalog::report_limits(Some((config, &repo.name)), &Config::load(config.file.as_deref())?, new);
+        Ok(repo.name)
+    })?;
+    report_access_by_name(config, &Config::load(config.file.as_deref())?, &[(&old, new)])?;
     Ok(say(format!("renamed {old} to {new}; each clone needs 'git remote set-url'"))?)
 }
 
-fn delete(config: &Config, given: &Path) -> Result<()> {
-    change(config, "repo-delete", &given.to_string_lossy(), None, |catalog, finished| {
-        let name = match finished {
-            Some([old, _]) if old == RepoName::of(given) && catalog.root.find(given).is_err() => old,
+fn delete(config: &Config, given: &Path, force: bool) -> Result<()> {
+    change(config, "repo-delete", &given.to_string_lossy(), None, |catalog, interrupted| {
+        let name = match interrupted {
+            Some(Interrupted::Deleted(name)) if targets::meant(&catalog.root, given, &name) => name,
             _ => {
-                let repo = targets::find(&catalog.root, given)?;
+                let repo = targets::find_to_move(&catalog.root, given)?;
+                catalog.movable_path(&repo)?;
+                check_dependents(config, &repo, None, force)?;
                 catalog.delete(&repo).map(|()| repo.name)?
             }
         };
@@ -130,34 +148,20 @@ fn delete(config: &Config, given: &Path) -> Result<()> {
     })
 }
 
-fn restore(config: &Config, name: &str) -> Result<()> {
-    change(config, "repo-restore", name, None, |catalog, finished| {
-        if finished.is_some_and(|[_, new]| new.as_str() == name) {
-            return Ok(());
-        }
-        let trash = restorable(config)?;
-        let hint = || suggestion(name, trash.iter().map(|deleted| deleted.name.as_str()));
-        let newest = trash.iter().rfind(|deleted| deleted.name.as_str() == name);
-        catalog.restore(newest.with_context(|| format!("there is no deleted repository {}{}", quoted(name), hint()))?)
-    })?;
-    report_access_to(config, &RepoName::of(Path::new(&format!("{name}.git"))))?;
-    Ok(say(format!("restored {name}"))?)
-}
-
-fn restorable(config: &Config) -> Result<Vec<Deleted>> {
-    Ok(Deleted::list(&Root::confined(config)?)?.into_iter().filter(|deleted| !deleted.is_purging).collect())
+/// Refuses to break other repositories, or with `force` says which it breaks. `new` is `None` for a delete.
+fn check_dependents(config: &Config, repo: &Repo, new: Option<&RepoName>, force: bool) -> Result<()> {
+    let (dependents, name) = (Dependents::of_move(config, repo, new)?, &repo.name);
+    // A move can be undone, so a repository that cannot be read is only worth a warning.
+    dependents.doubt.iter().for_each(warn);
+    match (dependents.found.is_empty(), force) {
+        (true, _) => {}
+        (false, true) => warn(format!("this breaks clones that need {name}: {dependents}")),
+        (false, false) => bail!("that would break clones that need {name}: {dependents}; use --force to go on"),
+    }
+    Ok(())
 }
 
 fn list(config: &Config, as_json: bool) -> Result<()> {
     let names: Vec<_> = Root::confined(config)?.list()?.into_iter().map(|repo| repo.name).collect();
     Ok(if as_json { output::json(&names) } else { names.iter().try_for_each(say) }?)
-}
-
-fn list_deleted(config: &Config, as_json: bool) -> Result<()> {
-    let trash = restorable(config)?;
-    if as_json {
-        let record = |deleted: &Deleted| json!({"name": deleted.name, "deleted_at": deleted.deleted_at});
-        return Ok(output::json(&trash.iter().map(record).collect::<Vec<_>>())?);
-    }
-    Ok(trash.iter().try_for_each(|deleted| say(format!("{}  deleted {:.0}", deleted.name, deleted.deleted_at)))?)
 }

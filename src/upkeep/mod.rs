@@ -16,7 +16,7 @@ mod retention;
 mod trash;
 pub mod usage;
 
-pub use catalog::{Catalog, Deleted};
+pub use catalog::{Catalog, Deleted, Interrupted};
 pub use needs::{Dependents, Run};
 pub use neighbors::Neighbors;
 pub use repository::{Mode, Progress, Repository};

@@ -4,7 +4,8 @@
 //! rename of a directory: a new repository is built under a hidden name, and a deleted one moves to the private directory.
 //!
 //! The keys in S3 and the rules cannot change in that same step. So a *journal* records the change before it begins,
-//! and whoever takes the flock next first finishes a move that was interrupted, or clears away an unfinished fork.
+//! and whoever takes the flock next first finishes a move that was interrupted, or clears away an unfinished fork. A
+//! delete is called off instead, unless the repository has left its place already.
 
 mod create;
 mod deleted;
@@ -14,3 +15,4 @@ mod moves;
 
 pub use deleted::Deleted;
 pub use handle::Catalog;
+pub use moves::Interrupted;

@@ -6,38 +6,83 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::deleted::HIDDEN_HEAD;
-use super::handle::Catalog;
+use super::handle::{self, Catalog};
 use super::journal::Change;
-use crate::config::{Config, changes, edit, values};
+use crate::config::{Config, RetiredNames, changes, edit, values};
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName};
 use crate::store::{self, Intent, Keys};
 
+/// What has become of a change that was interrupted.
+pub enum Interrupted {
+    Renamed {
+        old: RepoName,
+        new: RepoName,
+    },
+    Restored(RepoName),
+    /// The repository had been moved to the trash already.
+    Deleted(RepoName),
+    /// The repository was still in its place, where people may have gone on using it, so it stays.
+    NotDeleted(RepoName),
+}
+
 impl<'a> Catalog<'a> {
-    /// Takes the lock, and deals with a change that was interrupted. If that was a move, returns its old and new name.
-    pub fn open(config: &'a Config, actor: &'a str) -> Result<(Self, Option<[RepoName; 2]>)> {
+    /// Takes the lock, and deals with a change that was interrupted. The caller must tell the user about that.
+    pub fn open(config: &'a Config, actor: &'a str) -> Result<(Self, Option<Interrupted>)> {
         let catalog = Self::lock(config, actor)?;
-        let moved = match catalog.read_journal()? {
+        let interrupted = match catalog.read_journal()? {
             Some(Change::Move { from, to }) => {
-                catalog.finish_move(&from, &to).context("cannot finish a move that was interrupted")?;
-                Some([from, to].map(|path| RepoName::of(&path)))
+                Some(catalog.settle_move(&from, &to).context("cannot deal with a move that was interrupted")?)
             }
             Some(Change::Fork { to }) => catalog.clear_fork(&to).map(|()| None)?,
             None => None,
         };
-        Ok((catalog, moved))
+        Ok((catalog, interrupted))
     }
 
-    pub fn rename(&self, repo: &Repo, new: &RepoName) -> Result<()> {
+    fn settle_move(&self, from: &Path, to: &Path) -> Result<Interrupted> {
+        let [old, new] = [from, to].map(RepoName::of);
+        let [is_restore, is_delete] = [from, to].map(|path| path.starts_with(PRIVATE_DIRECTORY));
+        if is_delete && !self.top.join(to).exists() {
+            return self.cancel_delete(from, to).map(|()| Interrupted::NotDeleted(old));
+        }
+        self.finish_move(from, to)?;
+        Ok(match (is_restore, is_delete) {
+            (true, _) => Interrupted::Restored(new),
+            (_, true) => Interrupted::Deleted(old),
+            _ => Interrupted::Renamed { old, new },
+        })
+    }
+
+    fn cancel_delete(&self, from: &Path, to: &Path) -> Result<()> {
+        let (source, target) = (self.place(from), self.place(to));
+        if let Some((old, new)) = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?) {
+            old.take_back(&new)?;
+            if old.are_active()? && source.dir.exists() {
+                store::open_on_disk(self.config, &source)?.disk().set_location(Some(old.url()))?;
+            }
+            new.delete()?;
+        }
+        handle::remove(&target.dir.with_extension("json"))?;
+        self.end()
+    }
+
+    /// Returns the paths of the move, if nothing is known to be in its way.
+    pub fn check_rename(&self, repo: &Repo, new: &RepoName) -> Result<[PathBuf; 2]> {
         let to = self.free_path_and_keys(new)?;
         if self.has_rules_for(&repo.name) {
             // This finds out in good time whether the file can be changed.
             self.edit_rules(|text| Ok(text.to_owned()))?;
         }
-        self.start_move(&self.movable_path(repo)?, &to)
+        Ok([self.movable_path(repo)?, to])
+    }
+
+    pub fn rename(&self, repo: &Repo, new: &RepoName) -> Result<()> {
+        let [from, to] = self.check_rename(repo, new)?;
+        self.start_move(&from, &to)
     }
 
     /// The repository's path from the root, if moving that directory moves all of it and nothing else.
-    pub(super) fn movable_path(&self, repo: &Repo) -> Result<PathBuf> {
+    pub fn movable_path(&self, repo: &Repo) -> Result<PathBuf> {
         let name = &repo.name;
         ensure!(
             !repo.dir.ends_with(".git") && repo.dir == repo.git_dir,
@@ -82,7 +127,8 @@ impl<'a> Catalog<'a> {
         let keys = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?);
         let [is_restore, is_delete] = [from, to].map(|path| path.starts_with(PRIVATE_DIRECTORY));
         let retire_old_name = || {
-            let remark = if is_delete { "deleted".to_owned() } else { format!("renamed to {}", target.name) };
+            let remark =
+                if is_delete { "deleted".to_owned() } else { format!("{}{}", RetiredNames::RENAMED_TO, target.name) };
             if is_restore {
                 Ok(())
             } else {
