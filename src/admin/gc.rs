@@ -3,15 +3,17 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use jiff::Timestamp;
-use serde_json::json;
+use indicatif::HumanBytes;
+use serde_json::{Value, json};
 
-use super::change::{actor, audited};
+use super::deleted::{self, Fate};
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
-use crate::repo::{RepoName, Root};
-use crate::upkeep::{self, Catalog, Deleted, Mode, Neighbors, Repository, gc};
+use crate::repo::Repo;
+use crate::store::Entry;
+use crate::text::{count, shell_word};
+use crate::upkeep::{self, Deleted, Mode, Repository, Run, gc};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,66 +33,123 @@ pub struct Args {
     restore: bool,
 }
 
+impl Args {
+    fn mode(&self) -> Mode {
+        if self.dry_run { Mode::DryRun } else { Mode::Apply }
+    }
+}
+
 pub fn run(args: &Args, config: Config) -> Result<()> {
-    let mut neighbors = Neighbors::new();
-    let purged = if args.targets.all && !args.restore { purge_deleted(args, &config)? } else { Vec::new() };
-    args.targets.each_after(purged, config, |repository| report(repository, args, &mut neighbors))
+    let mut run = Run::begin();
+    let mut earlier = Vec::new();
+    if args.targets.all && !args.restore {
+        for (deleted, fate) in deleted::empty(&config, args.grace, args.force, args.mode())? {
+            // Programs take each object of the JSON for a repository that gc has worked on.
+            if !(args.targets.json && matches!(fate, Ok(Fate::InGracePeriod))) {
+                earlier.push((deleted.name.clone(), fate.map(|fate| describe_fate(&deleted, &fate, args))));
+            }
+        }
+    }
+    args.targets.each_after(earlier, config, |repository| report(repository, args, &mut run))
 }
 
-/// Removes the deleted repositories whose grace period is over.
-fn purge_deleted(args: &Args, config: &Config) -> Result<Vec<(RepoName, Result<Report>)>> {
-    let root = Root::confined(config)?;
-    let due = || -> Result<Vec<Deleted>> {
-        let is_due = |deleted: &Deleted| deleted.is_purging || deleted.deleted_at <= Timestamp::now() - args.grace;
-        Ok(Deleted::list(&root)?.into_iter().filter(is_due).collect())
+fn describe_fate(deleted: &Deleted, fate: &Fate, args: &Args) -> Report {
+    let mut report = describe_changes(&gc::Changes::default(), args.dry_run);
+    report.json["purged"] = json!(matches!(fate, Fate::Purged));
+    let purge = format!("git-lfs-host repo purge {}", shell_word(deleted.name.as_str()));
+    let outcome = match fate {
+        Fate::Purged => format!("{} removed for good", if args.dry_run { "would be" } else { "was" }),
+        Fate::InGracePeriod => format!("stays until {:.0}, unless you run '{purge}'", deleted.deleted_at + args.grace),
+        Fate::Needed(dependents) => {
+            report.json["needed_by"] = dependents.found.iter().map(|(name, _)| json!(name)).collect();
+            format!("stays, because {dependents}; '{purge} --force' destroys it all the same")
+        }
     };
-    let actor = actor();
-    let catalog = if args.dry_run || due()?.is_empty() { None } else { Some(Catalog::open(config, &actor)?.0) };
-    let purge = |deleted: Deleted| {
-        let name = deleted.name.clone();
-        let mut report = describe(&gc::Changes::default(), args.dry_run);
-        report.json["purged"] = json!(true);
-        let verb = if args.dry_run { "would be" } else { "was" };
-        report.lines =
-            vec![format!("the repository that was deleted at {:.0} {verb} removed for good", deleted.deleted_at)];
-        let outcome = match &catalog {
-            Some(catalog) => audited(config, "repo-purge", Some(name.as_str()), json!({}), || catalog.purge(&deleted)),
-            None => Ok(()),
-        };
-        (name, outcome.map(|()| report))
-    };
-    // Under the lock, no restore can come in between.
-    Ok(if args.dry_run || catalog.is_some() { due()?.into_iter().map(purge).collect() } else { Vec::new() })
+    report.lines.push(format!("the repository that was deleted at {:.0} {outcome}", deleted.deleted_at));
+    report
 }
 
-fn report(repository: &Repository<'_>, args: &Args, neighbors: &mut Neighbors) -> Result<Report> {
-    let mode = if args.dry_run { Mode::DryRun } else { Mode::Apply };
-    let collected = with_progress(repository.repo.name.as_str(), |progress| {
+fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Report> {
+    let mode = args.mode();
+    let changes = with_progress(repository.repo.name.as_str(), |progress| {
         if args.restore {
             let restored = upkeep::restore_all(repository, mode, progress)?;
             return Ok(gc::Changes { restored, ..gc::Changes::default() });
         }
-        gc::run(repository, &gc::Options { grace: args.grace, force: args.force, mode }, neighbors, progress)
+        gc::run(repository, &gc::Options { grace: args.grace, force: args.force, mode }, run, progress)
     })?;
-    Ok(describe(&collected, args.dry_run))
+    let mut report = describe_changes(&changes, args.dry_run);
+    let gc::Kept { for_others, for_git, uploads, .. } = &changes.kept;
+    if report.lines.is_empty() && for_others.is_empty() && for_git.is_empty() && uploads.is_empty() {
+        report.lines.push("nothing to do".to_owned());
+    }
+    describe_kept(&changes.kept, &repository.repo, args.grace, &mut report);
+    Ok(report)
 }
 
-fn describe(collected: &gc::Changes, dry_run: bool) -> Report {
+fn describe_changes(changes: &gc::Changes, dry_run: bool) -> Report {
     let (mut lines, mut json) = (Vec::new(), json!({"dry_run": dry_run}));
+    let would = if dry_run { "would be " } else { "" };
     for (key, entries, done) in [
-        ("trashed", &collected.trashed, "moved to the trash"),
-        ("restored", &collected.restored, "brought back from the trash"),
-        ("deleted", &collected.deleted, "deleted from the trash"),
+        ("trashed", &changes.trashed, "moved to the trash"),
+        ("restored", &changes.restored, "brought back from the trash"),
+        ("deleted", &changes.deleted, "deleted from the trash"),
     ] {
         let text;
         (text, json[key]) = amount(entries);
         json[key]["oids"] = entries.iter().map(|entry| json!(entry.oid)).collect();
-        if !entries.is_empty() {
-            lines.push(format!("{text} {}{done}", if dry_run { "would be " } else { "" }));
-        }
+        lines.extend((!entries.is_empty()).then(|| format!("{text} {would}{done}")));
     }
-    if lines.is_empty() {
-        lines.push("nothing to do".to_owned());
-    }
+    let text;
+    (text, json["partial"]) = amount_of_uploads(&changes.abandoned_uploads);
+    lines.extend((!changes.abandoned_uploads.is_empty()).then(|| format!("{text} {would}removed")));
     Report { lines, json, is_ok: true }
+}
+
+/// Says what holds the bytes that `usage` shows as unreferenced, trash or partial, and what frees them.
+fn describe_kept(kept: &gc::Kept, repo: &Repo, grace: Duration, report: &mut Report) {
+    let mut json = json!({"for_others": {}});
+    let mut describe = |entries: &[Entry], why: String| {
+        let (text, json) = amount(entries);
+        report.lines.extend((!entries.is_empty()).then(|| format!("kept {text} {why}")));
+        json
+    };
+    for (user, entries) in &kept.for_others {
+        json["for_others"][user] = describe(entries, format!("that no ref here leads to, but that {user} needs"));
+    }
+    let git = format!("git -C {}", shell_word(&repo.dir.to_string_lossy()));
+    let mut advice = format!(
+        "for commits that no ref leads to, as after a force push; they go once git has pruned those commits, which \
+         the repository's owner can do now, while nobody pushes: {git} reflog expire --expire-unreachable=now --all \
+         && {git} gc --prune=now"
+    );
+    if repo.dir.join("objects/info/alternates").exists() {
+        advice = format!("for the repositories in objects/info/alternates, or {advice}");
+    }
+    json["for_git"] = describe(&kept.for_git, advice);
+    let until = |entries: &[Entry]| {
+        let newest = entries.iter().map(|entry| entry.modified).max().unwrap_or_default();
+        format!(
+            "the grace period ends at {:.0}, or sooner with a shorter --grace",
+            newest.checked_add(grace).unwrap_or(newest)
+        )
+    };
+    json["recent"] = describe(
+        &kept.recent,
+        "that no pointer names yet, because a push may still bring one; they go after the grace period (--grace)"
+            .to_owned(),
+    );
+    json["trash"] = describe(&kept.trash, format!("in the trash; {}", until(&kept.trash)));
+
+    let text;
+    (text, json["partial"]) = amount_of_uploads(&kept.uploads);
+    let why = "each goes once it is not in use and older than a day, or than a shorter --grace";
+    report.lines.extend((!kept.uploads.is_empty()).then(|| format!("kept {text}; {why}")));
+    report.json["kept"] = json;
+}
+
+fn amount_of_uploads(lengths: &[u64]) -> (String, Value) {
+    let bytes = lengths.iter().sum();
+    let text = format!("{} ({})", count(lengths.len(), "partial upload"), HumanBytes(bytes));
+    (text, json!({"uploads": lengths.len(), "bytes": bytes}))
 }

@@ -121,8 +121,6 @@ pub trait Upkeep {
 
     fn delete(&self, entries: &[Entry], area: Area) -> Result<()>;
 
-    fn remove_expired_partial_uploads(&self);
-
     /// The free bytes, or `None` if this back end has no such limit.
     fn free_space(&self) -> Result<Option<u64>>;
 }

@@ -4,11 +4,13 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use jiff::Timestamp;
+
 use super::backend::{Backend, Objects, OperationGuard, OperationLock, retry_while_locked};
 use super::base;
-use super::disk::Disk;
 use super::disk::receipts::Receipts;
 use super::disk::warnings::Warnings;
+use super::disk::{Disk, partial};
 use super::entry::{Area, Entry};
 use super::error::{Error, Result};
 use super::expiries::{self, Expiries};
@@ -124,8 +126,15 @@ impl Store {
         self.backend.delete(entries, area)
     }
 
-    pub fn remove_expired_partial_uploads(&self) {
-        self.backend.remove_expired_partial_uploads();
+    /// The bytes of all uploads that are not finished, whether they can be resumed or not.
+    pub fn unfinished_bytes(&self) -> Result<u64> {
+        let (abandoned, others) = partial::sweep(&self.disk, Timestamp::MIN, false)?;
+        Ok(abandoned.iter().chain(&others).sum())
+    }
+
+    /// Returns the lengths of the unfinished uploads that were abandoned before `cutoff`, and then those of the others.
+    pub fn sweep_unfinished_uploads(&self, cutoff: Timestamp, removes_abandoned: bool) -> Result<(Vec<u64>, Vec<u64>)> {
+        partial::sweep(&self.disk, cutoff, removes_abandoned)
     }
 
     /// Opens an object as the base of a delta.

@@ -17,15 +17,17 @@
 //! than the grace period.
 //!
 //! The trash is a second line of defense. It is kept for another grace period, and gc restores whatever a pointer has
-//! come to refer to, unless it has expired. `neighbors.rs` covers pointers in other repositories.
+//! come to refer to, unless it has expired. `needs/` covers pointers in other repositories.
+//!
+//! gc must work on a full disk, so it deletes before it writes anything.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use jiff::Timestamp;
 
-use super::neighbors::Neighbors;
+use super::needs::{Needs, Run};
 use super::repository::{Mode, Progress, Repository};
 use super::trash::{self, Claims};
 use crate::object::Oid;
@@ -46,60 +48,77 @@ pub struct Changes {
     pub trashed: Vec<Entry>,
     pub restored: Vec<Entry>,
     pub deleted: Vec<Entry>,
+    /// The lengths of the unfinished uploads that were removed.
+    pub abandoned_uploads: Vec<u64>,
+    pub kept: Kept,
 }
 
-pub fn run(
-    repository: &Repository<'_>,
-    options: &Options,
-    neighbors: &mut Neighbors,
-    progress: Progress<'_>,
-) -> Result<Changes> {
-    let cutoff = neighbors.run_started - options.grace;
+/// What no ref of the repository leads to, and stays all the same.
+#[derive(Default)]
+pub struct Kept {
+    /// By the name of another repository that needs them.
+    pub for_others: BTreeMap<String, Vec<Entry>>,
+    /// Their pointers are in commits that git has not pruned.
+    pub for_git: Vec<Entry>,
+    /// Uploaded or claimed within the grace period.
+    pub recent: Vec<Entry>,
+    pub trash: Vec<Entry>,
+    /// The lengths of the unfinished uploads that are under way or recent.
+    pub uploads: Vec<u64>,
+}
+
+/// The objects that the pointers in a repository's object database refer to.
+struct Referenced {
+    by_refs: HashSet<Oid>,
+    /// Whether a ref leads to the pointer or not.
+    all: HashSet<Oid>,
+}
+
+pub fn run(repository: &Repository<'_>, options: &Options, run: &mut Run, progress: Progress<'_>) -> Result<Changes> {
+    let cutoff = run.started - options.grace;
     let store = repository.store()?;
-    if options.mode == Mode::Apply {
-        store.remove_expired_partial_uploads();
-    }
-    let (objects, trash) = (store.entries(Area::Objects)?, store.entries(Area::Trash)?);
+    // This comes first, because it is safe whatever history says.
+    let (abandoned_uploads, uploads) = store.sweep_unfinished_uploads(cutoff, options.mode == Mode::Apply)?;
+    let mut changes = Changes { abandoned_uploads, kept: Kept { uploads, ..Kept::default() }, ..Changes::default() };
+    let (mut objects, trash) = (store.entries(Area::Objects)?, store.entries(Area::Trash)?);
     if objects.is_empty() && trash.is_empty() {
         prune_receipts(store, options.mode)?;
-        return Ok(Changes::default());
+        return Ok(changes);
     }
 
-    let old_objects: Vec<Entry> = objects.into_iter().filter(|entry| entry.modified <= cutoff).collect();
-    let mut needed = referenced_objects(repository, options)?;
-    let mut expired = expired_trash(repository, &trash)?;
-    let is_at_risk = |oid: &Oid| !needed.contains(oid) || expired.contains(oid);
-    let at_risk: Vec<Oid> = old_objects.iter().chain(&trash).map(|entry| entry.oid).filter(is_at_risk).collect();
-    if !at_risk.is_empty() {
-        neighbors.read_around(repository)?;
-        needed.extend(at_risk.into_iter().filter(|&oid| neighbors.is_borrowed(oid)));
-        expired.retain(|&oid| !neighbors.is_borrowed(oid));
-    }
-
+    let referenced = referenced_objects(repository, options)?;
     let claims = Claims::read(store, cutoff)?;
-    let mut changes = plan_for_trash(store, trash, &(&needed - &expired), cutoff)?;
-    let is_garbage = |entry: &Entry| !needed.contains(&entry.oid) && !claims.current.contains(&entry.oid);
-    changes.trashed = old_objects.into_iter().filter(is_garbage).collect();
-
-    let removes_anything = !changes.trashed.is_empty() || !changes.deleted.is_empty();
-    if removes_anything
-        && !options.force
-        && let Some(doubt) = neighbors.doubt(&repository.repo)
-    {
-        bail!("{doubt}; use --force to go on");
+    objects.retain(|entry| !referenced.by_refs.contains(&entry.oid));
+    if !objects.is_empty() || !trash.is_empty() {
+        let needs = run.needs_of(repository)?;
+        for entry in objects {
+            let list = match needs.user_of(entry.oid) {
+                Some(user) => changes.kept.for_others.entry(user).or_default(),
+                None if referenced.all.contains(&entry.oid) => &mut changes.kept.for_git,
+                None if entry.modified > cutoff || claims.current.contains(&entry.oid) => &mut changes.kept.recent,
+                None => &mut changes.trashed,
+            };
+            list.push(entry);
+        }
+        let needed = needed_trash(repository, &trash, &referenced, &needs)?;
+        plan_for_trash(store, trash, &needed, cutoff, &mut changes)?;
+        let removes_anything = !changes.trashed.is_empty() || !changes.deleted.is_empty();
+        if let Some(doubt) = needs.doubt().filter(|_| removes_anything && !options.force) {
+            bail!("{doubt}; use --force to go on");
+        }
     }
     if options.mode == Mode::DryRun {
         return Ok(changes);
     }
 
+    // This needs no lock: a push that brings an object back from the trash checks that it has arrived.
+    store.delete(&changes.deleted, Area::Trash)?;
     let needs_lock = !changes.trashed.is_empty() || !changes.restored.is_empty() || !claims.expired.is_empty();
     if needs_lock {
         let lock = store.begin_operation(repository.actor, Intent::CollectGarbage)?;
         trash::restore(store, &*lock, &changes.restored, &|_, _| {})?;
         changes.trashed = trash::move_if_still_old(store, &*lock, &changes.trashed, cutoff, progress)?;
     }
-    // This needs no lock: a push that brings an object back from the trash checks that it has arrived.
-    store.delete(&changes.deleted, Area::Trash)?;
     prune_receipts(store, options.mode)?;
     Ok(changes)
 }
@@ -115,43 +134,60 @@ fn prune_receipts(store: &Store, mode: Mode) -> Result<()> {
     })?)
 }
 
-/// The objects that any pointer in this repository's object database refers to, reachable or not.
-fn referenced_objects(repository: &Repository<'_>, options: &Options) -> Result<HashSet<Oid>> {
+fn referenced_objects(repository: &Repository<'_>, options: &Options) -> Result<Referenced> {
     let git = repository.repo.git();
     if !options.force
         && let Some(kind) = git.incompleteness()?
     {
         bail!("this repository is {kind}, so pointers may be out of sight; use --force to go on");
     }
-    let pointers = pointer::all(&git, UnknownKeys::Allowed)?;
-    if !options.force && pointers.is_empty() {
+    let [by_refs, by_others] = pointer::by_reachability(&git, UnknownKeys::Allowed)?
+        .map(|pointers| pointers.into_values().map(|object| object.oid).collect::<HashSet<Oid>>());
+    let all = &by_refs | &by_others;
+    if !options.force && all.is_empty() {
         bail!("there are objects but no pointers, so the history may be kept elsewhere; use --force to go on");
     }
-    Ok(pointers.into_values().map(|object| object.oid).collect())
+    Ok(Referenced { by_refs, all })
 }
 
-/// The objects in the trash that have expired and are still at no tip. History points to them, but does not need them.
-fn expired_trash(repository: &Repository<'_>, trash: &[Entry]) -> Result<HashSet<Oid>> {
+/// The objects in the trash that must come back. For one that has expired, it is not enough that history points to it.
+fn needed_trash(
+    repository: &Repository<'_>,
+    trash: &[Entry],
+    referenced: &Referenced,
+    needs: &Needs<'_>,
+) -> Result<HashSet<Oid>> {
     let records = if trash.is_empty() { Default::default() } else { repository.store()?.expiries().all()? };
-    let mut expired: HashSet<Oid> =
-        trash.iter().map(|entry| entry.oid).filter(|oid| records.contains_key(oid)).collect();
-    if !expired.is_empty() {
-        for object in repository.repo.git().current_objects()?.keys() {
-            expired.remove(&object.oid);
-        }
+    let mut current = HashSet::new();
+    if trash.iter().any(|entry| records.contains_key(&entry.oid)) {
+        current.extend(repository.repo.git().current_objects()?.keys().map(|object| object.oid));
     }
-    Ok(expired)
+    let is_needed = |&oid: &Oid| {
+        if records.contains_key(&oid) {
+            current.contains(&oid) || needs.forbids_expiry(oid)
+        } else {
+            referenced.all.contains(&oid) || needs.user_of(oid).is_some()
+        }
+    };
+    Ok(trash.iter().map(|entry| entry.oid).filter(is_needed).collect())
 }
 
-/// Decides which trash to restore and which to delete.
-fn plan_for_trash(store: &Store, trash: Vec<Entry>, needed: &HashSet<Oid>, cutoff: Timestamp) -> Result<Changes> {
-    let mut changes = Changes::default();
+/// Decides which trash to restore, to delete and to leave.
+fn plan_for_trash(
+    store: &Store,
+    trash: Vec<Entry>,
+    needed: &HashSet<Oid>,
+    cutoff: Timestamp,
+    changes: &mut Changes,
+) -> Result<()> {
     let mut needed_again = Vec::new();
     for entry in trash {
         let is_old = entry.modified <= cutoff;
         let is_needed = needed.contains(&entry.oid);
         if is_needed {
             needed_again.push(entry);
+        } else if !is_old {
+            changes.kept.trash.push(entry);
         }
         // Trash that is needed may be the only valid copy, even if the store has a file of that name.
         if is_old && (!is_needed || store.has_valid_copy(entry.oid)?) {
@@ -159,5 +195,5 @@ fn plan_for_trash(store: &Store, trash: Vec<Entry>, needed: &HashSet<Oid>, cutof
         }
     }
     changes.restored = trash::restorable(store, &needed_again)?;
-    Ok(changes)
+    Ok(())
 }

@@ -17,7 +17,7 @@ use jiff::Timestamp;
 use tempfile::{NamedTempFile, TempPath};
 
 use super::handle::Disk;
-use super::layout::{PARTIAL_UPLOADS, file_name_for};
+use super::layout::{PARTIAL_UPLOADS, UPLOADS, file_name_for};
 use crate::object::Oid;
 use crate::store::backend::{Objects, Resume};
 use crate::store::error::{Error, Result};
@@ -143,12 +143,30 @@ pub fn remove_expired(disk: &Disk) {
 /// A file that cannot be removed now is tried again by a later call.
 fn remove_unused(disk: &Disk, is_unwanted: impl Fn(&Partial) -> bool) {
     for partial in list(disk).into_iter().flatten().filter(is_unwanted) {
-        if let Ok(file) = File::open(disk.absolute(&partial.path))
-            && fs2::FileExt::try_lock_exclusive(&file).is_ok()
-        {
+        if let Some(_flock) = lock_for_removal(disk, &partial.path) {
             let _ = fs::remove_file(disk.absolute(&partial.path));
         }
     }
+}
+
+fn lock_for_removal(disk: &Disk, path: &str) -> Option<File> {
+    File::open(disk.absolute(path)).ok().filter(|file| fs2::FileExt::try_lock_exclusive(file).is_ok())
+}
+
+/// Returns the lengths of the abandoned files, and then those of the others. A file is abandoned if no upload is using
+/// it, unless it is a partial upload that has not expired and has grown since `cutoff`.
+pub fn sweep(disk: &Disk, cutoff: Timestamp, removes_abandoned: bool) -> Result<(Vec<u64>, Vec<u64>)> {
+    let (mut abandoned, mut others) = (Vec::new(), Vec::new());
+    for (directory, cutoff) in [(PARTIAL_UPLOADS, cutoff.max(Timestamp::now() - LIFETIME)), (UPLOADS, Timestamp::MAX)] {
+        for name in disk.names(directory)? {
+            let path = format!("{directory}/{name}");
+            let Some((length, modified)) = disk.size_and_time(&path)? else { continue };
+            let flock = if modified <= cutoff { lock_for_removal(disk, &path) } else { None };
+            let is_gone = flock.is_some() && (!removes_abandoned || fs::remove_file(disk.absolute(&path)).is_ok());
+            if is_gone { &mut abandoned } else { &mut others }.push(length);
+        }
+    }
+    Ok((abandoned, others))
 }
 
 /// Ends an attempt: only an upload that may yet succeed keeps its partial file.

@@ -5,7 +5,6 @@ use std::{fs, io};
 
 use super::handle::Disk;
 use super::layout::{entry_path, parent};
-use super::partial;
 use crate::store::backend::Upkeep;
 use crate::store::entry::{Area, Entry};
 use crate::store::error::{Error, Result};
@@ -43,10 +42,6 @@ impl Upkeep for Disk {
 
     fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {
         entries.iter().try_for_each(|entry| self.writer()?.remove(&entry_path(area, entry)))
-    }
-
-    fn remove_expired_partial_uploads(&self) {
-        partial::remove_expired(self);
     }
 
     fn free_space(&self) -> Result<Option<u64>> {

@@ -33,10 +33,6 @@ impl Upkeep for S3 {
         self.bucket.delete_all(entries.iter().map(|entry| self.key(&area.path(entry))).collect())
     }
 
-    fn remove_expired_partial_uploads(&self) {
-        self.disk.remove_expired_partial_uploads();
-    }
-
     fn free_space(&self) -> Result<Option<u64>> {
         Ok(None)
     }
