@@ -14,7 +14,7 @@ use super::targets::{Report, Targets};
 use crate::config::{Config, values};
 use crate::text::shell_word;
 use crate::upkeep::expire::{self, Version};
-use crate::upkeep::{Neighbors, Repository};
+use crate::upkeep::{Repository, Run, former_tips};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -32,27 +32,30 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config: Config, named_file: Option<&Path>) -> Result<()> {
-    let mut neighbors = Neighbors::new();
-    args.targets.each(config, |repository| report(repository, args, named_file, &mut neighbors))
+    let mut run = Run::begin();
+    args.targets.each(config, |repository| report(repository, args, named_file, &mut run))
 }
 
-fn report(
-    repository: &Repository<'_>,
-    args: &Args,
-    named_file: Option<&Path>,
-    neighbors: &mut Neighbors,
-) -> Result<Report> {
+fn report(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>, run: &mut Run) -> Result<Report> {
     let mut notes = Vec::new();
     let versions = if repository.retention().is_empty() {
         notes.push("no [retention] section matches it, so everything is kept".to_owned());
         Vec::new()
     } else {
-        let timeline = expire::read_timeline(repository, neighbors.run_started)?;
-        let plan = expire::plan(repository, &timeline, args.grace, neighbors)?;
+        let timeline = expire::read_timeline(repository, run.started)?;
+        let plan = expire::plan(repository, &timeline, args.grace, run)?;
         if let Some(doubt) = plan.doubt.as_ref().filter(|_| !args.force && !plan.versions.is_empty()) {
             bail!("{doubt}; use --force to go on");
         }
+        let goes_by_time = expire::earliest_time_of_interest(repository, run.started).is_some();
+        if goes_by_time && !args.dry_run {
+            former_tips::observe(repository.store()?.disk(), &repository.repo.git())?;
+        }
         if args.dry_run || plan.versions.is_empty() {
+            // The hooks also record when a version leaves a tip, which must begin before anything is due.
+            if goes_by_time && !args.dry_run {
+                notes.extend(guard(repository, args, named_file).unwrap_or_else(|error| Some(format!("{error:#}"))));
+            }
             plan.versions
         } else {
             notes.extend(guard(repository, args, named_file)?);

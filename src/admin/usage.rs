@@ -13,14 +13,15 @@ use super::output::{self, say, warn};
 use super::targets::Targets;
 use crate::access::Caller;
 use crate::config::{Config, values};
+use crate::repo::Root;
 use crate::text::{count, printable};
-use crate::upkeep::usage::{self, Usage};
-use crate::upkeep::{Neighbors, Repository};
+use crate::upkeep::usage::{self, ByPath, Usage};
+use crate::upkeep::{Deleted, Repository, Run};
 
-const PARTS: [&str; 4] = ["current", "history", "unreferenced", "trash"];
+const PARTS: [&str; 5] = ["current", "history", "unreferenced", "trash", "partial"];
 
 /// One for each part. They differ in shape, so the bars need no colour.
-const SYMBOLS: [char; 4] = ['█', '▒', '·', 'x'];
+const SYMBOLS: [char; 5] = ['█', '▒', '·', 'x', '~'];
 
 /// On a terminal, the smaller rows are added up in one.
 const MAX_ROWS: usize = 25;
@@ -69,15 +70,22 @@ struct Row {
 
 pub fn run(args: &Args, config: &Config) -> Result<()> {
     let repos = Targets { repos: args.repos.clone(), all: args.repos.is_empty(), json: false }.repos(config)?;
-    let (caller, mut neighbors) = (Caller::from_environment(config)?, Neighbors::new());
+    let (caller, mut run) = (Caller::from_environment(config)?, Run::begin());
     let (mut by_name, mut faults): (HashMap<String, Usage>, _) = (HashMap::new(), Vec::new());
+    let mut fail = |name: String, error: anyhow::Error| {
+        warn(format!("{name}: {error:#}"));
+        faults.push(name);
+    };
     for repo in &repos {
         let repository = Repository::new(config, &caller.root, repo.clone(), caller.name());
-        let by_path = usage::by_path(&repository, args.grace, &mut neighbors).unwrap_or_else(|error| {
-            warn(format!("{}: {error:#}", repo.name));
-            faults.push(repo.name.as_str());
-            HashMap::new()
-        });
+        let outcome = usage::by_path(&repository, args.grace, &mut run);
+        let Ok(ByPath { rows: by_path, expire_refuses }) = outcome.map_err(|error| fail(repo.name.to_string(), error))
+        else {
+            continue;
+        };
+        if let Some(error) = expire_refuses {
+            warn(format!("{}: expire would stop: {error:#}", repo.name));
+        }
         for (path, usage) in by_path.into_iter().filter(|(_, usage)| args.by == By::Repo || usage.total() > 0) {
             let name = match args.by {
                 By::Repo => repo.name.to_string(),
@@ -85,6 +93,13 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
                 by => row_name(by, path),
             };
             by_name.entry(name).or_default().add(&usage);
+        }
+    }
+    for deleted in if args.repos.is_empty() { Deleted::list(&Root::confined(config)?)? } else { Vec::new() } {
+        let name = format!("{} (deleted)", deleted.name);
+        match usage::of_deleted(config, &deleted) {
+            Ok(usage) => by_name.entry(name).or_default().add(&usage),
+            Err(error) => fail(name, error),
         }
     }
     let mut rows: Vec<Row> = by_name.into_iter().map(|(name, usage)| Row { name, usage }).collect();
@@ -124,11 +139,13 @@ fn print(mut rows: Vec<Row>) -> io::Result<()> {
         sums.push(sum(format!("({})", count(rest.len(), "more row")), &rest));
     }
 
-    let mut headings = [&["total"], &PARTS[..]].concat();
+    // Unfinished uploads are rare, and the table is wide enough without them.
+    let parts = &PARTS[..PARTS.len() - usize::from(total.usage.partial == 0)];
+    let mut headings = [&["total"], parts].concat();
     headings.extend(total.usage.expirable.map(|_| "expirable"));
     let cells = |usage: &Usage| -> Vec<String> {
         let expirable = total.usage.expirable.map(|_| usage.expirable.unwrap_or(0));
-        let bytes = [usage.total()].into_iter().chain(usage.parts()).chain(expirable);
+        let bytes = [usage.total()].into_iter().chain(usage.parts().into_iter().take(parts.len())).chain(expirable);
         bytes.map(|bytes| if bytes == 0 { "-".to_owned() } else { HumanBytes(bytes).to_string() }).collect()
     };
     // The figures take no more room than they need, because the names get the rest.
@@ -168,7 +185,7 @@ fn print(mut rows: Vec<Row>) -> io::Result<()> {
     if columns.is_some() {
         say(SYMBOLS
             .iter()
-            .zip(PARTS)
+            .zip(parts)
             .map(|(symbol, part)| format!("{symbol} {part}"))
             .collect::<Vec<_>>()
             .join("   "))?;

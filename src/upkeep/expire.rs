@@ -11,6 +11,9 @@
 //!   the object back from the trash, or refuses the push.
 //! - With a grace period shorter than the push, the claim can be too old. So expire reads the tips again at its end, the
 //!   post-receive hook claims again, and whichever of the two comes last brings the object back.
+//!
+//! The hooks of a repository that uses this store, through `.lfsconfig` or as a submodule, claim objects here too. Where
+//! they cannot, gc finds the new tip and takes its objects out of the trash.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
@@ -18,11 +21,11 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use jiff::Timestamp;
 
-use super::former_tips;
-use super::neighbors::Neighbors;
+use super::needs::Run;
 use super::repository::{Progress, Repository};
 use super::retention::{self, Unkept};
 use super::trash::{self, Claims};
+use super::{doubts, former_tips};
 use crate::config::Retention;
 use crate::expiry::Expiry;
 use crate::object::{Object, Oid};
@@ -51,20 +54,21 @@ pub struct Plan {
 
 /// Reads the history as far as this repository's sections need it.
 pub fn read_timeline(repository: &Repository<'_>, now: Timestamp) -> Result<Timeline> {
-    Timeline::read(&repository.repo.git(), repository.config.space.earliest_time_of_interest(now).unwrap_or(i64::MAX))
+    Timeline::read(&repository.repo.git(), earliest_time_of_interest(repository, now).unwrap_or(i64::MAX))
 }
 
-/// Finds what is due, and changes nothing. The timeline must have been read after the run of `neighbors` began.
-pub fn plan(
-    repository: &Repository<'_>,
-    timeline: &Timeline,
-    grace: Duration,
-    neighbors: &mut Neighbors,
-) -> Result<Plan> {
+/// `None` if none of the repository's sections goes by time.
+pub fn earliest_time_of_interest(repository: &Repository<'_>, now: Timestamp) -> Option<i64> {
+    repository.retention().iter().filter_map(|section| section.earliest_time_of_interest(now)).min()
+}
+
+/// Finds what is due, and changes nothing. The timeline must have been read after the run began.
+pub fn plan(repository: &Repository<'_>, timeline: &Timeline, grace: Duration, run: &mut Run) -> Result<Plan> {
     if let Some(kind) = repository.repo.git().incompleteness()? {
         bail!("this repository is {kind}, so its history is incomplete, and nothing can expire");
     }
-    let (store, sections, now) = (repository.store()?, repository.retention(), neighbors.run_started);
+    doubts::check(repository, &timeline.paths, run)?;
+    let (store, sections, now) = (repository.store()?, repository.retention(), run.started);
     let cutoff = now - grace;
     let unkept = retention::unkept(timeline, &sections, &paths_on_branches(repository, now)?, now);
     let claimed = Claims::read(store, cutoff)?.current;
@@ -74,8 +78,11 @@ pub fn plan(
     if due.is_empty() {
         return Ok(Plan { versions: Vec::new(), doubt: None, cutoff });
     }
-    neighbors.read_around(repository)?;
-    due.retain(|entry| !neighbors.is_borrowed(entry.oid));
+    let needs = run.needs_of(repository)?;
+    let was_recently_at_tip = |oid: Oid| {
+        needs.at_tip_until(oid).zip(unkept[&oid].kept_if_at_tip_since).is_some_and(|(until, since)| until >= since)
+    };
+    due.retain(|entry| !needs.forbids_expiry(entry.oid) && !was_recently_at_tip(entry.oid));
 
     let mut rules = HashMap::new();
     let describe = |entry: Entry| {
@@ -86,7 +93,7 @@ pub fn plan(
     };
     let mut versions: Vec<Version> = due.into_iter().map(describe).collect();
     versions.sort_by(|a, b| (&a.path, b.date, a.entry.oid).cmp(&(&b.path, a.date, b.entry.oid)));
-    Ok(Plan { versions, doubt: neighbors.doubt(&repository.repo), cutoff })
+    Ok(Plan { versions, doubt: needs.doubt(), cutoff })
 }
 
 /// Until when each path was at the tip of a branch. This is empty unless a section has `deleted`.

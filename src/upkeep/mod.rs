@@ -3,6 +3,7 @@
 //! Nothing here has a caller or checks rights. Whoever can run it on the repository's files is the administrator.
 
 mod catalog;
+mod doubts;
 pub mod expire;
 pub mod former_tips;
 pub mod fsck;
@@ -10,7 +11,6 @@ pub mod gc;
 pub mod locks;
 pub mod migrate;
 mod needs;
-mod neighbors;
 mod repository;
 mod retention;
 mod trash;
@@ -18,6 +18,5 @@ pub mod usage;
 
 pub use catalog::{Catalog, Deleted, Interrupted};
 pub use needs::{Dependents, Run};
-pub use neighbors::Neighbors;
 pub use repository::{Mode, Progress, Repository};
 pub use trash::restore_all;
