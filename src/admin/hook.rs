@@ -32,7 +32,14 @@ pub enum Command {
 pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Result<()> {
     match command {
         Command::PreReceive => {
-            let reasons = in_hook(&config, push::check)?;
+            let reasons = in_hook(&config, |repository, pusher, updates| {
+                let reasons = push::check(repository, pusher, updates)?;
+                if reasons.is_empty() {
+                    // A full disk must not keep anyone from deleting a branch.
+                    push::record_former_tips(repository, updates).unwrap_or_else(warn);
+                }
+                Ok(reasons)
+            })?;
             let Some((fix, reasons)) = reasons.split_last() else { return Ok(()) };
             reasons.iter().take(MAX_REASONS).for_each(warn);
             if reasons.len() > MAX_REASONS {
@@ -41,8 +48,8 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
             bail!("{fix}")
         }
         Command::PostReceive => {
-            let released = in_hook(&config, |repository, updates| {
-                push::revive(repository, updates)
+            let released = in_hook(&config, |repository, pusher, updates| {
+                push::revive(repository, pusher, updates)
                     .unwrap_or_else(|error| vec![format!("{error:#}")])
                     .iter()
                     .for_each(warn);
@@ -57,14 +64,14 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
 }
 
 /// Runs a hook's work on the repository that git has started it in, with the pusher as the actor.
-fn in_hook<T>(config: &Config, work: fn(&Repository<'_>, &[Update]) -> Result<T>) -> Result<T> {
+fn in_hook<T>(config: &Config, work: fn(&Repository<'_>, &Caller, &[Update]) -> Result<T>) -> Result<T> {
     let pusher = Caller::from_environment(config)?;
     let git_dir = env::var_os("GIT_DIR").unwrap_or(".".into());
     let here = targets::at_path(&pusher.root, git_dir.as_ref()).context("this is for git to run, in a repository")?;
     // gitolite may know the repository by the name of a link.
     let by_gitolite = env::var_os("GL_REPO").and_then(|name| pusher.root.find(name.as_ref()).ok());
     let repo = by_gitolite.filter(|repo| repo.dir == here.dir).unwrap_or(here);
-    work(&Repository::new(config, &pusher.root, repo, pusher.name()), &updates()?)
+    work(&Repository::new(config, &pusher.root, repo, pusher.name()), &pusher, &updates()?)
 }
 
 fn updates() -> Result<Vec<Update>> {

@@ -5,10 +5,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use anyhow::Result;
 use serde_json::Value;
 
-use super::{discarded, expired, merges};
+use super::{discarded, expired, linked, merges};
+use crate::access::Caller;
 use crate::object::Object;
 use crate::repo::git::Git;
 use crate::repo::history::{Change, NEW_COMMITS};
+use crate::repo::links::{GIT_PAST_LFSCONFIG, LinkFile};
 use crate::repo::pointer;
 use crate::repo::refs::{Ref, Update};
 use crate::service::auditing::record_refusal;
@@ -29,7 +31,7 @@ struct Contents {
 }
 
 /// Returns the reasons to refuse a push, each kind followed by its fix. The push may go in if there are none.
-pub fn check(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<String>> {
+pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -> Result<Vec<String>> {
     let git = repository.repo.git_in_hook();
     let new_refs: Vec<Ref> = updates.iter().filter_map(Update::new_ref).collect();
     let tips: String = new_refs.iter().flat_map(|pushed| [&pushed.id, "\n"]).collect();
@@ -55,17 +57,30 @@ pub fn check(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<Stri
         reasons.push("ask the owner to run 'git lfs unlock', or leave those files as they were".to_owned());
     }
 
-    let gone = expired::revive(repository, updates)?;
+    let gone = expired::revive(repository, pusher, updates)?;
     if !gone.is_empty() {
         reasons.extend(gone);
         let advice = "upload each with 'git lfs push --object-id REMOTE OID' if you have it; or else merge a \
                       branch that has a newer version, or delete or replace the file in a new commit";
         reasons.push(advice.to_owned());
     }
-    let missing = missing_objects(repository.store()?, &git, &contents.new_blobs)?;
+    let mut missing = missing_objects(repository.store()?, &git, &contents.new_blobs)?;
     if !missing.is_empty() {
-        reasons.extend(missing);
-        reasons.push(upload_advice(&new_refs));
+        let tips: Vec<&str> = tips.lines().collect();
+        let lenders = linked::named_in(repository, pusher, &git, LinkFile::LfsConfig, &tips)?;
+        linked::retain_lacking(&mut missing, |(object, _)| *object, &lenders)?;
+        for lender in &lenders {
+            let records = lender.store()?.expiries().all()?;
+            missing.retain(|(object, _)| !records.contains_key(&object.oid));
+        }
+        let describe = |(object, path): &(Object, String)| {
+            format!("{} points to the LFS object {}, which the server lacks", quoted(path), object.oid)
+        };
+        reasons.extend(missing.iter().map(describe));
+        if !missing.is_empty() {
+            let goes_elsewhere = lenders.is_empty() && !git.urls_at(LinkFile::LfsConfig, &tips)?.is_empty();
+            reasons.push(upload_advice(&new_refs, goes_elsewhere));
+        }
     }
     if let Some(first) = reasons.first() {
         let name = Some(repository.repo.name.as_str());
@@ -74,8 +89,8 @@ pub fn check(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<Stri
     Ok(reasons)
 }
 
-/// One line for each pointer among the blobs whose object the store lacks.
-fn missing_objects(store: &Store, git: &Git, blobs: &HashMap<String, Vec<u8>>) -> Result<Vec<String>> {
+/// The objects that the store lacks, of the pointers among the blobs. Each comes with a path.
+fn missing_objects(store: &Store, git: &Git, blobs: &HashMap<String, Vec<u8>>) -> Result<Vec<(Object, String)>> {
     // git-lfs never uploads the empty object.
     let pointers = pointer::among(git, blobs.keys())?.into_iter().filter(|(_, object)| object.size > 0);
     let paths: BTreeMap<Object, &Vec<u8>> = pointers.map(|(blob, object)| (object, &blobs[&blob])).collect();
@@ -84,26 +99,30 @@ fn missing_objects(store: &Store, git: &Git, blobs: &HashMap<String, Vec<u8>>) -
     }
     // This is a claim, so that a gc which cannot see these commits yet keeps their objects.
     let stored = store.objects().claim(&paths.keys().copied().collect::<Vec<_>>())?;
-    let mut lines = Vec::new();
+    let mut missing = Vec::new();
     for ((object, path), is_stored) in paths.into_iter().zip(stored) {
         // An expired object matters only at a tip, which has a check of its own.
         if !is_stored && store.expiries().find(object.oid)?.is_none() {
-            let path = quoted(&String::from_utf8_lossy(path));
-            lines.push(format!("{path} points to the LFS object {}, which the server lacks", object.oid));
+            missing.push((object, String::from_utf8_lossy(path).into_owned()));
         }
     }
-    Ok(lines)
+    Ok(missing)
 }
 
 /// One command for each ref, because git-lfs cannot upload for two refs in one command over SSH.
-fn upload_advice(refs: &[Ref]) -> String {
+fn upload_advice(refs: &[Ref], may_go_elsewhere: bool) -> String {
+    let (cause, git) = if may_go_elsewhere {
+        (".lfsconfig may send the objects to another server; to upload them here, ", GIT_PAST_LFSCONFIG)
+    } else {
+        ("", "git")
+    };
     let command = |pushed: &Ref| {
         let name = pushed.name.strip_prefix("refs/heads/").or_else(|| pushed.name.strip_prefix("refs/tags/"));
-        format!("'git lfs push --all REMOTE {}'", name.unwrap_or(&pushed.id))
+        format!("'{git} lfs push --all REMOTE {}'", name.unwrap_or(&pushed.id))
     };
     let mut commands: Vec<String> = refs.iter().take(MAX_ADVISED_REFS).map(command).collect();
     if refs.len() > MAX_ADVISED_REFS {
         commands.push("the same for each other ref".to_owned());
     }
-    format!("run {}, then push again", commands.join(" and "))
+    format!("{cause}run {}, then push again", commands.join(" and "))
 }

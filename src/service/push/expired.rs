@@ -1,24 +1,39 @@
-//! A push can make an old version current again without uploading anything: by a revert, or by a new branch or tag on an
-//! old commit. That must not leave a tip without its objects.
+//! A push can make an old version current again without uploading anything: by a revert, by a new branch or tag on an
+//! old commit, or by pinning an old commit of a submodule. That must not leave a tip without its objects, whether they
+//! are in this store or in the one that `.lfsconfig` names.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashSet};
+use std::path::PathBuf;
 
 use anyhow::Result;
+use jiff::Timestamp;
 
+use super::linked;
+use crate::access::Caller;
 use crate::expiry::Expiry;
 use crate::object::Object;
 use crate::repo::git::Git;
+use crate::repo::links::LinkFile;
 use crate::repo::refs::Update;
+use crate::repo::tip_walk::{Item, STILL, Tip};
 use crate::store::Store;
 use crate::text::quoted;
-use crate::upkeep::{Repository, expire};
+use crate::upkeep::{Repository, expire, former_tips};
+
+/// Logs the tips that the push is about to leave. A failure matters only if some retention goes by time.
+pub fn record_former_tips(repository: &Repository<'_>, updates: &[Update]) -> Result<()> {
+    let goes_by_time = repository.config.space.earliest_time_of_interest(Timestamp::now()).is_some();
+    let git = goes_by_time.then(|| repository.repo.git_in_hook());
+    let outcome = former_tips::record(repository.store()?.disk(), updates, git.as_ref());
+    if goes_by_time { outcome } else { Ok(()) }
+}
 
 /// Claims the objects that the push makes current, and brings the expired ones back from the trash. Returns one line for
 /// each that is gone for good.
 ///
 /// Both hooks call this. The second call is for an `expire` whose grace period is shorter than the push.
-pub fn revive(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<String>> {
-    if !repository.may_have_expiries()? {
+pub fn revive(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -> Result<Vec<String>> {
+    if repository.config.space.retention.is_empty() && !repository.may_have_expiries()? {
         return Ok(Vec::new());
     }
     let git = repository.repo.git_in_hook();
@@ -30,18 +45,79 @@ pub fn revive(repository: &Repository<'_>, updates: &[Update]) -> Result<Vec<Str
     let head = if moves_head { Vec::new() } else { git.existing(["HEAD"].into_iter())? };
     old.extend(head.iter().map(String::as_str));
 
-    let store = repository.store()?;
-    if updates.len() > 1 {
-        revive_handed_over(store, &git, &new)?;
+    let mut revival = Revival { pusher, moves_several_refs: updates.len() > 1, visited: HashSet::new() };
+    revival.revive_tips(repository, &git, &new, &old)
+}
+
+/// An object that has expired and is no longer in the trash.
+struct Gone {
+    path: String,
+    object: Object,
+    record: Expiry,
+}
+
+struct Revival<'a> {
+    pusher: &'a Caller,
+    moves_several_refs: bool,
+    /// The commits of submodules that have been dealt with, each with its repository.
+    visited: HashSet<(PathBuf, String)>,
+}
+
+impl Revival<'_> {
+    /// A failure in another repository must not stop the push. gc makes up for it, as long as the trash has the objects.
+    fn revive_tips(
+        &mut self,
+        repository: &Repository<'_>,
+        git: &Git,
+        new: &[&str],
+        old: &[&str],
+    ) -> Result<Vec<String>> {
+        let lenders = linked::named_in(repository, self.pusher, git, LinkFile::LfsConfig, new)?;
+        let mut gone = self.revive_in(repository, git, new, old)?;
+        for lender in &lenders {
+            let [new, old] = with_same_lfsconfig(git, new, old)?;
+            gone.extend(self.revive_in(lender, git, &new, &old).unwrap_or_default());
+        }
+        let _ = linked::retain_lacking(&mut gone, |gone| gone.object, &lenders);
+        let describe = |Gone { path, object, record }: Gone| {
+            format!("{} needs the LFS object {}, which expired on {}", quoted(&path), object.oid, record.date())
+        };
+        let mut lines: BTreeSet<String> = gone.into_iter().map(describe).collect();
+
+        let submodules = linked::named_in(repository, self.pusher, git, LinkFile::GitModules, new)?;
+        let pins = if submodules.is_empty() { Vec::new() } else { new_gitlinks(git, new, old)? };
+        for submodule in submodules.iter().filter(|_| !pins.is_empty()) {
+            let gone = self.revive_pinned(submodule, &pins).unwrap_or_default();
+            lines.extend(gone.iter().map(|line| format!("in the submodule {}, {line}", submodule.repo.name)));
+        }
+        Ok(lines.into_iter().collect())
     }
-    let paths: HashMap<Object, String> = git.objects_at_tips(&new, &old)?;
-    let mut gone = expire::revive(store, &paths.keys().copied().collect::<Vec<_>>())?;
-    gone.sort_by_key(|(object, _)| &paths[object]);
-    let line = |(object, record): &(Object, Expiry)| {
-        let date = record.date();
-        format!("{} needs the LFS object {}, which expired on {date}", quoted(&paths[object]), object.oid)
-    };
-    Ok(gone.iter().map(line).collect())
+
+    fn revive_pinned(&mut self, submodule: &Repository<'_>, pins: &[String]) -> Result<Vec<String>> {
+        let git = submodule.repo.git();
+        let mut commits = git.existing(pins.iter().map(String::as_str))?;
+        commits.retain(|commit| self.visited.insert((submodule.repo.dir.clone(), commit.clone())));
+        if commits.is_empty() {
+            return Ok(Vec::new());
+        }
+        let head = git.existing(["HEAD"].into_iter())?;
+        let [new, old] = [&commits, &head].map(|ids| ids.iter().map(String::as_str).collect::<Vec<_>>());
+        self.revive_tips(submodule, &git, &new, &old)
+    }
+
+    /// `git` reads the tips, and `holder` has the store.
+    fn revive_in(&self, holder: &Repository<'_>, git: &Git, new: &[&str], old: &[&str]) -> Result<Vec<Gone>> {
+        if !holder.may_have_expiries()? {
+            return Ok(Vec::new());
+        }
+        let store = holder.store()?;
+        if self.moves_several_refs {
+            revive_handed_over(store, git, new)?;
+        }
+        let paths = git.objects_at_tips(new, old)?;
+        let gone = expire::revive(store, &paths.keys().copied().collect::<Vec<_>>())?;
+        Ok(gone.into_iter().map(|(object, record)| Gone { path: paths[&object].clone(), object, record }).collect())
+    }
 }
 
 /// git updates the refs of a push one by one. So an object that leaves one tip and comes to another is at neither for a
@@ -54,4 +130,30 @@ fn revive_handed_over(store: &Store, git: &Git, new_tips: &[&str]) -> Result<()>
     let at_tips = git.objects_at_tips(new_tips, &[])?.into_keys();
     let expired: Vec<Object> = at_tips.filter(|object| records.contains_key(&object.oid)).collect();
     expire::revive(store, &expired).map(drop)
+}
+
+/// The new tips that have a `.lfsconfig`, and the old ones that have the same. Only those were served by the same store.
+fn with_same_lfsconfig<'a>(git: &Git, new: &[&'a str], old: &[&'a str]) -> Result<[Vec<&'a str>; 2]> {
+    let blobs = git.blobs_at(new.iter().chain(old).map(|&tip| (tip, LinkFile::LfsConfig.path())))?;
+    let (at_new, at_old) = blobs.split_at(new.len());
+    let select = |(tips, blobs): (&[&'a str], &[Option<String>])| {
+        tips.iter()
+            .zip(blobs)
+            .filter(|(_, blob)| blob.is_some() && at_new.contains(blob))
+            .map(|(tip, _)| *tip)
+            .collect()
+    };
+    Ok([(new, at_new), (old, at_old)].map(select))
+}
+
+/// The commits that the new tips pin and the old ones do not.
+fn new_gitlinks(git: &Git, new: &[&str], old: &[&str]) -> Result<Vec<String>> {
+    let tip = |id: &&str| Tip { id: id.to_string(), ref_name: String::new(), until: STILL };
+    let (mut before, mut after) = (BTreeSet::new(), BTreeSet::new());
+    git.walk_tips(&old.iter().chain(new).map(tip).collect::<Vec<_>>(), &mut |tip, _, item| {
+        if let Item::Gitlink(commit) = item {
+            if old.contains(&tip.id.as_str()) { &mut before } else { &mut after }.insert(commit.to_owned());
+        }
+    })?;
+    Ok(after.difference(&before).cloned().collect())
 }

@@ -3,9 +3,10 @@
 mod check;
 mod discarded;
 mod expired;
+mod linked;
 mod merges;
 mod release;
 
 pub use check::check;
-pub use expired::revive;
+pub use expired::{record_former_tips, revive};
 pub use release::release_locks;
