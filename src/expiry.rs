@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::object::Oid;
+use crate::object::{Object, Oid};
 
 /// From the `lfs` directory.
 pub const DIRECTORY: &str = "host/expired";
@@ -23,6 +23,11 @@ pub struct Expiry {
 }
 
 impl Expiry {
+    /// For a server that says that an object has expired, but not when or why.
+    pub fn of_unknown_origin(Object { oid, size }: Object) -> Self {
+        Self { oid, size, expired_at: Timestamp::now(), rule: "the retention of an earlier server".to_owned() }
+    }
+
     pub fn date(&self) -> String {
         self.expired_at.strftime("%Y-%m-%d").to_string()
     }

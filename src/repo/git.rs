@@ -50,10 +50,10 @@ impl Git {
     pub fn stream<T>(
         &self,
         args: &[&str],
-        input: &str,
+        input: impl AsRef<[u8]>,
         consume: impl FnOnce(&mut dyn BufRead) -> Result<T>,
     ) -> Result<T> {
-        let mut git = self.command(args);
+        let (mut git, input) = (self.command(args), input.as_ref());
         let mut git = git
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -67,7 +67,7 @@ impl Git {
         };
         let mut warnings = Vec::new();
         let outcome = thread::scope(|scope| {
-            scope.spawn(move || stdin.write_all(input.as_bytes()));
+            scope.spawn(move || stdin.write_all(input));
             scope.spawn(|| stderr.read_to_end(&mut warnings));
             consume(&mut BufReader::with_capacity(64 << 10, stdout))
         });

@@ -48,6 +48,10 @@ impl Git {
         entries.into_iter().map(|(_, url)| url.to_owned()).filter(|url| !url.is_empty()).collect()
     }
 
+    pub fn head_names_lfs_server(&self) -> bool {
+        self.urls_at(LinkFile::LfsConfig, &["HEAD"]).is_ok_and(|urls| !urls.is_empty())
+    }
+
     /// The URLs that the file has at any of these revisions, each once and in their order.
     pub fn urls_at(&self, file: LinkFile, revisions: &[&str]) -> Result<Vec<String>> {
         let mut blobs = self.blobs_at(revisions.iter().map(|&revision| (revision, file.path())))?;

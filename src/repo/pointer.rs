@@ -41,6 +41,10 @@ pub fn parse(blob: &[u8], unknown: UnknownKeys) -> Option<Object> {
     versioned.then_some(Object { oid: oid?, size: size? })
 }
 
+pub fn text(Object { oid, size }: Object) -> String {
+    format!("version {}\noid sha256:{oid}\nsize {size}\n", VERSIONS[0])
+}
+
 /// Every pointer in git's object database.
 pub fn all(git: &Git, unknown: UnknownKeys) -> Result<Pointers> {
     let [mut reachable, unreachable] = by_reachability(git, unknown)?;

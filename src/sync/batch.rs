@@ -27,9 +27,12 @@ pub type Answer = Result<Option<Action>, Refusal>;
 pub fn ask(connection: &mut Connection, transfers: &[&Transfer], on_ref: Option<&str>) -> io::Result<Vec<Answer>> {
     let size = if connection.capabilities.is_foreign() { FOREIGN_BATCH_SIZE } else { BATCH_SIZE };
     let mut answers = ask_in_batches(connection, transfers, size, on_ref)?;
-    // One object that is too large, or does not fit, makes the server refuse its whole batch. It must not stop the rest.
-    let is_about_size = |answer: &Answer| answer.as_ref().is_err_and(|refusal| matches!(refusal.status, 413 | 507));
-    if transfers.len() > 1 && answers.iter().any(is_about_size) {
+    // One object that is too large, does not fit or is not what its pointer says can make the server refuse its whole
+    // batch. It must not stop the rest.
+    let may_be_about_one = |answer: &Answer| {
+        answer.as_ref().is_err_and(|refusal| matches!(refusal.status, 400 | 404 | 410 | 413 | 422 | 507))
+    };
+    if transfers.len() > 1 && answers.iter().any(may_be_about_one) {
         answers = ask_in_batches(connection, transfers, 1, on_ref)?;
     }
     Ok(answers)

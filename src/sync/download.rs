@@ -15,9 +15,10 @@ use super::objects::{Incoming, LocalObjects, MIN_RESUMABLE_SIZE, StoreError};
 use super::progress::Progress;
 use super::remote::Remote;
 use super::transfer::{self, Outcome, Transfer};
+use crate::expiry::Expiry;
 use crate::object::Object;
 use crate::protocol::payload::{self, Encoding};
-use crate::protocol::{Base, Signature};
+use crate::protocol::{Base, Message, Signature};
 
 /// Enough small objects to fill a long, fast link.
 const WINDOW: usize = 1024;
@@ -145,7 +146,10 @@ impl Downloader<'_> {
         if let Some(refusal) = reply.refusal()? {
             match refusal.status {
                 400 if took_shortcut => transfer.retry_in_full(),
-                410 if self.may_be_gone => transfer.finish(Outcome::Skipped(refusal.message)),
+                410 if self.may_be_gone => {
+                    transfer.expiry.get_or_init(|| expiry_in(&reply.head, transfer.object));
+                    transfer.finish(Outcome::Skipped(refusal.message));
+                }
                 _ => transfer.handle_refusal(refusal),
             }
             return Ok(());
@@ -174,6 +178,15 @@ impl Downloader<'_> {
         let decoded = Encoding { is_compressed: capabilities.compression, base }.decode(body).map_err(unreadable)?;
         let mut tracked = self.progress.track(decoded, &transfer.counted, incoming.offset);
         self.objects.finish(transfer.object, incoming, &mut tracked)
+    }
+}
+
+fn expiry_in(reply: &Message, object: Object) -> Expiry {
+    let unknown = Expiry::of_unknown_origin(object);
+    Expiry {
+        expired_at: reply.argument("expired-at").and_then(|time| time.parse().ok()).unwrap_or(unknown.expired_at),
+        rule: reply.argument("rule").unwrap_or(&unknown.rule).to_owned(),
+        ..unknown
     }
 }
 

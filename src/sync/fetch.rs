@@ -37,8 +37,8 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn everything_from(remote: &str) -> Self {
-        Self { all: true, remote: Some(remote.to_owned()), ..Self::default() }
+    pub fn everything() -> Self {
+        Self { all: true, ..Self::default() }
     }
 
     fn filter(&self, local: &Local) -> Filter {
@@ -86,7 +86,7 @@ pub fn fetch(local: &Local, remote: &mut Remote, args: &Args) -> Result<Option<S
 }
 
 /// The objects that are wanted and missing, each with a base if there is one.
-fn plan(local: &Local, args: &Args) -> Result<Vec<Transfer>> {
+pub fn plan(local: &Local, args: &Args) -> Result<Vec<Transfer>> {
     let resolve = |name: &String| Ok(Ref { name: name.clone(), id: local.must_resolve(name)? });
     let mut tips: Vec<Ref> = args.refs.iter().map(resolve).collect::<Result<_>>()?;
     if tips.is_empty() {
@@ -106,7 +106,12 @@ fn plan(local: &Local, args: &Args) -> Result<Vec<Transfer>> {
         files.retain(|file| filter.allows(&file.path));
         (files, None)
     };
-    let missing = scan::each_object_once(wanted.into_iter().filter(|version| !local.objects.has(version.object)));
+    // The size counts too, or a pointer with a wrong one could take the place of the right one.
+    let mut seen = HashSet::new();
+    let missing: Vec<Version> = wanted
+        .into_iter()
+        .filter(|version| seen.insert(version.object) && !local.objects.has(version.object))
+        .collect();
 
     let may_have_base =
         missing.iter().any(|version| version.object.size >= MIN_DELTA_SIZE) && !local.objects.is_empty();

@@ -27,6 +27,15 @@ pub struct Local {
 impl Local {
     /// Opens the repository that git finds from `directory`.
     pub fn open(directory: &Path) -> Result<Self> {
+        Self::open_with(directory, Settings::read)
+    }
+
+    /// Like `open`, for work that must not go wherever the committed `.lfsconfig` says.
+    pub fn open_without_lfsconfig(directory: &Path) -> Result<Self> {
+        Self::open_with(directory, |git, _| Settings::without_lfsconfig(git))
+    }
+
+    fn open_with(directory: &Path, read_settings: fn(&Git, Option<&Path>) -> Result<Settings>) -> Result<Self> {
         let here = Git::new(directory.to_owned(), Setting::Client);
         // The last question prints a line only inside a work tree.
         let answer = here.output(&["rev-parse", "--git-common-dir", "--is-inside-work-tree", "--show-cdup"], "")?;
@@ -37,7 +46,7 @@ impl Local {
         let work_tree = is_in_work_tree.then_some(top);
         // In a subdirectory, git would list only the files below it, and by their relative paths.
         let git = Git::new(work_tree.clone().unwrap_or_else(|| directory.to_owned()), Setting::Client);
-        let settings = Settings::read(&git, work_tree.as_deref())?;
+        let settings = read_settings(&git, work_tree.as_deref())?;
         let objects = LocalObjects::new(common_dir.join(settings.get("lfs.storage").unwrap_or("lfs")));
         Ok(Self { directory: directory.to_owned(), common_dir, work_tree, git, settings, objects })
     }

@@ -35,4 +35,4 @@ mod upload;
 mod versions;
 
 pub use command::{Arguments, main};
-pub use mirror::Mirror;
+pub use mirror::{Mirror, identity};

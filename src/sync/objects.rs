@@ -15,7 +15,8 @@ use crate::text::random_hex;
 pub const MIN_RESUMABLE_SIZE: u64 = 1 << 20;
 
 pub struct LocalObjects {
-    directory: PathBuf,
+    /// The `lfs` directory.
+    pub directory: PathBuf,
     /// Like git-lfs, a clone does not sync its objects, because the server has them too. A mirror is a backup, and does.
     pub is_durable: bool,
 }

@@ -12,6 +12,7 @@ use super::connection::{Connection, OpenError};
 use super::endpoint::Endpoint;
 use super::local::{Local, run_git};
 use super::progress::{Progress, warn};
+use super::settings::Settings;
 use super::ssh::Ssh;
 use crate::object::Direction;
 
@@ -40,9 +41,13 @@ pub struct Remote {
 impl Remote {
     /// This does not connect yet.
     pub fn find(local: &Local, name: &str, direction: Direction) -> Result<Self> {
-        let endpoint = Endpoint::find(&local.settings, name, direction)?;
-        let is_allowed = local.settings.get("lfs.sshtransfer") != Some("never");
-        let ssh = endpoint.ssh.clone().filter(|_| is_allowed).map(|address| Ssh::new(&local.settings, address));
+        Self::with_settings(&local.settings, name, direction)
+    }
+
+    pub fn with_settings(settings: &Settings, name: &str, direction: Direction) -> Result<Self> {
+        let endpoint = Endpoint::find(settings, name, direction)?;
+        let is_allowed = settings.get("lfs.sshtransfer") != Some("never");
+        let ssh = endpoint.ssh.clone().filter(|_| is_allowed).map(|address| Ssh::new(settings, address));
         Ok(Self { name: name.to_owned(), endpoint, direction, ssh, connection: None, wire_bytes: Arc::default() })
     }
 

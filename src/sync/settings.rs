@@ -12,6 +12,7 @@ const SAFE_KEYS: [&str; 6] =
 
 /// Keys and values, in the order in which later ones override earlier ones. As git prints them, a key's section and its
 /// last part are in lower case.
+#[derive(Clone)]
 pub struct Settings(Vec<(String, String)>);
 
 impl Settings {
@@ -22,6 +23,14 @@ impl Settings {
         });
         entries.extend(list(git, &[])?);
         Ok(Self(entries))
+    }
+
+    pub fn without_lfsconfig(git: &Git) -> Result<Self> {
+        list(git, &[]).map(Self)
+    }
+
+    pub fn set(&mut self, key: &str, value: &str) {
+        self.0.push((key.to_owned(), value.to_owned()));
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {

@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
 use super::connection::Refusal;
+use crate::expiry::Expiry;
 use crate::object::Object;
 
 /// Below this size, a delta saves too little to be worth reading its base.
@@ -31,6 +32,8 @@ pub struct Transfer {
     pub base: Option<Object>,
     /// How many of its bytes the progress bar has counted.
     pub counted: AtomicU64,
+    /// Is set if the server has said that retention has removed it.
+    pub expiry: OnceLock<Expiry>,
     /// Is set once a delta or a resumed transfer has gone wrong.
     must_be_whole: AtomicBool,
     retries_when_busy: AtomicU8,
@@ -44,6 +47,7 @@ impl Transfer {
             path,
             base: base.filter(|base| base.oid != object.oid && base.size.min(object.size) >= MIN_DELTA_SIZE),
             counted: 0.into(),
+            expiry: OnceLock::new(),
             must_be_whole: false.into(),
             retries_when_busy: 0.into(),
             outcome: OnceLock::new(),

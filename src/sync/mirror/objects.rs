@@ -1,0 +1,179 @@
+//! Getting a mirror's LFS objects from wherever they are.
+//!
+//! A committed `.lfsconfig` may name the server that has them. But it may as well name one that is lost, as in a mirror
+//! that is being restored, or one that the project has left. So the source itself is asked too, each place only for what
+//! is still missing.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Write};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::records;
+use super::source::{identity, local_path};
+use crate::expiry::Expiry;
+use crate::object::{Direction, Object, Oid};
+use crate::repo::links::LinkFile;
+use crate::repo::pointer;
+use crate::sync::download::Downloader;
+use crate::sync::fetch;
+use crate::sync::local::Local;
+use crate::sync::objects::StoreError;
+use crate::sync::progress::{Progress, tell, warn};
+use crate::sync::remote::Remote;
+use crate::sync::report::summarize;
+use crate::sync::transfer::{self, Transfer};
+use crate::text::count;
+
+/// What the places that were asked have said about objects that expired.
+type Expired = BTreeMap<Oid, Expiry>;
+
+pub fn fetch(local: &Local) -> Result<()> {
+    let source = local.settings.get("remote.origin.url").unwrap_or_default().to_owned();
+    let (mut expired, mut failure) = (Expired::new(), None);
+    let mut lacking = fetch::plan(local, &fetch::Args::everything())?;
+    if lacking.is_empty() {
+        tell("Downloaded 0 LFS objects");
+    }
+    for url in places(local, &source)? {
+        if lacking.is_empty() {
+            break;
+        }
+        if let Some(error) = failure.take() {
+            warn(format!("{error:#}; trying {}", identity(&url)));
+        }
+        failure = match local_path(&url).filter(|_| url == source) {
+            Some(path) => copy(local, &path, &lacking, &mut expired),
+            None => download(local, &url, &lacking, &mut expired),
+        }
+        .err();
+        lacking.retain(|transfer| !local.objects.has(transfer.object) && !expired.contains_key(&transfer.object.oid));
+        lacking = lacking.into_iter().map(|old| Transfer::new(old.object, old.path, old.base)).collect();
+    }
+    records::update(&local.objects, &expired)?;
+    if lacking.is_empty() {
+        return Ok(());
+    }
+    Err(failure.unwrap_or_else(|| anyhow!("{} could not be downloaded", count(lacking.len(), "LFS object"))))
+}
+
+/// The source and the LFS URLs to ask, in order.
+fn places(local: &Local, source: &str) -> Result<Vec<String>> {
+    if let Some(url) = local.settings.get("lfs.url").or(local.settings.get("remote.origin.lfsurl")) {
+        return Ok(vec![url.to_owned()]);
+    }
+    let refs = local.git.refs()?;
+    // Asking a directory costs nothing. But a server without LFS may ask for a password before it says no.
+    let mut places = if local_path(source).is_some() { vec![source.to_owned()] } else { Vec::new() };
+    places.extend(local.git.urls_at(LinkFile::LfsConfig, &["HEAD"])?);
+    places.push(source.to_owned());
+    places.extend(
+        local.git.urls_at(LinkFile::LfsConfig, &refs.iter().map(|found| found.id.as_str()).collect::<Vec<_>>())?,
+    );
+    let mut seen = HashSet::new();
+    places.retain(|url| seen.insert(url.clone()));
+    Ok(places)
+}
+
+fn copy(local: &Local, source: &Path, transfers: &[Transfer], expired: &mut Expired) -> Result<()> {
+    ensure!(source.is_dir(), "{} has no LFS objects", source.display());
+    let source = Local::open_without_lfsconfig(source)?.objects;
+    let records = records::read(&source)?;
+    let progress = Progress::bar("Copying LFS objects", transfer::total_size(transfers));
+    let (mut copied, mut failed) = (0, 0);
+    for Transfer { object, path, counted, .. } in transfers {
+        let copy = || -> Result<(), StoreError> {
+            let mut incoming = local.objects.begin(*object)?;
+            incoming.restart()?;
+            local.objects.finish(
+                *object,
+                incoming,
+                &mut progress.track(File::open(source.path(object.oid))?, counted, 0),
+            )
+        };
+        match (source.has(*object).then(copy), records.get(&object.oid)) {
+            (Some(Ok(())), _) => copied += 1,
+            (None, Some(record)) => _ = expired.insert(object.oid, record.clone()),
+            (outcome, _) => {
+                let cause =
+                    outcome.and_then(Result::err).map_or("the source lacks it".to_owned(), |error| error.to_string());
+                progress.warn(format!("{path} ({}): {cause}", object.oid));
+                failed += 1;
+            }
+        }
+    }
+    drop(progress);
+    tell(format!("Copied {}", count(copied, "LFS object")));
+    ensure!(failed == 0, "{} could not be copied", count(failed, "LFS object"));
+    Ok(())
+}
+
+fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expired) -> Result<()> {
+    let started = Instant::now();
+    let is_source = local.settings.get("remote.origin.url") == Some(url);
+    let mut settings = local.settings.clone();
+    if !is_source {
+        settings.set("lfs.url", url);
+    }
+    let mut remote = Remote::with_settings(&settings, "origin", Direction::Download)?;
+    let connected = remote.connect().map(drop);
+    if let Some(git_lfs) = remote.git_lfs_if_needed(local, connected)? {
+        // git-lfs reads .lfsconfig itself, so it must be told to go elsewhere.
+        let needs_url = !is_source || local.git.head_names_lfs_server();
+        let lfs_url = if is_source && remote.endpoint.ssh.is_none() { &remote.endpoint.settings_url } else { url };
+        let git_lfs = || {
+            let mut command =
+                local.command(["-c".to_owned(), format!("lfs.url={lfs_url}")].iter().filter(|_| needs_url));
+            command.args(git_lfs.get_args());
+            command
+        };
+        return download_with_git_lfs(local, &git_lfs, transfers, expired);
+    }
+    let progress = Progress::bar("Downloading LFS objects", transfer::total_size(transfers));
+    let outcome =
+        Downloader { objects: &local.objects, progress: &progress, may_be_gone: true }.run(&mut remote, transfers);
+    drop(progress);
+    expired.extend(transfers.iter().filter_map(|transfer| Some((transfer.object.oid, transfer.expiry.get()?.clone()))));
+    let summary = summarize(transfers, Direction::Download, &remote, started);
+    outcome.and(summary).map(tell)
+}
+
+fn download_with_git_lfs(
+    local: &Local,
+    git_lfs: &dyn Fn() -> Command,
+    transfers: &[Transfer],
+    expired: &mut Expired,
+) -> Result<()> {
+    let mut by_oid: HashMap<Oid, Vec<Object>> = HashMap::new();
+    transfers.iter().for_each(|transfer| by_oid.entry(transfer.object.oid).or_default().push(transfer.object));
+    // Its progress goes where ours does, which leaves standard output to whoever has called us.
+    let started = git_lfs().args(["fetch", "--all", "origin"]).stdout(io::stderr()).stderr(Stdio::piped()).spawn();
+    let mut child = started.context("cannot start git")?;
+    for line in BufReader::new(child.stderr.take().expect("it is piped")).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).into_owned();
+        // git-lfs shows the error of an object as `[OID] MESSAGE: [STATUS] MESSAGE`.
+        let oid = line.strip_prefix('[').and_then(|rest| Oid::parse(rest.split(']').next()?).ok());
+        if let Some(objects) = oid.filter(|_| line.contains(": [410] ")).and_then(|oid| by_oid.get(&oid)) {
+            expired.insert(objects[0].oid, Expiry::of_unknown_origin(objects[0]));
+        }
+        tell(line);
+    }
+    let status = child.wait()?;
+
+    // git-lfs asks once for each oid, with the size of the first pointer that it meets. That may be a wrong one.
+    for object in by_oid.values().filter(|objects| objects.len() > 1).flatten() {
+        if !local.objects.path(object.oid).exists() {
+            let mut smudge = git_lfs();
+            smudge.arg("smudge").env_remove("GIT_LFS_SKIP_SMUDGE").stdin(Stdio::piped()).stdout(Stdio::null());
+            let mut child = smudge.spawn().context("cannot start git")?;
+            child.stdin.take().expect("it is piped").write_all(pointer::text(*object).as_bytes())?;
+            child.wait()?;
+        }
+    }
+    ensure!(status.success(), "git-lfs failed with {status}");
+    Ok(())
+}
