@@ -6,7 +6,8 @@ use serde_json::json;
 
 use super::change::{actor, audited};
 use super::output::warn;
-use crate::config::{Config, Retention};
+use crate::access::rules::{self, ANONYMOUS};
+use crate::config::{Config, Retention, Role};
 use crate::repo::RepoName;
 use crate::upkeep::{Catalog, Interrupted};
 
@@ -44,6 +45,12 @@ pub fn change<T>(
         let (catalog, interrupted) = open(config, &actor)?;
         work(&catalog, interrupted)
     })
+}
+
+/// A line for a repository that anyone can download from.
+pub fn public_access(config: &Config, name: &RepoName) -> Option<String> {
+    (rules::rights(config, ANONYMOUS, name).role > Role::None)
+        .then(|| format!("{ANONYMOUS} has access to {name}: read"))
 }
 
 /// Says which retention and quota come with a name. For a rename or a fork, `origin` has the name that the content had

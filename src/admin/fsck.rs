@@ -7,6 +7,7 @@ use serde_json::json;
 use super::output::with_progress;
 use super::targets::{Report, Targets};
 use crate::config::Config;
+use crate::repo::links::GIT_PAST_LFSCONFIG;
 use crate::text::count;
 use crate::upkeep::Repository;
 use crate::upkeep::fsck::{self, MissingObject, OnCorrupt};
@@ -37,10 +38,13 @@ fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> 
     lines.extend(checked.missing.iter().map(missing));
     let faults = lines.len();
     if !checked.missing.is_empty() {
-        lines.push(
-            "try 'gc --restore'; else whoever has the missing objects can run 'git lfs push --object-id REMOTE OID...'"
-                .to_owned(),
-        );
+        let has_lfsconfig = repository.repo.git().head_names_lfs_server();
+        if has_lfsconfig {
+            lines.push("its .lfsconfig names an LFS server, which clients use in place of this store".to_owned());
+        }
+        let push =
+            format!("{} lfs push --object-id REMOTE OID...", if has_lfsconfig { GIT_PAST_LFSCONFIG } else { "git" });
+        lines.push(format!("try 'gc --restore'; else whoever has the missing objects can run '{push}'"));
     }
     if checked.expired > 0 {
         lines.push(format!("{} expired", count(checked.expired, "old version")));

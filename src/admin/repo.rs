@@ -8,8 +8,7 @@ use super::catalog::{self, change};
 use super::change::{report_access_by_name, report_access_to};
 use super::output::{self, say, warn, with_progress};
 use super::{deleted, hook_files, import, targets};
-use crate::access::rules::{self, ANONYMOUS};
-use crate::config::{Config, Role, values};
+use crate::config::{Config, values};
 use crate::repo::links::LinkFile;
 use crate::repo::{Repo, RepoName, Root, url};
 use crate::upkeep::{Dependents, Interrupted};
@@ -84,9 +83,7 @@ fn create(config: &Config, name: &RepoName, add_hooks: &dyn Fn(&Repo) -> Result<
         Ok(repo)
     })?;
     catalog::report_limits(None, config, name);
-    if rules::rights(config, ANONYMOUS, name).role > Role::None {
-        say(format!("{ANONYMOUS} has access to {name}: read"))?;
-    }
+    catalog::public_access(config, name).iter().try_for_each(say)?;
     let branch = repo.git().ask(&["symbolic-ref", "--short", "HEAD"])?.unwrap_or_default();
     Ok(say(format!("created {} in {}, with the default branch {branch}", repo.name, repo.dir.display()))?)
 }

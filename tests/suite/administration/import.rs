@@ -76,3 +76,113 @@ fn root_with_a_strict_umask_imports_a_sha256_repository_for_the_roots_owner() {
     host.admin("fsck new").ok().says("checked 1 object");
     assert_eq!(host.sh("find repos ! -user 60001").ok().out, "");
 }
+
+/// A source in `repos/game.git` with the commits `one`, `two` and `three` in a row, and `other` beside them, as tags.
+fn with_history() -> Host {
+    let host = Host::with("");
+    for (name, parent) in [("one", None), ("two", Some("one")), ("three", Some("two")), ("other", Some("one"))] {
+        host.upload().put(name.as_bytes()).is(200);
+        let stream = history("main", [vec![("a.bin".to_owned(), pointer(name.as_bytes()))]]);
+        let from = parent.map(|parent| format!("data 0\nfrom refs/tags/{parent}^0\n")).unwrap_or("data 0\n".to_owned());
+        host.import(&host.repo, &stream.replace("heads/main", &format!("tags/{name}")).replace("data 0\n", &from));
+    }
+    host
+}
+
+/// Sets each `REF=TAG`, and deletes each `REF=`.
+fn set_refs(host: &Host, repo: &str, changes: &str) {
+    for (name, tag) in changes.split(' ').filter_map(|change| change.split_once('=')) {
+        let words = if tag.is_empty() { format!("-d refs/{name}") } else { format!("refs/{name} refs/tags/{tag}") };
+        host.sh(&format!("git -C repos/{repo}.git update-ref {words}")).ok();
+    }
+}
+
+fn refs_of(host: &Host, repo: &str) -> String {
+    let list = "for-each-ref --format='%(refname:lstrip=1) %(objectname)' refs/heads refs/pull";
+    let name = "while read -r ref id; do printf '%s ' \"$ref=$(git tag --points-at $id)\"; done";
+    host.sh(&format!("cd repos/{repo}.git; git {list} | {name}")).ok().out.trim().to_owned()
+}
+
+#[test]
+fn a_second_import_follows_the_source_for_exactly_the_refs_that_nobody_has_touched_here() {
+    let host = with_history();
+    let all = ["main", "deleted", "rewound", "rewritten", "dropped", "both", "a"]
+        .map(|name| format!("heads/{name}=two"))
+        .join(" ");
+    set_refs(&host, "game", &format!("{all} pull/1/merge=two"));
+    let import = || host.admin("repo import new repos/game.git");
+    import().ok();
+    set_refs(&host, "new", "heads/deleted= heads/rewound=one heads/own=one");
+    set_refs(
+        &host,
+        "game",
+        "heads/main=three heads/rewritten=other heads/dropped= pull/1/merge=other heads/a= heads/a/b=one",
+    );
+    for _ in 0..2 {
+        import().ok().says("changed here: refs/heads/deleted").says("changed here: refs/heads/rewound");
+        let expected = "heads/a/b=one heads/both=two heads/main=three heads/own=one heads/rewound=one heads/rewritten=other pull/1/merge=other";
+        assert_eq!(refs_of(&host, "new"), expected);
+    }
+
+    set_refs(&host, "new", "heads/both=other");
+    set_refs(&host, "game", "heads/both=three heads/deleted=three heads/own/x=one heads/main=other heads/later=one");
+    let conflicts = import().arg("--json").fails().json()["conflicts"].clone();
+    assert_eq!(
+        Vec::from_iter(conflicts.as_object().unwrap().keys()),
+        ["refs/heads/both", "refs/heads/deleted", "refs/heads/own/x"]
+    );
+    refs_of(&host, "new").says("heads/both=other heads/later=one heads/main=other").lacks("deleted");
+    set_refs(&host, "new", "heads/both=three heads/deleted=three heads/own=");
+    import().ok();
+    set_refs(&host, "game", "heads/both=one");
+    import().ok();
+    refs_of(&host, "new").says("heads/both=one");
+}
+
+#[test]
+fn a_repository_that_an_earlier_release_imported_moves_forward_and_keeps_what_was_done_here() {
+    let host = with_history();
+    set_refs(&host, "game", "heads/main=two heads/deleted=two heads/rewound=two");
+    let three = host.git("rev-parse three").ok().out;
+    host.git("tag -d three").ok();
+    host.admin("repo import new repos/game.git").ok();
+    host.sh("rm repos/new.git/lfs/host/imported-refs").ok();
+    set_refs(&host, "new", "heads/deleted= heads/rewound=one");
+    host.git("tag three").arg(three.trim()).ok();
+    set_refs(&host, "game", "heads/main=three heads/later=three");
+    host.admin("repo import new repos/game.git").ok();
+    assert_eq!(refs_of(&host, "new"), "heads/later=three heads/main=three heads/rewound=one");
+}
+
+#[test]
+fn a_second_import_does_not_bring_back_what_has_expired_here_unless_a_tip_needs_it() {
+    let host = with_history();
+    set_refs(&host, "game", "heads/main=three tags/one= tags/two=");
+    host.configure("[retention \"new\"]\nversions = 1");
+    for command in ["repo import new repos/game.git", "expire new --grace 0s", "gc new --grace 0s"] {
+        host.admin(command).ok();
+    }
+    host.git("tag wanted main~").ok();
+    host.admin("repo import new repos/game.git").ok().says("3 LFS objects; 1 old version expired");
+    host.admin("fsck new").ok().says("checked 3 objects");
+}
+
+#[test]
+fn new_credentials_in_the_url_are_the_same_source_and_are_never_shown() {
+    let host = with_history();
+    // git takes each of these URLs to the directory, so no server is needed.
+    for login in ["old-secret@", "me:new-secret@", ""] {
+        host.sh(&format!("git config --global --add url.$PWD/repos/.insteadOf https://{login}forge.invalid/")).ok();
+    }
+    for url in ["https://old-secret@forge.invalid/game.git", "https://me:new-secret@forge.invalid/game.git/"] {
+        host.admin(&format!("repo import new {url}")).ok().lacks("secret");
+        host.sh(&format!("git-lfs-sync mirror {url} copy.git")).ok().lacks("secret");
+    }
+    host.sh("git-lfs-sync mirror https://forge.invalid/other.git copy.git")
+        .fails()
+        .says("is a mirror of")
+        .lacks("secret");
+    let refusal = host.admin("repo import new repos/game.git").fails();
+    host.sh(refusal.says("not imported from this URL").err.split('\'').nth(1).unwrap()).ok();
+    host.admin("repo import new repos/game.git").ok();
+}

@@ -1,0 +1,194 @@
+//! `repo import`: every ref and every LFS object of a repository on another server.
+//!
+//! git-lfs-sync mirrors the source into a workspace in the root's private directory. The objects go from there into the
+//! store, which checks them as it does any upload. The refs come last, so no client sees a commit before its objects.
+
+mod objects;
+mod refs;
+
+use std::fs::{self, File};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::json;
+use sha2::{Digest, Sha256};
+
+use super::catalog;
+use super::change::{actor, audited, report_access_to};
+use super::output::{self, say, warn};
+use crate::config::Config;
+use crate::object::Object;
+use crate::repo::git::{Git, Setting};
+use crate::repo::links::GIT_PAST_LFSCONFIG;
+use crate::repo::{Repo, RepoName};
+use crate::store;
+use crate::sync::{self, Mirror};
+use crate::text::{count, hex, shell_word};
+
+/// The key in git's configuration that marks an imported repository, with a hash of its source.
+const SOURCE_KEY: &str = "lfs-host.importedFrom";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The name that it gets here
+    name: String,
+    /// Any URL or path that git and git-lfs can read
+    url: String,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args, config: &Config, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
+    let name = RepoName::parse(&args.name)?;
+    audited(config, "repo-import", Some(name.as_str()), json!({}), || import(args, &name, config, add_hooks))
+}
+
+fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
+    let (actor, source) = (actor(), hex(&Sha256::digest(sync::identity(&args.url))));
+    // The lock on all repositories is not held during the transfer, which may take days.
+    let (catalog, _) = catalog::open(config, &actor)?;
+    let (root, owner) = (catalog.root.clone(), catalog.owner.clone());
+    let workspace = catalog.private(&format!("import-{}", hex(&Sha256::digest(format!("{name} {source}"))[..8])));
+    drop(catalog);
+    let existing = root.named(name);
+    if let Some(repo) = &existing {
+        check_source(repo, &args.url, &source)?;
+    }
+
+    let _flock = lock_workspace(&workspace)?;
+    let (directory, downloads) = (workspace.join("private/mirror.git"), workspace.join("private/lfs"));
+    // An interrupted run may have left git's files in any state, so only its downloads are used again. If the repository
+    // is gone, they are not: they have placeholders for what it held.
+    let _ = fs::rename(directory.join("lfs"), &downloads);
+    for left_over in [&directory].into_iter().chain(existing.is_none().then_some(&downloads)) {
+        let _ = fs::remove_dir_all(left_over);
+    }
+    let mirror = Mirror::update_refs(&args.url, &directory).inspect_err(|_| {
+        let _ = (!downloads.exists()).then(|| fs::remove_dir_all(&workspace));
+    })?;
+    let _ = fs::rename(&downloads, directory.join("lfs"));
+    let git = Git::new(directory.clone(), Setting::Client);
+    let repo = match existing {
+        Some(repo) => repo,
+        None => {
+            let format = format!("--object-format={}", git.output(&["rev-parse", "--show-object-format"], "")?.trim());
+            let head = git.ask(&["symbolic-ref", "--quiet", "HEAD"])?;
+            catalog::open(config, &actor)?.0.create(name, &[&format], &|repo| {
+                repo.git().output(&["config", SOURCE_KEY, &source], "")?;
+                head.iter().try_for_each(|head| repo.git().output(&["symbolic-ref", "HEAD", head], "").map(drop))?;
+                add_hooks(repo)
+            })?
+        }
+    };
+
+    catalog::report_limits(None, config, name);
+    if args.json {
+        catalog::public_access(config, name).iter().for_each(warn);
+    } else {
+        report_access_to(config, name)?;
+    }
+
+    let store = store::open(config, &root, &repo)?;
+    let objects = objects::copy(&mirror, &git, &store);
+    store.quota().invalidate()?;
+    let objects = objects?;
+    let refs = refs::copy(&git, &workspace.join("refs.bundle"), &repo, store.disk(), &owner)?;
+    fs::remove_dir_all(&workspace).with_context(|| format!("cannot remove {}", workspace.display()))?;
+    report(&repo, &objects, &refs, args.json)
+}
+
+fn check_source(repo: &Repo, url: &str, source: &str) -> Result<()> {
+    let advice = "choose another name, or first rename or delete that repository";
+    let (name, git) = (&repo.name, repo.git());
+    let known = git.ask(&["config", SOURCE_KEY])?;
+    let known = known.with_context(|| format!("{name} exists already, and was not imported; {advice}"))?;
+    // Earlier releases took the hash of the URL as it was written.
+    let as_written = fs::canonicalize(url).unwrap_or_else(|_| PathBuf::from(url));
+    if known != source && known == hex(&Sha256::digest(as_written.as_os_str().as_encoded_bytes())) {
+        return git.output(&["config", SOURCE_KEY, source], "").map(drop);
+    }
+    ensure!(
+        known == source,
+        "{name} exists already, and was not imported from this URL; {advice}; or if this is the same source, run \
+         'git -C {} config {SOURCE_KEY} {source}' as its owner",
+        shell_word(&repo.dir.to_string_lossy())
+    );
+    Ok(())
+}
+
+fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: bool) -> Result<()> {
+    let (name, missing) = (&repo.name, &objects.missing);
+    let has_lfsconfig = warn_of_lfsconfig(repo);
+    if as_json {
+        let describe =
+            |(Object { oid, size }, path): &(Object, String)| json!({"oid": oid, "size": size, "path": path});
+        output::json(&json!({
+            "repository": name,
+            "refs": refs.of_source,
+            "objects": objects.stored,
+            "missing": missing.iter().map(describe).collect::<Vec<_>>(),
+            "expired": objects.expired,
+            "changed_here": refs.changed_here,
+            "conflicts": refs.conflicts,
+        }))?;
+    } else {
+        let expired = if objects.expired > 0 {
+            format!("; {} expired", count(objects.expired, "old version"))
+        } else {
+            String::new()
+        };
+        say(format!(
+            "{name} has {} of the source, and {}{expired}",
+            count(refs.of_source, "ref"),
+            count(objects.stored, "LFS object")
+        ))?;
+        refs.changed_here.iter().try_for_each(|name| say(format!("kept as it was changed here: {name}")))?;
+        for (name, id) in &refs.conflicts {
+            say(format!("conflict: {name} is {} in the source", id.as_deref().unwrap_or("deleted")))?;
+        }
+        missing.iter().try_for_each(|(object, path)| say(format!("missing: {} {path}", object.oid)))?;
+    }
+    ensure!(
+        refs.conflicts.is_empty(),
+        "these refs differ from the source's, and were left as they are: {}; to follow the source again, make each \
+         equal to the source's",
+        Vec::from_iter(refs.conflicts.keys().map(String::as_str)).join(", ")
+    );
+    if !missing.is_empty() {
+        let git = if has_lfsconfig { GIT_PAST_LFSCONFIG } else { "git" };
+        bail!(
+            "the source did not deliver {}; run the command again if a transfer failed, or have someone who has them \
+             run '{git} lfs push --object-id REMOTE OID...'",
+            count(missing.len(), "object")
+        );
+    }
+    Ok(())
+}
+
+/// The mirror's configuration has the URL, so only we may read it. The root's owner must reach the bundle beside it,
+/// whatever our umask is.
+fn lock_workspace(workspace: &Path) -> Result<File> {
+    let open = || {
+        fs::create_dir_all(workspace)?;
+        fs::set_permissions(workspace, fs::Permissions::from_mode(0o755))?;
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(workspace.join("private"))?;
+        File::open(workspace)
+    };
+    let directory = open().with_context(|| format!("cannot make {}", workspace.display()))?;
+    directory.try_lock().ok().context("the same import is running already")?;
+    Ok(directory)
+}
+
+/// Returns whether there was anything to warn of.
+pub fn warn_of_lfsconfig(repo: &Repo) -> bool {
+    let names_server = repo.git().head_names_lfs_server();
+    if names_server {
+        warn(format!(
+            "the .lfsconfig of {} names an LFS server, which clients will use until a commit changes that",
+            repo.name
+        ));
+    }
+    names_server
+}

@@ -1,0 +1,92 @@
+//! An import's LFS objects, from the mirror into the store.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use crate::admin::output::{warn, with_progress};
+use crate::object::Object;
+use crate::repo::git::Git;
+use crate::store::{self, Store};
+use crate::sync::Mirror;
+
+pub struct Copied {
+    /// How many of the source's objects the store has now.
+    pub stored: usize,
+    /// How many are old versions that have expired, here or at the source.
+    pub expired: usize,
+    /// Those that could not be had, each with a path.
+    pub missing: Vec<(Object, String)>,
+}
+
+/// `git` reads the mirror.
+pub fn copy(mirror: &Mirror, git: &Git, store: &Store) -> Result<Copied> {
+    let mut wanted = mirror.objects()?;
+    let total = wanted.len();
+    let objects: Vec<Object> = wanted.iter().map(|(object, _)| *object).collect();
+    // No commit points to them yet, so the claim keeps them from gc.
+    let claimed = objects.iter().zip(store.objects().claim(&objects)?);
+    let stored: HashSet<&Object> = claimed.filter_map(|(object, is_stored)| is_stored.then_some(object)).collect();
+    stored.iter().try_for_each(|&&object| leave_placeholder(mirror.file(object), object))?;
+    wanted.retain(|(object, _)| !stored.contains(object));
+
+    // What has expired here is not fetched again, unless a tip needs it.
+    let (current, expired_here) = (git.current_objects()?, store.expiries().all()?);
+    let has_expired_here =
+        |object: &Object| expired_here.get(&object.oid).is_some_and(|record| record.size == object.size);
+    let mut expired = 0;
+    for (object, _) in wanted.extract_if(.., |(object, _)| has_expired_here(object) && !current.contains_key(object)) {
+        leave_placeholder(mirror.file(object), object)?;
+        expired += 1;
+    }
+    if let Err(error) = mirror.fetch_objects() {
+        warn(error);
+    }
+
+    let arrived: Vec<_> = wanted.iter().map(|(object, _)| object.oid).collect();
+    let mut missing = put_all(mirror, wanted, store)?;
+    let lacking: HashSet<_> = missing.iter().map(|(object, _)| object.oid).collect();
+    store
+        .expiries()
+        .forget(arrived.into_iter().filter(|oid| expired_here.contains_key(oid) && !lacking.contains(oid)))?;
+
+    let expired_there = mirror.expiries()?;
+    let is_old_version = |object: &Object| expired_there.contains_key(&object.oid) && !current.contains_key(object);
+    let old_versions: Vec<_> = missing.extract_if(.., |(object, _)| is_old_version(object)).collect();
+    store.expiries().add(old_versions.iter().map(|(object, _)| &expired_there[&object.oid]))?;
+    expired += old_versions.len();
+    Ok(Copied { stored: total - expired - missing.len(), expired, missing })
+}
+
+/// Returns the objects of which the mirror has no valid copy.
+fn put_all(mirror: &Mirror, objects: Vec<(Object, String)>, store: &Store) -> Result<Vec<(Object, String)>> {
+    let total = objects.iter().map(|(object, _)| object.size).fold(0, u64::saturating_add);
+    with_progress("Checking and storing LFS objects", |progress| {
+        let (mut missing, mut no_room) = (Vec::new(), None);
+        for (object, path) in objects {
+            let file = File::open(mirror.file(object)).ok();
+            let file = file.filter(|file| file.metadata().is_ok_and(|metadata| metadata.len() == object.size));
+            match file.map(|mut file| store.objects().put(object, &mut file)) {
+                Some(Ok(())) => leave_placeholder(mirror.file(object), object)?,
+                None | Some(Err(store::Error::Mismatch(_) | store::Error::Incomplete(_) | store::Error::Source(_))) => {
+                    missing.push((object, path));
+                }
+                // Smaller ones may still fit, and each that is stored frees its copy in the mirror.
+                Some(Err(error @ store::Error::Full(_))) => no_room = Some(error),
+                Some(Err(error)) => return Err(error.into()),
+            }
+            progress(object.size, total);
+        }
+        no_room.map_or(Ok(missing), |error| Err(error.into()))
+    })
+}
+
+/// Both clients skip an object whose file has the right size. An empty sparse file does that without using any space.
+fn leave_placeholder(file: PathBuf, object: Object) -> Result<()> {
+    fs::create_dir_all(file.parent().unwrap_or(&file))?;
+    // git-lfs may have made the file a hard link to a local source's, so it must not be truncated.
+    let _ = fs::remove_file(&file);
+    Ok(File::create_new(file)?.set_len(object.size)?)
+}

@@ -1,0 +1,190 @@
+//! An import's refs. A ref that nobody has touched here since it was imported follows the source, even if that rewrites
+//! or deletes it. Any other ref is left as it is.
+//!
+//! A note remembers what was imported. Each line has a ref's ids with commas between them, a space, and its name. It has
+//! two ids while the ref is being moved, so that an interrupted import is not taken for somebody's push.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::fs;
+use std::io::{self, BufRead};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use crate::repo::Repo;
+use crate::repo::git::Git;
+use crate::repo::refs::Update;
+use crate::store::disk::{Disk, Note};
+use crate::sys;
+use crate::upkeep::former_tips;
+
+/// Stands for the id of a ref that does not exist.
+const ABSENT: &str = "-";
+
+/// By name, which git does not force to be UTF-8.
+type Ids = BTreeMap<Vec<u8>, String>;
+
+#[derive(Default)]
+pub struct Copied {
+    pub of_source: usize,
+    /// Refs that have nothing new in the source.
+    pub changed_here: Vec<String>,
+    /// Refs that have changed on both sides, each with its id in the source.
+    pub conflicts: BTreeMap<String, Option<String>>,
+}
+
+/// A ref that is to follow the source.
+struct Move<'a> {
+    name: &'a [u8],
+    old: &'a str,
+    new: &'a str,
+}
+
+pub fn copy(mirror: &Git, bundle: &Path, repo: &Repo, disk: &Disk, owner: &fs::Metadata) -> Result<Copied> {
+    let git = repo.git();
+    let (theirs, ours) = (list(mirror)?, list(&git)?);
+    let mut copied = Copied { of_source: theirs.len(), ..Copied::default() };
+    // A source without any ref is more likely broken than meant to empty this repository.
+    if theirs.is_empty() {
+        return Ok(copied);
+    }
+    let mut imported = match disk.read_note(Note::ImportedRefs)? {
+        Some(note) => parse(&note),
+        None => guess_imported(mirror, &git, &theirs, &ours)?,
+    };
+
+    let names: BTreeSet<Vec<u8>> = theirs.keys().chain(imported.keys()).cloned().collect();
+    let mut moves = Vec::new();
+    for name in &names {
+        let [new, old] = [&theirs, &ours].map(|ids| ids.get(name).map_or(ABSENT, String::as_str));
+        let remembered = imported.entry(name.clone()).or_insert_with(|| ABSENT.to_owned());
+        let was_imported = |id: &str| remembered.split(',').any(|remembered| remembered == id);
+        if old == new {
+            *remembered = new.to_owned();
+        } else if was_imported(old) {
+            *remembered = format!("{old},{new}");
+            moves.push(Move { name, old, new });
+        } else if was_imported(new) || is_ancestor(&git, new, old) {
+            *remembered = new.to_owned();
+            copied.changed_here.push(String::from_utf8_lossy(name).into_owned());
+        } else {
+            copied.conflicts.insert(String::from_utf8_lossy(name).into_owned(), theirs.get(name).cloned());
+        }
+    }
+    disk.replace_note(Note::ImportedRefs, &encode(&imported))?;
+    if check_complete(&git, &theirs).is_err() {
+        copy_commits(mirror, bundle, &git, owner)?;
+        check_complete(&git, &theirs).context("the source's history is shallow or corrupt")?;
+    }
+    former_tips::record(disk, &moves.iter().map(Move::as_update).collect::<Vec<_>>(), Some(&git))?;
+
+    // Deletions come first, because `a` must be gone before `a/b` can be created.
+    let (deletions, others): (Vec<&Move<'_>>, Vec<_>) = moves.iter().partition(|moved| moved.new == ABSENT);
+    for group in [deletions, others] {
+        let has_moved_all = apply(&git, &group).is_ok();
+        for moved in group {
+            // A push, or a ref here that is in the way of one name, must not stop the others.
+            let has_moved = has_moved_all || apply(&git, &[moved]).is_ok();
+            imported.insert(moved.name.to_vec(), if has_moved { moved.new } else { moved.old }.to_owned());
+            if !has_moved {
+                copied
+                    .conflicts
+                    .insert(String::from_utf8_lossy(moved.name).into_owned(), theirs.get(moved.name).cloned());
+            }
+        }
+    }
+    disk.replace_note(Note::ImportedRefs, &encode(&imported))?;
+    follow_default_branch(mirror, &git)?;
+    Ok(copied)
+}
+
+/// For a first import, and for a repository that an earlier release imported. A ref counts as untouched if the source
+/// moves it forward. But a branch whose new commit is here already was probably rewound or deleted here.
+fn guess_imported(mirror: &Git, git: &Git, theirs: &Ids, ours: &Ids) -> Result<Ids> {
+    let known: HashSet<String> = git.existing(theirs.values().map(String::as_str))?.into_iter().collect();
+    let guess = |(name, new): (&Vec<u8>, &String)| {
+        let id = match ours.get(name) {
+            _ if name.starts_with(b"refs/heads/") && known.contains(new) => new,
+            Some(old) if old != new && is_ancestor(mirror, old, new) => old,
+            _ => return None,
+        };
+        Some((name.clone(), id.clone()))
+    };
+    Ok(theirs.iter().filter_map(guess).collect())
+}
+
+fn is_ancestor(git: &Git, older: &str, newer: &str) -> bool {
+    older != ABSENT
+        && newer != ABSENT
+        && git.ask(&["merge-base", "--is-ancestor", older, newer]).is_ok_and(|answer| answer.is_some())
+}
+
+fn list(git: &Git) -> Result<Ids> {
+    git.stream(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |output| {
+        Ok(output.split(b'\n').collect::<io::Result<Vec<_>>>()?.iter().filter_map(|line| parse_line(line)).collect())
+    })
+}
+
+fn parse_line(line: &[u8]) -> Option<(Vec<u8>, String)> {
+    let space = line.iter().position(|&byte| byte == b' ')?;
+    Some((line[space + 1..].to_vec(), String::from_utf8_lossy(&line[..space]).into_owned()))
+}
+
+fn parse(note: &[u8]) -> Ids {
+    note.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
+}
+
+fn encode(imported: &Ids) -> Vec<u8> {
+    let lines = imported.iter().filter(|(_, ids)| *ids != ABSENT);
+    lines.flat_map(|(name, ids)| [ids.as_bytes(), b" ", name, b"\n"].concat()).collect()
+}
+
+/// This goes by a bundle, because git would not read root's workspace as the repository's owner.
+fn copy_commits(mirror: &Git, bundle: &Path, git: &Git, owner: &fs::Metadata) -> Result<()> {
+    let path = bundle.to_string_lossy();
+    // A git that was killed has left this behind.
+    let _ = fs::remove_file(bundle.with_added_extension("lock"));
+    mirror.output(&["bundle", "create", "--quiet", &path, "--all"], "")?;
+    sys::give_tree(bundle, owner)?;
+    git.lossy_output(&["bundle", "unbundle", &path]).map(drop)
+}
+
+/// Fails unless all that these ids lead to is here.
+fn check_complete(git: &Git, ids: &Ids) -> Result<()> {
+    let input: String = ids.values().flat_map(|id| [id, "\n"]).collect();
+    git.output(&["rev-list", "--objects", "--quiet", "--stdin", "--not", "--all"], &input).map(drop)
+}
+
+/// Moves all of the refs or none, and each only from where it was.
+fn apply(git: &Git, moves: &[&Move<'_>]) -> Result<()> {
+    let command = |&&Move { name, old, new }: &&Move<'_>| {
+        let (verb, ids) = match (old, new) {
+            (ABSENT, _) => ("create ", format!(" {new}\n")),
+            (_, ABSENT) => ("delete ", format!(" {old}\n")),
+            _ => ("update ", format!(" {new} {old}\n")),
+        };
+        [verb.as_bytes(), name, ids.as_bytes()].concat()
+    };
+    git.stream(
+        &["update-ref", "--no-deref", "--stdin"],
+        moves.iter().flat_map(command).collect::<Vec<u8>>(),
+        |_| Ok(()),
+    )
+}
+
+impl Move<'_> {
+    fn as_update(&self) -> Update {
+        let [old, new] = [self.old, self.new].map(|id| (id != ABSENT).then(|| id.to_owned()));
+        Update { old, new, name: String::from_utf8_lossy(self.name).into_owned() }
+    }
+}
+
+/// For a source that has renamed its default branch, or that had none at the first import.
+fn follow_default_branch(mirror: &Git, git: &Git) -> Result<()> {
+    if git.existing(["HEAD"].into_iter())?.is_empty()
+        && let Some(branch) = mirror.ask(&["symbolic-ref", "--quiet", "HEAD"])?
+    {
+        git.output(&["symbolic-ref", "HEAD", &branch], "")?;
+    }
+    Ok(())
+}
