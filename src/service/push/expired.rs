@@ -46,7 +46,7 @@ pub fn revive(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) 
     old.extend(head.iter().map(String::as_str));
 
     let mut revival = Revival { pusher, moves_several_refs: updates.len() > 1, visited: HashSet::new() };
-    revival.revive_tips(repository, &git, &new, &old)
+    revival.revive_tips(repository, &git, &new, &old, None)
 }
 
 /// An object that has expired and is no longer in the trash.
@@ -65,17 +65,21 @@ struct Revival<'a> {
 
 impl Revival<'_> {
     /// A failure in another repository must not stop the push. gc makes up for it, as long as the trash has the objects.
+    ///
+    /// A tip without a `.lfsconfig` goes by that of `fallback`.
     fn revive_tips(
         &mut self,
         repository: &Repository<'_>,
         git: &Git,
         new: &[&str],
         old: &[&str],
+        fallback: Option<&str>,
     ) -> Result<Vec<String>> {
-        let lenders = linked::named_in(repository, self.pusher, git, LinkFile::LfsConfig, new)?;
+        let with_fallback: Vec<&str> = new.iter().copied().chain(fallback).collect();
+        let lenders = linked::named_in(repository, self.pusher, git, LinkFile::LfsConfig, &with_fallback)?;
         let mut gone = self.revive_in(repository, git, new, old)?;
         for lender in &lenders {
-            let [new, old] = with_same_lfsconfig(git, new, old)?;
+            let [new, old] = with_same_lfsconfig(git, new, old, fallback)?;
             gone.extend(self.revive_in(lender, git, &new, &old).unwrap_or_default());
         }
         let _ = linked::retain_lacking(&mut gone, |gone| gone.object, &lenders);
@@ -102,7 +106,8 @@ impl Revival<'_> {
         }
         let head = git.existing(["HEAD"].into_iter())?;
         let [new, old] = [&commits, &head].map(|ids| ids.iter().map(String::as_str).collect::<Vec<_>>());
-        self.revive_tips(submodule, &git, &new, &old)
+        // While a new submodule is checked out, git-lfs still finds the `.lfsconfig` of its default branch.
+        self.revive_tips(submodule, &git, &new, &old, Some("HEAD"))
     }
 
     /// `git` reads the tips, and `holder` has the store.
@@ -133,8 +138,16 @@ fn revive_handed_over(store: &Store, git: &Git, new_tips: &[&str]) -> Result<()>
 }
 
 /// The new tips that have a `.lfsconfig`, and the old ones that have the same. Only those were served by the same store.
-fn with_same_lfsconfig<'a>(git: &Git, new: &[&'a str], old: &[&'a str]) -> Result<[Vec<&'a str>; 2]> {
-    let blobs = git.blobs_at(new.iter().chain(old).map(|&tip| (tip, LinkFile::LfsConfig.path())))?;
+fn with_same_lfsconfig<'a>(
+    git: &Git,
+    new: &[&'a str],
+    old: &[&'a str],
+    fallback: Option<&str>,
+) -> Result<[Vec<&'a str>; 2]> {
+    let tips = new.iter().chain(old).copied().chain(fallback);
+    let mut blobs = git.blobs_at(tips.map(|tip| (tip, LinkFile::LfsConfig.path())))?;
+    let default = fallback.and_then(|_| blobs.pop().flatten());
+    blobs.iter_mut().filter(|blob| blob.is_none()).for_each(|blob| blob.clone_from(&default));
     let (at_new, at_old) = blobs.split_at(new.len());
     let select = |(tips, blobs): (&[&'a str], &[Option<String>])| {
         tips.iter()
