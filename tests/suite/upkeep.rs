@@ -146,7 +146,7 @@ fn gc_trashes_only_what_is_old_and_named_nowhere() {
     assert_eq!(tree(&host.repo), before);
     assert_eq!(host.report("gc")["trashed"], json!({"objects": 1, "bytes": 4, "oids": [oid(b"junk")]}));
     assert_eq!(host.objects().len(), 6);
-    host.admin("gc game").ok().says("nothing to do");
+    host.admin("gc game").ok().lacks("moved").says("2 objects (16 B) for the repositories in objects/info/alternates");
     host.admin("gc game --grace 14").fails().says("not a duration");
 }
 
@@ -195,7 +195,10 @@ fn gc_needs_force_where_history_may_be_elsewhere() {
         ("git update-ref -d refs/heads/main; git prune", "no pointers"),
         ("git rev-parse main > shallow", "shallow"),
         ("git config remote.origin.promisor true", "partial"),
-        ("git init -q --bare ../fork.git; ln -s ../game.git/lfs ../fork.git", "fork has the same lfs/objects"),
+        (
+            "git init -q --bare ../fork.git; mkdir ../fork.git/lfs; ln -s $PWD/lfs/objects ../fork.git/lfs",
+            "fork has the same lfs/objects",
+        ),
     ] {
         let host = with_junk();
         host.sh(prepare).current_dir(&host.repo).ok();
@@ -266,6 +269,10 @@ fn gc_keeps_what_a_fork_refers_to_and_does_not_hold_itself() {
         alice.has("a.bin", b"the fork's");
 
         Wire::open(&mut host.transfer_at(&fork, "upload")).put(b"the fork's").is(200);
+        host.admin("gc repos/game").ok().says("people/fork needs").lacks("moved");
+        alice.git("rm -q .lfsconfig").ok();
+        alice.git("commit -qm own").ok();
+        alice.push().ok();
         assert_eq!(host.admin("gc --json repos/game").ok().json()[0]["trashed"]["oids"], json!([oid(b"the fork's")]));
         fs::remove_dir_all(fork.join("lfs")).unwrap();
         assert_eq!(host.admin("gc --json --grace 0s repos/game").ok().json()[0]["restored"]["objects"], 1);

@@ -2,10 +2,12 @@
 
 mod import;
 mod keys;
+mod mirrors;
 mod recipes;
 mod repositories;
 mod revocation;
 mod rules;
+mod targets;
 
 use crate::support::*;
 

@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use super::*;
 
-/// Each has two objects, a branch that points to one of them, and a lock.
+/// Each has two objects, a branch for each, and a lock.
 fn hosts(config: &str) -> [Host; 2] {
     [Host::with(config), Host::on_s3(config)].map(|host| {
         let mut wire = host.upload_as("alice");
         wire.put(b"art").is(200);
-        wire.put(b"garbage").is(200);
+        wire.put(b"sketch").is(200);
         wire.lock("held").is(201);
         host.point_to("main", &[b"art"]);
+        host.point_to("side", &[b"sketch"]);
         host
     })
 }
@@ -50,7 +51,7 @@ fn objects_locks_and_exact_rules_follow_a_rename() {
         }
         let renamed = host.admin("repo rename game art/new").ok();
         renamed.says("bob loses access to art/new").says("carol gains access to art/new").lacks("alice");
-        renamed.says("'expire' will apply [retention \"art/*\"]");
+        renamed.says("'expire' will apply [retention \"art/*\"] versions = 1 to art/new");
         is_whole(&host, "art/new", 1);
         assert_eq!(host.role("alice", "art/new"), "write");
         read(host.config_file()).says("[repo \"art/new\"] # ours");
@@ -190,4 +191,51 @@ fn a_repository_that_appears_says_who_has_access() {
     host.admin("repo restore game").ok().says("alice has access to game: write");
     host.admin("repo delete game").ok();
     host.admin("repo create game").ok().says("rules name game already");
+}
+
+/// Kills `repo delete game` as it is about to move the directory, after all that comes before.
+fn interrupt_delete(host: &Host) {
+    let (repo, trace) = (host.repo.to_str().unwrap(), host.scratch("trace"));
+    let kill = ["strace", "-f", "-o", trace.to_str().unwrap(), "-P", repo, "-e", "inject=renameat2:signal=KILL"];
+    wrapped(&kill, &host.admin("repo delete game")).fails();
+    assert!(host.repo.exists() && host.root.join(".git-lfs-host/journal.json").exists());
+}
+
+#[test]
+fn an_interrupted_delete_is_called_off_aloud_and_its_repetition_has_a_new_date() {
+    for host in hosts("") {
+        host.admin("repo fork game source").ok();
+        for command in ["repo create unrelated", "repo import copy repos/source.git"] {
+            interrupt_delete(&host);
+            host.admin(command).run().says("called off an interrupted delete of game");
+            is_whole(&host, "game", 1);
+            host.upload().put(b"art").is(200);
+        }
+        host.sh("rm -r repos/copy.git").ok();
+        assert!(files(host.root.join(".git-lfs-host/deleted")).is_empty());
+        host.prefix.iter().for_each(|prefix| assert!(host.keys_below(&format!("{prefix}/.git-lfs-host")).is_empty()));
+
+        interrupt_delete(&host);
+        host.sh(r#"sed -i 's/"deleted_at":"20../"deleted_at":"2001/' repos/.git-lfs-host/deleted/*.json"#).ok();
+        host.admin("repo delete game").ok();
+        host.admin("gc --all").ok().lacks("for good");
+        host.admin("repo restore game").ok();
+        is_whole(&host, "game", 1);
+    }
+}
+
+#[test]
+fn a_fork_has_every_ref_and_nothing_that_was_force_pushed_away() {
+    for host in hosts("") {
+        host.upload().put(b"secret").is(200);
+        host.point_to("leak", &[b"secret"]);
+        let commit = host.git("rev-parse leak").ok().out;
+        host.sh("cd repos/game.git; git gc -q; git branch -qD leak; git config transfer.hideRefs refs/heads/side").ok();
+        host.admin("repo fork game public").ok();
+        is_whole(&host, "public", 0);
+        host.open("public", "download").get(b"secret").is(404);
+        host.sh(&format!("git init -q reader; git -C reader fetch ../repos/public.git {commit}")).fails();
+        assert_eq!(host.sh("git -C repos/public.git show-ref").ok().out, host.git("show-ref").ok().out);
+        host.sh("git ls-remote repos/public.git").ok().says("main").lacks("side");
+    }
 }
