@@ -191,3 +191,30 @@ fn whoever_may_write_in_a_directory_can_create_there_and_a_move_that_cannot_work
     admin_as(OWNER, "repo rename shared/first moved").fails().says("cannot write in");
     admin_as(OWNER, "repo rename owners renamed").ok().lacks("interrupted");
 }
+
+#[test]
+fn gc_frees_trash_garbage_and_deleted_repositories_on_a_disk_without_one_free_byte() {
+    let host = Host::with("[retention \"game\"]\nversions = 1");
+    let mut wire = host.upload();
+    let [old, trash, garbage] = [1, 2, 3].map(|seed| bytes(seed, 100_000));
+    [&old[..], b"new", &trash].iter().for_each(|object| drop(wire.put(object).is(200)));
+    let version = |object: &[u8]| vec![("a.bin".to_owned(), pointer(object))];
+    host.import(&host.repo, &history("main", [version(&old), version(b"new")]));
+    for command in ["hook install game", "gc game --grace 0s", "repo fork game doomed", "repo delete doomed"] {
+        host.admin(command).ok();
+    }
+    wire.put(&garbage).is(200);
+    // The mount exists only for this script. The temporary directory is on it too.
+    let script = r#"mv repos before; mkdir repos; mount -t tmpfs -o size=4m none repos; cp -a before/. repos; export TMPDIR=$PWD/repos
+        full() { cat /dev/zero >>repos/ballast 2>/dev/null || true; echo "== $*"; git-lfs-host "$@" 2>&1 || echo failed; }
+        full expire game --grace 0s; full repo delete game
+        full gc game --grace 0s; full gc game --grace 0s; full gc --all --grace 0s
+        git-lfs-host expire game --grace 0s; git-lfs-host fsck game"#;
+    let ran = wrapped(&["unshare", "--mount"], &host.sh(script)).ok();
+    let steps: Vec<&str> = ran.out.split("== ").skip(1).collect();
+    steps[0].says("disk is full").says("failed");
+    steps[1].says("failed");
+    steps[2].says("1 object (97.66 KiB) moved").says("1 object (97.66 KiB) deleted").lacks("failed");
+    steps[3].says("1 object (97.66 KiB) deleted").lacks("failed");
+    steps[4].says("removed for good").says("1 old version expired").lacks("failed");
+}

@@ -1,11 +1,14 @@
 //! `usage`, quotas and retention, on both stores.
 
+mod clocks;
+mod doubts;
 mod expiry;
 mod model;
 mod quotas;
 mod races;
 mod rules;
 mod usage;
+mod way_out;
 
 use crate::support::*;
 
