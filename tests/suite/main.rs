@@ -25,6 +25,7 @@ mod layers;
 mod lock_store;
 mod manual;
 mod migration;
+mod neighbors;
 mod object_store;
 mod operation_lock;
 mod over_sshd;
