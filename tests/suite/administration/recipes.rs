@@ -54,4 +54,6 @@ fn each_recipe_does_what_it_says() {
         alice.has("a.bin", b"game");
     }
     host.admin("fsck --all").ok();
+    follow("repo purge").says("removed for good");
+    alice.clone_from("server:art/sequel").fails();
 }

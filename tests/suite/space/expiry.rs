@@ -275,3 +275,23 @@ fn a_tag_gets_a_version_out_of_the_trash_for_someone_who_lacks_it() {
         alice.push().ok();
     }
 }
+
+#[test]
+fn a_new_remote_must_be_fetched_before_the_first_push_as_the_manual_says() {
+    for client in CLIENTS {
+        let host = Host::with(ONE_VERSION);
+        host.make_history(THREE);
+        host.expire("");
+        host.admin("repo fork game fork").ok();
+        let sshd = host.sshd("");
+        let alice = client(Person::with_account(&host, &sshd, "alice"));
+        alice.clone_from("server:~/repos/game.git").ok();
+        alice.git("switch -qc topic").ok();
+        alice.commit("a.bin", b"v4");
+        let recipe = documented("docs/space.md", "git remote add").replace("NEW_URL", "server:~/repos/fork.git");
+        alice.command("sh").args(["-ec", &recipe.replace("git fetch new", "true")]).fails().says("(missing) a.bin");
+        alice.git("remote remove new").ok();
+        alice.command("sh").args(["-ec", &recipe]).ok();
+        host.admin("fsck fork").ok().says("checked 2 objects");
+    }
+}

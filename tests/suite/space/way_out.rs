@@ -59,3 +59,15 @@ fn a_deleted_repository_shows_in_usage_and_gc_says_what_frees_it() {
         assert_eq!(host.admin("usage --json").ok().json(), json!([]));
     }
 }
+
+#[test]
+fn the_recipe_for_a_full_disk_frees_all_that_nobody_needs() {
+    for host in both_stores("") {
+        host.make_history("put a kept");
+        host.upload().put(b"junk").is(200);
+        host.sh("git-lfs-host repo fork game old; git-lfs-host repo delete old").ok();
+        host.sh(&documented("docs/upkeep.md", "--all --grace 0s")).ok();
+        let row = json!({"name": "game", "current": 4, "history": 0, "unreferenced": 0, "trash": 0});
+        assert_eq!(host.admin("usage --json").ok().json(), json!([row]));
+    }
+}
