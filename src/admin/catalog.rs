@@ -17,11 +17,14 @@ pub fn open<'a>(config: &'a Config, actor: &'a str) -> Result<(Catalog<'a>, Opti
     match &interrupted {
         Some(Interrupted::Renamed { old, new }) => {
             warn(format!("finished the interrupted rename of {old} to {new}"));
-            report_limits(Some((config, old)), &Config::load(config.file.as_deref())?, new);
+            let after = Config::load(config.file.as_deref())?;
+            report_limits(Some((config, old)), &after, new);
+            public_access(&after, new).iter().for_each(warn);
         }
         Some(Interrupted::Restored(name)) => {
             warn(format!("finished the interrupted restore of {name}"));
             report_limits(None, config, name);
+            public_access(config, name).iter().for_each(warn);
         }
         Some(Interrupted::Deleted(name)) => {
             warn(format!("finished the interrupted delete of {name}, which was in the trash already"));

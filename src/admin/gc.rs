@@ -1,16 +1,19 @@
 //! `gc`.
 
+use std::fs;
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
 
 use super::deleted::{self, Fate};
+use super::import::workspace;
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
-use crate::repo::Repo;
+use crate::repo::{Repo, Root};
 use crate::store::Entry;
 use crate::text::{count, shell_word};
 use crate::upkeep::{self, Deleted, Mode, Repository, Run, gc};
@@ -43,11 +46,21 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
     let mut run = Run::begin();
     let mut earlier = Vec::new();
     if args.targets.all && !args.restore {
-        for (deleted, fate) in deleted::empty(&config, args.grace, args.force, args.mode())? {
-            // Programs take each object of the JSON for a repository that gc has worked on.
-            if !(args.targets.json && matches!(fate, Ok(Fate::InGracePeriod))) {
-                earlier.push((deleted.name.clone(), fate.map(|fate| describe_fate(&deleted, &fate, args))));
+        // A failure here must not keep gc from freeing space in the live repositories.
+        match deleted::empty(&config, args.grace, args.force, args.mode()) {
+            Ok(mut fates) => {
+                // Programs take each object of the JSON for something that gc has worked on.
+                fates.retain(|(_, fate)| !(args.targets.json && matches!(fate, Ok(Fate::InGracePeriod))));
+                let describe = |(deleted, fate): (Deleted, Result<Fate>)| {
+                    (deleted.name.to_string(), fate.map(|fate| describe_fate(&deleted, &fate, args)))
+                };
+                earlier.extend(fates.into_iter().map(describe));
             }
+            Err(error) => earlier.push(("(deleted repositories)".to_owned(), Err(error))),
+        }
+        for directory in workspace::list(&Root::confined(&config)?)? {
+            earlier
+                .extend(clear_import(&directory, args).transpose().map(|report| (workspace::LABEL.to_owned(), report)));
         }
     }
     args.targets.each_after(earlier, config, |repository| report(repository, args, &mut run))
@@ -67,6 +80,23 @@ fn describe_fate(deleted: &Deleted, fate: &Fate, args: &Args) -> Report {
     };
     report.lines.push(format!("the repository that was deleted at {:.0} {outcome}", deleted.deleted_at));
     report
+}
+
+fn clear_import(directory: &Path, args: &Args) -> Result<Option<Report>> {
+    let (bytes, mut report) = (workspace::bytes_in(directory), describe_changes(&gc::Changes::default(), args.dry_run));
+    let what = format!("{} in {}", HumanBytes(bytes), directory.display());
+    let Some(_flock) = workspace::lock_if_abandoned(directory, args.grace) else {
+        report
+            .lines
+            .push(format!("kept {what}; it goes when that import finishes, or has rested for the grace period"));
+        return Ok((!args.targets.json).then_some(report));
+    };
+    if !args.dry_run {
+        fs::remove_dir_all(directory).with_context(|| format!("cannot remove {}", directory.display()))?;
+    }
+    report.json["partial"] = amount_of_uploads(&[bytes]).1;
+    report.lines.push(format!("{what} {}removed", if args.dry_run { "would be " } else { "" }));
+    Ok(Some(report))
 }
 
 fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Report> {

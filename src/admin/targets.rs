@@ -47,10 +47,10 @@ impl Targets {
         self.each_after(Vec::new(), config, work)
     }
 
-    /// Like `each`, but first prints the reports on repositories that are no longer there to be worked on.
+    /// Like `each`, but first prints the reports on what is no live repository.
     pub fn each_after(
         &self,
-        earlier: Vec<(RepoName, Result<Report>)>,
+        earlier: Vec<(String, Result<Report>)>,
         config: Config,
         mut work: impl FnMut(&Repository<'_>) -> Result<Report>,
     ) -> Result<()> {
@@ -58,13 +58,13 @@ impl Targets {
         let caller = Caller::from_environment(&config)?;
         let (mut reports, mut faults) = (Vec::new(), Vec::new());
         let work_on =
-            |repo: Repo| (repo.name.clone(), work(&Repository::new(&config, &caller.root, repo, caller.name())));
+            |repo: Repo| (repo.name.to_string(), work(&Repository::new(&config, &caller.root, repo, caller.name())));
         for (name, outcome) in earlier.into_iter().chain(self.repos(&config)?.into_iter().map(work_on)) {
             let mut report = outcome.unwrap_or_else(|error| {
                 warn(format!("{name}: {error:#}"));
                 Report { lines: Vec::new(), json: json!({"error": format!("{error:#}")}), is_ok: false }
             });
-            faults.extend((!report.is_ok).then(|| name.to_string()));
+            faults.extend((!report.is_ok).then(|| name.clone()));
             if self.json {
                 report.json["repository"] = json!(name);
                 reports.push(report.json);

@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 use indicatif::HumanBytes;
 use serde::Serialize;
 
+use super::import::workspace;
 use super::output::{self, say, warn};
 use super::targets::Targets;
 use crate::access::Caller;
@@ -95,7 +96,11 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
             by_name.entry(name).or_default().add(&usage);
         }
     }
-    for deleted in if args.repos.is_empty() { Deleted::list(&Root::confined(config)?)? } else { Vec::new() } {
+    let whole_host = args.repos.is_empty().then(|| Root::confined(config)).transpose()?;
+    for directory in whole_host.as_ref().map(workspace::list).transpose()?.unwrap_or_default() {
+        by_name.entry(workspace::LABEL.to_owned()).or_default().partial += workspace::bytes_in(&directory);
+    }
+    for deleted in whole_host.as_ref().map(Deleted::list).transpose()?.unwrap_or_default() {
         let name = format!("{} (deleted)", deleted.name);
         match usage::of_deleted(config, &deleted) {
             Ok(usage) => by_name.entry(name).or_default().add(&usage),

@@ -89,7 +89,8 @@ pub fn by_path(repository: &Repository<'_>, grace: Duration, run: &mut Run) -> R
 
     let objects = store.entries(Area::Objects)?;
     let is_all_current = objects.iter().all(|entry| timeline.current.contains_key(&entry.oid));
-    let needs = if is_all_current { None } else { Some(run.needs_of(repository)?) };
+    // Someone who may not list the other repositories still gets the figures of this one's own history.
+    let needs = if is_all_current { None } else { run.needs_of(repository).ok() };
     let empty = Usage { expirable: has_retention.then_some(0), ..Usage::default() };
     let mut rows = HashMap::from([(None, Usage { partial: store.unfinished_bytes()?, ..empty })]);
     for (area, entries) in [(Area::Objects, objects), (Area::Trash, store.entries(Area::Trash)?)] {

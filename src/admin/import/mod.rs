@@ -5,10 +5,10 @@
 
 mod objects;
 mod refs;
+pub mod workspace;
 
-use std::fs::{self, File};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
@@ -50,14 +50,15 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
     // The lock on all repositories is not held during the transfer, which may take days.
     let (catalog, _) = catalog::open(config, &actor)?;
     let (root, owner) = (catalog.root.clone(), catalog.owner.clone());
-    let workspace = catalog.private(&format!("import-{}", hex(&Sha256::digest(format!("{name} {source}"))[..8])));
+    let workspace =
+        catalog.private(&format!("{}{}", workspace::PREFIX, hex(&Sha256::digest(format!("{name} {source}"))[..8])));
     drop(catalog);
     let existing = root.named(name);
     if let Some(repo) = &existing {
         check_source(repo, &args.url, &source)?;
     }
 
-    let _flock = lock_workspace(&workspace)?;
+    let _flock = workspace::lock(&workspace)?;
     let (directory, downloads) = (workspace.join("private/mirror.git"), workspace.join("private/lfs"));
     // An interrupted run may have left git's files in any state, so only its downloads are used again. If the repository
     // is gone, they are not: they have placeholders for what it held.
@@ -165,20 +166,6 @@ fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: 
         );
     }
     Ok(())
-}
-
-/// The mirror's configuration has the URL, so only we may read it. The root's owner must reach the bundle beside it,
-/// whatever our umask is.
-fn lock_workspace(workspace: &Path) -> Result<File> {
-    let open = || {
-        fs::create_dir_all(workspace)?;
-        fs::set_permissions(workspace, fs::Permissions::from_mode(0o755))?;
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(workspace.join("private"))?;
-        File::open(workspace)
-    };
-    let directory = open().with_context(|| format!("cannot make {}", workspace.display()))?;
-    directory.try_lock().ok().context("the same import is running already")?;
-    Ok(directory)
 }
 
 /// Returns whether there was anything to warn of.

@@ -155,3 +155,22 @@ fn a_mirror_or_an_import_that_is_killed_can_be_run_again() {
         .ok()
         .says("checked 1 object");
 }
+
+#[test]
+fn the_downloads_of_an_import_that_was_given_up_show_in_usage_and_gc_removes_them() {
+    let host = Host::with("");
+    host.point_to("main", &[]);
+    kill_during(
+        &host,
+        "clone",
+        r#"head -c 1048576 /dev/urandom >"$last/pack""#,
+        "git-lfs-host repo import new repos/game.git",
+    );
+    let row = &host.admin("usage --json").ok().json()[0];
+    assert!(row["name"] == "(unfinished imports)" && row["partial"].as_u64().unwrap() >= 1 << 20, "{row}");
+    host.admin("gc --all").ok().says("(unfinished imports): kept 1.0");
+    // A record that cannot be read does not stop the rest.
+    write(host.root.join(".git-lfs-host/deleted/corrupt.json"), "{");
+    host.admin("gc --all --grace 0s").fails().says("corrupt.json").says("removed").says("game: nothing to do");
+    assert_eq!(files(host.root.join(".git-lfs-host")).len(), 1);
+}
