@@ -1,10 +1,14 @@
 //! The two committed files that send a clone to other repositories, and the URLs in them.
 
 use std::collections::BTreeSet;
+use std::io::Read;
 
 use anyhow::Result;
 
 use super::git::Git;
+
+/// No real file of either kind comes near this.
+const MAX_SIZE: u64 = 16 << 20;
 
 /// For advice: a git whose `lfs push` uploads to REMOTE itself, whatever `.lfsconfig` says.
 pub const GIT_PAST_LFSCONFIG: &str = r#"git -c lfs.pushurl="$(git remote get-url --push REMOTE)""#;
@@ -41,8 +45,16 @@ impl Git {
     /// The URLs in one version of the file, with those that are only for pushing last. A file that git cannot parse
     /// sends no client anywhere.
     pub fn urls_in(&self, file: LinkFile, blob: &str) -> Vec<String> {
-        let args = ["config", "--null", "--no-includes", "--blob", blob, "--get-regexp", file.keys()];
-        let listing = self.ask(&args).unwrap_or_default().unwrap_or_default();
+        let list = || {
+            // `git config --blob` fails on a byte order mark, which git accepts in the work tree.
+            let mut bytes = Vec::new();
+            self.stream(&["cat-file", "blob", blob], "", |output| {
+                Ok(output.take(MAX_SIZE).read_to_end(&mut bytes)?)
+            })?;
+            let args = ["config", "--null", "--no-includes", "--file", "-", "--get-regexp", file.keys()];
+            self.output(&args, String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}'))
+        };
+        let listing = list().unwrap_or_default();
         let mut entries: Vec<(&str, &str)> = listing.split('\0').filter_map(|entry| entry.split_once('\n')).collect();
         entries.sort_by_key(|(key, _)| key.ends_with("pushurl"));
         entries.into_iter().map(|(_, url)| url.to_owned()).filter(|url| !url.is_empty()).collect()

@@ -18,8 +18,10 @@ use crate::text::count;
 use crate::upkeep::catalog::Deleted;
 
 pub enum Reason {
-    LfsConfig,
-    Submodule,
+    /// With a ref that has such a file, or an empty name for a pinned commit.
+    Names(LinkFile, String),
+    /// It pins a commit that no live repository has.
+    Pins,
     /// The repository itself has a submodule with this relative URL.
     RelativeUrl(String),
     /// This path in it leads into the other repository's directory.
@@ -30,8 +32,11 @@ pub enum Reason {
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::LfsConfig => write!(f, "names it in .lfsconfig"),
-            Self::Submodule => write!(f, "has it as a submodule"),
+            Self::Names(file, ref_name) => {
+                let how = if *file == LinkFile::LfsConfig { "names it in .lfsconfig" } else { "has it as a submodule" };
+                write!(f, "{how} (at {})", if ref_name.is_empty() { "a pinned commit" } else { ref_name })
+            }
+            Self::Pins => write!(f, "pins a commit that only it has"),
             Self::RelativeUrl(url) => write!(f, "would no longer find its submodule at {url}"),
             Self::Link(path) => write!(f, "links to it in {path}"),
             Self::Borrows(objects) => write!(f, "points to {} that it has", count(*objects, "object")),
@@ -125,22 +130,30 @@ impl Survey {
     fn reason(&self, user: Index, own: Index, new: Option<&RepoName>) -> Option<Reason> {
         // A relative URL in the repository that is renamed starts from its new name.
         let from = new.filter(|_| user == own).unwrap_or(&self.members[user].repo.name);
-        let leads_to = |file, target: Target| {
-            self.urls(user, file).any(|url| self.target(url, from, new).as_ref() == Some(&target))
+        let is_named_by = |url: &&str| match new {
+            Some(_) => self.target(url, from, new) == Some(Target::Member(own)),
+            None => self.named_by_url(user, url).contains(&own),
         };
-        let names_it = |file| match new {
-            Some(_) => leads_to(file, Target::Member(own)),
-            None => self.named_in(user, file).contains(&own),
+        let tips = &self.members[user].tips;
+        let naming = |file| {
+            let url = self.urls(user, file).find(is_named_by)?;
+            Some(Reason::Names(file, tips.urls[&(file, url.to_owned())].clone()))
         };
         // A URL alone could be another server's, so the user must also need something that is here.
         let held = self.history(own);
-        if names_it(LinkFile::LfsConfig) && self.history(user).pointers.iter().any(|&oid| held.may_hold(oid)) {
-            return Some(Reason::LfsConfig);
+        let needs_objects = |_: &Reason| self.history(user).pointers.iter().any(|&oid| held.may_hold(oid));
+        let pins = tips.gitlinks.iter().filter(|(_, usage)| usage.until == STILL);
+        let mut pins = pins.filter_map(|(commit, _)| self.holders.get(commit)).filter(|holders| holders.contains(&own));
+        let needs_commits = |_: &Reason| pins.clone().next().is_some();
+        let named = naming(LinkFile::LfsConfig)
+            .filter(needs_objects)
+            .or_else(|| naming(LinkFile::GitModules).filter(needs_commits));
+        if named.is_some() {
+            return named;
         }
-        let is_here = |commit| self.holders.get(commit).is_some_and(|holders| holders.contains(&own));
-        let mut gitlinks = self.members[user].tips.gitlinks.iter();
-        if names_it(LinkFile::GitModules) && gitlinks.any(|(commit, usage)| usage.until == STILL && is_here(commit)) {
-            return Some(Reason::Submodule);
+        // The name may have passed to a repository without that commit, and a purge cannot be undone.
+        if pins.any(|holders| holders.iter().all(|&holder| self.members[holder].is_deleted)) {
+            return Some(Reason::Pins);
         }
         if user == own {
             let old = &self.members[own].repo.name;
@@ -152,7 +165,7 @@ impl Survey {
         if let Some(path) = link_into(&self.members[user].repo.dir, &self.members[own].repo.dir) {
             return Some(Reason::Link(path));
         }
-        if leads_to(LinkFile::LfsConfig, Target::NewName) {
+        if self.urls(user, LinkFile::LfsConfig).any(|url| self.target(url, from, new) == Some(Target::NewName)) {
             return None;
         }
         // What its clients get from another store, it does not need from this one.

@@ -1,6 +1,6 @@
 //! One repository on the host, live or deleted: what its tips need, and what it holds.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs;
 use std::hash::Hash;
 use std::path::PathBuf;
@@ -45,8 +45,8 @@ pub struct Tips {
     pub objects: HashMap<Oid, Use>,
     /// By the id of the commit that they pin.
     pub gitlinks: HashMap<String, Use>,
-    /// Only from present tips.
-    pub urls: BTreeSet<(LinkFile, String)>,
+    /// Only from present tips, each with the name of one such ref. That is empty for a pinned commit.
+    pub urls: BTreeMap<(LinkFile, String), String>,
 }
 
 /// What a repository points to in all of its history, and what its store holds.
@@ -135,14 +135,15 @@ impl Member {
         user_of: impl Fn(&Tip) -> Index,
     ) -> Result<Vec<(String, Use)>> {
         let git = self.git();
-        let (mut link_files, mut new_gitlinks) = (BTreeSet::new(), Vec::new());
+        let (mut link_files, mut new_gitlinks) = (BTreeMap::new(), Vec::new());
         git.walk_tips(tips, &mut |tip, path, item| {
             let usage = Use { by: user_of(tip), until: tip.until };
             match item {
                 Item::File(blob) => {
                     add_use(&mut blobs, blob.to_owned(), usage);
-                    link_files
-                        .extend(LinkFile::at(path).filter(|_| tip.until == STILL).map(|file| (file, blob.to_owned())));
+                    if let Some(file) = LinkFile::at(path).filter(|_| tip.until == STILL) {
+                        link_files.entry((file, blob.to_owned())).or_insert_with(|| tip.ref_name.clone());
+                    }
                 }
                 Item::Gitlink(commit) => {
                     if add_use(&mut self.tips.gitlinks, commit.to_owned(), usage) {
@@ -151,8 +152,10 @@ impl Member {
                 }
             }
         })?;
-        for (file, blob) in link_files {
-            self.tips.urls.extend(git.urls_in(file, &blob).into_iter().map(|url| (file, url)));
+        for ((file, blob), ref_name) in link_files {
+            for url in git.urls_in(file, &blob) {
+                self.tips.urls.entry((file, url)).or_insert_with(|| ref_name.clone());
+            }
         }
         // A partial clone cannot be asked for a blob by its id, because it may lack that.
         let pointers = if git.is_partial()? {

@@ -118,14 +118,17 @@ impl Survey {
     }
 
     pub fn urls(&self, user: Index, file: LinkFile) -> impl Iterator<Item = &str> {
-        let urls = self.members[user].tips.urls.iter();
+        let urls = self.members[user].tips.urls.keys();
         urls.filter(move |(found_in, _)| *found_in == file).map(|(_, url)| url.as_str())
     }
 
     /// The members that a member's `.lfsconfig` or `.gitmodules` names.
     pub fn named_in(&self, user: Index, file: LinkFile) -> BTreeSet<Index> {
-        let resolve = |url| url::names_in(url, &self.members[user].repo.name).iter().find_map(|name| self.named(name));
-        self.urls(user, file).filter_map(resolve).flatten().collect()
+        self.urls(user, file).flat_map(|url| self.named_by_url(user, url)).collect()
+    }
+
+    pub fn named_by_url(&self, user: Index, url: &str) -> Vec<Index> {
+        url::names_in(url, &self.members[user].repo.name).iter().find_map(|name| self.named(name)).unwrap_or_default()
     }
 
     pub fn live_named(&self, name: &str) -> Option<Index> {

@@ -61,6 +61,12 @@ impl Studio {
             files.push((".gitmodules", format!("[submodule \"sub\"]\npath = sub\nurl = {url}\n")));
             stream += &format!("M 160000 {} sub\n", self.commits[*pinned].id);
         }
+        // Some editors on Windows write a byte order mark and CRLF.
+        for (_, text) in
+            files.iter_mut().filter(|(path, _)| [".lfsconfig", ".gitmodules"].contains(path) && number % 2 == 1)
+        {
+            *text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        }
         stream.extend(files.iter().map(|(path, text)| format!("M 644 inline {path}\ndata {}\n{text}\n", text.len())));
         self.host.import(&self.host.home.join("client.git"), &stream);
         commit.id = read(self.host.home.join(format!("client.git/refs/heads/{number}"))).trim().to_owned();

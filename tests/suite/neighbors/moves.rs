@@ -61,7 +61,7 @@ fn a_fork_that_nobody_uses_can_go_although_it_has_the_same_commits_and_objects()
         .host
         .admin("repo delete assets")
         .fails()
-        .says("game has it as a submodule, and sequel has it as a submodule");
+        .says("game has it as a submodule (at refs/heads/main), and sequel has");
 }
 
 #[test]
@@ -110,4 +110,16 @@ fn the_trash_is_not_emptied_beside_a_repository_that_cannot_be_read() {
     host.admin("repo list --deleted").ok().says("game");
     host.admin("repo delete broken").ok();
     assert_eq!(host.admin("gc --all --grace 0s").ok().out.matches("for good").count(), 2);
+}
+
+#[test]
+fn the_only_copy_of_a_pinned_commit_stays_in_the_trash_when_its_name_is_used_again() {
+    let mut studio = Studio::new(Host::with(""));
+    let [pinned] = studio.versions("assets", None, ["a1"]);
+    studio.work("game", None, |commit| commit.submodule = Some(("assets".into(), pinned)));
+    studio.host.sh("git-lfs-host repo delete assets --force; git-lfs-host repo create assets").ok();
+    studio.host.admin("gc --all --grace 0s").ok().says("game pins a commit that only it has");
+    studio.upload("assets", &[pinned]);
+    studio.push("assets", Some(pinned), "heads/main").ok();
+    studio.host.admin("gc --all --grace 0s").ok().says("for good");
 }
