@@ -30,6 +30,10 @@ pub fn open<'a>(config: &'a Config, actor: &'a str) -> Result<(Catalog<'a>, Opti
             warn(format!("finished the interrupted delete of {name}, which was in the trash already"));
         }
         Some(Interrupted::NotDeleted(name)) => warn(format!("called off an interrupted delete of {name}")),
+        Some(Interrupted::NotRenamed(name, cause)) => {
+            warn(format!("called off an interrupted rename of {name}: {cause:#}"))
+        }
+        Some(Interrupted::NotForked(name)) => warn(format!("removed what an interrupted fork to {name} had left")),
         None => {}
     }
     Ok((catalog, interrupted))

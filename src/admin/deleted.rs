@@ -13,7 +13,7 @@ use super::output::{self, say, warn};
 use crate::config::Config;
 use crate::repo::{RepoName, Root};
 use crate::text::{quoted, shell_word, suggestion};
-use crate::upkeep::{Deleted, Dependents, Interrupted, Mode};
+use crate::upkeep::{Catalog, Deleted, Dependents, Interrupted, Mode};
 
 pub fn list(config: &Config, as_json: bool) -> Result<()> {
     let trash = Deleted::restorable(&Root::confined(config)?)?;
@@ -97,7 +97,7 @@ pub fn empty(config: &Config, grace: Duration, force: bool, mode: Mode) -> Resul
     let is_due = |deleted: &Deleted| deleted.is_purging || deleted.deleted_at <= cutoff;
     let mut trash = Deleted::list(&root)?;
     let mut catalog = None;
-    if mode == Mode::Apply && trash.iter().any(is_due) {
+    if mode == Mode::Apply && (trash.iter().any(is_due) || Catalog::has_unfinished_fork(config)) {
         // Under the lock, no restore can come in between.
         catalog = Some(catalog::open(config, &actor)?.0);
         trash = Deleted::list(&root)?;

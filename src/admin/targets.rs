@@ -85,16 +85,20 @@ fn is_from_here(given: &Path) -> bool {
     matches!(given.components().next(), Some(Component::CurDir | Component::ParentDir))
 }
 
+/// A shell's completion and `*.git` give these endings, so a directory that is here may be meant.
+fn looks_like_directory(given: &Path) -> bool {
+    [".git", "/"].iter().any(|ending| given.to_string_lossy().ends_with(ending))
+}
+
 /// The repository that the administrator means by a name or a path.
 pub fn find(root: &Root, given: &Path) -> Result<Repo> {
     let here = at_path(root, given);
     let is_path = is_from_here(given) || given.is_absolute() && (here.is_some() || given.exists());
     let named = if is_path { None } else { root.find(given).ok() };
-    // A shell's completion and `*.git` give these endings, so the directory that is here may be meant.
     let text = given.to_string_lossy();
     if let (Some(named), Some(here)) = (&named, &here)
         && named.dir != here.dir
-        && (text.ends_with(".git") || text.ends_with('/'))
+        && looks_like_directory(given)
     {
         let (name, path) = (shell_word(named.name.as_str()), shell_word(&format!("./{text}")));
         bail!("{text} is ambiguous; write {name} for {}, or {path} for {}", named.dir.display(), here.dir.display());
@@ -108,9 +112,16 @@ pub fn find(root: &Root, given: &Path) -> Result<Repo> {
     Ok(repo)
 }
 
-/// Like `find`, but refuses a link to a repository, because moving its target is not what was asked for.
+/// Like `find`, but stricter. A name never falls back on the current directory, or a repeated command would move a second
+/// repository. And a link is refused, because moving its target is not what was asked for.
 pub fn find_to_move(root: &Root, given: &Path) -> Result<Repo> {
     let repo = find(root, given)?;
+    let is_name = !is_from_here(given) && given.is_relative() && !looks_like_directory(given);
+    let shown = given.display();
+    ensure!(
+        !is_name || root.find(given).is_ok(),
+        "there is no repository {shown}; for the one in this directory, write ./{shown}"
+    );
     let is_itself = given.file_name().is_none() || places(root, given).contains(&RepoName::of(&repo.dir));
     ensure!(is_itself, "{} is only a link to {}; give that name, or remove the link", given.display(), repo.name);
     Ok(repo)
@@ -119,7 +130,7 @@ pub fn find_to_move(root: &Root, given: &Path) -> Result<Repo> {
 /// Whether `given` stands for a name that no repository has any more.
 pub fn meant(root: &Root, given: &Path, name: &RepoName) -> bool {
     let Ok(Ok(top)) = root.directory().map(fs::canonicalize) else { return false };
-    find(root, given).is_err() && places(root, given).contains(&RepoName::of(&top.join(format!("{name}.git"))))
+    find_to_move(root, given).is_err() && places(root, given).contains(&RepoName::of(&top.join(format!("{name}.git"))))
 }
 
 /// The full paths, without `.git`, that `given` may stand for, unless its last part is a link.

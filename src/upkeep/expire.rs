@@ -18,15 +18,16 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
 
+use super::catalog::Catalog;
 use super::needs::Run;
 use super::repository::{Progress, Repository};
 use super::retention::{self, Unkept};
 use super::trash::{self, Claims};
 use super::{doubts, former_tips};
-use crate::config::Retention;
+use crate::config::{Config, Retention};
 use crate::expiry::Expiry;
 use crate::object::{Object, Oid};
 use crate::repo::timeline::Timeline;
@@ -67,6 +68,7 @@ pub fn plan(repository: &Repository<'_>, timeline: &Timeline, grace: Duration, r
     if let Some(kind) = repository.repo.git().incompleteness()? {
         bail!("this repository is {kind}, so its history is incomplete, and nothing can expire");
     }
+    check_rules_are_current(repository)?;
     doubts::check(repository, &timeline.paths, run)?;
     let (store, sections, now) = (repository.store()?, repository.retention(), run.started);
     let cutoff = now - grace;
@@ -94,6 +96,17 @@ pub fn plan(repository: &Repository<'_>, timeline: &Timeline, grace: Duration, r
     let mut versions: Vec<Version> = due.into_iter().map(describe).collect();
     versions.sort_by(|a, b| (&a.path, b.date, a.entry.oid).cmp(&(&b.path, a.date, b.entry.oid)));
     Ok(Plan { versions, doubt: needs.doubt(), cutoff })
+}
+
+/// A rename moves a repository and then its sections, and this run may have begun in between.
+fn check_rules_are_current(repository: &Repository<'_>) -> Result<()> {
+    Catalog::check_not_moving(repository.config, &repository.repo)?;
+    let now = Config::load(repository.config.file.as_deref())?;
+    let [then, now] = [repository.config, &now].map(|config| {
+        config.space.retention_for(repository.repo.name.as_str()).iter().map(ToString::to_string).collect::<Vec<_>>()
+    });
+    ensure!(then == now, "its [retention] sections have just changed; run the command again");
+    Ok(())
 }
 
 /// Until when each path was at the tip of a branch. This is empty unless a section has `deleted`.

@@ -39,6 +39,7 @@ pub fn run(_: &Repository<'_>, _: Location, _: Progress<'_>) -> Result<Migrated>
 #[cfg(feature = "s3")]
 pub fn run(repository: &Repository<'_>, to: Location, progress: Progress<'_>) -> Result<Migrated> {
     let Repository { config, root, repo, actor, .. } = repository;
+    super::catalog::Catalog::check_not_moving(config, repo)?;
     let Some(migration) = store::s3::Migration::open(config, root, repo, to)? else { return Ok(Migrated::default()) };
     let disk_lock = migration.on_disk.begin_operation(actor, Intent::Migrate)?;
     if !migration.prepare()? {

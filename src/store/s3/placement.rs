@@ -40,6 +40,10 @@ pub fn open_if_active(config: &Config, root: &Root, repo: &Repo, disk: &Disk) ->
     let Some(url) = configured else { return Ok(None) };
     let s3 = S3::at(url, config, repo)?;
     match &recorded {
+        Some(url) if *url != s3.url && s3.state()?.is_some_and(|state| state.moved) => {
+            let fix = "if that was interrupted, the administrator must run the same 'git-lfs-host repo' command again";
+            return Err(Error::Fault(format!("this repository is being renamed or deleted; {fix}")));
+        }
         Some(url) if *url != s3.url => return Err(data_is_under_another_url()),
         None if has_data(disk)? => return Err(data_is_on_disk()),
         _ => {}

@@ -81,6 +81,9 @@ impl<'a> Catalog<'a> {
 
     /// A move that could never be finished must not get into the journal.
     pub(super) fn check_renamable(&self, from: &Path, to: &Path) -> Result<()> {
+        if let Some(error) = to.symlink_metadata().err().filter(|error| error.kind() != io::ErrorKind::NotFound) {
+            return Err(error).with_context(|| format!("cannot use {}", to.display()));
+        }
         let parents = [from.parent().unwrap_or(from), existing_ancestor(to)];
         for directory in parents.into_iter().chain([from]) {
             let shown = directory.display();

@@ -2,14 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::handle::{self, Catalog};
 use crate::config::Config;
-use crate::repo::{PRIVATE_DIRECTORY, Root};
+use crate::repo::{PRIVATE_DIRECTORY, Repo, Root};
 
 const FILE: &str = "journal.json";
 
@@ -33,13 +33,24 @@ impl Catalog<'_> {
         Root::of(config).directory().is_ok_and(|top| top.join(PRIVATE_DIRECTORY).join(FILE).exists())
     }
 
+    /// Whether a fork is running, or has left its files behind. This needs no lock.
+    pub fn has_unfinished_fork(config: &Config) -> bool {
+        Root::of(config).directory().is_ok_and(|top| matches!(read(&top), Ok(Some(Change::Fork { .. }))))
+    }
+
+    /// Fails while the repository is being moved. Its rules and its keys in S3 may then still go by its other name.
+    pub fn check_not_moving(config: &Config, repo: &Repo) -> Result<()> {
+        let Ok(Ok(top)) = Root::of(config).directory().map(fs::canonicalize) else { return Ok(()) };
+        let is_moving = matches!(read(&top)?, Some(Change::Move { from, to }) if [&from, &to].iter().any(|path| top.join(path) == repo.dir));
+        ensure!(
+            !is_moving,
+            "its rename, delete or restore is not finished; run that 'git-lfs-host repo' command again"
+        );
+        Ok(())
+    }
+
     pub(super) fn read_journal(&self) -> Result<Option<Change>> {
-        let file = self.private(FILE);
-        let read = || match fs::read(&file) {
-            Err(error) if error.kind() == ErrorKind::NotFound => anyhow::Ok(None),
-            bytes => Ok(serde_json::from_slice(&bytes?)?),
-        };
-        read().with_context(|| format!("cannot read {}", file.display()))
+        read(&self.top)
     }
 
     pub(super) fn begin(&self, change: &Change) -> Result<()> {
@@ -51,4 +62,14 @@ impl Catalog<'_> {
         handle::remove(&self.private(FILE))?;
         Ok(File::open(self.private(""))?.sync_all()?)
     }
+}
+
+/// `top` is the root's directory.
+fn read(top: &Path) -> Result<Option<Change>> {
+    let file = top.join(PRIVATE_DIRECTORY).join(FILE);
+    let read = || match fs::read(&file) {
+        Err(error) if error.kind() == ErrorKind::NotFound => anyhow::Ok(None),
+        bytes => Ok(serde_json::from_slice(&bytes?)?),
+    };
+    read().with_context(|| format!("cannot read {}", file.display()))
 }

@@ -5,7 +5,7 @@
 //!
 //! The keys in S3 and the rules cannot change in that same step. So a *journal* records the change before it begins,
 //! and whoever takes the flock next first finishes a move that was interrupted, or clears away an unfinished fork. A
-//! delete is called off instead, unless the repository has left its place already.
+//! delete is called off instead, unless the repository has left its place already. So is a rename that fails before that.
 
 mod create;
 mod deleted;

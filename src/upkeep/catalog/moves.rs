@@ -23,6 +23,9 @@ pub enum Interrupted {
     Deleted(RepoName),
     /// The repository was still in its place, where people may have gone on using it, so it stays.
     NotDeleted(RepoName),
+    /// The rename could not be finished, for this reason.
+    NotRenamed(RepoName, anyhow::Error),
+    NotForked(RepoName),
 }
 
 impl<'a> Catalog<'a> {
@@ -33,7 +36,10 @@ impl<'a> Catalog<'a> {
             Some(Change::Move { from, to }) => {
                 Some(catalog.settle_move(&from, &to).context("cannot deal with a move that was interrupted")?)
             }
-            Some(Change::Fork { to }) => catalog.clear_fork(&to).map(|()| None)?,
+            Some(Change::Fork { to }) => {
+                catalog.clear_fork(&to)?;
+                (!catalog.top.join(&to).exists()).then(|| Interrupted::NotForked(RepoName::of(&to)))
+            }
             None => None,
         };
         Ok((catalog, interrupted))
@@ -42,10 +48,15 @@ impl<'a> Catalog<'a> {
     fn settle_move(&self, from: &Path, to: &Path) -> Result<Interrupted> {
         let [old, new] = [from, to].map(RepoName::of);
         let [is_restore, is_delete] = [from, to].map(|path| path.starts_with(PRIVATE_DIRECTORY));
-        if is_delete && !self.top.join(to).exists() {
-            return self.cancel_delete(from, to).map(|()| Interrupted::NotDeleted(old));
+        if is_delete && self.can_cancel(from, to) {
+            return self.cancel_move(from, to).map(|()| Interrupted::NotDeleted(old));
         }
-        self.finish_move(from, to)?;
+        match self.finish_move(from, to) {
+            Err(cause) if self.can_cancel(from, to) => {
+                return self.cancel_move(from, to).map(|()| Interrupted::NotRenamed(old, cause));
+            }
+            outcome => outcome?,
+        }
         Ok(match (is_restore, is_delete) {
             (true, _) => Interrupted::Restored(new),
             (_, true) => Interrupted::Deleted(old),
@@ -53,7 +64,12 @@ impl<'a> Catalog<'a> {
         })
     }
 
-    fn cancel_delete(&self, from: &Path, to: &Path) -> Result<()> {
+    /// Whether a delete or a rename has not moved the directory yet. Until then it has changed no rules.
+    fn can_cancel(&self, from: &Path, to: &Path) -> bool {
+        !from.starts_with(PRIVATE_DIRECTORY) && !self.top.join(to).exists()
+    }
+
+    fn cancel_move(&self, from: &Path, to: &Path) -> Result<()> {
         let (source, target) = (self.place(from), self.place(to));
         if let Some((old, new)) = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?) {
             old.take_back(&new)?;
@@ -62,7 +78,9 @@ impl<'a> Catalog<'a> {
             }
             new.delete()?;
         }
-        handle::remove(&target.dir.with_extension("json"))?;
+        if to.starts_with(PRIVATE_DIRECTORY) {
+            handle::remove(&target.dir.with_extension("json"))?;
+        }
         self.end()
     }
 
@@ -119,7 +137,12 @@ impl<'a> Catalog<'a> {
         // A busy repository is refused before anything is recorded.
         drop(store::open_on_disk(self.config, &self.place(from))?.begin_operation(self.actor, Intent::Migrate)?);
         self.begin(&Change::Move { from: from.to_owned(), to: to.to_owned() })?;
-        self.finish_move(from, to).context("the move is not finished; fix the cause and run the command again")
+        match self.finish_move(from, to) {
+            Err(cause) if self.can_cancel(from, to) && self.cancel_move(from, to).is_ok() => {
+                Err(cause.context("nothing was moved"))
+            }
+            outcome => outcome.context("the move is not finished; fix the cause and run the command again"),
+        }
     }
 
     fn finish_move(&self, from: &Path, to: &Path) -> Result<()> {
@@ -151,17 +174,17 @@ impl<'a> Catalog<'a> {
                 self.record_deletion(&source.name, &target.dir)?;
             }
             retire_old_name()?;
-            // Rules only add rights, so for the moment in which they name no repository, nobody gains any.
-            if !is_restore && !is_delete && self.has_rules_for(&source.name) {
-                let (old, new) = (source.name.as_str(), target.name.as_str());
-                let rename = |text: Vec<u8>, kind| changes::with_sections_renamed(&text, kind, old, new);
-                self.edit_rules(|text| ["repo", "quota", "retention"].into_iter().try_fold(text.to_owned(), rename))?;
-            }
             let rename = &mut || {
                 self.rename_directory(&source.dir, &target.dir)
                     .map_err(|error| store::Error::Fault(format!("{error:#}")))
             };
             lock.step(rename)?;
+        }
+        // Rules only add rights, so for the moment in which they name no repository, nobody gains any.
+        if !is_restore && !is_delete && self.has_rules_for(&source.name) {
+            let (old, new) = (source.name.as_str(), target.name.as_str());
+            let rename = |text: Vec<u8>, kind| changes::with_sections_renamed(&text, kind, old, new);
+            self.edit_rules(|text| ["repo", "quota", "retention"].into_iter().try_fold(text.to_owned(), rename))?;
         }
         // The first call was for a crash. This one ends the tokens that were made since.
         retire_old_name()?;

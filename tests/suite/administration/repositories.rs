@@ -193,12 +193,56 @@ fn a_repository_that_appears_says_who_has_access() {
     host.admin("repo create game").ok().says("rules name game already");
 }
 
+/// Runs a command whose renames of `path` meet a fault, as strace spells it.
+fn disturb(host: &Host, command: &str, path: &std::path::Path, fault: &str) -> Ran {
+    let (trace, inject) = (host.scratch("trace"), format!("inject=renameat2,renameat,rename:{fault}"));
+    let strace = ["strace", "-f", "-o", trace.to_str().unwrap(), "-P", path.to_str().unwrap(), "-e", &inject];
+    wrapped(&strace, &host.admin(command)).fails()
+}
+
 /// Kills `repo delete game` as it is about to move the directory, after all that comes before.
 fn interrupt_delete(host: &Host) {
-    let (repo, trace) = (host.repo.to_str().unwrap(), host.scratch("trace"));
-    let kill = ["strace", "-f", "-o", trace.to_str().unwrap(), "-P", repo, "-e", "inject=renameat2:signal=KILL"];
-    wrapped(&kill, &host.admin("repo delete game")).fails();
+    disturb(host, "repo delete game", &host.repo, "signal=KILL");
     assert!(host.repo.exists() && host.root.join(".git-lfs-host/journal.json").exists());
+    if host.prefix.is_some() {
+        host.admin("status game").fails().says("run the same 'git-lfs-host repo' command again");
+        host.admin("migrate game --to disk").fails().says("is not finished");
+    }
+}
+
+#[test]
+fn a_rename_that_fails_or_is_killed_never_parts_a_repository_from_its_retention() {
+    for host in hosts("[retention \"**\"]\nversions = 1\n[retention \"game\"]\nversions = 100") {
+        let config = read(host.config_file());
+        write(host.root.join("file"), "");
+        for name in ["file/game", &"x".repeat(253)] {
+            host.admin(&format!("repo rename game {name}")).fails().says("cannot use");
+        }
+        disturb(&host, "repo rename game new", &host.repo, "error=EIO").says("nothing was moved");
+        disturb(&host, "repo rename game sub/new", &host.repo, "signal=KILL");
+        host.sh("rmdir repos/sub; touch repos/sub").ok();
+        host.admin("repo create other").ok().says("called off an interrupted rename of game");
+        is_whole(&host, "game", 1);
+        assert_eq!(read(host.config_file()), config);
+
+        // The directory has moved, and the sections have not.
+        let finished = disturb(&host, "repo rename game new", &host.config_file(), "signal=KILL");
+        assert!(host.root.join("new.git").exists() && read(host.config_file()) == config, "{finished:?}");
+        host.admin("expire new --grace 0s").fails().says("is not finished");
+        host.admin("repo rename game new").ok();
+        read(host.config_file()).says("[retention \"new\"]");
+        is_whole(&host, "new", 1);
+    }
+}
+
+#[test]
+fn gc_removes_what_a_killed_fork_has_left() {
+    let [host, _] = hosts("");
+    let draft = host.root.join(".git-lfs-host-copy.git.new");
+    disturb(&host, "repo fork game copy", &draft, "signal=KILL");
+    assert!(draft.exists());
+    host.admin("gc --all").ok().says("interrupted fork to copy");
+    assert!(!draft.exists());
 }
 
 #[test]

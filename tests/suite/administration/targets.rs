@@ -45,6 +45,11 @@ fn a_delete_or_rename_moves_exactly_what_was_named() {
     host.admin("repo delete ./game.git").current_dir(&old).ok().says("deleted old/game");
     host.admin("repo delete ./game.git").current_dir(&old).fails().says("there is no repository");
     assert_eq!(host.admin("repo list").ok().out, "game\n");
+
+    host.admin("repo restore old/game").ok();
+    host.admin("repo delete game").current_dir(&old).ok().says("deleted game;");
+    host.admin("repo delete game").current_dir(&old).fails().says("write ./game");
+    assert_eq!(host.admin("repo list").ok().out, "old/game\n");
 }
 
 #[test]
