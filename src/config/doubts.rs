@@ -27,13 +27,19 @@ pub fn find(config: &Config, sections: &[Section]) -> Vec<Warning> {
 fn retention_doubt(section: &Section, entry: &Entry) -> Option<(&'static str, &'static str)> {
     let value = entry.value.as_deref()?;
     if !entry.key.eq_ignore_ascii_case("path") {
-        let mut earlier = section.entries.iter().take_while(|other| !std::ptr::eq(*other, entry));
-        return earlier
-            .any(|other| other.key.eq_ignore_ascii_case(&entry.key) && other.value != entry.value)
-            .then_some((
-                "it is set twice in this section, and the last value holds for all of its paths",
-                "give each group of paths a [retention] section of its own",
-            ));
+        let earlier = || section.entries.iter().take_while(|other| !std::ptr::eq(*other, entry));
+        let is = |entry: &Entry, key: &str| entry.key.eq_ignore_ascii_case(key);
+        let is_repeated = earlier().any(|other| is(other, &entry.key) && other.value != entry.value);
+        // Paths and keys that take turns look like groups. `deleted` alone keeps much more than with another key.
+        let turns = section.entries.chunk_by(|a, b| is(a, "path") == is(b, "path")).count();
+        let is_second_group =
+            turns >= 4 && earlier().any(|other| !is(other, "path") && is(other, "deleted") != is(entry, "deleted"));
+        let doubt = match (is_repeated, is_second_group) {
+            (true, _) => "it is set twice in this section, and the last value holds for all of its paths",
+            (_, true) => "it holds for all paths of this section, not only for those beside it",
+            _ => return None,
+        };
+        return Some((doubt, "give each group of paths a [retention] section of its own"));
     }
     let has_braces =
         value.split_once('{').is_some_and(|(before, rest)| !before.ends_with('\\') && rest.contains([',', '|']));

@@ -10,7 +10,7 @@ use gix_glob::wildmatch::Mode;
 use super::needs::Run;
 use super::repository::Repository;
 use crate::config::{CURLY_QUOTES, PathPattern, Retention, values};
-use crate::text::{nearest, quoted};
+use crate::text::quoted;
 
 /// Fails with the first doubt and its line. `paths` are those of all LFS files in the repository's history.
 pub fn check(repository: &Repository<'_>, paths: &[Vec<u8>], run: &mut Run) -> Result<()> {
@@ -32,7 +32,7 @@ pub fn check(repository: &Repository<'_>, paths: &[Vec<u8>], run: &mut Run) -> R
     for section in &config.space.retention {
         if values::matches(&section.pattern, name) {
             for pattern in &section.paths {
-                if let Some(doubt) = near_miss(section, pattern, paths, &would_save) {
+                if let Some(doubt) = near_miss(section, pattern, name, paths, &would_save) {
                     return refuse(pattern.line, format!("retention.path: {doubt}"));
                 }
             }
@@ -51,6 +51,7 @@ pub fn check(repository: &Repository<'_>, paths: &[Vec<u8>], run: &mut Run) -> R
 fn near_miss(
     section: &Retention,
     pattern: &PathPattern,
+    repo: &str,
     paths: &[Vec<u8>],
     would_save: &dyn Fn(&Retention, &[u8]) -> bool,
 ) -> Option<String> {
@@ -72,7 +73,10 @@ fn near_miss(
             ))
         } else if is_in_danger && pattern.matches(path, Case::Fold) {
             Some(format!("{shown} misses {} only by letter case; add a line for that spelling", quoted(&file)))
-        } else if is_in_danger && matches_nothing && resembles(text, &file) {
+        } else if is_in_danger
+            && matches_nothing
+            && (resembles(text, &file) || text.contains(repo) && resembles(text, &format!("{repo}/{file}")))
+        {
             Some(format!(
                 "{shown} matches no file, but may be meant for {}; write it as in .gitattributes",
                 quoted(&file)
@@ -86,7 +90,9 @@ fn near_miss(
 fn resembles_name(pattern: &str, repository: &Repository<'_>) -> bool {
     let full_path = repository.repo.dir.to_string_lossy();
     let pattern = pattern.trim_start_matches('/');
-    resembles(pattern, repository.repo.name.as_str()) || values::matches(pattern, values::pattern(&full_path))
+    let name = repository.repo.name.as_str();
+    let means_its_files = pattern.trim_end_matches(['*', '/']) == name;
+    means_its_files || resembles(pattern, name) || values::matches(pattern, values::pattern(&full_path))
 }
 
 /// Whether the pattern would match by the rules of a shell, of Windows or of `.gitignore`, or but for a typing error.
@@ -101,22 +107,38 @@ fn resembles(pattern: &str, path: &str) -> bool {
     let parts = pattern.split(|c: char| c == '|' || c == ',' || c.is_whitespace()).chain([pattern.as_str()]);
     let mut parts = parts.map(|part| part.trim_matches('\'').trim_matches(CURLY_QUOTES).trim_start_matches("./"));
     parts.any(|part| {
-        let anywhere = if part.starts_with('/') { part.to_owned() } else { format!("*/{part}") };
+        let part = corrected(part, path);
+        let anywhere = if part.starts_with('/') { part.clone() } else { format!("*/{part}") };
         let extension = format!("*.{}", part.trim_start_matches('.'));
         let matches =
             |glob: &String| gix_glob::wildmatch(glob.as_str().into(), rooted.as_str().into(), Mode::IGNORE_CASE);
-        !part.is_empty()
-            && ([format!("{anywhere}/*"), anywhere, extension].iter().any(matches) || is_mistyped(part, path))
+        !part.is_empty() && [format!("{anywhere}/*"), anywhere, extension].iter().any(matches)
     })
 }
 
-/// Whether the path has a near twin of each of the pattern's plain parts. Numbers must be the same, because `season2`
-/// beside `season1` is no slip.
-fn is_mistyped(pattern: &str, path: &str) -> bool {
+/// The pattern, with each word replaced by one of the path that it may be a slip for.
+fn corrected(pattern: &str, path: &str) -> String {
+    const SEPARATORS: [char; 2] = ['/', '.'];
+    let correct = |piece: &str| {
+        let word = piece.trim_end_matches(SEPARATORS);
+        piece.replacen(word, path.split(SEPARATORS).find(|found| is_slip(word, found)).unwrap_or(word), 1)
+    };
+    pattern.split_inclusive(SEPARATORS).map(correct).collect()
+}
+
+/// Two letters are swapped, or a longer word has one letter too many or too few. Another letter or number is no slip:
+/// `level_b` or `season2` is likely still to come.
+fn is_slip(word: &str, found: &str) -> bool {
+    let sorted = |text: &str| {
+        let mut letters: Vec<char> = text.chars().collect();
+        letters.sort_unstable();
+        letters
+    };
     let digits = |text: &str| text.matches(char::is_numeric).collect::<String>();
-    let plain: Vec<&str> =
-        pattern.trim_start_matches('/').split('/').take_while(|part| !part.contains(['*', '?', '['])).collect();
-    let found: Vec<&str> = path.split('/').take(plain.len()).collect();
-    let is_twin = |(part, found): (&&str, &&str)| digits(part) == digits(found) && nearest(part, [*found]).is_some();
-    plain != found && plain.len() == found.len() && plain.iter().zip(&found).all(is_twin)
+    let is_plausible =
+        if word.len() == found.len() { sorted(word) == sorted(found) } else { word.len().min(found.len()) >= 4 };
+    is_plausible
+        && !word.contains(['*', '?'])
+        && digits(word) == digits(found)
+        && strsim::osa_distance(word, found) == 1
 }

@@ -24,6 +24,10 @@ fn expire_touches_nothing_and_names_the_line() {
         "./masters/**",
         "Masters/**",
         "mastres/**",
+        "master/**",
+        "**/mastres/**",
+        "*.pds",
+        "game/masters/**",
         r"masters\\**",
         "2024/**",
         "*.{psd,wav}",
@@ -38,10 +42,11 @@ fn expire_touches_nothing_and_names_the_line() {
         "b.wav,c.wav",
         "masters/** docs/**",
     ];
-    let names = ["Game", "gmae", "{game,film}", &format!("{}/*", host.root.display())];
+    let names = ["Game", "gmae", "game/**", "{game,film}", &format!("{}/*", host.root.display())];
     let repeated = [
         ("[retention \"game\"]\npath = *.psd\nversions = 20\npath = *.wav\nversions = 1".to_owned(), 9),
         ("[retention \"game\"]\nage = 900d\nAge = 1d".to_owned(), 7),
+        ("[retention \"game\"]\npath = *.psd\ndeleted = 365d\npath = *.wav\nversions = 1".to_owned(), 9),
         ("# [retention \"game\"]\nversions = 9".to_owned(), 6),
     ];
     for (section, line) in paths.map(generous).into_iter().chain(names.map(misnamed)).chain(repeated) {
@@ -71,7 +76,8 @@ fn a_section_for_other_files_or_repositories_is_no_obstacle() {
         "[retention \"game\"]\nversions = 1\nversions = 1\npath = *.PSD",
         "[retention \"game\"]\nversions = 9\npath = /a.psd",
         "[retention \"games\"]\nversions = 9\nversions = 8\npath = masters",
-        "[retention \"game2\"]\nversions = 9",
+        "[retention \"game2\"]\nversions = 9\n[retention \"name\"]\nversions = 9",
+        "[retention \"game\"]\nversions = 9\npath = c.wav\npath = casters/**\npath = *.psb",
     ] {
         configure(&host, section);
         assert_eq!(host.expire("--dry-run"), "b.wav.1 masters/2024/a.psd.1", "{section}");
