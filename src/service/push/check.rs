@@ -82,6 +82,9 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
             reasons.push(upload_advice(&new_refs, goes_elsewhere));
         }
     }
+    if reasons.is_empty() && contents.changed_paths.contains(LinkFile::LfsConfig.path().as_bytes()) {
+        reasons = linked::left_behind(repository, pusher, &git, &new_refs)?;
+    }
     if let Some(first) = reasons.first() {
         let name = Some(repository.repo.name.as_str());
         record_refusal(repository.config, repository.actor, name, "push", Error::forbidden(first), Value::Null);

@@ -57,3 +57,22 @@ fn a_pinned_commit_without_an_lfsconfig_is_served_by_the_store_of_the_default_br
     let tip = studio.work("film", None, |commit| commit.submodule = Some(("assets".into(), old)));
     studio.clone_gives("film", tip);
 }
+
+#[test]
+fn removing_an_lfsconfig_is_refused_until_the_files_have_followed() {
+    for (mut studio, client) in studios("").into_iter().zip(CLIENTS) {
+        let start = studio.work("sequel", None, |commit| commit.lfs = Some("game".into()));
+        let [tip] = studio.versions("sequel", Some(start), ["borrowed"]);
+        let sshd = studio.host.sshd("");
+        let alice = client(Person::with_account(&studio.host, &sshd, "alice"));
+        alice.clone_from(&studio.url("sequel")).ok();
+        alice.git("rm -q .lfsconfig").ok();
+        alice.git("commit -qm independent").ok();
+        let refusal =
+            alice.push().fails().says(&oid(b"borrowed")).says(".lfsconfig").err.replace("OID...", &oid(b"borrowed"));
+        alice.follow(refusal.lines().find(|line| line.contains("upload them")).unwrap());
+        alice.push().ok();
+        studio.host.admin("repo delete game").ok();
+        studio.clone_gives("sequel", tip);
+    }
+}
