@@ -23,9 +23,14 @@ pub struct Expiry {
 }
 
 impl Expiry {
-    /// For a server that says that an object has expired, but not when or why.
-    pub fn of_unknown_origin(Object { oid, size }: Object) -> Self {
-        Self { oid, size, expired_at: Timestamp::now(), rule: "the retention of an earlier server".to_owned() }
+    /// From the error that a server gives for an expired object. Over HTTP, git-lfs passes nothing else on. What the
+    /// message does not say, as another kind of server's may not, is filled in.
+    pub fn from_message(Object { oid, size }: Object, message: &str) -> Self {
+        let said = message.split_once(" expired on ").and_then(|(_, rest)| rest.split_once(", by "));
+        let date = said.and_then(|(date, _)| format!("{date}T00:00:00Z").parse().ok());
+        let rule = said.and_then(|(_, rest)| Some(rest.split_once("; to ")?.0));
+        let rule = rule.unwrap_or("the retention of an earlier server").to_owned();
+        Self { oid, size, expired_at: date.unwrap_or_else(Timestamp::now), rule }
     }
 
     pub fn date(&self) -> String {

@@ -147,7 +147,7 @@ impl Downloader<'_> {
             match refusal.status {
                 400 if took_shortcut => transfer.retry_in_full(),
                 410 if self.may_be_gone => {
-                    transfer.expiry.get_or_init(|| expiry_in(&reply.head, transfer.object));
+                    transfer.expiry.get_or_init(|| expiry_in(&reply.head, &refusal.message, transfer.object));
                     transfer.finish(Outcome::Skipped(refusal.message));
                 }
                 _ => transfer.handle_refusal(refusal),
@@ -181,12 +181,12 @@ impl Downloader<'_> {
     }
 }
 
-fn expiry_in(reply: &Message, object: Object) -> Expiry {
-    let unknown = Expiry::of_unknown_origin(object);
+fn expiry_in(reply: &Message, message: &str, object: Object) -> Expiry {
+    let described = Expiry::from_message(object, message);
     Expiry {
-        expired_at: reply.argument("expired-at").and_then(|time| time.parse().ok()).unwrap_or(unknown.expired_at),
-        rule: reply.argument("rule").unwrap_or(&unknown.rule).to_owned(),
-        ..unknown
+        expired_at: reply.argument("expired-at").and_then(|time| time.parse().ok()).unwrap_or(described.expired_at),
+        rule: reply.argument("rule").unwrap_or(&described.rule).to_owned(),
+        ..described
     }
 }
 

@@ -30,9 +30,15 @@ impl Local {
         Self::open_with(directory, Settings::read)
     }
 
-    /// Like `open`, for work that must not go wherever the committed `.lfsconfig` says.
-    pub fn open_without_lfsconfig(directory: &Path) -> Result<Self> {
-        Self::open_with(directory, |git, _| Settings::without_lfsconfig(git))
+    /// Like `open`, for a mirror or its source. The committed `.lfsconfig` does not count. Nor does the user's global
+    /// `lfs.storage` in a bare repository, which must have its objects inside it.
+    pub fn open_self_contained(directory: &Path) -> Result<Self> {
+        let mut local = Self::open_with(directory, |git, _| Settings::without_lfsconfig(git))?;
+        if local.work_tree.is_none() {
+            let storage = local.git.ask(&["config", "--local", "lfs.storage"])?;
+            local.objects = LocalObjects::new(local.common_dir.join(storage.as_deref().unwrap_or("lfs")));
+        }
+        Ok(local)
     }
 
     fn open_with(directory: &Path, read_settings: fn(&Git, Option<&Path>) -> Result<Settings>) -> Result<Self> {

@@ -47,7 +47,13 @@ impl<'a> Repository<'a> {
         if let Some(store) = self.store.get() {
             return Ok(store);
         }
-        let store = store::open(self.config, self.root, &self.repo)?;
+        // A mirror outside the root has its objects on the disk, even on a host that keeps its own in S3.
+        let is_outside = matches!(self.root, Root::Within(_)) && self.root.at(&self.repo.dir).is_none();
+        let on_disk = is_outside.then(|| store::open_on_disk(self.config, &self.repo)).transpose()?;
+        let store = match on_disk {
+            Some(store) if store.disk().location()?.is_none() => store,
+            _ => store::open(self.config, self.root, &self.repo)?,
+        };
         Ok(self.store.get_or_init(|| store))
     }
 }

@@ -25,7 +25,7 @@ impl Mirror {
     /// Creates the mirror or updates its refs, but does not fetch any LFS object yet.
     pub fn update_refs(url: &str, directory: &Path) -> Result<Self> {
         refs::update(url, directory)?;
-        let mut local = Local::open_without_lfsconfig(directory)?;
+        let mut local = Local::open_self_contained(directory)?;
         local.objects.is_durable = true;
         Ok(Self(local))
     }

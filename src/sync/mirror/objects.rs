@@ -46,15 +46,24 @@ pub fn fetch(local: &Local) -> Result<()> {
         if let Some(error) = failure.take() {
             warn(format!("{error:#}; trying {}", identity(&url)));
         }
+        let mut expired_there = Expired::new();
         failure = match local_path(&url).filter(|_| url == source) {
-            Some(path) => copy(local, &path, &lacking, &mut expired),
-            None => download(local, &url, &lacking, &mut expired),
+            Some(path) => copy(local, &path, &lacking, &mut expired_there),
+            None => download(local, &url, &lacking, &mut expired_there),
         }
         .err();
-        lacking.retain(|transfer| !local.objects.has(transfer.object) && !expired.contains_key(&transfer.object.oid));
-        lacking = lacking.into_iter().map(|old| Transfer::new(old.object, old.path, old.base)).collect();
+        // The source may still have a version that has expired elsewhere, as a fork does.
+        let is_settled =
+            |object: Object| local.objects.has(object) || url == source && expired_there.contains_key(&object.oid);
+        lacking = lacking
+            .into_iter()
+            .filter(|old| !is_settled(old.object))
+            .map(|old| Transfer::new(old.object, old.path, old.base))
+            .collect();
+        expired.extend(expired_there);
     }
     records::update(&local.objects, &expired)?;
+    lacking.retain(|transfer| !expired.contains_key(&transfer.object.oid));
     if lacking.is_empty() {
         return Ok(());
     }
@@ -81,7 +90,12 @@ fn places(local: &Local, source: &str) -> Result<Vec<String>> {
 
 fn copy(local: &Local, source: &Path, transfers: &[Transfer], expired: &mut Expired) -> Result<()> {
     ensure!(source.is_dir(), "{} has no LFS objects", source.display());
-    let source = Local::open_without_lfsconfig(source)?.objects;
+    let source = Local::open_self_contained(source)?.objects;
+    let is_in_s3 = source.directory.join("host/location").exists();
+    ensure!(
+        !is_in_s3,
+        "the source keeps its LFS objects in S3, so give its SSH address, or use 'git-lfs-host repo fork'"
+    );
     let records = records::read(&source)?;
     let progress = Progress::bar("Copying LFS objects", transfer::total_size(transfers));
     let (mut copied, mut failed) = (0, 0);
@@ -128,7 +142,10 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
         let git_lfs = || {
             let mut command =
                 local.command(["-c".to_owned(), format!("lfs.url={lfs_url}")].iter().filter(|_| needs_url));
-            command.args(git_lfs.get_args());
+            command
+                .arg("-c")
+                .arg(format!("lfs.storage={}", local.objects.directory.display()))
+                .args(git_lfs.get_args());
             command
         };
         return download_with_git_lfs(local, &git_lfs, transfers, expired);
@@ -152,20 +169,22 @@ fn download_with_git_lfs(
     transfers.iter().for_each(|transfer| by_oid.entry(transfer.object.oid).or_default().push(transfer.object));
     // Its progress goes where ours does, which leaves standard output to whoever has called us.
     let started = git_lfs().args(["fetch", "--all", "origin"]).stdout(io::stderr()).stderr(Stdio::piped()).spawn();
-    let mut child = started.context("cannot start git")?;
+    let (mut child, mut has_panicked) = (started.context("cannot start git")?, false);
     for line in BufReader::new(child.stderr.take().expect("it is piped")).split(b'\n') {
         let line = String::from_utf8_lossy(&line?).into_owned();
         // git-lfs shows the error of an object as `[OID] MESSAGE: [STATUS] MESSAGE`.
         let oid = line.strip_prefix('[').and_then(|rest| Oid::parse(rest.split(']').next()?).ok());
         if let Some(objects) = oid.filter(|_| line.contains(": [410] ")).and_then(|oid| by_oid.get(&oid)) {
-            expired.insert(objects[0].oid, Expiry::of_unknown_origin(objects[0]));
+            expired.insert(objects[0].oid, Expiry::from_message(objects[0], &line));
         }
+        has_panicked |= line.starts_with("panic: ");
         tell(line);
     }
     let status = child.wait()?;
 
-    // git-lfs asks once for each oid, with the size of the first pointer that it meets. That may be a wrong one.
-    for object in by_oid.values().filter(|objects| objects.len() > 1).flatten() {
+    // git-lfs asks once for each oid, with the size of the first pointer that it meets, which may be a wrong one. And an
+    // absurd size makes it panic before it has fetched anything. It can still be asked for one object at a time.
+    for object in by_oid.values().filter(|objects| has_panicked || objects.len() > 1).flatten() {
         if !local.objects.path(object.oid).exists() {
             let mut smudge = git_lfs();
             smudge.arg("smudge").env_remove("GIT_LFS_SKIP_SMUDGE").stdin(Stdio::piped()).stdout(Stdio::null());

@@ -1,7 +1,7 @@
 //! A mirror's git data.
 
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
@@ -57,7 +57,7 @@ fn fetch(url: &str, directory: &Path) -> Result<()> {
     // A fetch with --prune would overwrite and delete the refs of any other repository.
     let shown = directory.display();
     ensure!(directory.join("HEAD").is_file(), "{shown} exists and is not a mirror; name a new or empty directory");
-    let local = Local::open_without_lfsconfig(directory)?;
+    let local = Local::open_self_contained(directory)?;
     let is_mirror = local.settings.flag("remote.origin.mirror") == Some(true);
     ensure!(is_mirror, "{shown} is a repository but not a mirror; name a new or empty directory");
     let known_url = local.settings.get("remote.origin.url").unwrap_or_default();
@@ -69,14 +69,22 @@ fn fetch(url: &str, directory: &Path) -> Result<()> {
     if url != known_url && url.contains("://") {
         local.git.output(&["config", "remote.origin.url", url], "")?;
     }
+    let listing = local
+        .command(["ls-remote", "--symref", "origin"])
+        .stderr(Stdio::inherit())
+        .output()
+        .context("cannot start git")?;
+    ensure!(listing.status.success(), "git ls-remote failed with {}", listing.status);
+    let listing = String::from_utf8_lossy(&listing.stdout);
+    ensure!(
+        listing.contains("\trefs/") || local.git.refs()?.is_empty(),
+        "the source has no refs at all, as after a rebuilt server, so {shown} was left as it is"
+    );
     run_git("git fetch", &mut local.command(["fetch", "--prune", "origin"]))?;
 
-    // A fetch leaves HEAD alone, even if the source has renamed its default branch.
-    if local.head()?.is_none() {
-        let listing = local.git.lossy_output(&["ls-remote", "--symref", "origin", "HEAD"])?;
-        if let Some(branch) = listing.lines().find_map(|line| line.strip_prefix("ref: ")?.strip_suffix("\tHEAD")) {
-            local.git.output(&["symbolic-ref", "HEAD", branch], "")?;
-        }
+    // A fetch leaves HEAD alone.
+    if let Some(branch) = listing.lines().find_map(|line| line.strip_prefix("ref: ")?.strip_suffix("\tHEAD")) {
+        local.git.output(&["symbolic-ref", "HEAD", branch], "")?;
     }
     Ok(())
 }

@@ -19,16 +19,17 @@ pub fn local_path(url: &str) -> Option<PathBuf> {
 ///
 /// An SSH account is part of it, because each account has repositories of its own.
 pub fn identity(url: &str) -> String {
-    let url = local_path(url).map_or(url.to_owned(), |path| path.to_string_lossy().into_owned());
+    if let Some(path) = local_path(url) {
+        return path.to_string_lossy().trim_end_matches("/.git").to_owned();
+    }
     let url = url.trim_end_matches('/');
-    let Some((scheme, rest)) = url.split_once("://") else {
-        return url.strip_suffix("/.git").unwrap_or(url).to_owned();
-    };
+    let url = url.strip_suffix(".git").unwrap_or(url);
+    let Some((scheme, rest)) = url.split_once("://") else { return url.to_owned() };
     let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
     let (login, host) = authority.rsplit_once('@').unwrap_or(("", authority));
     let account = login.split(':').next().filter(|account| scheme.contains("ssh") && !account.is_empty());
     let account = account.map(|account| format!("{account}@")).unwrap_or_default();
-    format!("{scheme}://{account}{}{}", host.to_lowercase(), path.strip_suffix(".git").unwrap_or(path))
+    format!("{scheme}://{account}{}{path}", host.to_lowercase())
 }
 
 #[cfg(test)]
@@ -44,6 +45,7 @@ mod tests {
         }
         assert_eq!(identity("https://example.com/a@b/c"), "https://example.com/a@b/c");
         assert_eq!(identity("ssh://git:secret@example.com:22/a"), "ssh://git@example.com:22/a");
+        assert_eq!(identity("git@example.com:a.git"), identity("git@example.com:a"));
         assert_ne!(identity("alice@example.com:a"), identity("bob@example.com:a"));
     }
 }

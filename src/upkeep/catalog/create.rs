@@ -36,7 +36,8 @@ impl Catalog<'_> {
     pub fn fork(&self, source: Repo, name: &RepoName, finish: Finish<'_>, progress: Progress<'_>) -> Result<Repo> {
         let path = self.free_path_and_keys(name)?;
         let source = Repository::new(self.config, &self.root, source, self.actor);
-        source.store()?;
+        // In S3 this fails for a source outside the root, which has no keys to copy.
+        store::open(self.config, &self.root, &source.repo)?;
         self.begin(&Change::Fork { to: path.clone() })?;
         let build = || {
             let draft = self.draft(&path)?;

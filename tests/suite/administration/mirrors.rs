@@ -35,12 +35,12 @@ fn the_documented_restore_needs_no_server_and_keeps_the_expiries() {
         drop((servers, source.admin("repo delete game").ok()));
 
         target.command("cp").arg("-a").arg(alice.home.join("game.git")).arg(".").ok();
-        source.admin("fsck").arg(target.home.join("game.git")).ok().says("1 old version expired");
+        target.admin("fsck ./game.git").ok().says("1 old version expired");
         target.sh(&documented("docs/recipes.md", "import art/game")).ok().says("1 LFS object; 1 old version expired");
         target.admin("fsck art/game").ok().says("1 old version expired");
         let mut wire = target.open("art/game", "download");
         wire.has(b"new");
-        wire.get(b"old").is(410).says(if transfer { "[retention \"game\"] versions = 1" } else { "an earlier server" });
+        wire.get(b"old").is(410).says("by [retention \"game\"] versions = 1; to get");
     }
 }
 
@@ -52,9 +52,24 @@ fn a_mirror_asks_the_source_and_each_server_that_an_lfsconfig_names() {
         alice.git("remote add sequel server:~/repos/sequel.git").ok();
         alice.commit("a.bin", b"only in game");
         alice.git("push sequel main").ok();
-        std::fs::remove_file(source.object_file(b"old")).unwrap();
+        source.configure_more("[retention \"game\"]\nversions = 1");
+        source.admin("expire game --grace 0s").ok().says("1 object");
+        // Neither a mirror nor an import may use, or spoil, the store that all of her clones share.
+        let shared = alice.home.join("shared");
+        write(shared.join(object_path(b"new")), "new");
+        alice.git("config --global lfs.storage").arg(&shared).ok();
         alice.git("lfs-sync mirror server:~/repos/sequel.git ../copy.git").ok();
         source.admin("fsck").arg(alice.home.join("copy.git")).ok().says("checked 3 objects");
+        let mut import = source.admin("repo import restored");
+        import
+            .arg(alice.home.join("copy.git"))
+            .env("GIT_CONFIG_GLOBAL", alice.home.join(".gitconfig"))
+            .ok()
+            .says("3 LFS objects");
+        assert_eq!(
+            (files(shared.join("objects")).len(), read(shared.join(object_path(b"new")))),
+            (1, "new".to_owned())
+        );
     }
 }
 
@@ -91,7 +106,8 @@ fn a_pointer_with_a_wrong_size_or_a_corrupt_object_keeps_no_good_object_out() {
     source.plant(&object_path(b"corrupt"), b"CORRUPT");
     let with_size = |size: &str| pointer(b"good").replace("size 4", size);
     let versions = [with_size("size 3"), with_size("size 9000000000000000000"), pointer(b"good"), with_size("size 5")];
-    let versions = versions.into_iter().chain([pointer(b"corrupt"), pointer(b"other")]);
+    let absurd = pointer(b"absent").replace("size 6", &format!("size {}", i64::MAX));
+    let versions = versions.into_iter().chain([pointer(b"corrupt"), absurd, pointer(b"other")]);
     let commits =
         versions.map(|text| vec![("a.bin".to_owned(), text), (".lfsconfig".to_owned(), "[broken".to_owned())]);
     source.import(&source.repo, &history("main", commits));
@@ -103,7 +119,7 @@ fn a_pointer_with_a_wrong_size_or_a_corrupt_object_keeps_no_good_object_out() {
         let ran = import.env("GIT_CONFIG_GLOBAL", alice.home.join(".gitconfig")).fails();
         assert_eq!(
             (&ran.json()["objects"], ran.json()["missing"].as_array().unwrap().len()),
-            (&2.into(), 4),
+            (&2.into(), 5),
             "{}",
             ran.err
         );
@@ -173,4 +189,18 @@ fn the_downloads_of_an_import_that_was_given_up_show_in_usage_and_gc_removes_the
     write(host.root.join(".git-lfs-host/deleted/corrupt.json"), "{");
     host.admin("gc --all --grace 0s").fails().says("corrupt.json").says("removed").says("game: nothing to do");
     assert_eq!(files(host.root.join(".git-lfs-host")).len(), 1);
+}
+
+#[test]
+fn a_source_that_has_lost_all_refs_empties_neither_a_mirror_nor_an_import() {
+    let host = Host::with("");
+    host.point_to("main", &[]);
+    let (mirror, import) =
+        ("git-lfs-sync mirror repos/game.git copy.git", "git-lfs-host repo import new repos/game.git");
+    host.sh(&format!("{mirror}; {import}; git -C repos/game.git update-ref -d refs/heads/main")).ok();
+    host.sh(mirror).fails().says("no refs at all");
+    host.sh(&format!(
+        "{import}; git -C copy.git rev-parse --verify main; git -C repos/new.git rev-parse --verify main"
+    ))
+    .ok();
 }
