@@ -5,12 +5,17 @@
 //! two ids while the ref is being moved, so that an interrupted import is not taken for somebody's push.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::ffi::OsStr;
 use std::fs;
 use std::io::{self, BufRead};
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use crate::admin::output::warn;
 use crate::repo::Repo;
 use crate::repo::git::Git;
 use crate::repo::refs::Update;
@@ -50,8 +55,9 @@ pub fn copy(mirror: &Git, bundle: &Path, repo: &Repo, disk: &Disk, owner: &fs::M
     }
     let mut imported = match disk.read_note(Note::ImportedRefs)? {
         Some(note) => parse(&note),
-        None => guess_imported(mirror, &git, &theirs, &ours)?,
+        None => guess_imported(mirror, &git, disk, &theirs, &ours)?,
     };
+    remove_stale_locks(&repo.dir, &imported);
 
     let names: BTreeSet<Vec<u8>> = theirs.keys().chain(imported.keys()).cloned().collect();
     let mut moves = Vec::new();
@@ -84,12 +90,12 @@ pub fn copy(mirror: &Git, bundle: &Path, repo: &Repo, disk: &Disk, owner: &fs::M
         let has_moved_all = apply(&git, &group).is_ok();
         for moved in group {
             // A push, or a ref here that is in the way of one name, must not stop the others.
-            let has_moved = has_moved_all || apply(&git, &[moved]).is_ok();
-            imported.insert(moved.name.to_vec(), if has_moved { moved.new } else { moved.old }.to_owned());
-            if !has_moved {
-                copied
-                    .conflicts
-                    .insert(String::from_utf8_lossy(moved.name).into_owned(), theirs.get(moved.name).cloned());
+            let outcome = if has_moved_all { Ok(()) } else { apply(&git, &[moved]) };
+            imported.insert(moved.name.to_vec(), if outcome.is_ok() { moved.new } else { moved.old }.to_owned());
+            if let Err(error) = outcome {
+                let name = String::from_utf8_lossy(moved.name).into_owned();
+                warn(format!("cannot move {name}: {error:#}"));
+                copied.conflicts.insert(name, theirs.get(moved.name).cloned());
             }
         }
     }
@@ -99,18 +105,39 @@ pub fn copy(mirror: &Git, bundle: &Path, repo: &Repo, disk: &Disk, owner: &fs::M
 }
 
 /// For a first import, and for a repository that an earlier release imported. A ref counts as untouched if the source
-/// moves it forward. But a branch whose new commit is here already was probably rewound or deleted here.
-fn guess_imported(mirror: &Git, git: &Git, theirs: &Ids, ours: &Ids) -> Result<Ids> {
-    let known: HashSet<String> = git.existing(theirs.values().map(String::as_str))?.into_iter().collect();
+/// creates it or moves it forward, unless there is a sign that it had the source's commit and was taken off it.
+fn guess_imported(mirror: &Git, git: &Git, disk: &Disk, theirs: &Ids, ours: &Ids) -> Result<Ids> {
+    let known: String = git.existing(theirs.values().map(String::as_str))?.iter().flat_map(|id| [id, "\n"]).collect();
+    let dropped = git.output(&["rev-list", "--stdin", "--not", "--all"], &known)?;
+    let dropped: HashSet<&str> = dropped.lines().collect();
+    let left = former_tips::read(disk, git, &git.refs()?, 0)?;
+    let left: HashSet<(&[u8], &String)> = left.iter().map(|tip| (tip.ref_name.as_bytes(), &tip.id)).collect();
     let guess = |(name, new): (&Vec<u8>, &String)| {
-        let id = match ours.get(name) {
-            _ if name.starts_with(b"refs/heads/") && known.contains(new) => new,
-            Some(old) if old != new && is_ancestor(mirror, old, new) => old,
-            _ => return None,
-        };
-        Some((name.clone(), id.clone()))
+        let old = ours.get(name);
+        let moves_forward = old.is_none_or(|old| old != new && is_ancestor(mirror, old, new));
+        let was_taken_off = dropped.contains(new.as_str()) || left.contains(&(name.as_slice(), new));
+        let imported = if was_taken_off { Some(new) } else { old };
+        Some((name.clone(), imported.filter(|_| moves_forward)?.clone()))
     };
     Ok(theirs.iter().filter_map(guess).collect())
+}
+
+/// A git that was killed while it moved refs has left their lock files. A push has its own only for a moment.
+fn remove_stale_locks(git_dir: &Path, imported: &Ids) {
+    let in_motion = imported.iter().filter(|(_, ids)| ids.contains(',')).map(|(name, _)| OsStr::from_bytes(name));
+    let mut names: Vec<&OsStr> = in_motion.collect();
+    if !names.is_empty() {
+        names.extend(["HEAD", "packed-refs"].map(OsStr::new));
+    }
+    let modified = |lock: &PathBuf| lock.metadata().and_then(|file| file.modified()).ok();
+    let locks = names.iter().map(|name| git_dir.join(name).with_added_extension("lock"));
+    let locks: Vec<_> = locks.filter_map(|lock| Some((modified(&lock)?, lock))).collect();
+    if !locks.is_empty() {
+        sleep(Duration::from_secs(2));
+    }
+    for (_, lock) in locks.iter().filter(|(time, lock)| modified(lock) == Some(*time)) {
+        let _ = fs::remove_file(lock);
+    }
 }
 
 fn is_ancestor(git: &Git, older: &str, newer: &str) -> bool {

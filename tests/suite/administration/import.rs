@@ -147,11 +147,11 @@ fn a_repository_that_an_earlier_release_imported_moves_forward_and_keeps_what_wa
     host.git("tag -d three").ok();
     host.admin("repo import new repos/game.git").ok();
     host.sh("rm repos/new.git/lfs/host/imported-refs").ok();
-    set_refs(&host, "new", "heads/deleted= heads/rewound=one");
+    host.sh("cd repos/new.git; git push -qf . :deleted one:refs/heads/rewound").ok();
     host.git("tag three").arg(three.trim()).ok();
-    set_refs(&host, "game", "heads/main=three heads/later=three");
+    set_refs(&host, "game", "heads/main=three heads/later=two");
     host.admin("repo import new repos/game.git").ok();
-    assert_eq!(refs_of(&host, "new"), "heads/later=three heads/main=three heads/rewound=one");
+    assert_eq!(refs_of(&host, "new"), "heads/later=two heads/main=three heads/rewound=one");
 }
 
 #[test]

@@ -148,7 +148,7 @@ fn a_mirror_or_an_import_that_is_killed_can_be_run_again() {
         ("clone", half_cloned),
         ("bundle create", "touch ../../refs.bundle.lock"),
         ("unbundle", "true"),
-        ("update-ref", "true"),
+        ("update-ref", "touch refs/heads/main.lock HEAD.lock"),
     ];
     for (number, (subcommand, damage)) in steps.into_iter().enumerate() {
         let import = format!("git-lfs-host repo import new{number} repos/game.git");
