@@ -51,8 +51,10 @@ impl<'a> Catalog<'a> {
         if is_delete && self.can_cancel(from, to) {
             return self.cancel_move(from, to).map(|()| Interrupted::NotDeleted(old));
         }
+        // Earlier releases moved the rules before the directory.
+        let may_have_moved_rules = self.has_rules_for(&new) && !self.has_rules_for(&old);
         match self.finish_move(from, to) {
-            Err(cause) if self.can_cancel(from, to) => {
+            Err(cause) if self.can_cancel(from, to) && !may_have_moved_rules => {
                 return self.cancel_move(from, to).map(|()| Interrupted::NotRenamed(old, cause));
             }
             outcome => outcome?,
@@ -199,8 +201,11 @@ impl<'a> Catalog<'a> {
 
     /// Whether any rule, quota or retention section names exactly this repository.
     pub fn has_rules_for(&self, name: &RepoName) -> bool {
-        let rules = self.config.rules.iter().map(|rule| rule.pattern.as_str());
-        let mut patterns = rules.chain(self.config.space.patterns().map(|(_, pattern)| pattern));
+        // A rename that was finished while we took the lock has changed the file.
+        let current = self.config.file.as_deref().and_then(|file| Config::load(Some(file)).ok());
+        let config = current.as_ref().unwrap_or(self.config);
+        let rules = config.rules.iter().map(|rule| rule.pattern.as_str());
+        let mut patterns = rules.chain(config.space.patterns().map(|(_, pattern)| pattern));
         patterns.any(|pattern| values::same_pattern(pattern, name.as_str()))
     }
 

@@ -229,9 +229,9 @@ fn a_rename_that_fails_or_is_killed_never_parts_a_repository_from_its_retention(
         let finished = disturb(&host, "repo rename game new", &host.config_file(), "signal=KILL");
         assert!(host.root.join("new.git").exists() && read(host.config_file()) == config, "{finished:?}");
         host.admin("expire new --grace 0s").fails().says("is not finished");
-        host.admin("repo rename game new").ok();
-        read(host.config_file()).says("[retention \"new\"]");
-        is_whole(&host, "new", 1);
+        host.admin("repo rename new newer").ok().says("finished the interrupted rename of game to new");
+        read(host.config_file()).says("[retention \"newer\"]");
+        is_whole(&host, "newer", 1);
     }
 }
 
