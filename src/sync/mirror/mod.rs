@@ -27,6 +27,12 @@ impl Mirror {
         refs::update(url, directory)?;
         let mut local = Local::open_self_contained(directory)?;
         local.objects.is_durable = true;
+        // git-lfs must keep the objects inside the mirror too.
+        if local.settings.get("lfs.storage").is_some()
+            && local.git.ask(&["config", "--local", "lfs.storage"])?.is_none()
+        {
+            local.git.output(&["config", "lfs.storage", "lfs"], "")?;
+        }
         Ok(Self(local))
     }
 

@@ -142,10 +142,7 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
         let git_lfs = || {
             let mut command =
                 local.command(["-c".to_owned(), format!("lfs.url={lfs_url}")].iter().filter(|_| needs_url));
-            command
-                .arg("-c")
-                .arg(format!("lfs.storage={}", local.objects.directory.display()))
-                .args(git_lfs.get_args());
+            command.args(git_lfs.get_args());
             command
         };
         return download_with_git_lfs(local, &git_lfs, transfers, expired);
