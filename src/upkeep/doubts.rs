@@ -107,7 +107,7 @@ fn resembles(pattern: &str, path: &str) -> bool {
     let parts = pattern.split(|c: char| c == '|' || c == ',' || c.is_whitespace()).chain([pattern.as_str()]);
     let mut parts = parts.map(|part| part.trim_matches('\'').trim_matches(CURLY_QUOTES).trim_start_matches("./"));
     parts.any(|part| {
-        let part = corrected(part, path);
+        let part = corrected(part.trim_start_matches("**/"), path);
         let anywhere = if part.starts_with('/') { part.clone() } else { format!("*/{part}") };
         let extension = format!("*.{}", part.trim_start_matches('.'));
         let matches =

@@ -182,14 +182,14 @@ impl<'a> Catalog<'a> {
             };
             lock.step(rename)?;
         }
+        // The first call was for a crash. This one ends the tokens that were made since.
+        retire_old_name()?;
         // Rules only add rights, so for the moment in which they name no repository, nobody gains any.
         if !is_restore && !is_delete && self.has_rules_for(&source.name) {
             let (old, new) = (source.name.as_str(), target.name.as_str());
             let rename = |text: Vec<u8>, kind| changes::with_sections_renamed(&text, kind, old, new);
             self.edit_rules(|text| ["repo", "quota", "retention"].into_iter().try_fold(text.to_owned(), rename))?;
         }
-        // The first call was for a crash. This one ends the tokens that were made since.
-        retire_old_name()?;
         if is_delete {
             rename_if_present(&target.dir, "HEAD", HIDDEN_HEAD)?;
         }

@@ -226,7 +226,8 @@ fn a_rename_that_fails_or_is_killed_never_parts_a_repository_from_its_retention(
         assert_eq!(read(host.config_file()), config);
 
         // The directory has moved, and the sections have not.
-        let finished = disturb(&host, "repo rename game new", &host.config_file(), "signal=KILL");
+        let finished =
+            disturb(&host, "repo rename game new", &host.root.join(".git-lfs-host/retired"), "signal=KILL:when=2");
         assert!(host.root.join("new.git").exists() && read(host.config_file()) == config, "{finished:?}");
         host.admin("expire new --grace 0s").fails().says("is not finished");
         host.admin("repo rename new newer").ok().says("finished the interrupted rename of game to new");
