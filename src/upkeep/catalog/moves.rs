@@ -73,9 +73,11 @@ impl<'a> Catalog<'a> {
 
     fn cancel_move(&self, from: &Path, to: &Path) -> Result<()> {
         let (source, target) = (self.place(from), self.place(to));
-        if let Some((old, new)) = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?) {
+        let keys = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?);
+        // If the directory has gone elsewhere by hand, either set of keys may be its only one.
+        if let Some((old, new)) = keys.filter(|_| source.dir.exists()) {
             old.take_back(&new)?;
-            if old.are_active()? && source.dir.exists() {
+            if old.are_active()? {
                 store::open_on_disk(self.config, &source)?.disk().set_location(Some(old.url()))?;
             }
             new.delete()?;
