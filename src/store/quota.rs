@@ -154,8 +154,8 @@ impl Quota<'_> {
             bytes => format!(" (with {} of unfinished uploads, which count for a day)", HumanBytes(bytes)),
         };
         Err(Error::Full(format!(
-            "this repository uses {} of its quota of {limit}{unfinished}, so {} more would be {over} too much; upload less, or ask the \
-             administrator to raise the quota, or to free space with 'git-lfs-host gc' or 'expire'",
+            "this repository uses {} of its quota of {limit}{unfinished}, so {} more would be {over} too much; upload \
+             less, or ask the administrator to raise the quota, or to free space with 'git-lfs-host gc' or 'expire'",
             HumanBytes(used),
             HumanBytes(more),
         )))

@@ -173,8 +173,8 @@ pub fn warn_of_lfsconfig(repo: &Repo) -> bool {
     let names_server = repo.git().head_names_lfs_server();
     if names_server {
         warn(format!(
-            "the .lfsconfig of {} names an LFS server; until a commit changes or removes that, clients use the objects, retention and \
-             quota there, and not these",
+            "the .lfsconfig of {} names an LFS server; until a commit changes or removes that, clients use the \
+             objects, retention and quota there, and not these",
             repo.name
         ));
     }

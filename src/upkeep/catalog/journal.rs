@@ -41,7 +41,8 @@ impl Catalog<'_> {
     /// Fails while the repository is being moved. Its rules and its keys in S3 may then still go by its other name.
     pub fn check_not_moving(config: &Config, repo: &Repo) -> Result<()> {
         let Ok(Ok(top)) = Root::of(config).directory().map(fs::canonicalize) else { return Ok(()) };
-        let is_moving = matches!(read(&top)?, Some(Change::Move { from, to }) if [&from, &to].iter().any(|path| top.join(path) == repo.dir));
+        let Some(Change::Move { from, to }) = read(&top)? else { return Ok(()) };
+        let is_moving = [from, to].iter().any(|path| top.join(path) == repo.dir);
         ensure!(
             !is_moving,
             "its rename, delete or restore is not finished; run that 'git-lfs-host repo' command again"
