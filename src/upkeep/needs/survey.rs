@@ -14,7 +14,8 @@ use crate::repo::{Repo, Root, url};
 use crate::upkeep::catalog::Deleted;
 
 pub struct Survey {
-    pub root: Root,
+    root: Root,
+    has_root: bool,
     pub members: Vec<Member>,
     by_dir: HashMap<PathBuf, Index>,
     deleted_by_name: HashMap<String, Vec<Index>>,
@@ -40,6 +41,7 @@ impl Survey {
         let mut survey = Self {
             retired_names: root.retired_names()?,
             root,
+            has_root: config.root.is_some(),
             by_dir: members.iter().map(|member| member.repo.dir.clone()).zip(0..).collect(),
             deleted_by_name: HashMap::new(),
             by_objects_dir: HashMap::new(),
@@ -128,7 +130,14 @@ impl Survey {
     }
 
     pub fn named_by_url(&self, user: Index, url: &str) -> Vec<Index> {
-        url::names_in(url, &self.members[user].repo.name).iter().find_map(|name| self.named(name)).unwrap_or_default()
+        let names = url::names_in(url, &self.members[user].repo.name);
+        // Without host.root, a shell such as gitolite's may start the paths of clients in some directory further down.
+        let further_down = || {
+            let ends_with = |member: &Member, path| Path::new(member.repo.name.as_str()).ends_with(path);
+            let path = names.first().filter(|_| !self.has_root)?;
+            Some((0..self.members.len()).filter(|&index| ends_with(&self.members[index], path)).collect())
+        };
+        names.iter().find_map(|name| self.named(name)).or_else(further_down).unwrap_or_default()
     }
 
     pub fn live_named(&self, name: &str) -> Option<Index> {
@@ -155,6 +164,9 @@ impl Survey {
     pub fn failure_beside(&self, is_ignored: impl Fn(Index) -> bool) -> Option<String> {
         let mut others = self.members.iter().enumerate().filter(|(index, _)| !is_ignored(*index));
         let (member, error) = others.find_map(|(_, member)| Some((member, member.failure.as_ref()?)))?;
+        if !member.repo.dir.exists() {
+            return Some(format!("{} has just been moved, so only a second run can see what it needs", member.label()));
+        }
         Some(format!("{} may refer to objects here, and cannot be read ({error:#})", member.label()))
     }
 }

@@ -127,3 +127,16 @@ fn the_number_of_git_processes_grows_with_the_host_and_not_with_its_square_or_wi
     let [two, four, six] = [2, 4, 6].map(|repos| count(repos, 2));
     assert_eq!((six - four, count(2, 12)), (four - two, two));
 }
+
+#[test]
+fn without_a_root_a_url_may_start_in_a_directory_below_the_home() {
+    let mut studio = Studio::new(Host::with(""));
+    let [v1] = studio.versions("game", None, ["v1"]);
+    studio.host.admin("repo fork game fork").ok();
+    let lfsconfig = vec![(".lfsconfig".to_owned(), "[lfs]\nurl = ssh://host/game\n".to_owned())];
+    let stream = history("main", [lfsconfig]).replace("data 0\n", "data 0\nfrom refs/heads/main^0\n");
+    studio.host.import(&studio.host.root.join("fork.git"), &stream);
+    studio.versions("game", Some(v1), ["v2"]);
+    write(studio.host.config_file(), ONE_VERSION);
+    studio.host.admin("expire --all --grace 0s").ok().says("repos/game: nothing to expire");
+}
