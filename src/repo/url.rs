@@ -38,6 +38,11 @@ fn path_of(url: &str) -> String {
 }
 
 impl Root {
+    /// Only by all of the URL's path, for where a mistake would be a refusal and not just more kept data.
+    pub fn find_by_whole_url(&self, url: &str, from: &RepoName) -> Option<Repo> {
+        self.find(names_in(url, from).first()?.as_ref()).ok()
+    }
+
     pub fn find_by_url(&self, url: &str, from: &RepoName) -> Option<Repo> {
         names_in(url, from).iter().find_map(|name| self.find(name.as_ref()).ok())
     }

@@ -64,9 +64,9 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
                       branch that has a newer version, or delete or replace the file in a new commit";
         reasons.push(advice.to_owned());
     }
+    let tips: Vec<&str> = tips.lines().collect();
     let mut missing = missing_objects(repository.store()?, &git, &contents.new_blobs)?;
     if !missing.is_empty() {
-        let tips: Vec<&str> = tips.lines().collect();
         let lenders = linked::named_in(repository, pusher, &git, LinkFile::LfsConfig, &tips)?;
         linked::retain_lacking(&mut missing, |(object, _)| *object, &lenders)?;
         for lender in &lenders {
@@ -82,8 +82,8 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
             reasons.push(upload_advice(&new_refs, goes_elsewhere));
         }
     }
-    if reasons.is_empty() && contents.changed_paths.contains(LinkFile::LfsConfig.path().as_bytes()) {
-        reasons = linked::left_behind(repository, pusher, &git, &new_refs)?;
+    if reasons.is_empty() && !tips.is_empty() {
+        reasons = linked::left_behind(repository, pusher, &git, &tips)?;
     }
     if let Some(first) = reasons.first() {
         let name = Some(repository.repo.name.as_str());

@@ -1,16 +1,16 @@
 //! The other repositories on this host that a push's commits send clients to.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use anyhow::Result;
 
 use crate::access::{self, Caller, Source};
 use crate::config::Role;
 use crate::object::{Direction, Object};
-use crate::repo::Repo;
 use crate::repo::git::Git;
+use crate::repo::history::NEW_COMMITS;
 use crate::repo::links::LinkFile;
-use crate::repo::refs::Ref;
+use crate::repo::{Repo, Root};
 use crate::text::quoted;
 use crate::upkeep::Repository;
 
@@ -29,8 +29,9 @@ pub fn named_in<'a>(
         !matches!(Source::of(config, pusher), Source::Forge(_))
             && access::rights(config, pusher, repo, Direction::Download).is_ok_and(|rights| rights.role > Role::None)
     };
-    let mut found: Vec<Repo> =
-        git.urls_at(file, tips)?.iter().filter_map(|url| root.find_by_url(url, &own.name)).collect();
+    // A submodule is often another server's, of which a repository here with the same last name is only a copy.
+    let find = if file == LinkFile::GitModules { Root::find_by_whole_url } else { Root::find_by_url };
+    let mut found: Vec<Repo> = git.urls_at(file, tips)?.iter().filter_map(|url| find(root, url, &own.name)).collect();
     found.sort_by(|a, b| a.dir.cmp(&b.dir));
     found.dedup_by(|a, b| a.dir == b.dir);
     found.retain(|repo| repo.dir != own.dir && may_read(repo));
@@ -38,10 +39,10 @@ pub fn named_in<'a>(
 }
 
 /// Leaves only the objects that none of these repositories has.
-pub fn retain_lacking<T>(
+pub fn retain_lacking<'a, T>(
     items: &mut Vec<T>,
     object_of: impl Fn(&T) -> Object,
-    lenders: &[Repository<'_>],
+    lenders: impl IntoIterator<Item = &'a Repository<'a>>,
 ) -> Result<()> {
     for lender in lenders {
         let oids: Vec<_> = items.iter().map(|item| object_of(item).oid).collect();
@@ -51,39 +52,42 @@ pub fn retain_lacking<T>(
     Ok(())
 }
 
-/// A change of `.lfsconfig` sends clients to another store for all files, although git-lfs uploads only the new ones.
-/// Returns a line for each object that would be out of reach, and then the fix.
-pub fn left_behind(repository: &Repository<'_>, pusher: &Caller, git: &Git, refs: &[Ref]) -> Result<Vec<String>> {
-    let tips: Vec<&str> = refs.iter().map(|pushed| pushed.id.as_str()).collect();
-    let mut by_lfsconfig: BTreeMap<Option<String>, Vec<&str>> = BTreeMap::new();
-    for (tip, blob) in tips.iter().zip(git.blobs_at(tips.iter().map(|&tip| (tip, LinkFile::LfsConfig.path())))?) {
-        by_lfsconfig.entry(blob).or_default().push(tip);
-    }
+/// A change of `.lfsconfig`, or a merge across one, sends clients to another store for all files, although git-lfs uploads
+/// only the new ones. Returns a line for each object that would be left behind in the earlier store, and then the fix.
+pub fn left_behind(repository: &Repository<'_>, pusher: &Caller, git: &Git, tips: &[&str]) -> Result<Vec<String>> {
+    let range = git.output(&[&["rev-list", "--stdin", "--boundary"], &NEW_COMMITS[..]].concat(), &tips.join("\n"))?;
+    // The commits here that the new ones build on.
+    let bases: Vec<&str> = range.lines().filter_map(|line| line.strip_prefix('-')).collect();
+    let all = [tips, &bases].concat();
+    let blobs = git.blobs_at(all.iter().map(|&commit| (commit, LinkFile::LfsConfig.path())))?;
+    let (at_tips, at_bases) = blobs.split_at(tips.len());
+
     let mut lines = BTreeSet::new();
-    for tips in by_lfsconfig.into_values() {
-        let lenders = named_in(repository, pusher, git, LinkFile::LfsConfig, &tips)?;
+    for blob in BTreeSet::from_iter(at_tips).into_iter().filter(|&blob| at_bases.iter().any(|other| other != blob)) {
+        let [tips, alike] = [(tips, at_tips), (&bases, at_bases)].map(|(commits, blobs)| {
+            commits.iter().zip(blobs).filter(|(_, other)| *other == blob).map(|(commit, _)| *commit).collect::<Vec<_>>()
+        });
         let urls = git.urls_at(LinkFile::LfsConfig, &tips)?;
         let is_own = |url: &String| {
             repository.root.find_by_url(url, &repository.repo.name).is_some_and(|repo| repo.dir == repository.repo.dir)
         };
+        let own = (urls.is_empty() || urls.iter().any(is_own)).then_some(repository);
+        let lenders = named_in(repository, pusher, git, LinkFile::LfsConfig, &tips)?;
         // Of any other server nothing is known.
-        if lenders.is_empty() && !urls.iter().all(is_own) {
+        if own.is_none() && lenders.is_empty() {
             continue;
         }
-        let mut lacking: Vec<_> =
-            git.objects_at_tips(&tips, &[])?.into_iter().filter(|(object, _)| object.size > 0).collect();
-        retain_lacking(&mut lacking, |(object, _)| *object, &lenders)?;
-        retain_lacking(&mut lacking, |(object, _)| *object, std::slice::from_ref(repository))?;
-        let describe = |(object, path): (Object, String)| {
-            format!(
-                "{} needs the LFS object {}, which is not where clients would look after this change of .lfsconfig",
-                quoted(&path),
-                object.oid
-            )
-        };
-        lines.extend(lacking.into_iter().map(describe));
+        let mut lacking: Vec<(Object, String)> = git.objects_at_tips(&tips, &alike)?.into_iter().collect();
+        retain_lacking(&mut lacking, |(object, _)| *object, lenders.iter().chain(own))?;
+        // An object that was lost before is not this push's fault.
+        let mut lost = lacking.clone();
+        let earlier = named_in(repository, pusher, git, LinkFile::LfsConfig, &bases)?;
+        retain_lacking(&mut lost, |(object, _)| *object, earlier.iter().chain([repository]))?;
+        for (object, path) in BTreeSet::from_iter(lacking).difference(&BTreeSet::from_iter(lost)) {
+            let cause = "which is not where clients would look after a change of .lfsconfig";
+            lines.insert(format!("{} needs the LFS object {}, {cause}", quoted(path), object.oid));
+        }
     }
-    let advice = (!lines.is_empty())
-        .then(|| "upload them with 'git lfs push --object-id REMOTE OID...', then push again".to_owned());
-    Ok(lines.into_iter().chain(advice).collect())
+    let advice = "upload them with 'git lfs push --object-id REMOTE OID...', then push again".to_owned();
+    Ok(if lines.is_empty() { Vec::new() } else { lines.into_iter().chain([advice]).collect() })
 }

@@ -76,3 +76,37 @@ fn removing_an_lfsconfig_is_refused_until_the_files_have_followed() {
         studio.clone_gives("sequel", tip);
     }
 }
+
+#[test]
+fn no_merge_or_new_lfsconfig_leaves_files_behind_but_a_lost_file_is_no_obstacle() {
+    let mut studio = Studio::new(Host::with(""));
+    let start = studio.work("sequel", None, |commit| commit.lfs = Some("game".into()));
+    let [feature] = studio.versions("sequel", Some(start), ["borrowed"]);
+    studio.push("sequel", Some(feature), "heads/feature").ok();
+    let independent = studio.work("sequel", Some(start), |commit| commit.lfs = None);
+    let [first, second] = [independent, feature].map(|commit| studio.commits[commit].id.clone());
+    let mut merge = studio.host.sh(&format!(
+        "cd client.git; tree=$(git merge-tree --write-tree {first} {second})
+        merge=$(git -c user.name=a -c user.email=a@example.com commit-tree -m merge -p {first} -p {second} $tree)
+        git push -q ../repos/sequel.git $merge:main"
+    ));
+    merge.fails().says(&oid(b"borrowed")).says(".lfsconfig");
+
+    let [own] = studio.versions("film", None, ["own"]);
+    let moved = studio.commit(Some(own), |commit| commit.lfs = Some("game".into()));
+    studio.push("film", Some(moved), "heads/main").fails().says(&oid(b"own"));
+    studio.host.sh("rm -r repos/film.git/lfs/objects").ok();
+    studio.push("film", Some(moved), "heads/main").ok();
+}
+
+#[test]
+fn a_submodule_on_another_server_is_not_refused_for_a_copy_here() {
+    let mut studio = Studio::new(Host::with(ONE_VERSION));
+    let [_, old, _] = studio.versions("game", None, ["v0", "v1", "v2"]);
+    studio.clean("game");
+    studio.host.admin("repo create film").ok();
+    let [here, elsewhere] = ["game", "../vendor/game"]
+        .map(|repo| studio.commit(None, |commit| commit.submodule = Some((repo.into(), old))));
+    studio.push("film", Some(here), "heads/main").fails().says("in the submodule game");
+    studio.push("film", Some(elsewhere), "heads/main").ok();
+}
