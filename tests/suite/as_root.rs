@@ -218,3 +218,16 @@ fn gc_frees_trash_garbage_and_deleted_repositories_on_a_disk_without_one_free_by
     steps[3].says("1 object (97.66 KiB) deleted").lacks("failed");
     steps[4].says("removed for good").says("1 old version expired").lacks("failed");
 }
+
+#[test]
+fn gc_frees_garbage_on_a_disk_that_has_no_room_even_for_the_directory_of_the_trash() {
+    let host = crate::upkeep::with_junk();
+    let script = r#"mv repos before; mkdir repos; mount -t tmpfs -o nr_inodes=200 none repos; cp -a before/. repos
+        n=0; while touch repos/$n 2>/dev/null; do n=$((n + 1)); done; ! mkdir repos/more
+        git-lfs-host gc game --grace 0s; git-lfs-host gc game --grace 0s; rm repos/[0-9]*; git-lfs-host fsck game
+        exec git-lfs-transfer game upload"#;
+    let script = script.replace("git-lfs-host", ">&2 git-lfs-host");
+    let mut wire = Wire::open(&mut wrapped(&["unshare", "--mount"], &host.sh(&script)));
+    wire.put(b"new").is(200);
+    wire.end().says("1 object (4 B) moved").says("1 object (4 B) deleted").says("0 faults");
+}

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::{fs, io};
 
 use super::handle::Disk;
-use super::layout::{entry_path, parent};
+use super::layout::{UPLOADS, entry_path, parent};
 use crate::store::backend::Upkeep;
 use crate::store::entry::{Area, Entry};
 use crate::store::error::{Error, Result};
@@ -24,7 +24,12 @@ impl Upkeep for Disk {
             let source = entry_path(from, entry);
             let target = entry_path(to, &Entry { modified: sys::now(), ..*entry });
             if directories.insert(parent(&target).to_owned()) {
-                writer.create_directory(parent(&target))?;
+                match writer.create_directory(parent(&target)) {
+                    Err(full @ Error::Full(_)) if to == Area::Trash => {
+                        borrow_directory(self, parent(&target)).map_err(|_| full)?
+                    }
+                    outcome => outcome?,
+                }
             }
             if to == Area::Objects {
                 // In this area the age is the file's own time, not a part of its name.
@@ -41,12 +46,28 @@ impl Upkeep for Disk {
     }
 
     fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {
-        entries.iter().try_for_each(|entry| self.writer()?.remove(&entry_path(area, entry)))
+        // This goes without a writer, which a full disk may have no room to prepare.
+        entries.iter().map(|entry| entry_path(area, entry)).try_for_each(|path| {
+            match fs::remove_file(self.absolute(&path)) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                    Err(Error::io(&format!("remove {path}"), &error))
+                }
+                _ => Ok(()),
+            }
+        })
     }
 
     fn free_space(&self) -> Result<Option<u64>> {
         self.available_space().map(Some)
     }
+}
+
+/// A full disk has no room for a new directory. But it has none for an upload either, so the trash can have theirs.
+/// The first writer that finds room makes that again.
+fn borrow_directory(disk: &Disk, trash: &str) -> Result<()> {
+    fs::rename(disk.absolute(UPLOADS), disk.absolute(trash))
+        .map_err(|error| Error::io(&format!("make {trash}"), &error))?;
+    disk.writer()?.sync_directory(parent(trash))
 }
 
 /// Collects the entries below `directory`, which is relative to `lfs`.

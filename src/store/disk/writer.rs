@@ -15,7 +15,6 @@ use super::layout::{FORMAT_FILE, LOCKS, OBJECTS, UPLOADS, check_reachable, paren
 use crate::config::Storage;
 use crate::repo::Repo;
 use crate::repo::settings::Sharing;
-use crate::store::entry::Area;
 use crate::store::error::{Error, Result};
 use crate::sys;
 
@@ -44,8 +43,6 @@ impl Writer {
         for directory in [OBJECTS, LOCKS, UPLOADS] {
             needs_sync |= writer.create_fixed_directory(directory)?;
         }
-        // A full disk may have no room for a directory, and gc needs this one most just then.
-        let _ = writer.create_with_parents(&repo.dir.join("lfs").join(Area::Trash.directory()));
         if needs_sync {
             for directory in ["lfs/host", "lfs", ""] {
                 writer.sync_directory(directory)?;
