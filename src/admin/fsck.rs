@@ -37,8 +37,14 @@ fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> 
         |MissingObject { oid, path, commit, .. }: &MissingObject| format!("missing {oid}, for {path} in {commit}");
     lines.extend(checked.missing.iter().map(missing));
     let faults = lines.len();
+    lines.extend(
+        checked
+            .served_by
+            .iter()
+            .map(|name| format!("its .lfsconfig sends clients to {name}, so its objects were looked for there")),
+    );
     if !checked.missing.is_empty() {
-        let has_lfsconfig = repository.repo.git().head_names_lfs_server();
+        let has_lfsconfig = checked.served_by.is_none() && repository.repo.git().head_names_lfs_server();
         if has_lfsconfig {
             lines.push("its .lfsconfig names an LFS server, which clients use in place of this store".to_owned());
         }

@@ -10,7 +10,9 @@ use super::repository::{Progress, Repository};
 use crate::object::{Object, Oid};
 use crate::parallel::in_parallel;
 use crate::repo::git::Git;
+use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, Pointers, UnknownKeys};
+use crate::repo::{RepoName, Root};
 use crate::store::{Area, Entry, Integrity, Intent, Store};
 
 /// What to do with an object whose bytes do not match its name.
@@ -32,6 +34,9 @@ pub struct Findings {
     pub missing: Vec<MissingObject>,
     /// How many objects history points to that retention has removed. They are no fault.
     pub expired: usize,
+    /// The repository whose store `.lfsconfig` sends clients to, if that is another one here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub served_by: Option<RepoName>,
     /// What could not be read, and so is not known to be valid.
     pub errors: Vec<String>,
 }
@@ -65,11 +70,44 @@ pub fn run(repository: &Repository<'_>, on_corrupt: OnCorrupt, progress: Progres
         Ok((missing, expired)) => (findings.missing, findings.expired) = (missing, expired),
         Err(error) => findings.errors.push(format!("{error:#}")),
     }
+    if let Some(lender) = lender(repository) {
+        findings.served_by = Some(lender.repo.name.clone());
+        let outcome = lender.store().and_then(|store| check_lender(store, &git, &mut findings));
+        findings.errors.extend(outcome.err().map(|error| format!("{}: {error:#}", lender.repo.name)));
+    }
     // Someone who may only read the store can still check it.
     if repository.config.space.quota_for(repository.repo.name.as_str()).is_some() {
         let _ = store.quota().recount();
     }
     Ok(findings)
+}
+
+/// The other repository that the default branch's `.lfsconfig` names. A backup names its original too, but must be
+/// whole by itself. So this is only for a repository under the root, and not for one with the other's last name.
+fn lender<'a>(repository: &Repository<'a>) -> Option<Repository<'a>> {
+    let Repository { config, root, repo, actor, .. } = repository;
+    Root::confined(config).ok()?.at(&repo.dir)?;
+    let url = repo.git().urls_at(LinkFile::LfsConfig, &["HEAD"]).ok()?.into_iter().next()?;
+    let lender = root.find_by_whole_url(&url, &repo.name)?;
+    let [own, other] = [repo, &lender].map(|repo| repo.name.as_str().rsplit('/').next());
+    (own != other).then(|| Repository::new(config, root, lender, actor))
+}
+
+/// An old version may be in either store, but clients get the default branch's files only from the lender's.
+fn check_lender(store: &Store, git: &Git, findings: &mut Findings) -> Result<()> {
+    let stored: HashSet<Object> = store.entries(Area::Objects)?.iter().map(Entry::object).collect();
+    findings.missing.retain(|&MissingObject { oid, size, .. }| !stored.contains(&Object { oid, size }));
+    let (mut missing, expired) =
+        split_off_expired(store, git, std::mem::take(&mut findings.missing), &findings.corrupt)?;
+    for (object @ Object { oid, size }, path) in git.objects_at_tips(&["HEAD"], &[])? {
+        if size > 0 && !stored.contains(&object) {
+            missing.push(MissingObject { oid, size, path, commit: "HEAD".to_owned() });
+        }
+    }
+    missing.sort_by_key(|object| object.oid);
+    missing.dedup_by_key(|object| object.oid);
+    (findings.missing, findings.expired) = (missing, findings.expired + expired);
+    Ok(())
 }
 
 /// Returns what is really missing, and how many objects have merely expired. One that a tip needs is always missing.

@@ -140,3 +140,24 @@ fn without_a_root_a_url_may_start_in_a_directory_below_the_home() {
     write(studio.host.config_file(), ONE_VERSION);
     studio.host.admin("expire --all --grace 0s").ok().says("repos/game: nothing to expire");
 }
+
+#[test]
+fn fsck_looks_in_the_store_that_clients_use_except_for_a_backup() {
+    let mut studio = Studio::new(Host::with(""));
+    let start = studio.work("sequel", None, |commit| commit.lfs = Some("game".into()));
+    let [_, tip] = studio.versions("sequel", Some(start), ["v1", "v2"]);
+    let host = &studio.host;
+    host.admin("fsck sequel").ok().says("sends clients to game");
+    host.sh("cp -a repos/sequel.git backup.git; mkdir repos/old; cp -a backup.git repos/old/game.git").ok();
+    for backup in ["./backup.git", "old/game"] {
+        host.admin(&format!("fsck {backup}")).fails().says("2 faults");
+    }
+
+    studio.upload("sequel", &[tip]);
+    std::fs::remove_file(host.object_file(b"v2")).unwrap();
+    host.admin("fsck sequel")
+        .fails()
+        .says(&format!("missing {}", oid(b"v2")))
+        .says("'git lfs push --object-id")
+        .says("1 fault");
+}
