@@ -59,19 +59,19 @@ impl OperationLock for Disk {
 
     fn try_acquire(&self, operation: &Operation) -> Result<Box<dyn OperationGuard + '_>> {
         let writer = self.writer()?;
-        let mutex = Flock::exclusive(writer, MUTEX)?;
-        fail_if_held(self)?;
-        let record =
-            match writer.publish(OPERATION, &serde_json::to_vec(operation).expect("an operation is plain data")) {
-                Err(Error::Full(_)) if operation.intent == Intent::CollectGarbage => {
-                    // A writer that has the gate may be waiting for the mutex.
-                    drop(mutex);
-                    let gate = Flock::exclusive(writer, GATE)?;
-                    fail_if_held(self)?;
-                    return Ok(Box::new(ClosedGate { _gate: gate }));
-                }
-                record => record?,
-            };
+        let publish = || {
+            let _mutex = Flock::exclusive(writer, MUTEX)?;
+            fail_if_held(self)?;
+            writer.publish(OPERATION, &serde_json::to_vec(operation).expect("an operation is plain data"))
+        };
+        let record = match publish() {
+            Err(Error::Full(_)) if operation.intent == Intent::CollectGarbage => {
+                let gate = Flock::exclusive(writer, GATE)?;
+                fail_if_held(self)?;
+                return Ok(Box::new(ClosedGate { _gate: gate }));
+            }
+            record => record?,
+        };
         self.holds_operation_lock.store(true, Ordering::Relaxed);
         Ok(Box::new(Guard { disk: self, operation: operation.clone(), _record: record }))
     }
