@@ -96,7 +96,7 @@ impl Git {
     }
 
     /// Each line is a commit, perhaps followed by the commits to compare it with in place of its parents.
-    pub(super) fn diff(&self, commits: &str, visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
+    pub fn diff(&self, commits: &str, visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
         let args =
             ["diff-tree", "--stdin", "-z", "-r", "-c", "--raw", "--root", "--no-renames", "--ignore-submodules=none"];
         self.stream(&args, commits, |output| {

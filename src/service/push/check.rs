@@ -37,7 +37,8 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
     let tips: String = new_refs.iter().flat_map(|pushed| [&pushed.id, "\n"]).collect();
 
     let mut contents = Contents::default();
-    git.changes(&tips, &NEW_COMMITS, &mut |Change { path, blob, .. }| {
+    let commits = git.output(&[&["rev-list", "--stdin", "--parents"], &NEW_COMMITS[..]].concat(), &tips)?;
+    git.diff(&commits, &mut |Change { path, blob, .. }| {
         contents.new_blobs.extend(blob.map(|blob| (blob.to_owned(), path.to_vec())));
         contents.changed_paths.insert(path.to_vec());
     })?;
@@ -82,14 +83,21 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
             reasons.push(upload_advice(&new_refs, goes_elsewhere));
         }
     }
-    if reasons.is_empty() && !tips.is_empty() {
-        reasons = linked::left_behind(repository, pusher, &git, &tips)?;
+    let has_merge = commits.lines().any(|line| line.split(' ').count() > 2);
+    if reasons.is_empty() && (has_merge || contents.changed_paths.contains(LinkFile::LfsConfig.path().as_bytes())) {
+        reasons = linked::left_behind(repository, pusher, &git, &tips, &bases(&commits))?;
     }
     if let Some(first) = reasons.first() {
         let name = Some(repository.repo.name.as_str());
         record_refusal(repository.config, repository.actor, name, "push", Error::forbidden(first), Value::Null);
     }
     Ok(reasons)
+}
+
+/// The commits that the new ones build on. Each line has the id of a new commit, and then those of its parents.
+fn bases(commits: &str) -> Vec<&str> {
+    let new: BTreeSet<&str> = commits.lines().filter_map(|line| line.split(' ').next()).collect();
+    BTreeSet::from_iter(commits.split_whitespace()).difference(&new).copied().collect()
 }
 
 /// The objects that the store lacks, of the pointers among the blobs. Each comes with a path.

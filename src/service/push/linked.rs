@@ -8,7 +8,6 @@ use crate::access::{self, Caller, Source};
 use crate::config::Role;
 use crate::object::{Direction, Object};
 use crate::repo::git::Git;
-use crate::repo::history::NEW_COMMITS;
 use crate::repo::links::LinkFile;
 use crate::repo::{Repo, Root};
 use crate::text::quoted;
@@ -54,17 +53,21 @@ pub fn retain_lacking<'a, T>(
 
 /// A change of `.lfsconfig`, or a merge across one, sends clients to another store for all files, although git-lfs uploads
 /// only the new ones. Returns a line for each object that would be left behind in the earlier store, and then the fix.
-pub fn left_behind(repository: &Repository<'_>, pusher: &Caller, git: &Git, tips: &[&str]) -> Result<Vec<String>> {
-    let range = git.output(&[&["rev-list", "--stdin", "--boundary"], &NEW_COMMITS[..]].concat(), &tips.join("\n"))?;
-    // The commits here that the new ones build on.
-    let bases: Vec<&str> = range.lines().filter_map(|line| line.strip_prefix('-')).collect();
-    let all = [tips, &bases].concat();
+/// `bases` are the commits here that the new ones build on.
+pub fn left_behind(
+    repository: &Repository<'_>,
+    pusher: &Caller,
+    git: &Git,
+    tips: &[&str],
+    bases: &[&str],
+) -> Result<Vec<String>> {
+    let all = [tips, bases].concat();
     let blobs = git.blobs_at(all.iter().map(|&commit| (commit, LinkFile::LfsConfig.path())))?;
     let (at_tips, at_bases) = blobs.split_at(tips.len());
 
     let mut lines = BTreeSet::new();
     for blob in BTreeSet::from_iter(at_tips).into_iter().filter(|&blob| at_bases.iter().any(|other| other != blob)) {
-        let [tips, alike] = [(tips, at_tips), (&bases, at_bases)].map(|(commits, blobs)| {
+        let [tips, alike] = [(tips, at_tips), (bases, at_bases)].map(|(commits, blobs)| {
             commits.iter().zip(blobs).filter(|(_, other)| *other == blob).map(|(commit, _)| *commit).collect::<Vec<_>>()
         });
         let urls = git.urls_at(LinkFile::LfsConfig, &tips)?;
@@ -81,7 +84,7 @@ pub fn left_behind(repository: &Repository<'_>, pusher: &Caller, git: &Git, tips
         retain_lacking(&mut lacking, |(object, _)| *object, lenders.iter().chain(own))?;
         // An object that was lost before is not this push's fault.
         let mut lost = lacking.clone();
-        let earlier = named_in(repository, pusher, git, LinkFile::LfsConfig, &bases)?;
+        let earlier = named_in(repository, pusher, git, LinkFile::LfsConfig, bases)?;
         retain_lacking(&mut lost, |(object, _)| *object, earlier.iter().chain([repository]))?;
         for (object, path) in BTreeSet::from_iter(lacking).difference(&BTreeSet::from_iter(lost)) {
             let cause = "which is not where clients would look after a change of .lfsconfig";

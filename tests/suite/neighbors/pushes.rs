@@ -84,11 +84,11 @@ fn no_merge_or_new_lfsconfig_leaves_files_behind_but_a_lost_file_is_no_obstacle(
     let [feature] = studio.versions("sequel", Some(start), ["borrowed"]);
     studio.push("sequel", Some(feature), "heads/feature").ok();
     let independent = studio.work("sequel", Some(start), |commit| commit.lfs = None);
-    let [first, second] = [independent, feature].map(|commit| studio.commits[commit].id.clone());
+    let merged = studio.commit(Some(feature), |commit| commit.lfs = None);
+    let [first, second, merged] = [independent, feature, merged].map(|commit| &studio.commits[commit].id);
     let mut merge = studio.host.sh(&format!(
-        "cd client.git; tree=$(git merge-tree --write-tree {first} {second})
-        merge=$(git -c user.name=a -c user.email=a@example.com commit-tree -m merge -p {first} -p {second} $tree)
-        git push -q ../repos/sequel.git $merge:main"
+        "cd client.git; export GIT_AUTHOR_NAME=a GIT_COMMITTER_NAME=a EMAIL=a@example.com
+        git push -q ../repos/sequel.git $(git commit-tree -m merge -p {first} -p {second} {merged}^{{tree}}):main"
     ));
     merge.fails().says(&oid(b"borrowed")).says(".lfsconfig");
 
