@@ -106,12 +106,8 @@ pub fn plan(local: &Local, args: &Args) -> Result<Vec<Transfer>> {
         files.retain(|file| filter.allows(&file.path));
         (files, None)
     };
-    // The size counts too, or a pointer with a wrong one could take the place of the right one.
-    let mut seen = HashSet::new();
-    let missing: Vec<Version> = wanted
-        .into_iter()
-        .filter(|version| seen.insert(version.object) && !local.objects.has(version.object))
-        .collect();
+    let mut missing = scan::each_pointer_once(wanted);
+    missing.retain(|version| !local.objects.has(version.object));
 
     let may_have_base =
         missing.iter().any(|version| version.object.size >= MIN_DELTA_SIZE) && !local.objects.is_empty();

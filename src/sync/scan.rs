@@ -113,3 +113,9 @@ pub fn each_object_once(versions: impl IntoIterator<Item = Version>) -> Vec<Vers
     let mut seen = HashSet::new();
     versions.into_iter().filter(|version| seen.insert(version.object.oid)).collect()
 }
+
+/// Like `each_object_once`, but the size counts too, or a pointer with a wrong one could take the place of the right one.
+pub fn each_pointer_once(versions: impl IntoIterator<Item = Version>) -> Vec<Version> {
+    let mut seen = HashSet::new();
+    versions.into_iter().filter(|version| seen.insert(version.object)).collect()
+}

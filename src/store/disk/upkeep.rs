@@ -5,6 +5,7 @@ use std::{fs, io};
 
 use super::handle::Disk;
 use super::layout::{UPLOADS, entry_path, parent};
+use super::writer;
 use crate::store::backend::Upkeep;
 use crate::store::entry::{Area, Entry};
 use crate::store::error::{Error, Result};
@@ -46,15 +47,7 @@ impl Upkeep for Disk {
     }
 
     fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {
-        // This goes without a writer, which a full disk may have no room to prepare.
-        entries.iter().map(|entry| entry_path(area, entry)).try_for_each(|path| {
-            match fs::remove_file(self.absolute(&path)) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    Err(Error::io(&format!("remove {path}"), &error))
-                }
-                _ => Ok(()),
-            }
-        })
+        entries.iter().try_for_each(|entry| writer::remove(&self.absolute(""), &entry_path(area, entry)))
     }
 
     fn free_space(&self) -> Result<Option<u64>> {

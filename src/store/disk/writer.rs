@@ -187,10 +187,7 @@ impl Writer {
 
     /// Makes sure that a file is gone. The caller syncs its directory.
     pub fn remove(&self, file: &str) -> Result<()> {
-        match fs::remove_file(self.git_dir.join(file)) {
-            Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::io(&format!("remove {file}"), &error)),
-            _ => Ok(()),
-        }
+        remove(&self.git_dir, file)
     }
 
     /// Opens a file that exists only to be locked, and that is therefore never replaced.
@@ -216,6 +213,14 @@ impl Writer {
         }
         let outcome = File::open(self.git_dir.join(directory)).and_then(|opened| opened.sync_all());
         outcome.map_err(|error| Error::io(&format!("sync the directory {directory}"), &error))
+    }
+}
+
+/// Like `Writer::remove`, for when a full disk may have no room to prepare a writer.
+pub fn remove(git_dir: &Path, file: &str) -> Result<()> {
+    match fs::remove_file(git_dir.join(file)) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::io(&format!("remove {file}"), &error)),
+        _ => Ok(()),
     }
 }
 

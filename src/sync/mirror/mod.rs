@@ -7,7 +7,7 @@ mod records;
 mod refs;
 mod source;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -42,10 +42,9 @@ impl Mirror {
 
     /// Each object that any ref leads to, with one of its paths. Pointers that differ in their size name two objects.
     pub fn objects(&self) -> Result<Vec<(Object, String)>> {
-        let mut seen = HashSet::new();
-        let versions = scan::history(&self.0, &self.0.git.refs()?, &[])?.versions.into_iter();
-        Ok(versions
-            .filter(|version| seen.insert(version.object))
+        let history = scan::history(&self.0, &self.0.git.refs()?, &[])?;
+        Ok(scan::each_pointer_once(history.versions)
+            .into_iter()
             .map(|version| (version.object, version.path))
             .collect())
     }
