@@ -186,3 +186,17 @@ fn new_credentials_in_the_url_are_the_same_source_and_are_never_shown() {
     host.sh(refusal.says("not imported from this URL").err.split('\'').nth(1).unwrap()).ok();
     host.admin("repo import new repos/game.git").ok();
 }
+
+#[test]
+fn the_source_that_an_earlier_release_recorded_with_its_token_is_recognized_and_then_takes_a_new_one() {
+    let host = with_history();
+    let [old, new] = ["old", "new"].map(|token| {
+        host.sh(&format!("git config --global --add url.$PWD/repos/.insteadOf https://{token}@forge.invalid/")).ok();
+        format!("https://{token}@forge.invalid/game.git")
+    });
+    host.admin(&format!("repo import copy {old}")).ok();
+    host.sh(&format!("git -C repos/copy.git config lfs-host.importedFrom {}", oid(old.as_bytes()))).ok();
+    host.admin(&format!("repo import copy {new}")).fails().says("not imported from this URL");
+    host.admin(&format!("repo import copy {old}")).ok();
+    host.admin(&format!("repo import copy {new}")).ok();
+}
