@@ -1,70 +1,52 @@
-//! `clone`: the commits first, then the objects, and only then the work tree, so that git-lfs finds them all here.
+//! `clone`: `git clone`, and then `install`.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::ExitStatus;
 
 use anyhow::Result;
 
-use super::local::{Local, run_git};
-use super::progress::tell;
-use super::remote::Remote;
-use super::settings::variable_is_true;
-use super::{fetch, install};
-use crate::object::Direction;
+use super::child::{Parent, git};
+use super::install;
+use super::local::Local;
 
-pub fn run(url: &str, directory: Option<PathBuf>, git_args: &[OsString]) -> Result<()> {
+pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[OsString]) -> Result<ExitStatus> {
     let has_option = |names: &[&str]| {
-        let given = git_args.iter().filter_map(|arg| arg.to_str()?.split('=').next());
-        given.into_iter().any(|option| names.contains(&option))
+        args.iter().filter_map(|arg| arg.to_str()?.split('=').next()).any(|option| names.contains(&option))
     };
-    let is_bare = has_option(&["--bare", "--mirror"]);
-    let directory =
-        directory.unwrap_or_else(|| format!("{}{}", default_name(url), if is_bare { ".git" } else { "" }).into());
-    run_git(
-        "git clone",
-        Command::new("git").args(["clone", "--no-checkout"]).args(git_args).args(["--", url]).arg(&directory),
-    )?;
+    let suffix = if has_option(&["--bare", "--mirror"]) { ".git" } else { "" };
+    let directory = directory.unwrap_or_else(|| format!("{}{suffix}", default_name(url)).into());
+    if parent.settings.get("filter.lfs.process").is_none() {
+        parent.configure("filter.lfs.process", "git-lfs filter-process");
+        parent.configure("filter.lfs.required", "true");
+    }
+    // git refuses a directory that has a repository, and leaves the new one in place if only the checkout fails.
+    let is_repository = || [".git", "HEAD"].iter().any(|name| directory.join(name).exists());
+    let was_repository = is_repository();
+    let mut status = parent.run(git(["clone"]).args(args).args(["--", url]).arg(&directory))?;
+    if was_repository || !is_repository() {
+        return Ok(status);
+    }
 
     let local = Local::open(&directory)?;
-    let mut remote = Remote::find(&local, &local.default_remote(Direction::Download)?, Direction::Download)?;
-    let fetched = if variable_is_true("GIT_LFS_SKIP_SMUDGE") {
-        Ok(None)
-    } else {
-        fetch::fetch(&local, &mut remote, &fetch::Args::default())
-    };
-    set_up_git_lfs(&local)?;
-    install::in_clone(&local, &mut remote)?;
-    drop(remote);
-
-    if !is_bare && !has_option(&["-n", "--no-checkout"]) && local.head()?.is_some() {
-        let mut checkout = local.command(["checkout", "--quiet", "--force"]);
-        if fetched.is_err() {
-            // An object that failed has been named already. Its file is left as a pointer, and the others are checked out.
-            checkout.env("GIT_LFS_SKIP_DOWNLOAD_ERRORS", "1");
-        }
-        run_git("git checkout", &mut checkout)?;
-        if has_option(&["--recurse-submodules", "--recursive"]) {
-            run_git("git submodule", &mut local.command(["submodule", "update", "--init", "--recursive"]))?;
+    install::in_repository(&local)?;
+    if local.work_tree.is_some() && directory.join(".gitmodules").exists() {
+        let list = ["submodule", "foreach", "--quiet", "--recursive", "printf '%s\\0' \"$displaypath\""];
+        for path in local.git.lossy_output(&list)?.split_terminator('\0') {
+            install::in_repository(&Local::open(&directory.join(path))?)?;
         }
     }
-    fetched?.iter().for_each(tell);
-    Ok(())
+    // A bare clone has no checkout that would download the objects.
+    let has_commit = || local.git.existing(["HEAD"].into_iter()).is_ok_and(|found| !found.is_empty());
+    if status.success() && local.work_tree.is_none() && !parent.settings.skips_smudge() && has_commit() {
+        status = parent.run(&mut local.command(["lfs", "fetch"]))?;
+    }
+    Ok(status)
 }
 
 /// The directory that git itself would choose.
 fn default_name(url: &str) -> &str {
-    let path = url.trim_end_matches('/');
-    let path = path.strip_suffix("/.git").or_else(|| path.strip_suffix(".git")).unwrap_or(path);
-    path.rsplit(['/', ':']).next().unwrap_or(path)
-}
-
-/// git-lfs adds its hooks when it first runs in a repository, but stops at one that is not its own, as ours will be.
-fn set_up_git_lfs(local: &Local) -> Result<()> {
-    if local.settings.get("filter.lfs.process").is_none() {
-        return run_git("git lfs install", local.command(["lfs", "install", "--local"]).stdout(Stdio::null()));
-    }
-    // This fails if the user's template has hooks of their own, which is no reason to stop.
-    let _ = local.command(["lfs", "update"]).output();
-    Ok(())
+    let path = url.trim_end_matches(['/', '\\']);
+    let path = ["/.git", ".git", ".bundle"].iter().find_map(|suffix| path.strip_suffix(suffix)).unwrap_or(path);
+    path.rsplit(['/', '\\', ':']).next().unwrap_or(path)
 }

@@ -2,15 +2,16 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::process::{ExitCode, ExitStatus};
 
 use anyhow::Result;
 use clap::Parser;
 
+use super::child::Parent;
 use super::local::Local;
 use super::mirror::Mirror;
 use super::progress::warn;
-use super::{agent, clone, fetch, install, push};
+use super::{agent, clone, install, wrappers};
 
 /// Transfer Git LFS objects over SSH, with pipelining, compression, deltas and resume
 ///
@@ -35,18 +36,20 @@ enum Command {
         #[arg(last = true, value_name = "GIT_CLONE_ARGS")]
         git_args: Vec<OsString>,
     },
-    /// Fetch the upstream's commits and their objects, then run git pull
+    /// Run git pull, and then git lfs pull if pointers are left
     Pull {
         /// [default: the remote of the current branch]
         remote: Option<String>,
         /// Arguments for git pull
         #[arg(last = true, value_name = "GIT_PULL_ARGS")]
-        git_args: Vec<String>,
+        git_args: Vec<OsString>,
     },
-    /// Download the objects of some commits, as 'git lfs fetch' does
-    Fetch(fetch::Args),
-    /// Upload the objects of some refs, but not their commits, as 'git lfs push' does
-    Push(push::Args),
+    /// Run git lfs fetch; with --all, a version that has expired on the server is only a warning
+    Fetch(GitLfs),
+    /// Run git lfs push, by default for the current branch and its remote
+    Push(GitLfs),
+    /// Run git lfs prune
+    Prune(GitLfs),
     /// Make plain git commands in this repository transfer their objects through git-lfs-sync
     Install,
     /// Undo what install did
@@ -58,21 +61,25 @@ enum Command {
         #[arg(value_name = "DIR")]
         directory: PathBuf,
     },
-    /// For git's pre-push hook: check locks and upload the objects of a push, in place of 'git lfs pre-push'
-    PrePush {
-        /// The remote's name, as git passes it
-        remote: String,
-        /// The remote's URL, as git passes it
-        url: Option<String>,
-    },
-    /// For git-lfs: act as its standalone transfer agent
+    /// For git's pre-push hook: run git lfs pre-push
+    PrePush(GitLfs),
+    /// For git's filter.lfs.process: run git lfs filter-process
+    FilterProcess(GitLfs),
+    /// For git-lfs: act as the standalone transfer agent that an earlier release has set up
     Agent,
+}
+
+#[derive(clap::Args)]
+struct GitLfs {
+    /// The options and operands of the git-lfs command
+    #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+    args: Vec<OsString>,
 }
 
 /// Runs `git-lfs-sync` with this process's arguments and streams.
 pub fn main() -> ExitCode {
     match run(Arguments::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(status) => ExitCode::from(status.code().and_then(|code| u8::try_from(code).ok()).unwrap_or(1)),
         Err(error) => {
             warn(error);
             ExitCode::FAILURE
@@ -80,17 +87,20 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run(Arguments { command }: Arguments) -> Result<()> {
+fn run(Arguments { command }: Arguments) -> Result<ExitStatus> {
     let here = || Local::open(Path::new("."));
+    let done = |outcome: Result<()>| outcome.map(|()| ExitStatus::default());
     match command {
-        Command::Clone { url, directory, git_args } => clone::run(&url, directory, &git_args),
-        Command::Pull { remote, git_args } => fetch::pull(&here()?, remote, &git_args),
-        Command::Fetch(args) => fetch::run(&here()?, args),
-        Command::Push(args) => push::run(&here()?, args),
-        Command::Install => install::run(&here()?),
-        Command::Uninstall => install::undo(&here()?),
-        Command::Mirror { url, directory } => Mirror::update_refs(&url, &directory)?.fetch_objects(),
-        Command::PrePush { remote, url } => push::in_hook(&here()?, &remote, url.as_deref()),
-        Command::Agent => agent::run(&here()?),
+        Command::Clone { url, directory, git_args } => clone::run(&mut Parent::start()?, &url, directory, &git_args),
+        Command::Pull { remote, git_args } => wrappers::pull(&Parent::start()?, remote, &git_args),
+        Command::Fetch(GitLfs { args }) => Parent::start()?.git_lfs("fetch", &args),
+        Command::Push(GitLfs { args }) => wrappers::push(&Parent::start()?, args),
+        Command::Prune(GitLfs { args }) => Parent::start()?.git_lfs("prune", &args),
+        Command::PrePush(GitLfs { args }) => wrappers::pre_push(&mut Parent::start()?, &args),
+        Command::FilterProcess(GitLfs { args }) => wrappers::filter_process(&Parent::start()?, args),
+        Command::Install => done(install::run(&here()?)),
+        Command::Uninstall => done(install::undo(&here()?)),
+        Command::Mirror { url, directory } => done(Mirror::update_refs(&url, &directory)?.fetch_objects()),
+        Command::Agent => done(agent::run()),
     }
 }

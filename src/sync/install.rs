@@ -25,10 +25,8 @@ pub fn run(local: &Local) -> Result<()> {
     Ok(())
 }
 
-/// Installs in a new clone, whose `remote` may be connected already. One that is not pure SSH is no error here.
-pub fn in_clone(local: &Local, remote: &mut Remote) -> Result<()> {
-    let urls = pure_ssh_urls(local, Some(remote))?;
-    if urls.is_empty() { Ok(()) } else { register(local, &urls) }
+pub fn in_repository(local: &Local) -> Result<()> {
+    register(local, &pure_ssh_urls(local, None)?)
 }
 
 /// The URLs for git-lfs's settings under which every remote, in both directions, speaks pure SSH. An HTTPS remote and an
@@ -38,7 +36,7 @@ fn pure_ssh_urls(local: &Local, mut connected: Option<&mut Remote>) -> Result<Ve
     let mut tried = Vec::new();
     for name in local.settings.remotes() {
         for direction in [Direction::Download, Direction::Upload] {
-            let mut remote = Remote::find(local, name, direction)?;
+            let mut remote = Remote::find(&local.settings, name, direction)?;
             let endpoint = (remote.endpoint.settings_url.clone(), remote.endpoint.ssh.clone());
             if tried.contains(&endpoint) {
                 continue;

@@ -10,8 +10,6 @@ use super::objects::LocalObjects;
 use super::settings::Settings;
 use crate::object::Direction;
 use crate::repo::git::{Git, Setting};
-use crate::repo::refs::Ref;
-use crate::text::quoted;
 
 pub struct Local {
     /// Where the commands that talk to the user are run.
@@ -75,20 +73,6 @@ impl Local {
             (Some(name), _) | (None, &[name]) => name.to_owned(),
             _ => "origin".to_owned(),
         })
-    }
-
-    /// The id of the git object that a revision names, if it names one.
-    pub fn resolve(&self, revision: &str) -> Result<Option<String>> {
-        self.git.ask(&["rev-parse", "--quiet", "--verify", "--end-of-options", revision])
-    }
-
-    /// `None` before the first commit.
-    pub fn head(&self) -> Result<Option<Ref>> {
-        Ok(self.resolve("HEAD")?.map(|id| Ref { name: "HEAD".to_owned(), id }))
-    }
-
-    pub fn must_resolve(&self, revision: &str) -> Result<String> {
-        self.resolve(revision)?.with_context(|| format!("{} is not a branch, tag or commit here", quoted(revision)))
     }
 
     /// A git command that talks to the user.

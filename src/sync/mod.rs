@@ -8,31 +8,29 @@
 
 mod agent;
 mod batch;
+mod child;
 mod clone;
 mod command;
 mod connection;
 mod download;
 mod endpoint;
-mod fetch;
-mod filter;
+mod events;
 mod hook;
 mod install;
 mod local;
 mod locks;
 mod mirror;
 mod objects;
-mod partial;
+mod plan;
 mod progress;
-mod push;
 mod remote;
 mod report;
 mod scan;
 mod settings;
 mod ssh;
-mod tracking;
 mod transfer;
 mod upload;
-mod versions;
+mod wrappers;
 
 pub use command::{Arguments, main};
 pub use mirror::{Mirror, identity};

@@ -49,20 +49,12 @@ impl LocalObjects {
 
     /// Like git-lfs, this trusts a file of the right size.
     pub fn has(&self, object: Object) -> bool {
-        has_size(&self.path(object.oid), object.size)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        fs::read_dir(self.directory.join("objects")).map_or(true, |mut entries| entries.next().is_none())
-    }
-
-    fn partial_path(&self, oid: Oid) -> PathBuf {
-        self.directory.join("incomplete").join(format!("{oid}.sync"))
+        fs::metadata(self.path(object.oid)).is_ok_and(|file| file.is_file() && file.len() == object.size)
     }
 
     /// Opens what an earlier download of the object has left, or a new file.
     pub fn begin(&self, object: Object) -> io::Result<Incoming> {
-        let path = self.partial_path(object.oid);
+        let path = self.directory.join("incomplete").join(format!("{}.sync", object.oid));
         create_parent(&path)?;
         if object.size >= MIN_RESUMABLE_SIZE {
             let file = File::options().read(true).write(true).create(true).truncate(false).open(&path)?;
@@ -125,10 +117,6 @@ impl Drop for Incoming {
             let _ = fs::remove_file(&self.path);
         }
     }
-}
-
-pub fn has_size(file: &Path, size: u64) -> bool {
-    fs::metadata(file).is_ok_and(|metadata| metadata.is_file() && metadata.len() == size)
 }
 
 fn create_parent(path: &Path) -> io::Result<()> {

@@ -10,8 +10,7 @@ use anyhow::{Result, bail};
 
 use super::connection::{Connection, OpenError};
 use super::endpoint::Endpoint;
-use super::local::{Local, run_git};
-use super::progress::{Progress, warn};
+use super::progress::Progress;
 use super::settings::Settings;
 use super::ssh::Ssh;
 use crate::object::Direction;
@@ -40,11 +39,7 @@ pub struct Remote {
 
 impl Remote {
     /// This does not connect yet.
-    pub fn find(local: &Local, name: &str, direction: Direction) -> Result<Self> {
-        Self::with_settings(&local.settings, name, direction)
-    }
-
-    pub fn with_settings(settings: &Settings, name: &str, direction: Direction) -> Result<Self> {
+    pub fn find(settings: &Settings, name: &str, direction: Direction) -> Result<Self> {
         let endpoint = Endpoint::find(settings, name, direction)?;
         let is_allowed = settings.get("lfs.sshtransfer") != Some("never");
         let ssh = endpoint.ssh.clone().filter(|_| is_allowed).map(|address| Ssh::new(settings, address));
@@ -107,31 +102,6 @@ impl Remote {
             sleep(FIRST_PAUSE * 2_u32.pow(failures));
             failures += 1;
         }
-    }
-
-    /// The arguments that run `git lfs` without our agent.
-    fn git_lfs(&self) -> [String; 3] {
-        ["-c".to_owned(), format!("lfs.{}.standalonetransferagent=", self.endpoint.settings_url), "lfs".to_owned()]
-    }
-
-    /// If the `outcome` of our own attempt shows that git-lfs must do the work, says why and returns the command for it.
-    pub fn git_lfs_if_needed(&self, local: &Local, outcome: Result<()>) -> Result<Option<std::process::Command>> {
-        match outcome {
-            Ok(()) => Ok(None),
-            Err(error) if error.is::<NotPureSsh>() => {
-                warn(format!("{error}; running git-lfs"));
-                Ok(Some(local.command(self.git_lfs())))
-            }
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Connects and returns false, or runs `git lfs ARGS` in our place and returns true.
-    pub fn hand_over_if_needed(&mut self, local: &Local, args: &[&str]) -> Result<bool> {
-        let outcome = self.connect().map(drop);
-        let Some(mut git_lfs) = self.git_lfs_if_needed(local, outcome)? else { return Ok(false) };
-        // Its progress goes where ours does, which leaves standard output to whoever has called us.
-        run_git("git-lfs", git_lfs.args(args).stdout(io::stderr())).map(|()| true)
     }
 }
 

@@ -4,15 +4,17 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::repo::git::Git;
+use crate::repo::git::{Git, Setting};
 
 /// Anyone who can commit can write `.lfsconfig`, so git-lfs takes only a few keys from it. These are the ones we use.
-const SAFE_KEYS: [&str; 6] =
-    ["lfs.url", "lfs.pushurl", "lfs.fetchinclude", "lfs.fetchexclude", "lfs.locksverify", "lfs.allowincompletepush"];
+const SAFE_KEYS: [&str; 3] = ["lfs.url", "lfs.pushurl", "lfs.locksverify"];
+
+/// Tells our `filter.lfs.process` from any other.
+pub const FILTER_MARK: &str = "lfs_sync=";
 
 /// Keys and values, in the order in which later ones override earlier ones. As git prints them, a key's section and its
 /// last part are in lower case.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Settings(Vec<(String, String)>);
 
 impl Settings {
@@ -25,6 +27,11 @@ impl Settings {
         Ok(Self(entries))
     }
 
+    /// What git itself reads in the current directory, which need not be in a repository.
+    pub fn here() -> Result<Self> {
+        Self::without_lfsconfig(&Git::new(".".into(), Setting::Client))
+    }
+
     pub fn without_lfsconfig(git: &Git) -> Result<Self> {
         list(git, &[]).map(Self)
     }
@@ -34,7 +41,32 @@ impl Settings {
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {
-        self.0.iter().rev().find(|(found, _)| found == key).map(|(_, value)| value.as_str())
+        self.all(key).last()
+    }
+
+    pub fn all(&self, key: &str) -> impl Iterator<Item = &str> {
+        self.0.iter().filter(move |(found, _)| found == key).map(|(_, value)| value.as_str())
+    }
+
+    /// Each `lfs.KEY` and `lfs.URL.KEY`, with its value.
+    pub fn for_any_url(&self, key: &str) -> impl Iterator<Item = &(String, String)> {
+        self.0.iter().filter(move |(found, _)| found.starts_with("lfs.") && found.rsplit('.').next() == Some(key))
+    }
+
+    /// The value of `lfs.URL.KEY` for the longest URL that `url` starts with, or else of `lfs.KEY`.
+    pub fn for_url<'a>(&'a self, url: &str, key: &'a str) -> Option<&'a str> {
+        let parts = |url: &str| -> Vec<String> {
+            url.split('/').filter(|part| !part.is_empty()).map(|part| part.trim_end_matches(".git").into()).collect()
+        };
+        let matching = self.in_subsections("lfs", key).filter(|(start, _)| parts(url).starts_with(&parts(start)));
+        matching.max_by_key(|(start, _)| start.len()).map(|(_, value)| value).or(self.get(&format!("lfs.{key}")))
+    }
+
+    /// Whether git-lfs is to leave pointers in the work tree.
+    pub fn skips_smudge(&self) -> bool {
+        let stock_filter = self.all("filter.lfs.process").filter(|command| !command.contains(FILTER_MARK)).last();
+        stock_filter.is_some_and(|command| command.split(' ').any(|word| word == "--skip" || word == "-s"))
+            || std::env::var("GIT_LFS_SKIP_SMUDGE").is_ok_and(|value| is_true(&value))
     }
 
     /// The value of `SECTION.NAME.KEY` for each NAME.
@@ -51,8 +83,11 @@ impl Settings {
 
     /// The URLs that git pushes a remote's commits to.
     pub fn push_urls(&self, remote: &str) -> Vec<&str> {
-        let values = |key| -> Vec<&str> {
-            self.in_subsections("remote", key).filter(|(name, _)| *name == remote).map(|(_, url)| url).collect()
+        let values = |key| {
+            self.in_subsections("remote", key)
+                .filter(|(name, _)| *name == remote)
+                .map(|(_, url)| url)
+                .collect::<Vec<_>>()
         };
         let push_urls = values("pushurl");
         if push_urls.is_empty() { values("url") } else { push_urls }
@@ -69,10 +104,6 @@ impl Settings {
 
 pub fn is_true(value: &str) -> bool {
     ["true", "yes", "on", "1"].iter().any(|word| value.eq_ignore_ascii_case(word))
-}
-
-pub fn variable_is_true(name: &str) -> bool {
-    std::env::var(name).is_ok_and(|value| is_true(&value))
 }
 
 /// git-lfs looks in the work tree, then in the index, then in the current commit.

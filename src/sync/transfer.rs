@@ -3,6 +3,8 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
+use anyhow::{Result, bail};
+
 use super::connection::Refusal;
 use crate::expiry::Expiry;
 use crate::object::Object;
@@ -56,6 +58,14 @@ impl Transfer {
 
     pub fn outcome(&self) -> Option<&Outcome> {
         self.outcome.get()
+    }
+
+    pub fn result(&self) -> Result<()> {
+        match self.outcome() {
+            Some(Outcome::Transferred | Outcome::NotNeeded) => Ok(()),
+            Some(Outcome::Failed(cause) | Outcome::Skipped(cause)) => bail!("{cause}"),
+            None => bail!("the transfer did not finish"),
+        }
     }
 
     pub fn is_pending(&self) -> bool {

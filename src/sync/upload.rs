@@ -6,20 +6,17 @@
 use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
 
 use super::batch::{self, Action};
 use super::connection::{Capabilities, Connection, Refusal, Reply, Requests};
-use super::local::Local;
-use super::objects::{MIN_RESUMABLE_SIZE, has_size};
+use super::objects::{LocalObjects, MIN_RESUMABLE_SIZE};
 use super::progress::Progress;
 use super::remote::Remote;
 use super::transfer::{self, Outcome, Transfer};
 use crate::object::{Object, Oid};
-use crate::protocol::verify::{self, Rejected};
 use crate::protocol::{Signature, payload};
 
 /// ssh's own window limits the bytes under way, so this only has to be large enough not to.
@@ -29,18 +26,15 @@ const WINDOW: usize = 4096;
 const MIN_SIZE_FOR_REMOTE_BASE: u64 = 256 << 10;
 
 pub struct Uploader<'a> {
-    pub local: &'a Local,
+    pub objects: &'a LocalObjects,
     /// The ref that the server is to check the user's rights for.
     pub on_ref: Option<&'a str>,
     pub progress: &'a Progress,
-    /// Whether it is only worth a warning that neither side has an object.
-    pub may_be_missing: &'a (dyn Fn(&Transfer) -> bool + Sync),
 }
 
 /// An object that the server lacks.
 struct Put<'a> {
     transfer: &'a Transfer,
-    file: PathBuf,
     action: Action,
     /// Only a base that the server has, or will have by then.
     base: Option<Object>,
@@ -70,7 +64,7 @@ impl Uploader<'_> {
         drop_unusable_bases(connection, &mut puts)?;
 
         // A put whose base only the server has must wait for that base's signature, so it starts a run of its own.
-        let lacks_base = |put: &Put<'_>| put.base.is_some_and(|base| !self.local.objects.has(base));
+        let lacks_base = |put: &Put<'_>| put.base.is_some_and(|base| !self.objects.has(base));
         for run in puts.chunk_by(|_, next| !lacks_base(next)) {
             let remote_base = run[0].base.filter(|_| lacks_base(&run[0]));
             let mut fetched = remote_base.map(|base| fetch_signature(connection, base.oid)).transpose()?.flatten();
@@ -98,36 +92,22 @@ impl Uploader<'_> {
         transfer.finish(if counted > 0 { Outcome::Transferred } else { Outcome::NotNeeded });
     }
 
-    /// Returns `None` if the object's content is nowhere to be found here.
+    /// Returns `None` if this side lacks the object too.
     fn plan<'t>(&self, transfer: &'t Transfer, mut action: Action, capabilities: Capabilities) -> Option<Put<'t>> {
-        let Some(file) = self.find_content(transfer) else {
-            let cause =
-                "neither the server nor this repository has it; 'git lfs fetch --all' may get it from another remote";
-            let outcome = if (self.may_be_missing)(transfer) { Outcome::Skipped } else { Outcome::Failed };
-            transfer.finish(outcome(cause.to_owned()));
+        if !self.objects.has(transfer.object) {
+            transfer.finish(Outcome::Skipped("neither the server nor this repository has it".to_owned()));
             return None;
-        };
+        }
         if !transfer.may_take_shortcut() || action.offset >= transfer.object.size {
             action.offset = 0;
         }
-        let is_worth_it =
-            |base: &Object| self.local.objects.has(*base) || transfer.object.size >= MIN_SIZE_FOR_REMOTE_BASE;
+        let is_worth_it = |base: &Object| self.objects.has(*base) || transfer.object.size >= MIN_SIZE_FOR_REMOTE_BASE;
         let base = transfer.base.filter(|base| capabilities.delta && transfer.may_take_shortcut() && is_worth_it(base));
-        Some(Put { transfer, file, action, base, awaits_verify: false.into() })
-    }
-
-    /// Like git-lfs, we fall back to the work tree. Its file is hashed first, because it may be another version of one size.
-    fn find_content(&self, Transfer { object, path, .. }: &Transfer) -> Option<PathBuf> {
-        if self.local.objects.has(*object) {
-            return Some(self.local.objects.path(object.oid));
-        }
-        let file = Some(self.local.work_tree.as_ref()?.join(path)).filter(|file| has_size(file, object.size))?;
-        verify::copy(*object, &mut File::open(&file).ok()?, &mut |_| Ok::<_, Rejected>(())).ok()?;
-        Some(file)
+        Some(Put { transfer, action, base, awaits_verify: false.into() })
     }
 
     fn local_signature(&self, base: Object) -> Option<Signature> {
-        let file = File::open(self.local.objects.path(base.oid)).ok()?;
+        let file = File::open(self.objects.path(base.oid)).ok()?;
         Signature::compute(file, base.size).ok()
     }
 
@@ -140,7 +120,8 @@ impl Uploader<'_> {
     ) -> io::Result<Option<Sent>> {
         let Put { transfer, action: Action { offset, credentials }, .. } = put;
         let Object { oid, size } = transfer.object;
-        let opened = File::open(&put.file).and_then(|mut file| file.seek(SeekFrom::Start(*offset)).map(|_| file));
+        let opened =
+            File::open(self.objects.path(oid)).and_then(|mut file| file.seek(SeekFrom::Start(*offset)).map(|_| file));
         let Ok(file) = opened.inspect_err(|error| transfer.fail(format!("cannot read it: {error}"))) else {
             return Ok(None);
         };
@@ -211,26 +192,18 @@ fn drop_unusable_bases(connection: &mut Connection, puts: &mut [Put<'_>]) -> io:
         in_doubt.extend(put.base.filter(|base| !uploaded.contains(base)));
         uploaded.insert(put.transfer.object);
     }
-    let missing = missing(connection, &in_doubt)?;
+    // Unlike a batch, a verify does not claim that we have the object.
+    let mut missing = HashSet::new();
+    connection.pipeline(
+        &in_doubt,
+        WINDOW,
+        |base, requests| requests.send(&verify_request(*base, &[])).map(Some),
+        |base, (), mut reply| reply.refusal().map(|refusal| missing.extend(refusal.map(|_| *base))),
+    )?;
     for put in puts {
         put.base.take_if(|base| missing.contains(base));
     }
     Ok(())
-}
-
-/// Those of the objects that the server does not confirm. Unlike a batch, this does not claim that we have them.
-pub fn missing(connection: &mut Connection, objects: &[Object]) -> io::Result<HashSet<Object>> {
-    let mut missing = HashSet::new();
-    connection.pipeline(
-        objects,
-        WINDOW,
-        |object, requests| requests.send(&verify_request(*object, &[])).map(Some),
-        |object, (), mut reply| {
-            missing.extend(reply.refusal()?.map(|_| *object));
-            Ok(())
-        },
-    )?;
-    Ok(missing)
 }
 
 /// Returns `None` if the server cannot give it.

@@ -42,11 +42,8 @@ impl Mirror {
 
     /// Each object that any ref leads to, with one of its paths. Pointers that differ in their size name two objects.
     pub fn objects(&self) -> Result<Vec<(Object, String)>> {
-        let history = scan::history(&self.0, &self.0.git.refs()?, &[])?;
-        Ok(scan::each_pointer_once(history.versions)
-            .into_iter()
-            .map(|version| (version.object, version.path))
-            .collect())
+        let history = scan::everything(&self.0)?;
+        Ok(scan::each_pointer_once(&history).map(|version| (version.object, version.path.clone())).collect())
     }
 
     /// Where the object is, or would be.

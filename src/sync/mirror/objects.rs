@@ -20,12 +20,13 @@ use crate::object::{Direction, Object, Oid};
 use crate::repo::links::LinkFile;
 use crate::repo::pointer;
 use crate::sync::download::Downloader;
-use crate::sync::fetch;
 use crate::sync::local::Local;
 use crate::sync::objects::StoreError;
+use crate::sync::plan::Versions;
 use crate::sync::progress::{Progress, tell, warn};
-use crate::sync::remote::Remote;
+use crate::sync::remote::{NotPureSsh, Remote};
 use crate::sync::report::summarize;
+use crate::sync::scan;
 use crate::sync::transfer::{self, Transfer};
 use crate::text::count;
 
@@ -35,7 +36,9 @@ type Expired = BTreeMap<Oid, Expiry>;
 pub fn fetch(local: &Local) -> Result<()> {
     let source = local.settings.get("remote.origin.url").unwrap_or_default().to_owned();
     let (mut expired, mut failure) = (Expired::new(), None);
-    let mut lacking = fetch::plan(local, &fetch::Args::everything())?;
+    let (history, has) = (scan::everything(local)?, |object| local.objects.has(object));
+    let objects = scan::each_pointer_once(&history).map(|version| version.object).filter(|&object| !has(object));
+    let mut lacking = Versions::of(&history).plan(objects.collect(), has);
     if lacking.is_empty() {
         tell("Downloaded 0 LFS objects");
     }
@@ -133,16 +136,16 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
     if !is_source {
         settings.set("lfs.url", url);
     }
-    let mut remote = Remote::with_settings(&settings, "origin", Direction::Download)?;
-    let connected = remote.connect().map(drop);
-    if let Some(git_lfs) = remote.git_lfs_if_needed(local, connected)? {
+    let mut remote = Remote::find(&settings, "origin", Direction::Download)?;
+    if let Err(error) = remote.connect() {
+        warn(format!("{}; running git-lfs", error.downcast::<NotPureSsh>()?));
         // git-lfs reads .lfsconfig itself, so it must be told to go elsewhere.
         let needs_url = !is_source || local.git.head_names_lfs_server();
         let lfs_url = if is_source && remote.endpoint.ssh.is_none() { &remote.endpoint.settings_url } else { url };
         let git_lfs = || {
             let mut command =
                 local.command(["-c".to_owned(), format!("lfs.url={lfs_url}")].iter().filter(|_| needs_url));
-            command.args(git_lfs.get_args());
+            command.args(["-c", &format!("lfs.{}.standalonetransferagent=", remote.endpoint.settings_url), "lfs"]);
             command
         };
         return download_with_git_lfs(local, &git_lfs, transfers, expired);

@@ -1,0 +1,90 @@
+//! The commands that only fill in some arguments, and then run git or git-lfs.
+
+use std::ffi::OsString;
+use std::fs;
+use std::path::Path;
+use std::process::ExitStatus;
+
+use anyhow::Result;
+
+use super::child::{Parent, git};
+use super::local::Local;
+use super::remote::Remote;
+use crate::object::Direction;
+use crate::repo::pointer::{self, UnknownKeys};
+
+/// So many paths fit into a command line on any system.
+const PATHS_PER_COMMAND: usize = 100;
+
+fn is_option(arg: &OsString) -> bool {
+    arg.as_encoded_bytes().starts_with(b"-")
+}
+
+/// Unlike `git lfs push`, this needs no remote and no ref.
+pub fn push(parent: &Parent, mut args: Vec<OsString>) -> Result<ExitStatus> {
+    let operands = args.iter().filter(|arg| !is_option(arg)).count();
+    let needs_no_ref = |arg: &OsString| ["--all", "-a", "--stdin", "--object-id", "-o"].iter().any(|flag| arg == flag);
+    let local = Local::open(Path::new("."))?;
+    if operands == 0 {
+        args.push(local.default_remote(Direction::Upload)?.into());
+    }
+    if operands <= 1 && !args.iter().any(needs_no_ref) {
+        args.push(local.current_branch()?.as_deref().unwrap_or("HEAD").into());
+    }
+    parent.git_lfs("push", &args)
+}
+
+/// git runs the hook once for each URL of a remote. git-lfs would send the objects to the last one each time, and leave
+/// the other servers with only pointers.
+pub fn pre_push(parent: &mut Parent, args: &[OsString]) -> Result<ExitStatus> {
+    if let [name, url] = &args.iter().filter_map(|arg| arg.to_str()).collect::<Vec<_>>()[..]
+        && parent.settings.push_urls(name).len() > 1
+        && Remote::find(&parent.settings, url, Direction::Upload)
+            .and_then(|mut found| found.connect().map(drop))
+            .is_ok()
+    {
+        parent.configure(&format!("remote.{name}.pushurl"), url);
+    }
+    parent.git_lfs("pre-push", args)
+}
+
+/// Our filter hides the one that `git lfs install --skip-smudge` sets, so it passes that option on.
+pub fn filter_process(parent: &Parent, mut args: Vec<OsString>) -> Result<ExitStatus> {
+    args.extend(parent.settings.skips_smudge().then(|| "--skip".into()));
+    parent.git_lfs("filter-process", &args)
+}
+
+pub fn pull(parent: &Parent, mut remote: Option<String>, args: &[OsString]) -> Result<ExitStatus> {
+    let local = Local::open(Path::new("."))?;
+    // A branch among the arguments needs a remote before it.
+    if remote.is_none() && !args.iter().all(is_option) {
+        let upstream = local.settings.get(&format!("branch.{}.remote", local.current_branch()?.unwrap_or_default()));
+        remote = Some(upstream.map_or_else(|| local.default_remote(Direction::Download), |name| Ok(name.into()))?);
+    }
+    let mut status = parent.run(git(["pull"]).args(&remote).args(args))?;
+    if !status.success() || local.settings.skips_smudge() {
+        return Ok(status);
+    }
+    let left = pointers_in_work_tree(&local)?;
+    // git-lfs would also download the files that a sparse checkout leaves out.
+    let names_paths =
+        local.settings.flag("core.sparsecheckout") == Some(true) && local.settings.get("lfs.fetchinclude").is_none();
+    for paths in left.chunks(if names_paths { PATHS_PER_COMMAND } else { usize::MAX }) {
+        let pattern = |path: &String| format!("/{}", path.replace([',', '*', '[', ']', '\\'], "?"));
+        let include = names_paths.then(|| paths.iter().map(pattern).collect::<Vec<_>>().join(","));
+        let mut args: Vec<OsString> = include.iter().map(|list| format!("--include={list}").into()).collect();
+        args.extend(remote.iter().filter(|name| *name != ".").map(Into::into));
+        status = Some(parent.git_lfs("pull", &args)?).filter(|new| !new.success()).unwrap_or(status);
+    }
+    Ok(status)
+}
+
+fn pointers_in_work_tree(local: &Local) -> Result<Vec<String>> {
+    let is_pointer = |path: &&str| {
+        let file = local.work_tree.clone().unwrap_or_default().join(path);
+        fs::metadata(&file).is_ok_and(|metadata| metadata.len() < 1024)
+            && fs::read(&file).is_ok_and(|bytes| pointer::parse(&bytes, UnknownKeys::Refused).is_some())
+    };
+    let listing = local.git.lossy_output(&["ls-files", "-z", ":(attr:filter=lfs)"])?;
+    Ok(listing.split_terminator('\0').filter(is_pointer).map(str::to_owned).collect())
+}
