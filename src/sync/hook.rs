@@ -1,7 +1,5 @@
-//! Putting our pre-push hook in place, and taking it away again.
-//!
-//! git runs one file as the hook, and in an LFS repository that is usually git-lfs's own. Ours does the same job, so
-//! that one is set aside and later put back. Any other hook is the user's, and is left exactly where it is.
+//! Putting our pre-push hook in the place of git-lfs's, and back. Any other hook is the user's and is left alone, and so
+//! are lines that the user adds to ours.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -9,31 +7,46 @@ use std::{fs, io};
 use anyhow::{Context, Result};
 
 use super::local::Local;
-use crate::text::shell_word;
+use crate::text::random_hex;
 
-const MARK: &str = "# Written by 'git lfs-sync install'. 'git lfs-sync uninstall' removes it.";
+const MARK: &str = "# Written by 'git lfs-sync install'. 'git lfs-sync uninstall' removes it.\n";
+const FALL_BACK: &str = "test -x \"$program\" || program=git-lfs\n";
+const RUN: &str = "\"$program\" pre-push \"$@\" || exit";
 
-const RUN_PROGRAM: &str = r#"if ! test -x "$program"; then
+/// What earlier releases wrote in place of those two.
+const LEGACY_CHECK: &str = r#"if ! test -x "$program"; then
     echo "$program is gone; run 'git lfs-sync install' again, or 'git lfs-sync uninstall'" >&2
     exit 2
 fi
-exec "$program" pre-push "$@"
 "#;
+const LEGACY_RUN: &str = "exec \"$program\" pre-push \"$@\"";
 
-/// What `install` did about the hook.
-pub enum Installed {
-    Yes,
-    /// The hook that git runs is not ours to change.
-    No(PathBuf),
+/// The hook that git runs.
+fn path(local: &Local) -> PathBuf {
+    let directory = local.settings.get("core.hookspath").map_or(local.common_dir.join("hooks"), PathBuf::from);
+    directory.join("pre-push")
 }
 
-fn paths(local: &Local) -> (PathBuf, PathBuf) {
-    let hooks = local.common_dir.join("hooks");
-    (hooks.join("pre-push"), hooks.join("pre-push.git-lfs"))
+/// Where git-lfs's hook is kept meanwhile.
+fn set_aside(hook: &Path) -> PathBuf {
+    hook.with_extension("git-lfs")
 }
 
 fn content(file: &Path) -> String {
     String::from_utf8_lossy(&fs::read(file).unwrap_or_default()).into_owned()
+}
+
+pub fn is_active(local: &Local) -> bool {
+    let hook = local.git.ask(&["rev-parse", "--git-path", "hooks/pre-push"]).ok().flatten().unwrap_or_default();
+    let text = content(&local.work_tree.clone().unwrap_or_default().join(hook));
+    text.contains(MARK) || text.contains("lfs-sync pre-push")
+}
+
+pub fn advice(local: &Local) -> String {
+    format!(
+        "{} is left as it is; have it run 'git lfs-sync pre-push \"$@\"' in place of 'git lfs pre-push \"$@\"'",
+        path(local).display()
+    )
 }
 
 /// Each version of git-lfs words its hook a little differently, but all check that it is installed and then run it.
@@ -42,33 +55,52 @@ fn is_git_lfs_hook(file: &Path) -> bool {
         let is_check = line.starts_with("command -v git-lfs >/dev/null 2>&1 || {") && line.ends_with("exit 2; }");
         is_check || ["#!/bin/sh", "git lfs pre-push \"$@\"", ""].contains(&line)
     };
-    let text = content(file);
-    !file.is_symlink() && text.contains("git lfs pre-push") && text.lines().map(str::trim).all(is_stock_line)
+    !file.is_symlink() && content(file).lines().map(str::trim).all(is_stock_line)
 }
 
-pub fn install(local: &Local, program: &str) -> Result<Installed> {
+/// Our hook in today's form, with `program_line` in place of the line that names the program.
+fn rewritten(text: &str, program_line: &str) -> String {
+    let text = text.replace(LEGACY_CHECK, FALL_BACK).replace(LEGACY_RUN, RUN);
+    text.split_inclusive('\n').map(|line| if line.starts_with("program=") { program_line } else { line }).collect()
+}
+
+/// Returns whether a push now runs us. `program` is quoted for the shell.
+pub fn install(local: &Local, program: &str) -> Result<bool> {
+    let (hook, program_line) = (path(local), format!("program={program}\n"));
+    let text = content(&hook);
     // The directory of core.hooksPath may be under version control, or serve other repositories too.
-    if let Some(directory) = local.settings.get("core.hookspath") {
-        return Ok(Installed::No(Path::new(directory).join("pre-push")));
+    if local.settings.get("core.hookspath").is_some() || !text.contains(MARK) && !is_git_lfs_hook(&hook) {
+        return Ok(is_active(local));
     }
-    let (hook, set_aside) = paths(local);
-    let failed = || format!("cannot write {}", hook.display());
-    let is_stock = is_git_lfs_hook(&hook);
-    let is_taken = hook.symlink_metadata().is_ok() && !content(&hook).contains(MARK);
-    if is_taken && !is_stock {
-        return Ok(Installed::No(hook));
-    }
-    if is_stock {
+    add_missing_hooks(local)?;
+    let new = format!("#!/bin/sh\n{MARK}{program_line}{FALL_BACK}{RUN}\n");
+    let written = if text.contains(MARK) {
+        replace(&hook, &rewritten(&text, &program_line))
+    } else {
         // A copy, so that there is no moment at which a push would run without any hook.
-        fs::copy(&hook, &set_aside).with_context(failed)?;
-    }
-    let script = format!("#!/bin/sh\n{MARK}\nprogram={}\n{RUN_PROGRAM}", shell_word(program));
-    write_executable(&hook, &script).with_context(failed)?;
-    Ok(Installed::Yes)
+        fs::copy(&hook, set_aside(&hook)).and_then(|_| replace(&hook, &new))
+    };
+    written.with_context(|| format!("cannot write {}", hook.display())).map(|()| true)
 }
 
-fn write_executable(file: &Path, script: &str) -> io::Result<()> {
-    file.parent().map_or(Ok(()), fs::create_dir_all)?;
+/// git-lfs adds its four hooks when it first runs, but stops at one that is not its own. So it writes them into an empty
+/// directory, from which we take those that are missing.
+fn add_missing_hooks(local: &Local) -> Result<()> {
+    let hooks = local.common_dir.join("hooks");
+    let fresh = hooks.join(format!("lfs-sync-{}", random_hex::<4>()));
+    local.git.output(&["-c", &format!("core.hooksPath={}", fresh.display()), "lfs", "update"], "")?;
+    for entry in fs::read_dir(&fresh)? {
+        let (entry, is_ours) = (entry?, |file: &Path| content(file).contains(MARK));
+        let target = hooks.join(entry.file_name());
+        let target = if is_ours(&target) { set_aside(&target) } else { target };
+        if target.symlink_metadata().is_err() {
+            fs::rename(entry.path(), target)?;
+        }
+    }
+    Ok(fs::remove_dir_all(fresh)?)
+}
+
+fn replace(file: &Path, script: &str) -> io::Result<()> {
     let temporary = file.with_extension("new");
     fs::write(&temporary, script)?;
     #[cfg(unix)]
@@ -76,13 +108,20 @@ fn write_executable(file: &Path, script: &str) -> io::Result<()> {
     fs::rename(temporary, file)
 }
 
-/// Returns whether our hook was there.
+/// Returns whether our hook was there. It always leaves one that runs git-lfs, or the next push would send only pointers.
 pub fn uninstall(local: &Local) -> Result<bool> {
-    let (hook, set_aside) = paths(local);
+    let hook = local.common_dir.join("hooks/pre-push");
     if !content(&hook).contains(MARK) {
         return Ok(false);
     }
-    let outcome = if set_aside.exists() { fs::rename(&set_aside, &hook) } else { fs::remove_file(&hook) };
-    outcome.with_context(|| format!("cannot restore {}", hook.display()))?;
-    Ok(true)
+    if !set_aside(&hook).exists() {
+        add_missing_hooks(local)?;
+    }
+    let rest = rewritten(&content(&hook), "").replace(MARK, "").replace(FALL_BACK, "");
+    let outcome = if rest == format!("#!/bin/sh\n{RUN}\n") {
+        fs::rename(set_aside(&hook), &hook)
+    } else {
+        replace(&hook, &rest.replace("\"$program\"", "git lfs")).and_then(|()| fs::remove_file(set_aside(&hook)))
+    };
+    outcome.with_context(|| format!("cannot restore {}", hook.display())).map(|()| true)
 }

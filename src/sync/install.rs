@@ -1,85 +1,40 @@
-//! `install` and `uninstall`.
-//!
-//! The agent is registered for each remote's URL and not for the whole repository, so that other remotes keep working.
+//! `install` and `uninstall`: a repository's `filter.lfs.process` and its pre-push hook.
 
-use std::collections::BTreeMap;
 use std::env;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
-use super::hook::{self, Installed};
+use super::hook;
 use super::local::Local;
 use super::progress::{tell, warn};
-use super::remote::{NotPureSsh, Remote};
-use crate::object::Direction;
+use super::settings::{FILTER_MARK, STANDALONE_AGENT};
+use crate::text::shell_word;
 
-const AGENT: &str = "lfs-sync";
-const AGENT_KEY: &str = "standalonetransferagent";
+const FILTER_KEY: &str = "filter.lfs.process";
+
+/// Where the program is missing, as in a container, git-lfs runs. `filter.lfs.smudge` shows whether it is to skip.
+const RUN_FILTER: &str = "test -x \"$lfs_sync\" && exec \"$lfs_sync\" filter-process; \
+    exec git-lfs filter-process $(git config filter.lfs.smudge | grep -o -e --skip)";
 
 pub fn run(local: &Local) -> Result<()> {
-    let urls = pure_ssh_urls(local, None)?;
-    ensure!(!urls.is_empty(), "no remote of this repository offers Git LFS over pure SSH, so nothing was installed");
-    register(local, &urls)?;
-    tell("Installed git-lfs-sync in this repository");
-    Ok(())
+    in_repository(local).map(|()| tell("Installed git-lfs-sync in this repository"))
 }
 
 pub fn in_repository(local: &Local) -> Result<()> {
-    register(local, &pure_ssh_urls(local, None)?)
-}
-
-/// The URLs for git-lfs's settings under which every remote, in both directions, speaks pure SSH. An HTTPS remote and an
-/// SSH one can have the same such URL.
-fn pure_ssh_urls(local: &Local, mut connected: Option<&mut Remote>) -> Result<Vec<String>> {
-    let mut by_url: BTreeMap<String, bool> = BTreeMap::new();
-    let mut tried = Vec::new();
-    for name in local.settings.remotes() {
-        for direction in [Direction::Download, Direction::Upload] {
-            let mut remote = Remote::find(&local.settings, name, direction)?;
-            let endpoint = (remote.endpoint.settings_url.clone(), remote.endpoint.ssh.clone());
-            if tried.contains(&endpoint) {
-                continue;
-            }
-            let known = connected.as_deref_mut().filter(|known| known.endpoint.ssh == endpoint.1);
-            let outcome = known.unwrap_or(&mut remote).connect().map(drop);
-            match &outcome {
-                Err(error) if error.is::<NotPureSsh>() => warn(format!("{error}, so git-lfs goes on serving it")),
-                Err(error) => {
-                    warn(format!("{name}: {error:#}; run 'git lfs-sync install' again when it can be reached"))
-                }
-                Ok(()) => {}
-            }
-            *by_url.entry(endpoint.0.clone()).or_insert(true) &= outcome.is_ok();
-            tried.push(endpoint);
-        }
+    let program = shell_word(program_path()?.to_str().context("this program's path is not UTF-8")?);
+    if local.settings.get("filter.lfs.clean").is_none() {
+        local.git.output(&["lfs", "install", "--local", "--skip-repo"], "")?;
     }
-    Ok(by_url.into_iter().filter(|(_, is_pure)| *is_pure).map(|(url, _)| url).collect())
-}
-
-fn register(local: &Local, urls: &[String]) -> Result<()> {
-    for url in urls {
-        let other = local.settings.get(&format!("lfs.{url}.{AGENT_KEY}")).filter(|name| *name != AGENT);
-        ensure!(other.is_none(), "lfs.{url}.{AGENT_KEY} names another agent already; unset it first");
+    if !hook::install(local, &program)? {
+        warn(format!("{}; until then, git-lfs serves each push", hook::advice(local)));
     }
-    let program = program_path()?.into_os_string().into_string().ok().context("this program's path is not UTF-8")?;
-    if let Installed::No(hook) = hook::install(local, &program)? {
-        warn(format!(
-            "{} is left as it is, so a push sends one object at a time; to send them all at once, have it run \
-             'git lfs-sync pre-push \"$@\"' in place of 'git lfs pre-push \"$@\"'",
-            hook.display()
-        ));
-    }
-    if local.settings.flag("lfs.pruneverifyremotealways") == Some(true) {
-        warn(
-            "warning: while a transfer agent is installed, 'git lfs prune' does not ask the server, in spite of lfs.pruneverifyremotealways",
-        );
-    }
-    let set =
-        |key: &str, value: &str| local.git.output(&["config", "--local", "--replace-all", key, value], "").map(drop);
-    set(&format!("lfs.customtransfer.{AGENT}.path"), &program)?;
-    set(&format!("lfs.customtransfer.{AGENT}.args"), "agent")?;
-    urls.iter().try_for_each(|url| set(&format!("lfs.{url}.{AGENT_KEY}"), AGENT))
+    remove_settings(local)?;
+    // The last value counts, so one that the repository had stays in place for `uninstall`.
+    local
+        .git
+        .output(&["config", "--local", "--add", FILTER_KEY, &format!("{FILTER_MARK}{program}; {RUN_FILTER}")], "")
+        .map(drop)
 }
 
 /// An absolute path, because a GUI may have another PATH than the user's shell. A link on the PATH is better than its
@@ -92,18 +47,26 @@ fn program_path() -> Result<PathBuf> {
     Ok(link.unwrap_or(program))
 }
 
-pub fn undo(local: &Local) -> Result<()> {
-    let ours = local.settings.in_subsections("lfs", AGENT_KEY).filter(|(_, agent)| *agent == AGENT);
-    let mut keys: Vec<String> = ours.map(|(url, _)| format!("lfs.{url}.{AGENT_KEY}")).collect();
-    keys.extend(["path", "args"].map(|key| format!("lfs.customtransfer.{AGENT}.{key}")));
-    let mut was_installed = false;
-    for key in keys {
-        if local.git.ask(&["config", "--local", &key])?.is_some() {
-            local.git.output(&["config", "--local", "--unset-all", &key], "")?;
-            was_installed = true;
+/// Removes our filter, and the transfer agent of an earlier release. Returns whether there was either.
+fn remove_settings(local: &Local) -> Result<bool> {
+    let agents = local
+        .settings
+        .for_any_url("standalonetransferagent")
+        .map(|(key, _)| (key.clone(), format!("^{STANDALONE_AGENT}$")));
+    let agent_keys =
+        ["path", "args"].map(|key| (format!("lfs.customtransfer.{STANDALONE_AGENT}.{key}"), String::new()));
+    let mut was_set = false;
+    for (key, value_pattern) in agents.chain(agent_keys).chain([(FILTER_KEY.to_owned(), format!("^{FILTER_MARK}"))]) {
+        if local.git.ask(&["config", "--local", "--get", &key, &value_pattern])?.is_some() {
+            local.git.output(&["config", "--local", "--unset-all", &key, &value_pattern], "")?;
+            was_set = true;
         }
     }
-    was_installed |= hook::uninstall(local)?;
+    Ok(was_set)
+}
+
+pub fn undo(local: &Local) -> Result<()> {
+    let was_installed = hook::uninstall(local)? | remove_settings(local)?;
     tell(if was_installed {
         "Uninstalled git-lfs-sync from this repository"
     } else {

@@ -12,6 +12,9 @@ const SAFE_KEYS: [&str; 3] = ["lfs.url", "lfs.pushurl", "lfs.locksverify"];
 /// Tells our `filter.lfs.process` from any other.
 pub const FILTER_MARK: &str = "lfs_sync=";
 
+/// The transfer agent that earlier releases have set up.
+pub const STANDALONE_AGENT: &str = "lfs-sync";
+
 /// Keys and values, in the order in which later ones override earlier ones. As git prints them, a key's section and its
 /// last part are in lower case.
 #[derive(Clone, Default)]
