@@ -45,9 +45,9 @@ struct Asked {
 
 impl Downloader<'_> {
     /// Gives each transfer its outcome. A base that is among the transfers must come before those that use it.
-    pub fn run(&self, remote: &mut Remote, transfers: &[Transfer]) -> Result<()> {
-        remote.with_reconnects(self.progress, |connection| {
-            while transfers.iter().any(Transfer::is_pending) {
+    pub fn run(&self, remote: &mut Remote, transfers: &[&Transfer]) -> Result<()> {
+        remote.with_reconnects(transfers, |connection| {
+            while transfers.iter().any(|transfer| transfer.is_pending()) {
                 let ready = without_those_waiting_for_a_base(transfer::pending(transfers), connection.capabilities);
                 self.round(connection, &ready)?;
             }

@@ -1,11 +1,16 @@
-//! Finding a remote's LFS server, by the same rules as git-lfs.
+//! Finding a remote's LFS server by git-lfs's rules, where git-lfs is not there to tell us: for `mirror`, `status` and
+//! the standalone agent.
 
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
+use super::connection::OpenError;
+use super::progress::Progress;
+use super::remote::Remote;
 use super::settings::Settings;
+use super::ssh::Ssh;
 use crate::object::Direction;
 use crate::text::quoted;
 
@@ -46,6 +51,18 @@ impl Endpoint {
             settings_url = format!("{}.git/info/lfs", repository.strip_suffix(".git").unwrap_or(repository));
         }
         Ok(Self { ssh, settings_url })
+    }
+
+    /// This does not connect yet.
+    pub fn remote(&self, settings: &Settings, direction: Direction, is_quiet: bool) -> Result<Remote, OpenError> {
+        let not_pure = |cause: &str| OpenError::NotPureSsh(cause.to_owned());
+        let SshAddress { host, port, path } = self.ssh.clone().ok_or(not_pure("its LFS URL is not SSH"))?;
+        let port = port.map(|port| port.to_string());
+        let url = format!("ssh://{host}{}/{path}", port.as_ref().map(|port| format!(":{port}")).unwrap_or_default());
+        if settings.for_url(&url, "sshtransfer") == Some("never") {
+            return Err(not_pure("lfs.sshtransfer is never"));
+        }
+        Ok(Remote::new(Ssh::new(settings, host, port), path, direction, Progress::new(direction, is_quiet)))
     }
 }
 

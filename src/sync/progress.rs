@@ -1,83 +1,116 @@
-//! Showing how far a transfer has come.
+//! Showing how far the transfers of one direction have come, and what they have saved.
 
 use std::fmt::Display;
-use std::io::{self, Read, Write};
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::io::{self, IsTerminal, Read, Write};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{HumanBytes, HumanDuration, ProgressBar};
 
-use crate::text::printable;
+use super::transfer::{Outcome, Transfer};
+use crate::object::Direction;
+use crate::text::{count, printable};
 
-const TEMPLATE: &str = "{msg} {percent:>3}% {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}, {eta} left";
+const REDRAW: Duration = Duration::from_millis(200);
+const WIDTH: usize = 79;
+
+/// When the bar was drawn, if it is on the screen.
+static DRAWN_AT: Mutex<Option<Instant>> = Mutex::new(None);
 
 pub fn warn(message: impl Display) {
-    let _ = writeln!(io::stderr(), "git-lfs-sync: {}", printable(&format!("{message:#}")));
+    tell(format!("git-lfs-sync: {message:#}"));
 }
 
 pub fn tell(message: impl Display) {
+    clear_bar();
     let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
+}
+
+pub fn clear_bar() {
+    if DRAWN_AT.lock().is_ok_and(|mut drawn_at| drawn_at.take().is_some()) {
+        let _ = write!(io::stderr(), "{:WIDTH$}\r", "");
+    }
 }
 
 /// Counts the bytes of objects, before compression and deltas.
 pub struct Progress {
-    bar: ProgressBar,
-    /// Is told each new position.
-    listener: Option<Box<dyn Fn(u64) + Sync>>,
+    verb: &'static str,
+    /// Only estimates the rate. git's and git-lfs's meters may share the line, so we draw the bar as they do theirs.
+    meter: ProgressBar,
+    is_shown: bool,
+    /// All that has been sent and received.
+    pub wire_bytes: Arc<AtomicU64>,
+    /// The objects that were transferred, their bytes, and the time that it took.
+    totals: Mutex<(usize, u64, Duration)>,
 }
 
 impl Progress {
-    /// A bar, which is drawn only if stderr is a terminal.
-    pub fn bar(title: &'static str, total: u64) -> Self {
-        let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
-        let bar = ProgressBar::new(total).with_style(style).with_message(title);
-        if !bar.is_hidden() {
-            bar.enable_steady_tick(Duration::from_millis(200));
+    /// The bar is drawn only if stderr is a terminal.
+    pub fn new(direction: Direction, is_quiet: bool) -> Arc<Self> {
+        let verb = if direction == Direction::Upload { "Upload" } else { "Download" };
+        let (meter, is_shown) = (ProgressBar::hidden(), !is_quiet && io::stderr().is_terminal());
+        meter.set_length(0);
+        Arc::new(Self { verb, meter, is_shown, wire_bytes: Arc::default(), totals: Mutex::default() })
+    }
+
+    /// Shows the bar while `work` gives the transfers their outcomes.
+    pub fn during<T>(&self, transfers: &[&Transfer], work: impl FnOnce() -> T) -> T {
+        transfers.iter().for_each(|transfer| self.meter.inc_length(transfer.object.size));
+        self.meter.reset_eta();
+        let (started, result) = (Instant::now(), work());
+        self.meter.set_length(self.position());
+        clear_bar();
+        let (objects, bytes, time) = &mut *self.totals.lock().expect("counting does not panic");
+        for transfer in transfers.iter().filter(|transfer| transfer.outcome() == Some(&Outcome::Transferred)) {
+            *objects += 1;
+            *bytes += transfer.object.size;
         }
-        Self { bar, listener: None }
+        *time += started.elapsed();
+        result
     }
 
-    pub fn hidden() -> Self {
-        Self { bar: ProgressBar::hidden(), listener: None }
-    }
-
-    pub fn reporting_to(listener: impl Fn(u64) + Sync + 'static) -> Self {
-        Self { bar: ProgressBar::hidden(), listener: Some(Box::new(listener)) }
+    /// `None` if nothing was transferred.
+    pub fn summary(&self) -> Option<String> {
+        let (objects @ 1.., bytes, time) = *self.totals.lock().ok()? else { return None };
+        let (objects, wire) = (count(objects, "LFS object"), self.wire_bytes.load(Relaxed));
+        let percent = u128::from(bytes.saturating_sub(wire)) * 100 / u128::from(bytes.max(1));
+        let [bytes, wire, saved] = [bytes, wire, bytes.saturating_sub(wire)].map(HumanBytes);
+        let (verb, seconds) = (self.verb, time.as_secs_f64());
+        Some(format!(
+            "{verb}ed {objects} ({bytes}) in {seconds:.1} s, with {wire} on the wire and {saved} ({percent}%) saved"
+        ))
     }
 
     pub fn position(&self) -> u64 {
-        self.bar.position()
-    }
-
-    /// Records that one object has come as far as `position`. `counted` is how far it had come at most, so bytes that
-    /// are sent again are not counted twice.
-    pub fn advance(&self, counted: &AtomicU64, position: u64) {
-        let before = counted.fetch_max(position, Ordering::Relaxed);
-        if position > before {
-            self.bar.inc(position - before);
-            self.listener.iter().for_each(|listener| listener(self.position()));
-        }
+        self.meter.position()
     }
 
     /// Takes bytes that need no transfer out of the total, so that they do not distort the rate.
     pub fn skip(&self, bytes: u64) {
-        self.bar.dec_length(bytes);
+        self.meter.dec_length(bytes);
     }
 
-    /// Wraps a reader of an object's bytes, which starts at `offset`.
+    /// Wraps a reader of an object's bytes, which starts at `offset`. `counted` is how far the object had come at most,
+    /// so bytes that are sent again are not counted twice.
     pub fn track<'a, R: Read>(&'a self, reader: R, counted: &'a AtomicU64, offset: u64) -> Tracked<'a, R> {
-        self.skip(offset.saturating_sub(counted.fetch_max(offset, Ordering::Relaxed)));
+        self.skip(offset.saturating_sub(counted.fetch_max(offset, Relaxed)));
         Tracked { reader, progress: self, counted, position: offset }
     }
 
-    pub fn warn(&self, message: impl Display) {
-        self.bar.suspend(|| warn(message));
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        self.bar.finish_and_clear();
+    fn advance(&self, bytes: u64) {
+        self.meter.inc(bytes);
+        let Ok(mut drawn_at) = DRAWN_AT.lock() else { return };
+        if self.is_shown && drawn_at.is_none_or(|time| time.elapsed() >= REDRAW) {
+            *drawn_at = Some(Instant::now());
+            let total = self.meter.length().unwrap_or(0).max(1);
+            let percent = (self.position() * 100 / total).min(100);
+            let (bar, left) = ("#".repeat(percent as usize / 10), HumanDuration(self.meter.eta()));
+            let [total, rate] = [total, self.meter.per_sec() as u64].map(HumanBytes);
+            let line =
+                format!("{}ing LFS objects {bar:-<10} {percent}% of {total}, {rate}/s, {left:#} left", self.verb);
+            let _ = io::stderr().write_all(format!("{line:WIDTH$.WIDTH$}\r").as_bytes());
+        }
     }
 }
 
@@ -92,7 +125,7 @@ impl<R: Read> Read for Tracked<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.reader.read(buffer)?;
         self.position += count as u64;
-        self.progress.advance(self.counted, self.position);
+        self.progress.advance(self.position.saturating_sub(self.counted.fetch_max(self.position, Relaxed)));
         Ok(count)
     }
 }

@@ -1,136 +1,127 @@
-//! The ssh command that starts `git-lfs-transfer`, built as git builds its own.
+//! The user's ssh command, found and called as git does that.
 
 use std::env;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, bail};
-use sha2::{Digest, Sha256};
+use serde::{Deserialize, Serialize};
 
-use super::endpoint::SshAddress;
 use super::settings::Settings;
 use crate::object::Direction;
-use crate::text::{hex, shell_word};
+use crate::text::shell_word;
 
 /// The longest path of a Unix socket on any system, less what ssh appends while it creates one.
 const MAX_SOCKET_PATH: usize = 85;
 
-/// Which options the program takes. These are git's `ssh.variant`s.
-#[derive(Clone, Copy, PartialEq)]
-enum Variant {
-    OpenSsh,
-    Putty,
-    TortoisePlink,
-    Simple,
-    /// Probably a wrapper around OpenSSH. It gets a port, but no option that we can do without.
-    Unknown,
-}
-
-pub struct Ssh {
-    program: Program,
-    variant: Variant,
-    address: SshAddress,
-    control_socket: Option<PathBuf>,
-}
-
-enum Program {
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub enum Program {
     /// From `GIT_SSH_COMMAND` or `core.sshCommand`.
     ShellCommand(String),
     Path(String),
 }
 
-impl Ssh {
-    pub fn new(settings: &Settings, address: SshAddress) -> Self {
-        let variable = |name| env::var(name).ok().filter(|value| !value.is_empty());
-        let setting = |key| settings.get(key).map(str::to_owned);
-        let program = match variable("GIT_SSH_COMMAND").or_else(|| setting("core.sshcommand")) {
-            Some(command) => Program::ShellCommand(command),
-            None => Program::Path(variable("GIT_SSH").unwrap_or_else(|| "ssh".to_owned())),
-        };
-        let variant = match variable("GIT_SSH_VARIANT").or_else(|| setting("ssh.variant")).as_deref() {
-            None | Some("auto") => program.guess_variant(),
-            Some("plink" | "putty") => Variant::Putty,
-            Some("tortoiseplink") => Variant::TortoisePlink,
-            Some("simple") => Variant::Simple,
-            Some(_) => Variant::OpenSsh,
-        };
-        Self { program, variant, address, control_socket: None }
-    }
-
-    /// Makes all agents of one git-lfs process share one login, where OpenSSH can do that.
-    pub fn share_with_sibling_processes(&mut self) {
-        let Some(parent) = parent_process().filter(|_| self.variant == Variant::OpenSsh) else { return };
-        // Both directories are private to the user.
-        let candidates =
-            [env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from), env::home_dir().map(|home| home.join(".ssh"))];
-        let Some(directory) = candidates.into_iter().flatten().find(|directory| directory.is_dir()) else { return };
-        let identity = Sha256::digest(format!("{parent} {:?}", self.address));
-        let socket = directory.join(format!("lfs-sync-{}", hex(&identity[..8])));
-        let is_usable =
-            socket.to_str().is_some_and(|path| path.len() <= MAX_SOCKET_PATH && !path.contains([' ', '%', '"']));
-        self.control_socket = is_usable.then_some(socket);
-    }
-
-    pub fn command(&self, direction: Direction) -> Result<Command> {
-        let mut command = match &self.program {
-            Program::Path(path) => Command::new(path),
-            Program::ShellCommand(line) => {
-                let mut shell = Command::new("sh");
-                shell.args(["-c", &format!("{line} \"$@\""), "ssh"]);
-                shell
-            }
-        };
-        match self.variant {
-            // Without this, a link that has silently gone would block us for hours instead of making us reconnect.
-            Variant::OpenSsh => command.arg("-oServerAliveInterval=20"),
-            Variant::TortoisePlink => command.arg("-batch"),
-            _ => &mut command,
-        };
-        if let Some(socket) = &self.control_socket {
-            command.args([
-                "-oControlMaster=auto",
-                "-oControlPersist=3",
-                &format!("-oControlPath={}", socket.display()),
-            ]);
-        }
-        match (self.address.port, self.variant) {
-            (None, _) => &mut command,
-            (Some(_), Variant::Simple) => bail!("the ssh variant 'simple' cannot be given a port"),
-            (Some(port), Variant::Putty | Variant::TortoisePlink) => command.args(["-P", &port.to_string()]),
-            (Some(port), _) => command.args(["-p", &port.to_string()]),
-        };
-        command.arg(&self.address.host).arg(format!("git-lfs-transfer {} {direction}", path_word(&self.address.path)));
-        Ok(command)
-    }
-}
-
 impl Program {
-    fn guess_variant(&self) -> Variant {
+    pub fn find(settings: &Settings) -> Self {
+        match users_variable("GIT_SSH_COMMAND").or(settings.get("core.sshcommand").map(str::to_owned)) {
+            Some(line) => Self::ShellCommand(line),
+            None => Self::Path(users_variable("GIT_SSH").unwrap_or_else(|| "ssh".to_owned())),
+        }
+    }
+
+    /// Which options it takes, as a value of git's `ssh.variant`. It is empty for an unknown program.
+    pub fn variant(&self, settings: &Settings) -> String {
         let path = match self {
             Self::Path(path) => Some(path.as_str()),
             Self::ShellCommand(line) if line.starts_with(['"', '\'']) => line[1..].split(['"', '\'']).next(),
             Self::ShellCommand(line) => line.split_whitespace().next(),
         };
         let name = Path::new(path.unwrap_or_default()).file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        match name.strip_suffix(".exe").unwrap_or(&name) {
-            "ssh" => Variant::OpenSsh,
-            "plink" => Variant::Putty,
-            "tortoiseplink" => Variant::TortoisePlink,
-            _ => Variant::Unknown,
-        }
+        let guessed =
+            ["ssh", "plink", "tortoiseplink"].into_iter().find(|known| name.trim_end_matches(".exe") == *known);
+        let variable = users_variable("GIT_SSH_VARIANT");
+        let configured = variable.as_deref().or(settings.get("ssh.variant")).filter(|variant| *variant != "auto");
+        configured.or(guessed).unwrap_or_default().to_owned()
+    }
+
+    pub fn command(&self) -> Command {
+        let line = match self {
+            Self::Path(path) => return Command::new(path),
+            Self::ShellCommand(line) => line,
+        };
+        // Where ssh can take the shell's place, it does, so that we can kill it.
+        let is_simple = !line.contains([';', '&', '|', '\n'])
+            && line.split(' ').next().is_some_and(|first| first.ends_with("ssh") && !first.contains('='));
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!("{}{line} \"$@\"", if is_simple { "exec " } else { "" }), "ssh"]);
+        shell
     }
 }
 
-/// gitolite and many forges refuse quotes, so a path gets them only if a shell needs them. A `~` works either way.
-fn path_word(path: &str) -> String {
-    let is_plain = path.chars().all(|c| c.is_alphanumeric() || "/._-@+:,~=%".contains(c));
-    if is_plain { path.to_owned() } else { shell_word(path) }
+fn users_variable(name: &str) -> Option<String> {
+    env::var(name).ok().filter(|value| !value.is_empty())
 }
 
-/// OpenSSH can share a connection only on Unix.
-fn parent_process() -> Option<u32> {
-    #[cfg(unix)]
-    return Some(std::os::unix::process::parent_id());
-    #[cfg(not(unix))]
-    None
+/// How to log in to one host.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Ssh {
+    program: Program,
+    variant: String,
+    pub options: Vec<String>,
+    /// With `USER@` if the URL has that.
+    pub host: String,
+    pub port: Option<String>,
+    /// The directory and the variables of whoever wants the login, if that is another process.
+    pub context: Option<(OsString, Vec<(OsString, OsString)>)>,
+    /// The options for sharing one login.
+    pub sharing: Vec<String>,
+}
+
+impl Ssh {
+    pub fn new(settings: &Settings, host: String, port: Option<String>) -> Self {
+        let program = Program::find(settings);
+        let variant = program.variant(settings);
+        Self { program, variant, options: Vec::new(), host, port, context: None, sharing: Vec::new() }
+    }
+
+    pub fn is_same_login(&self, other: &Self) -> bool {
+        (&self.program, &self.options, &self.host, &self.port)
+            == (&other.program, &other.options, &other.host, &other.port)
+    }
+
+    /// Shares the login with all who use this socket, which must be in a private directory. `persist` is OpenSSH's
+    /// `ControlPersist`.
+    pub fn share_through(&mut self, socket: PathBuf, persist: &str) {
+        let path = socket.to_str().filter(|path| path.len() <= MAX_SOCKET_PATH && !path.contains([' ', '%', '"']));
+        if let (Some(path), "ssh" | "") = (path, self.variant.as_str()) {
+            self.sharing = vec![
+                "-oControlMaster=auto".into(),
+                format!("-oControlPersist={persist}"),
+                format!("-oControlPath={path}"),
+            ];
+        }
+    }
+
+    /// Runs `git-lfs-transfer` or `git-lfs-authenticate` on the host.
+    pub fn lfs_command(&self, name: &str, path: &str, direction: Direction) -> Command {
+        let mut command = self.program.command();
+        if let Some((directory, variables)) = &self.context {
+            command.current_dir(directory).env_clear().envs(variables.iter().cloned());
+        }
+        let (option, port_option) = match self.variant.as_str() {
+            // Without this, a link that has silently gone would block a login for hours.
+            "ssh" => (Some("-oServerAliveInterval=20"), "-p"),
+            "tortoiseplink" => (Some("-batch"), "-P"),
+            "plink" | "putty" => (None, "-P"),
+            _ => (None, "-p"),
+        };
+        command.args(&self.options).args(option).args(&self.sharing);
+        command.args(self.port.iter().flat_map(|port| [port_option, port]));
+        // gitolite and many forges refuse quotes, so a path gets them only if a shell needs them. A `~` works either way.
+        let is_plain = path.chars().all(|c| c.is_alphanumeric() || "/._-@+:,~=%".contains(c));
+        command
+            .arg(&self.host)
+            .arg(format!("{name} {} {direction}", if is_plain { path.into() } else { shell_word(path) }));
+        command
+    }
 }

@@ -99,10 +99,6 @@ impl Transfer {
     }
 }
 
-pub fn pending(transfers: &[Transfer]) -> Vec<&Transfer> {
-    transfers.iter().filter(|transfer| transfer.is_pending()).collect()
-}
-
-pub fn total_size(transfers: &[Transfer]) -> u64 {
-    transfers.iter().map(|transfer| transfer.object.size).fold(0, u64::saturating_add)
+pub fn pending<'a>(transfers: &[&'a Transfer]) -> Vec<&'a Transfer> {
+    transfers.iter().copied().filter(|transfer| transfer.is_pending()).collect()
 }

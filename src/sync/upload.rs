@@ -43,9 +43,9 @@ struct Put<'a> {
 
 impl Uploader<'_> {
     /// Gives each transfer its outcome. An older version must come before a newer one that has it as its base.
-    pub fn run(&self, remote: &mut Remote, transfers: &[Transfer]) -> Result<()> {
-        remote.with_reconnects(self.progress, |connection| {
-            while transfers.iter().any(Transfer::is_pending) {
+    pub fn run(&self, remote: &mut Remote, transfers: &[&Transfer]) -> Result<()> {
+        remote.with_reconnects(transfers, |connection| {
+            while transfers.iter().any(|transfer| transfer.is_pending()) {
                 self.round(connection, &transfer::pending(transfers))?;
             }
             Ok(())

@@ -8,8 +8,8 @@ use std::process::ExitStatus;
 use anyhow::Result;
 
 use super::child::{Parent, git};
+use super::endpoint::Endpoint;
 use super::local::Local;
-use super::remote::Remote;
 use crate::object::Direction;
 use crate::repo::pointer::{self, UnknownKeys};
 
@@ -39,9 +39,8 @@ pub fn push(parent: &Parent, mut args: Vec<OsString>) -> Result<ExitStatus> {
 pub fn pre_push(parent: &mut Parent, args: &[OsString]) -> Result<ExitStatus> {
     if let [name, url] = &args.iter().filter_map(|arg| arg.to_str()).collect::<Vec<_>>()[..]
         && parent.settings.push_urls(name).len() > 1
-        && Remote::find(&parent.settings, url, Direction::Upload)
-            .and_then(|mut found| found.connect().map(drop))
-            .is_ok()
+        && let Ok(endpoint) = Endpoint::find(&parent.settings, url, Direction::Upload)
+        && endpoint.remote(&parent.settings, Direction::Upload, true).is_ok_and(|mut remote| remote.connect().is_ok())
     {
         parent.configure(&format!("remote.{name}.pushurl"), url);
     }

@@ -9,7 +9,6 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
@@ -19,16 +18,18 @@ use crate::expiry::Expiry;
 use crate::object::{Direction, Object, Oid};
 use crate::repo::links::LinkFile;
 use crate::repo::pointer;
+use crate::sync::connection::OpenError;
 use crate::sync::download::Downloader;
+use crate::sync::endpoint::Endpoint;
 use crate::sync::local::Local;
 use crate::sync::objects::StoreError;
 use crate::sync::plan::Versions;
 use crate::sync::progress::{Progress, tell, warn};
-use crate::sync::remote::{NotPureSsh, Remote};
-use crate::sync::report::summarize;
 use crate::sync::scan;
-use crate::sync::transfer::{self, Transfer};
+use crate::sync::transfer::{Outcome, Transfer};
 use crate::text::count;
+
+const NOTHING_DOWNLOADED: &str = "Downloaded 0 LFS objects";
 
 /// What the places that were asked have said about objects that expired.
 type Expired = BTreeMap<Oid, Expiry>;
@@ -40,7 +41,7 @@ pub fn fetch(local: &Local) -> Result<()> {
     let objects = scan::each_pointer_once(&history).map(|version| version.object).filter(|&object| !has(object));
     let mut lacking = Versions::of(&history).plan(objects.collect(), has);
     if lacking.is_empty() {
-        tell("Downloaded 0 LFS objects");
+        tell(NOTHING_DOWNLOADED);
     }
     for url in places(local, &source)? {
         if lacking.is_empty() {
@@ -100,63 +101,75 @@ fn copy(local: &Local, source: &Path, transfers: &[Transfer], expired: &mut Expi
         "the source keeps its LFS objects in S3, so give its SSH address, or use 'git-lfs-host repo fork'"
     );
     let records = records::read(&source)?;
-    let progress = Progress::bar("Copying LFS objects", transfer::total_size(transfers));
-    let (mut copied, mut failed) = (0, 0);
-    for Transfer { object, path, counted, .. } in transfers {
-        let copy = || -> Result<(), StoreError> {
-            let mut incoming = local.objects.begin(*object)?;
-            incoming.restart()?;
-            local.objects.finish(
-                *object,
-                incoming,
-                &mut progress.track(File::open(source.path(object.oid))?, counted, 0),
-            )
-        };
-        match (source.has(*object).then(copy), records.get(&object.oid)) {
-            (Some(Ok(())), _) => copied += 1,
-            (None, Some(record)) => _ = expired.insert(object.oid, record.clone()),
-            (outcome, _) => {
-                let cause =
-                    outcome.and_then(Result::err).map_or("the source lacks it".to_owned(), |error| error.to_string());
-                progress.warn(format!("{path} ({}): {cause}", object.oid));
-                failed += 1;
+    let (progress, transfers) = (Progress::new(Direction::Download, false), Vec::from_iter(transfers));
+    let copy = |Transfer { object, counted, .. }: &Transfer| -> Result<(), StoreError> {
+        let mut incoming = local.objects.begin(*object)?;
+        incoming.restart()?;
+        local.objects.finish(*object, incoming, &mut progress.track(File::open(source.path(object.oid))?, counted, 0))
+    };
+    progress.during(&transfers, || {
+        for &transfer @ Transfer { object, .. } in &transfers {
+            match (source.has(*object).then(|| copy(transfer)), records.get(&object.oid)) {
+                (Some(Ok(())), _) => transfer.finish(Outcome::Transferred),
+                (Some(Err(error)), _) => transfer.fail(error),
+                (None, None) => transfer.fail("the source lacks it"),
+                (None, Some(record)) => {
+                    expired.insert(object.oid, record.clone());
+                    transfer.finish(Outcome::NotNeeded);
+                }
             }
         }
+    });
+    let copied = transfers.iter().filter(|transfer| transfer.outcome() == Some(&Outcome::Transferred)).count();
+    report(&transfers, "copied", format!("Copied {}", count(copied, "LFS object")))
+}
+
+/// Names each object that failed or was skipped, and then gives the summary.
+fn report(transfers: &[&Transfer], verb: &str, summary: String) -> Result<()> {
+    let mut failed = 0;
+    for transfer @ Transfer { object, path, .. } in transfers {
+        match transfer.outcome() {
+            Some(Outcome::Transferred | Outcome::NotNeeded) => continue,
+            Some(Outcome::Skipped(cause)) => warn(format!("skipped {path} ({}): {cause}", object.oid)),
+            Some(Outcome::Failed(cause)) => warn(format!("{path} ({}): {cause}", object.oid)),
+            None => {}
+        }
+        failed += usize::from(!matches!(transfer.outcome(), Some(Outcome::Skipped(_))));
     }
-    drop(progress);
-    tell(format!("Copied {}", count(copied, "LFS object")));
-    ensure!(failed == 0, "{} could not be copied", count(failed, "LFS object"));
+    tell(summary);
+    ensure!(failed == 0, "{} could not be {verb}", count(failed, "LFS object"));
     Ok(())
 }
 
 fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expired) -> Result<()> {
-    let started = Instant::now();
     let is_source = local.settings.get("remote.origin.url") == Some(url);
     let mut settings = local.settings.clone();
     if !is_source {
         settings.set("lfs.url", url);
     }
-    let mut remote = Remote::find(&settings, "origin", Direction::Download)?;
-    if let Err(error) = remote.connect() {
-        warn(format!("{}; running git-lfs", error.downcast::<NotPureSsh>()?));
+    let endpoint = Endpoint::find(&settings, "origin", Direction::Download)?;
+    let connected = endpoint
+        .remote(&settings, Direction::Download, false)
+        .and_then(|mut remote| remote.connect().map(drop).map(|()| remote));
+    if let Err(error @ OpenError::NotPureSsh(_)) = connected {
+        warn(format!("origin {error}; running git-lfs"));
         // git-lfs reads .lfsconfig itself, so it must be told to go elsewhere.
         let needs_url = !is_source || local.git.head_names_lfs_server();
-        let lfs_url = if is_source && remote.endpoint.ssh.is_none() { &remote.endpoint.settings_url } else { url };
+        let lfs_url = if is_source && endpoint.ssh.is_none() { &endpoint.settings_url } else { url };
         let git_lfs = || {
             let mut command =
                 local.command(["-c".to_owned(), format!("lfs.url={lfs_url}")].iter().filter(|_| needs_url));
-            command.args(["-c", &format!("lfs.{}.standalonetransferagent=", remote.endpoint.settings_url), "lfs"]);
+            command.args(["-c", &format!("lfs.{}.standalonetransferagent=", endpoint.settings_url), "lfs"]);
             command
         };
         return download_with_git_lfs(local, &git_lfs, transfers, expired);
     }
-    let progress = Progress::bar("Downloading LFS objects", transfer::total_size(transfers));
-    let outcome =
-        Downloader { objects: &local.objects, progress: &progress, may_be_gone: true }.run(&mut remote, transfers);
-    drop(progress);
+    let mut remote = connected.map_err(|error| anyhow!("{} {error}", identity(url)))?;
+    let (progress, transfers) = (&remote.progress.clone(), Vec::from_iter(transfers));
+    let downloader = Downloader { objects: &local.objects, progress, may_be_gone: true };
+    let outcome = progress.during(&transfers, || downloader.run(&mut remote, &transfers));
     expired.extend(transfers.iter().filter_map(|transfer| Some((transfer.object.oid, transfer.expiry.get()?.clone()))));
-    let summary = summarize(transfers, Direction::Download, &remote, started);
-    outcome.and(summary).map(tell)
+    outcome.and(report(&transfers, "downloaded", progress.summary().unwrap_or(NOTHING_DOWNLOADED.to_owned())))
 }
 
 fn download_with_git_lfs(

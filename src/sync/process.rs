@@ -1,0 +1,136 @@
+//! The ssh process, and streams to it that notice when the server has stalled.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{mem, thread};
+
+use super::progress::warn;
+use super::stop;
+use crate::text::printable;
+
+/// ssh exits with this when it, and not the remote command, has failed.
+pub const SSH_FAILURE: i32 = 255;
+
+/// A read or a write that has to wait wakes up after each of these, so they are the unit of silence.
+const TICK: Duration = Duration::from_secs(1);
+const SECONDS_UNTIL_WARNING: u64 = 20;
+
+/// What the two streams of a connection share.
+#[derive(Default)]
+pub struct Watch {
+    /// All that has been sent and received, over this connection and those before it.
+    bytes: Arc<AtomicU64>,
+    /// After so many seconds of silence, the connection counts as lost. It is 0 for no limit during the login, where ssh
+    /// may be asking for a passphrase.
+    pub patience: AtomicU64,
+    pub is_lost: AtomicBool,
+    has_warned: AtomicBool,
+}
+
+impl Watch {
+    pub fn new(bytes: Arc<AtomicU64>) -> Self {
+        Self { bytes, ..Self::default() }
+    }
+}
+
+pub struct Stream {
+    file: File,
+    watch: Arc<Watch>,
+}
+
+impl Stream {
+    fn patiently(&mut self, mut attempt: impl FnMut(&mut File) -> io::Result<usize>) -> io::Result<usize> {
+        let Watch { bytes, patience, is_lost, has_warned } = &*self.watch;
+        let (mut silence, mut seen, patience) = (0, bytes.load(Relaxed), patience.load(Relaxed));
+        loop {
+            if patience > 0 && (silence >= patience || is_lost.load(Relaxed) || stop::is_requested()) {
+                is_lost.store(true, Relaxed);
+                return Err(io::Error::other("the server stopped answering"));
+            }
+            match attempt(&mut self.file) {
+                Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+                outcome => return outcome.inspect(|&count| _ = bytes.fetch_add(count as u64, Relaxed)),
+            }
+            silence = if mem::replace(&mut seen, bytes.load(Relaxed)) == seen { silence + 1 } else { 0 };
+            if silence == SECONDS_UNTIL_WARNING && !has_warned.swap(true, Relaxed) {
+                warn(format!("the server has not answered for {silence} s"));
+            }
+        }
+    }
+}
+
+impl Read for Stream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.patiently(|file| file.read(buffer))
+    }
+}
+
+impl Write for Stream {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.patiently(|file| file.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Our end and the child's end, of its input and of its output. Unlike a pipe, a socket can time out.
+#[cfg(unix)]
+fn channels() -> io::Result<[(File, Stdio); 2]> {
+    use std::os::fd::OwnedFd;
+    let channel = || {
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        ours.set_read_timeout(Some(TICK)).and_then(|()| ours.set_write_timeout(Some(TICK)))?;
+        io::Result::Ok((OwnedFd::from(ours).into(), OwnedFd::from(theirs).into()))
+    };
+    Ok([channel()?, channel()?])
+}
+
+#[cfg(windows)]
+fn channels() -> io::Result<[(File, Stdio); 2]> {
+    use std::os::windows::io::OwnedHandle;
+    let ((its_input, requests), (replies, its_output)) = (io::pipe()?, io::pipe()?);
+    Ok([(OwnedHandle::from(requests).into(), its_input.into()), (OwnedHandle::from(replies).into(), its_output.into())])
+}
+
+/// Dropping this ends ssh. Its streams must be closed before that.
+pub struct SshProcess {
+    child: Child,
+    /// Gets the last line of its stderr, once that has ended. Like git-lfs, we show that only after a failure.
+    last_message: mpsc::Receiver<String>,
+}
+
+impl SshProcess {
+    /// Also returns the streams for requests and for replies.
+    pub fn start(mut command: Command, watch: &Arc<Watch>) -> io::Result<(Self, [Stream; 2])> {
+        let [(requests, stdin), (replies, stdout)] = channels()?;
+        let mut child = command.stdin(stdin).stdout(stdout).stderr(Stdio::piped()).spawn()?;
+        let stderr = BufReader::new(child.stderr.take().expect("stderr is piped"));
+        let (sender, last_message) = mpsc::channel();
+        thread::spawn(move || {
+            let lines = stderr.split(b'\n').map_while(Result::ok).filter(|line| !line.trim_ascii().is_empty());
+            let _ = sender.send(printable(String::from_utf8_lossy(&lines.last().unwrap_or_default()).trim_end()));
+        });
+        Ok((Self { child, last_message }, [requests, replies].map(|file| Stream { file, watch: watch.clone() })))
+    }
+
+    /// Gives ssh a moment to end by itself, and returns its exit code and its last message.
+    pub fn finish(&mut self) -> (Option<i32>, String) {
+        let message = self.last_message.recv_timeout(TICK);
+        if message == Err(mpsc::RecvTimeoutError::Timeout) {
+            let _ = self.child.kill();
+        }
+        (self.child.wait().ok().and_then(|status| status.code()), message.unwrap_or_default())
+    }
+}
+
+impl Drop for SshProcess {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}
