@@ -35,7 +35,7 @@ pub fn run() -> Result<()> {
             let (objects, progress, on_ref) = (&local.objects, &remote.progress.clone(), on_ref.as_deref());
             let transfer = &planner.plan(direction, vec![object], objects, |_| false)[0];
             if direction == Direction::Download {
-                Downloader { objects, progress, may_be_gone: false }.run(&mut remote, &[transfer])?;
+                Downloader { objects, on_ref, progress, may_be_gone: false }.run(&mut remote, &[transfer])?;
             } else {
                 let locked = match &mut locked {
                     Some(locked) => locked,

@@ -18,6 +18,8 @@ pub struct Action {
     pub offset: u64,
     /// The `id=` and `token=` that some servers want back in each request about the object.
     pub credentials: Vec<String>,
+    /// Our server answers so for an object that it cannot send.
+    pub has_expired: bool,
 }
 
 /// The server's answer for an object: `None` for nothing to do.
@@ -27,11 +29,10 @@ pub type Answer = Result<Option<Action>, Refusal>;
 pub fn ask(connection: &mut Connection, transfers: &[&Transfer], on_ref: Option<&str>) -> io::Result<Vec<Answer>> {
     let size = if connection.capabilities.is_foreign() { FOREIGN_BATCH_SIZE } else { BATCH_SIZE };
     let mut answers = ask_in_batches(connection, transfers, size, on_ref)?;
-    // One object that is too large, does not fit or is not what its pointer says can make the server refuse its whole
-    // batch. It must not stop the rest.
-    let may_be_about_one = |answer: &Answer| {
-        answer.as_ref().is_err_and(|refusal| matches!(refusal.status, 400 | 404 | 410 | 413 | 422 | 507))
-    };
+    // One object that is too large or is not what its pointer says can make the server refuse its whole batch. It must not
+    // stop the rest. But a part of a push that exceeds a quota would only take the room that is left.
+    let may_be_about_one =
+        |answer: &Answer| answer.as_ref().is_err_and(|refusal| matches!(refusal.status, 400 | 404 | 410 | 413 | 422));
     if transfers.len() > 1 && answers.iter().any(may_be_about_one) {
         answers = ask_in_batches(connection, transfers, 1, on_ref)?;
     }
@@ -80,12 +81,16 @@ fn ask_in_batches(
 
 /// `OID SIZE ACTION [KEY=VALUE...]`.
 fn parse(line: &str) -> Option<(Oid, Option<Action>)> {
-    let [oid, _size, verb, words @ ..] = &line.split(' ').collect::<Vec<_>>()[..] else { return None };
+    let [oid, _size, verb @ ("upload" | "download" | "noop"), words @ ..] = &line.split(' ').collect::<Vec<_>>()[..]
+    else {
+        return None;
+    };
     let mut action = Action::default();
     for word in words {
         match word.split_once('=') {
             Some(("offset", value)) => action.offset = decimal(value)?,
             Some(("id" | "token", _)) => action.credentials.push(word.to_string()),
+            Some(("expires-at", time)) => action.has_expired = time.starts_with("1970-"),
             _ => {}
         }
     }

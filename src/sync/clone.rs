@@ -9,6 +9,8 @@ use anyhow::Result;
 use super::child::{Parent, git};
 use super::install;
 use super::local::Local;
+use super::progress::tell;
+use crate::text::shell_word;
 
 pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[OsString]) -> Result<ExitStatus> {
     let has_option = |names: &[&str]| {
@@ -35,6 +37,14 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
         for path in local.git.lossy_output(&list)?.split_terminator('\0') {
             install::in_repository(&Local::open(&directory.join(path))?)?;
         }
+    }
+    if !status.success() && local.work_tree.is_some() {
+        let git = format!("git -C {}", shell_word(&directory.to_string_lossy()));
+        let mut command = format!("{git} checkout --force");
+        if has_option(&["--recurse-submodules", "--recursive"]) {
+            command += &format!(" && {git} lfs-sync run git submodule update --init --recursive --force");
+        }
+        tell(format!("What has been downloaded is kept. To finish the clone, run: {command}"));
     }
     // A bare clone has no checkout that would download the objects.
     let has_commit = || local.git.existing(["HEAD"].into_iter()).is_ok_and(|found| !found.is_empty());

@@ -1,22 +1,25 @@
 //! The command line of `git-lfs-sync`.
 
+use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::process::{ExitCode, ExitStatus};
+use std::process::{self, ExitCode, ExitStatus};
 
 use anyhow::Result;
 use clap::Parser;
+use serde_json::{Value, json};
 
+use super::bridge::Client;
 use super::child::Parent;
 use super::local::Local;
 use super::mirror::Mirror;
 use super::progress::warn;
-use super::{agent, clone, install, wrappers};
+use super::{agent, clone, events, install, ssh, stand_in, status, stop, wrappers};
 
 /// Transfer Git LFS objects over SSH, with pipelining, compression, deltas and resume
 ///
-/// Run it as 'git lfs-sync'. It shares .git/lfs/objects with git-lfs, so the two can be mixed freely. For a remote that
-/// does not offer Git LFS over pure SSH, it says so and runs git-lfs.
+/// Run it as 'git lfs-sync'. It runs stock git and git-lfs, which decide what to transfer, and carries the bytes for
+/// them. With a server that does not offer Git LFS over pure SSH, git-lfs works as it always does.
 #[derive(Parser)]
 #[command(name = "git-lfs-sync", version)]
 pub struct Arguments {
@@ -26,7 +29,7 @@ pub struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Clone a repository, fetch its objects, and install git-lfs-sync in it
+    /// Run git clone, and install git-lfs-sync in the new repository and its submodules
     Clone {
         url: String,
         /// The directory to clone into [default: the last part of the URL]
@@ -50,6 +53,17 @@ enum Command {
     Push(GitLfs),
     /// Run git lfs prune
     Prune(GitLfs),
+    /// Run any command, such as a build script, so that its git and git-lfs commands transfer through git-lfs-sync
+    Run {
+        #[arg(required = true, allow_hyphen_values = true, trailing_var_arg = true)]
+        command: Vec<OsString>,
+    },
+    /// Say for each remote whether plain git commands transfer through git-lfs-sync, and if not, why
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Make plain git commands in this repository transfer their objects through git-lfs-sync
     Install,
     /// Undo what install did
@@ -67,10 +81,16 @@ enum Command {
     FilterProcess(GitLfs),
     /// For git-lfs: act as the standalone transfer agent that an earlier release has set up
     Agent,
+    /// For git-lfs under the bridge: wait for each download
+    #[command(hide = true)]
+    Adapter,
 }
 
 #[derive(clap::Args)]
 struct GitLfs {
+    /// Show no progress bar and no summary
+    #[arg(short, long)]
+    quiet: bool,
     /// The options and operands of the git-lfs command
     #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
     args: Vec<OsString>,
@@ -78,13 +98,16 @@ struct GitLfs {
 
 /// Runs `git-lfs-sync` with this process's arguments and streams.
 pub fn main() -> ExitCode {
-    match run(Arguments::parse()) {
-        Ok(status) => ExitCode::from(status.code().and_then(|code| u8::try_from(code).ok()).unwrap_or(1)),
-        Err(error) => {
-            warn(error);
-            ExitCode::FAILURE
-        }
-    }
+    let outcome = if ssh::is_stand_in() {
+        stand_in::run(&env::args_os().skip(1).collect::<Vec<_>>())
+    } else {
+        run(Arguments::parse()).map(|status| ExitCode::from(status.code().map_or(1, |code| code as u8)))
+    };
+    stop::pass_interrupt_on();
+    outcome.unwrap_or_else(|error| {
+        warn(error);
+        ExitCode::FAILURE
+    })
 }
 
 fn run(Arguments { command }: Arguments) -> Result<ExitStatus> {
@@ -93,14 +116,23 @@ fn run(Arguments { command }: Arguments) -> Result<ExitStatus> {
     match command {
         Command::Clone { url, directory, git_args } => clone::run(&mut Parent::start()?, &url, directory, &git_args),
         Command::Pull { remote, git_args } => wrappers::pull(&Parent::start()?, remote, &git_args),
-        Command::Fetch(GitLfs { args }) => Parent::start()?.git_lfs("fetch", &args),
-        Command::Push(GitLfs { args }) => wrappers::push(&Parent::start()?, args),
-        Command::Prune(GitLfs { args }) => Parent::start()?.git_lfs("prune", &args),
-        Command::PrePush(GitLfs { args }) => wrappers::pre_push(&mut Parent::start()?, &args),
-        Command::FilterProcess(GitLfs { args }) => wrappers::filter_process(&Parent::start()?, args),
+        Command::Fetch(GitLfs { args, .. }) => wrappers::fetch(&Parent::start()?, &args),
+        Command::Push(GitLfs { args, .. }) => wrappers::push(&Parent::start()?, args),
+        Command::Prune(GitLfs { args, .. }) => Parent::start()?.git_lfs("prune", &args),
+        Command::PrePush(GitLfs { args, .. }) => wrappers::pre_push(&mut Parent::start()?, &args),
+        Command::FilterProcess(GitLfs { args, .. }) => wrappers::filter_process(&Parent::start()?, args),
+        Command::Run { command } => Parent::start()?.run(process::Command::new(&command[0]).args(&command[1..])),
+        Command::Status { json } => done(status::run(&here()?, json)),
         Command::Install => done(install::run(&here()?)),
         Command::Uninstall => done(install::undo(&here()?)),
         Command::Mirror { url, directory } => done(Mirror::update_refs(&url, &directory)?.fetch_objects()),
         Command::Agent => done(agent::run()),
+        Command::Adapter => done(events::serve(|_, _| {
+            let mut bridge = Client::connect()?;
+            Ok(move |object, action: &Value| {
+                let href = action["href"].as_str().unwrap_or_default();
+                bridge.post(href.trim_start_matches(&bridge.address.url()), json!(object))
+            })
+        })),
     }
 }

@@ -9,7 +9,7 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 
-use super::batch::{self, Action};
+use super::batch::{self, Action, Answer};
 use super::connection::{Capabilities, Connection, Reply, Requests};
 use super::objects::{Incoming, LocalObjects, MIN_RESUMABLE_SIZE, StoreError};
 use super::progress::Progress;
@@ -29,8 +29,13 @@ const WINDOW_FOR_LARGE_OBJECTS: usize = 32;
 /// Waiting for a base that is itself being downloaded costs a round trip, which only a large object repays.
 const MIN_SIZE_TO_WAIT_FOR_BASE: u64 = 256 << 10;
 
+/// Our server needs no batch. But with so many bytes, one is worth its round trip: it confirms the objects, so that git-lfs
+/// can check out the first while the others arrive.
+const MIN_SIZE_FOR_BATCH: u64 = 32 << 20;
+
 pub struct Downloader<'a> {
     pub objects: &'a LocalObjects,
+    pub on_ref: Option<&'a str>,
     pub progress: &'a Progress,
     /// Whether it is only worth a warning that the server has removed an object on purpose.
     pub may_be_gone: bool,
@@ -47,6 +52,16 @@ impl Downloader<'_> {
     /// Gives each transfer its outcome. A base that is among the transfers must come before those that use it.
     pub fn run(&self, remote: &mut Remote, transfers: &[&Transfer]) -> Result<()> {
         remote.with_reconnects(transfers, |connection| {
+            let pending = transfer::pending(transfers);
+            let is_large = pending.len() > 1 && transfer::total_size(pending.iter().copied()) >= MIN_SIZE_FOR_BATCH;
+            if !connection.capabilities.is_foreign()
+                && (is_large || pending.iter().any(|transfer| transfer.is_question))
+            {
+                // A get tells what is wrong with each of the others.
+                let answers = self.confirm(connection, &pending)?;
+                let doubtful = pending.iter().zip(answers).filter(|(_, answer)| !is_offered(answer));
+                self.round(connection, &doubtful.map(|(transfer, _)| *transfer).collect::<Vec<_>>())?;
+            }
             while transfers.iter().any(|transfer| transfer.is_pending()) {
                 let ready = without_those_waiting_for_a_base(transfer::pending(transfers), connection.capabilities);
                 self.round(connection, &ready)?;
@@ -55,15 +70,23 @@ impl Downloader<'_> {
         })
     }
 
+    fn confirm(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<Vec<Answer>> {
+        let answers = batch::ask(connection, transfers, self.on_ref)?;
+        for (transfer, _) in transfers.iter().zip(&answers).filter(|(_, answer)| is_offered(answer)) {
+            if transfer.is_question { transfer.finish(Outcome::NotNeeded) } else { transfer.confirm() }
+        }
+        Ok(answers)
+    }
+
     fn round(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
         let capabilities = connection.capabilities;
         let answers = if capabilities.is_foreign() {
-            batch::ask(connection, transfers, None)?
+            self.confirm(connection, transfers)?
         } else {
             vec![Ok(Some(Action::default())); transfers.len()]
         };
         let (mut small, mut large) = (Vec::new(), Vec::new());
-        for (&transfer, answer) in transfers.iter().zip(answers) {
+        for (&transfer, answer) in transfers.iter().zip(answers).filter(|(transfer, _)| transfer.is_pending()) {
             match answer {
                 Ok(Some(action)) if transfer.object.size < MIN_RESUMABLE_SIZE => small.push((transfer, action)),
                 Ok(Some(action)) => large.push((transfer, action)),
@@ -179,6 +202,10 @@ impl Downloader<'_> {
         let mut tracked = self.progress.track(decoded, &transfer.counted, incoming.offset);
         self.objects.finish(transfer.object, incoming, &mut tracked)
     }
+}
+
+fn is_offered(answer: &Answer) -> bool {
+    matches!(answer, Ok(Some(action)) if !action.has_expired)
 }
 
 fn expiry_in(reply: &Message, message: &str, object: Object) -> Expiry {

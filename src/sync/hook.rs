@@ -58,6 +58,12 @@ fn is_git_lfs_hook(file: &Path) -> bool {
     !file.is_symlink() && content(file).lines().map(str::trim).all(is_stock_line)
 }
 
+/// The directory of `core.hooksPath` may be under version control, or serve other repositories too.
+pub fn is_ours_to_change(local: &Local) -> bool {
+    let hook = path(local);
+    local.settings.get("core.hookspath").is_none() && (content(&hook).contains(MARK) || is_git_lfs_hook(&hook))
+}
+
 /// Our hook in today's form, with `program_line` in place of the line that names the program.
 fn rewritten(text: &str, program_line: &str) -> String {
     let text = text.replace(LEGACY_CHECK, FALL_BACK).replace(LEGACY_RUN, RUN);
@@ -68,8 +74,7 @@ fn rewritten(text: &str, program_line: &str) -> String {
 pub fn install(local: &Local, program: &str) -> Result<bool> {
     let (hook, program_line) = (path(local), format!("program={program}\n"));
     let text = content(&hook);
-    // The directory of core.hooksPath may be under version control, or serve other repositories too.
-    if local.settings.get("core.hookspath").is_some() || !text.contains(MARK) && !is_git_lfs_hook(&hook) {
+    if !is_ours_to_change(local) {
         return Ok(is_active(local));
     }
     add_missing_hooks(local)?;

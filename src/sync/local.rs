@@ -28,10 +28,15 @@ impl Local {
         Self::open_with(directory, Settings::read)
     }
 
-    /// Like `open`, for a mirror or its source. The committed `.lfsconfig` does not count. Nor does the user's global
-    /// `lfs.storage` in a bare repository, which must have its objects inside it.
+    /// Like `open`, but the committed `.lfsconfig` does not count.
+    pub fn open_plain(directory: &Path) -> Result<Self> {
+        Self::open_with(directory, |git, _| Settings::without_lfsconfig(git))
+    }
+
+    /// Like `open_plain`, for a mirror or its source. The user's global `lfs.storage` does not count in a bare repository,
+    /// which must have its objects inside it.
     pub fn open_self_contained(directory: &Path) -> Result<Self> {
-        let mut local = Self::open_with(directory, |git, _| Settings::without_lfsconfig(git))?;
+        let mut local = Self::open_plain(directory)?;
         if local.work_tree.is_none() {
             let storage = local.git.ask(&["config", "--local", "lfs.storage"])?;
             local.objects = LocalObjects::new(local.common_dir.join(storage.as_deref().unwrap_or("lfs")));

@@ -8,6 +8,7 @@
 
 mod agent;
 mod batch;
+mod bridge;
 mod child;
 mod clone;
 mod command;
@@ -28,6 +29,8 @@ mod remote;
 mod scan;
 mod settings;
 mod ssh;
+mod stand_in;
+mod status;
 mod stop;
 mod transfer;
 mod upload;

@@ -1,9 +1,9 @@
 //! The user's ssh command, found and called as git does that.
 
-use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, io};
 
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +13,10 @@ use crate::text::shell_word;
 
 /// The longest path of a Unix socket on any system, less what ssh appends while it creates one.
 const MAX_SOCKET_PATH: usize = 85;
+
+/// Has the path of this program, with `/./` in it. `GIT_SSH` takes no arguments, so that spelling tells the stand-in from
+/// any other call.
+const STAND_IN_VARIABLE: &str = "LFS_SYNC_STAND_IN";
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum Program {
@@ -27,6 +31,29 @@ impl Program {
             Some(line) => Self::ShellCommand(line),
             None => Self::Path(users_variable("GIT_SSH").unwrap_or_else(|| "ssh".to_owned())),
         }
+    }
+
+    /// Makes the stand-in the child's ssh.
+    ///
+    /// git hides from its ssh which repository it works in, so the stand-in could not find that one's `core.sshCommand`.
+    /// It is therefore put into `GIT_SSH`, which beats that setting for git-lfs but not for git. Only if the child is
+    /// git-lfs do we know the repository, and then its `git ls-remote` can share our login.
+    pub fn stand_in(child: &mut Command, settings: &Settings, is_git_lfs: bool) -> io::Result<()> {
+        let program = env::current_exe()?;
+        let marked = program.with_file_name(".").join(program.file_name().unwrap_or_default());
+        let path = marked.to_string_lossy().into_owned();
+        let none = Settings::default();
+        let (name, ours, users) = match Self::find(if is_git_lfs { settings } else { &none }) {
+            Self::ShellCommand(line) => ("GIT_SSH_COMMAND", shell_word(&path), line),
+            Self::Path(users) => ("GIT_SSH", path.clone(), users),
+        };
+        // Neither git nor git-lfs can guess it from the stand-in's name.
+        let variant = Self::find(settings).variant(settings);
+        if !variant.is_empty() && (variant != "ssh" || is_git_lfs) {
+            child.env("GIT_SSH_VARIANT", variant);
+        }
+        child.env(STAND_IN_VARIABLE, path).env(name, ours).env(format!("LFS_SYNC_{name}"), users);
+        Ok(())
     }
 
     /// Which options it takes, as a value of git's `ssh.variant`. It is empty for an unknown program.
@@ -58,8 +85,16 @@ impl Program {
     }
 }
 
+/// The value that a variable had before the stand-in took its place.
 fn users_variable(name: &str) -> Option<String> {
-    env::var(name).ok().filter(|value| !value.is_empty())
+    let value = env::var(name).ok().filter(|value| !value.is_empty())?;
+    let is_ours = env::var(STAND_IN_VARIABLE).is_ok_and(|path| value == path || value.starts_with(&shell_word(&path)));
+    if is_ours { env::var(format!("LFS_SYNC_{name}")).ok() } else { Some(value) }
+}
+
+/// Whether this process was started as the stand-in for ssh.
+pub fn is_stand_in() -> bool {
+    env::var_os(STAND_IN_VARIABLE).is_some_and(|path| env::args_os().next() == Some(path))
 }
 
 /// How to log in to one host.
@@ -96,6 +131,8 @@ impl Ssh {
         if let (Some(path), "ssh" | "") = (path, self.variant.as_str()) {
             self.sharing = vec![
                 "-oControlMaster=auto".into(),
+                // The master passes on only the variables that it would send itself.
+                "-oSendEnv=GIT_PROTOCOL".into(),
                 format!("-oControlPersist={persist}"),
                 format!("-oControlPath={path}"),
             ];

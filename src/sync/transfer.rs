@@ -32,6 +32,8 @@ pub struct Transfer {
     pub path: String,
     /// Another version of that path.
     pub base: Option<Object>,
+    /// Whether the server is only to be asked if it has the object.
+    pub is_question: bool,
     /// How many of its bytes the progress bar has counted.
     pub counted: AtomicU64,
     /// Is set if the server has said that retention has removed it.
@@ -39,6 +41,8 @@ pub struct Transfer {
     /// Is set once a delta or a resumed transfer has gone wrong.
     must_be_whole: AtomicBool,
     retries_when_busy: AtomicU8,
+    /// Is set once the server has said that it has the object, or there is an outcome.
+    confirmed: OnceLock<()>,
     outcome: OnceLock<Outcome>,
 }
 
@@ -48,10 +52,12 @@ impl Transfer {
             object,
             path,
             base: base.filter(|base| base.oid != object.oid && base.size.min(object.size) >= MIN_DELTA_SIZE),
+            is_question: false,
             counted: 0.into(),
             expiry: OnceLock::new(),
             must_be_whole: false.into(),
             retries_when_busy: 0.into(),
+            confirmed: OnceLock::new(),
             outcome: OnceLock::new(),
         }
     }
@@ -74,6 +80,19 @@ impl Transfer {
 
     pub fn finish(&self, outcome: Outcome) {
         let _ = self.outcome.set(outcome);
+        self.confirm();
+    }
+
+    pub fn wait(&self) -> &Outcome {
+        self.outcome.wait()
+    }
+
+    pub fn confirm(&self) {
+        let _ = self.confirmed.set(());
+    }
+
+    pub fn wait_until_confirmed(&self) {
+        self.confirmed.wait();
     }
 
     pub fn fail(&self, cause: impl ToString) {
@@ -101,4 +120,8 @@ impl Transfer {
 
 pub fn pending<'a>(transfers: &[&'a Transfer]) -> Vec<&'a Transfer> {
     transfers.iter().copied().filter(|transfer| transfer.is_pending()).collect()
+}
+
+pub fn total_size<'a>(transfers: impl IntoIterator<Item = &'a Transfer>) -> u64 {
+    transfers.into_iter().map(|transfer| transfer.object.size).fold(0, u64::saturating_add)
 }

@@ -118,7 +118,7 @@ impl Uploader<'_> {
         capabilities: Capabilities,
         requests: &mut Requests,
     ) -> io::Result<Option<Sent>> {
-        let Put { transfer, action: Action { offset, credentials }, .. } = put;
+        let Put { transfer, action: Action { offset, credentials, .. }, .. } = put;
         let Object { oid, size } = transfer.object;
         let opened =
             File::open(self.objects.path(oid)).and_then(|mut file| file.seek(SeekFrom::Start(*offset)).map(|_| file));

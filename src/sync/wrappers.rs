@@ -10,6 +10,7 @@ use anyhow::Result;
 use super::child::{Parent, git};
 use super::endpoint::Endpoint;
 use super::local::Local;
+use super::stand_in::{DRY_RUN_VARIABLE, MAY_BE_GONE_VARIABLE};
 use crate::object::Direction;
 use crate::repo::pointer::{self, UnknownKeys};
 
@@ -18,6 +19,14 @@ const PATHS_PER_COMMAND: usize = 100;
 
 fn is_option(arg: &OsString) -> bool {
     arg.as_encoded_bytes().starts_with(b"-")
+}
+
+pub fn fetch(parent: &Parent, args: &[OsString]) -> Result<ExitStatus> {
+    let mut fetch = git(["lfs", "fetch"]);
+    for (flags, variable) in [(["--all", "-a"], MAY_BE_GONE_VARIABLE), (["--dry-run", "-d"], DRY_RUN_VARIABLE)] {
+        fetch.envs(args.iter().any(|arg| flags.iter().any(|flag| arg == flag)).then_some((variable, "1")));
+    }
+    parent.run(fetch.args(args))
 }
 
 /// Unlike `git lfs push`, this needs no remote and no ref.

@@ -166,7 +166,7 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
     }
     let mut remote = connected.map_err(|error| anyhow!("{} {error}", identity(url)))?;
     let (progress, transfers) = (&remote.progress.clone(), Vec::from_iter(transfers));
-    let downloader = Downloader { objects: &local.objects, progress, may_be_gone: true };
+    let downloader = Downloader { objects: &local.objects, on_ref: None, progress, may_be_gone: true };
     let outcome = progress.during(&transfers, || downloader.run(&mut remote, &transfers));
     expired.extend(transfers.iter().filter_map(|transfer| Some((transfer.object.oid, transfer.expiry.get()?.clone()))));
     outcome.and(report(&transfers, "downloaded", progress.summary().unwrap_or(NOTHING_DOWNLOADED.to_owned())))
