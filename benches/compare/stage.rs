@@ -80,23 +80,32 @@ impl Stage {
         time
     }
 
-    /// Times `fetch` or `pull` into an empty store.
-    pub fn first_download(&self, client: Client, network: Network, subcommand: &str) -> f64 {
+    /// Times a fetch into an empty store.
+    pub fn first_download(&self, client: Client, network: Network) -> f64 {
+        self.download(client, network, || self.fetch(client))
+    }
+
+    /// Times a plain `git pull` of the last commit, which the repository does not have yet.
+    pub fn pull(&self, client: Client, network: Network) -> f64 {
+        let forget = ["reset -q --hard HEAD~", "update-ref refs/remotes/origin/main HEAD", "update-ref -d ORIG_HEAD"];
+        for words in forget.into_iter().chain(["reflog expire --expire=all --all", "gc -q --prune=now"]) {
+            self.alice.git(words).ok();
+        }
+        let time = self.download(client, network, || drop(self.alice.git("pull").ok()));
+        assert!(pointer(&fs::read(self.alice.work.join("0.bin")).unwrap()) == self.alice.git("show :0.bin").ok().out);
+        time
+    }
+
+    fn download(&self, client: Client, network: Network, command: impl FnOnce()) -> f64 {
         self.clear(&self.client_store());
         self.prepare(client, network);
-        let time = timed(|| self.run(client, subcommand));
+        let time = timed(command);
         assert!(verified_objects(&self.client_store()) == verified_objects(&self.server_store()));
         time
     }
 
-    /// Runs a subcommand of git-lfs-sync, or what a user of git-lfs types in its place.
-    pub fn run(&self, client: Client, words: &str) {
-        let program = match (client, words) {
-            (Client::Sync, _) => "lfs-sync",
-            (Client::Stock, "pull") => "",
-            (Client::Stock, _) => "lfs",
-        };
-        self.alice.git(&format!("{program} {words}")).ok();
+    pub fn fetch(&self, client: Client) {
+        self.alice.git(if client == Client::Sync { "lfs-sync fetch" } else { "lfs fetch" }).ok();
     }
 
     fn clear(&self, store: &Path) {

@@ -67,7 +67,7 @@ pub fn receipts() {
     stage.first_push(Client::Sync, Network::Loopback);
     let [with, without] = race(9, |contender| {
         stage.host.configure(&[REFUSE.to_owned(), REFUSE.replace("refuse", "allow")][contender]);
-        stage.first_download(Client::Stock, Network::Loopback, "fetch")
+        stage.first_download(Client::Stock, Network::Loopback)
     });
     assert!(files(stage.server_store().join("host/receipts")).iter().any(|file| read(file).lines().count() >= 1000));
     row("loopback: `git lfs fetch` of 1,000 files, with receipts", &with, "without", &without, Goal::Time(1.05));

@@ -28,7 +28,7 @@ fn push_and_fetch(client: Client, old: &[u8], new: &[u8]) -> [usize; 2] {
 
     let local = stage.client_store().join(object_path(new));
     fs::remove_file(&local).unwrap();
-    let fetched = stage.link.bytes_during(|| stage.run(client, "fetch"));
+    let fetched = stage.link.bytes_during(|| stage.fetch(client));
     verify(&local);
     [pushed, fetched]
 }
@@ -105,7 +105,7 @@ fn from_wheel(package: &str, version: &str, file: &str) -> Vec<u8> {
 pub fn cut_connections() {
     let stage = Stage::with_files(1, SIZE);
     let push = || _ = stage.first_push(Client::Sync, Network::Slow);
-    let fetch = || _ = stage.first_download(Client::Sync, Network::Slow, "fetch");
+    let fetch = || _ = stage.first_download(Client::Sync, Network::Slow);
     // All beyond the file's size counts as sent twice, which includes SSH's own bytes.
     let resent = |work: &dyn Fn()| stage.link.bytes_with_cut(SIZE / 10 * 9, work) - SIZE;
     resent_row("slow link: sent twice when a push of 64 MiB is cut at 90%", resent(&push), 8);

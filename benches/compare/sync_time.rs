@@ -12,16 +12,17 @@ pub fn small_files() {
     let stage = Stage::with_files(1000, SMALL);
     let [ours, stock] = race_without_warm_up(SLOW_ROUNDS, |n| stage.first_push(CONTENDERS[n], Network::Slow));
     row("slow link: `git push` of 1,000 files of 16 KiB, fsync on", &ours, "git-lfs", &stock, Goal::Speed(5.0));
-    let [ours, stock] =
-        race_without_warm_up(SLOW_ROUNDS, |n| stage.first_download(CONTENDERS[n], Network::Slow, "fetch"));
+    let [ours, stock] = race_without_warm_up(SLOW_ROUNDS, |n| stage.first_download(CONTENDERS[n], Network::Slow));
     row("`fetch` them", &ours, "git-lfs", &stock, Goal::Speed(3.5));
+    let [ours, stock] = race_without_warm_up(SLOW_ROUNDS, |n| stage.pull(CONTENDERS[n], Network::Slow));
+    row("`git pull` them", &ours, "git-lfs", &stock, Goal::Speed(3.0));
 }
 
 pub fn incompressible_file() {
     let stage = Stage::with_files(1, 256 << 20);
     let [ours, stock] = race(3, |n| stage.first_push(CONTENDERS[n], Network::Loopback));
     row("loopback: `git push` of a new random file of 256 MiB", &ours, "git-lfs", &stock, Goal::Time(1.0));
-    let [ours, stock] = race(3, |n| stage.first_download(CONTENDERS[n], Network::Loopback, "fetch"));
+    let [ours, stock] = race(3, |n| stage.first_download(CONTENDERS[n], Network::Loopback));
     row("`fetch` it", &ours, "git-lfs", &stock, Goal::Time(1.0));
 }
 
@@ -30,6 +31,6 @@ pub fn ten_times_the_files() {
     let stages = [10_000, 1000].map(|count| Stage::with_files(count, SMALL));
     let [many, few] = race_without_warm_up(3, |n| stages[n].first_push(Client::Sync, Network::Loopback));
     row("loopback: `git push` of 10,000 files of 16 KiB", &many, "1,000", &few, Goal::Time(12.0));
-    let [many, few] = race_without_warm_up(3, |n| stages[n].first_download(Client::Sync, Network::Loopback, "fetch"));
+    let [many, few] = race_without_warm_up(3, |n| stages[n].first_download(Client::Sync, Network::Loopback));
     row("`fetch` them", &many, "1,000", &few, Goal::Time(12.0));
 }
