@@ -7,21 +7,22 @@ use std::env;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use xxhash_rust::xxh3::xxh3_64;
 
-use super::download::Downloader;
 use super::endpoint::Endpoint;
 use super::local::Local;
 use super::plan::Planner;
 use super::remote::Remote;
 use super::settings::is_true;
-use super::upload::Uploader;
 use super::{events, locks, scan};
 use crate::object::{Direction, Object};
 
+/// The unpushed objects that another user's lock is in the way of, each with that cause.
+type Causes = HashMap<Object, String>;
+
 pub fn run() -> Result<()> {
-    let local = &Local::open(Path::new("."))?;
-    let on_ref = &local.current_branch()?.map(|branch| format!("refs/heads/{branch}"));
+    let local = &Local::open(Path::new("."))?.with_lfsconfig()?;
+    let on_ref = local.current_branch()?.map(|branch| format!("refs/heads/{branch}"));
+    let on_ref = on_ref.as_deref();
     events::serve(|name, direction| {
         let endpoint = Endpoint::find(&local.settings, name, direction)?;
         let mut remote = endpoint.remote(&local.settings, direction, true)?;
@@ -30,21 +31,15 @@ pub fn run() -> Result<()> {
         }
         let verifies_locks = local.settings.for_url(&endpoint.settings_url, "locksverify").is_some_and(is_true);
         let (name, planner, mut locked) =
-            (name.to_owned(), Planner::new(".".into()), (!verifies_locks).then(HashMap::new));
+            (name.to_owned(), Planner::new(".".into()), (!verifies_locks).then(Causes::new));
         Ok(move |object, _: &_| {
-            let (objects, progress, on_ref) = (&local.objects, &remote.progress.clone(), on_ref.as_deref());
-            let transfer = &planner.plan(direction, vec![object], objects, |_| false)[0];
-            if direction == Direction::Download {
-                Downloader { objects, on_ref, progress, may_be_gone: false }.run(&mut remote, &[transfer])?;
-            } else {
-                let locked = match &mut locked {
-                    Some(locked) => locked,
-                    unset => unset.insert(locked_objects(local, &name, &mut remote, on_ref)?),
-                };
-                locked.get(&object).map_or(Ok(()), |cause| bail!("{cause}"))?;
-                Uploader { objects, on_ref, progress }.run(&mut remote, &[transfer])?;
+            if direction == Direction::Upload && locked.is_none() {
+                locked = Some(locked_objects(local, &name, &mut remote, on_ref)?);
             }
-            transfer.result().map(|()| objects.path(object.oid))
+            locked.as_ref().and_then(|locked| locked.get(&object)).map_or(Ok(()), |cause| bail!("{cause}"))?;
+            let transfer = &planner.plan(direction, vec![object], &local.objects, |_| false)[0];
+            remote.transfer(&[transfer], &local.objects, on_ref, false);
+            transfer.result().map(|_| local.objects.path(object.oid))
         })
     })
 }
@@ -54,18 +49,12 @@ fn share_login_with_other_agents(remote: &mut Remote) {
     let candidates = [env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from), env::home_dir().map(|home| home.join(".ssh"))];
     #[cfg(unix)]
     if let Some(directory) = candidates.into_iter().flatten().find(|directory| directory.is_dir()) {
-        let identity = format!("{} {} {:?}", std::os::unix::process::parent_id(), remote.ssh.host, remote.ssh.port);
-        remote.ssh.share_through(directory.join(format!("lfs-sync-{:x}", xxh3_64(identity.as_bytes()))), "3");
+        let name = format!("lfs-sync-{}-{}", std::os::unix::process::parent_id(), remote.ssh.login_id());
+        remote.ssh.share_through(directory.join(name), "3");
     }
 }
 
-/// The unpushed objects that another user's lock is in the way of, each with that cause.
-fn locked_objects(
-    local: &Local,
-    name: &str,
-    remote: &mut Remote,
-    on_ref: Option<&str>,
-) -> Result<HashMap<Object, String>> {
+fn locked_objects(local: &Local, name: &str, remote: &mut Remote, on_ref: Option<&str>) -> Result<Causes> {
     let (mut owners, mut cursor) = (HashMap::new(), None);
     loop {
         let (page, next) = locks::ask(remote, "list-lock", &[("refname", on_ref), ("cursor", cursor.as_deref())])??;

@@ -63,13 +63,12 @@ fn ask_in_batches(
             }
             requests.packets.finish().map(Some)
         },
-        |batch, (), mut reply| {
+        |batch, (), reply| {
             if let Some(refusal) = reply.refusal()? {
                 answers.extend(batch.iter().map(|_| Err(refusal.clone())));
                 return Ok(());
             }
-            let actions: HashMap<Oid, Option<Action>> =
-                reply.body.lines()?.iter().filter_map(|line| parse(line)).collect();
+            let actions: HashMap<Oid, Option<Action>> = reply.lines()?.iter().filter_map(|line| parse(line)).collect();
             // Silence about an object must not pass for success.
             let ignored = || Refusal { status: 500, message: "the server's batch did not mention it".to_owned() };
             answers.extend(batch.iter().map(|transfer| actions.get(&transfer.object.oid).cloned().ok_or_else(ignored)));

@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::process::{Command, ExitStatus};
+use std::sync::Arc;
 use std::{env, fs, iter};
 
 use anyhow::{Context, Result};
@@ -10,7 +11,12 @@ use super::bridge::{ADAPTER, ADDRESS_VARIABLE, Address, Bridge, Client};
 use super::settings::{STANDALONE_AGENT, Settings};
 use super::ssh::Program;
 use super::stop;
+use crate::repo::git::{Git, Setting};
 use crate::text::shell_word;
+
+/// Values of `lfs.[URL.]KEY` that would keep git-lfs from ever asking for the bridge, and what replaces them.
+const OVERRIDES: [(&str, &str, &str); 2] =
+    [("standalonetransferagent", STANDALONE_AGENT, ""), ("sshtransfer", "always", "negotiate")];
 
 pub fn git<S: AsRef<OsStr>>(args: impl IntoIterator<Item = S>) -> Command {
     let mut git = Command::new("git");
@@ -26,22 +32,26 @@ pub struct Parent {
     /// `None` where there is no loopback, and git-lfs works as it always does.
     address: Option<Address>,
     /// `None` under another git-lfs-sync.
-    _bridge: Option<Bridge>,
+    bridge: Option<Arc<Bridge>>,
+}
+
+impl Drop for Parent {
+    fn drop(&mut self) {
+        self.bridge.iter().for_each(|bridge| bridge.sessions.close());
+    }
 }
 
 impl Parent {
     pub fn start() -> Result<Self> {
         stop::catch_interrupt();
-        let inherited = Client::connect().ok().map(|client| client.address);
-        let bridge = inherited.is_none().then(|| Bridge::start(is_quiet()).ok()).flatten();
-        let address = inherited.or(bridge.as_ref().map(|bridge| bridge.address.clone()));
+        let (address, bridge) = match Client::connect() {
+            Ok(inherited) => (Some(inherited.address), None),
+            Err(_) => Bridge::start(is_quiet()).ok().unzip(),
+        };
+        let settings = Settings::read(&Git::new(".".into(), Setting::Client))?;
         let config = env::var("GIT_CONFIG_PARAMETERS").into_iter().filter(|all| !all.is_empty()).collect();
-        let mut parent = Self { settings: Settings::here()?, config, address, _bridge: bridge };
-        // Either setting would keep git-lfs from ever asking for the bridge.
-        for (name, old, new) in
-            [("standalonetransferagent", STANDALONE_AGENT, ""), ("sshtransfer", "always", "negotiate")]
-        {
-            let settings = parent.settings.clone();
+        let mut parent = Self { settings: settings.clone(), config, address, bridge };
+        for (name, old, new) in OVERRIDES {
             let keys = settings.for_any_url(name).filter(|(key, _)| settings.get(key) == Some(old));
             keys.for_each(|(key, _)| parent.configure(key, new));
         }
@@ -64,8 +74,7 @@ impl Parent {
 
     pub fn run(&self, command: &mut Command) -> Result<ExitStatus> {
         if let Some(address) = &self.address {
-            let is_git_lfs =
-                command.get_program() == "git" && command.get_args().next().is_some_and(|arg| arg == "lfs");
+            let is_git_lfs = command.get_args().next() == Some("lfs".as_ref()) && command.get_program() == "git";
             Program::stand_in(command, &self.settings, is_git_lfs)?;
             command.env(ADDRESS_VARIABLE, serde_json::to_string(address)?);
         }
@@ -81,19 +90,11 @@ impl Parent {
 /// Whether this command has `-q`, or the git that has started it. git tells neither a hook nor a filter, so that is known
 /// only where there is a `/proc`.
 fn is_quiet() -> bool {
-    let parent = |process: &String| {
-        let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-        Some(status.lines().find_map(|line| line.strip_prefix("PPid:"))?.trim().to_owned())
-    };
-    let lines = iter::successors(parent(&"self".to_owned()), parent)
-        .take(3)
-        .filter_map(|process| fs::read(format!("/proc/{process}/cmdline")).ok());
-    let mut commands =
-        lines.map(|line| String::from_utf8_lossy(&line).split('\0').map(str::to_owned).collect::<Vec<_>>());
-    let of_git = commands.find(|words| words[0].rsplit('/').next() == Some("git")).unwrap_or_default();
-    let has_q = |word: &str| word.strip_prefix('-').is_some_and(|letters| letters.len() <= 3 && letters.contains('q'));
-    env::args_os()
-        .map(|arg| arg.to_string_lossy().into_owned())
-        .chain(of_git)
-        .any(|word| word == "--quiet" || has_q(&word))
+    let read = |process: &str, file: &str| fs::read_to_string(format!("/proc/{process}/{file}")).unwrap_or_default();
+    let parent = |process: &String| Some(read(process, "stat").rsplit_once(") ")?.1.split(' ').nth(1)?.to_owned());
+    let git =
+        iter::successors(Some("self".to_owned()), parent).take(4).find(|process| read(process, "comm") == "git\n");
+    let mut words = git.map(|process| read(&process, "cmdline")).unwrap_or_default();
+    words.extend(env::args_os().map(|arg| format!("{}\0", arg.display())));
+    words.split('\0').any(|word| word == "--quiet" || word.starts_with('-') && word.len() <= 4 && word.contains('q'))
 }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use super::child::{Parent, git};
 use super::install;
 use super::local::Local;
-use super::progress::tell;
+use super::progress::{tell, warn};
 use crate::text::shell_word;
 
 pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[OsString]) -> Result<ExitStatus> {
@@ -31,12 +31,8 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
     }
 
     let local = Local::open(&directory)?;
-    install::in_repository(&local)?;
-    if local.work_tree.is_some() && directory.join(".gitmodules").exists() {
-        let list = ["submodule", "foreach", "--quiet", "--recursive", "printf '%s\\0' \"$displaypath\""];
-        for path in local.git.lossy_output(&list)?.split_terminator('\0') {
-            install::in_repository(&Local::open(&directory.join(path))?)?;
-        }
+    if let Err(error) = install_everywhere(&local) {
+        warn(format!("not installed: {error:#}"));
     }
     if !status.success() && local.work_tree.is_some() {
         let git = format!("git -C {}", shell_word(&directory.to_string_lossy()));
@@ -52,6 +48,14 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
         status = parent.run(&mut local.command(["lfs", "fetch"]))?;
     }
     Ok(status)
+}
+
+fn install_everywhere(local: &Local) -> Result<()> {
+    install::in_repository(local)?;
+    let Some(top) = local.work_tree.as_ref().filter(|top| top.join(".gitmodules").exists()) else { return Ok(()) };
+    let list = ["submodule", "foreach", "--quiet", "--recursive", "printf '%s\\0' \"$displaypath\""];
+    let paths = local.git.lossy_output(&list)?;
+    paths.split_terminator('\0').try_for_each(|path| install::in_repository(&Local::open(&top.join(path))?))
 }
 
 /// The directory that git itself would choose.

@@ -3,11 +3,11 @@
 //! A server answers requests in order, so that is valid in version 1 of the protocol. One thread writes the requests
 //! while another reads the replies, because a server that cannot get rid of its replies stops reading.
 
-use std::io::{self, Read};
+use std::io;
 use std::process::Command;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
-use std::thread;
+use std::{iter, thread};
 
 use super::process::{SSH_FAILURE, SshProcess, Stream, Watch};
 use crate::protocol::{Body, Compressor, Message, PacketReader, PacketWriter, payload};
@@ -64,32 +64,7 @@ impl Requests {
 pub struct Reply<'a> {
     pub status: u16,
     pub head: Message,
-    pub body: &'a mut dyn ReplyBody,
-}
-
-/// A body can be read as bytes or as lines.
-pub trait ReplyBody: Read {
-    fn lines(&mut self) -> io::Result<Vec<String>>;
-
-    /// Whether the connection has failed, as opposed to the bytes being wrong.
-    fn is_broken(&self) -> bool;
-}
-
-impl<R: Read> ReplyBody for Body<'_, R> {
-    fn lines(&mut self) -> io::Result<Vec<String>> {
-        let mut lines = Vec::new();
-        while let Some(line) = self.line().map_err(io::Error::other)? {
-            if lines.len() == MAX_LINES {
-                return Err(io::Error::other(format!("a reply has more than {MAX_LINES} lines")));
-            }
-            lines.push(line);
-        }
-        Ok(lines)
-    }
-
-    fn is_broken(&self) -> bool {
-        self.has_failed()
-    }
+    pub body: Body<'a, Stream>,
 }
 
 /// A reply that is not a success.
@@ -101,12 +76,18 @@ pub struct Refusal {
 }
 
 impl Reply<'_> {
+    pub fn lines(&mut self) -> io::Result<Vec<String>> {
+        let lines = iter::from_fn(|| self.body.line().map_err(io::Error::other).transpose());
+        let lines: Vec<String> = lines.take(MAX_LINES + 1).collect::<io::Result<_>>()?;
+        if lines.len() > MAX_LINES { Err(io::Error::other("a reply has too many lines")) } else { Ok(lines) }
+    }
+
     /// Returns the server's reason, unless the request succeeded.
     pub fn refusal(&mut self) -> io::Result<Option<Refusal>> {
         if (200..300).contains(&self.status) {
             return Ok(None);
         }
-        let message = self.body.lines()?.first().map_or(format!("status {}", self.status), |line| printable(line));
+        let message = self.lines()?.first().map_or(format!("status {}", self.status), |line| printable(line));
         Ok(Some(Refusal { status: self.status, message }))
     }
 }
@@ -161,7 +142,7 @@ impl Connection {
         items: &[T],
         window: usize,
         mut send: impl FnMut(&T, &mut Requests) -> io::Result<Option<S>> + Send,
-        mut receive: impl FnMut(&T, S, Reply<'_>) -> io::Result<()>,
+        mut receive: impl FnMut(&T, S, &mut Reply<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
         let Self { requests, replies, watch, has_version_reply, .. } = self;
         let (sent, awaited) = mpsc::sync_channel(window);
@@ -178,7 +159,7 @@ impl Connection {
             });
             let outcome = awaited.into_iter().try_for_each(|(item, state)| {
                 if !*has_version_reply {
-                    read_reply(replies, |mut reply| {
+                    read_reply(replies, |reply| {
                         reply.refusal()?.map_or(Ok(()), |refusal| Err(io::Error::other(refusal)))
                     })?;
                     *has_version_reply = true;
@@ -193,7 +174,11 @@ impl Connection {
     }
 
     /// One request and its reply.
-    pub fn exchange<T>(&mut self, request: &[String], read: impl FnOnce(Reply<'_>) -> io::Result<T>) -> io::Result<T> {
+    pub fn exchange<T>(
+        &mut self,
+        request: &[String],
+        read: impl FnOnce(&mut Reply<'_>) -> io::Result<T>,
+    ) -> io::Result<T> {
         let (mut read, mut result) = (Some(read), None);
         self.pipeline(
             &[()],
@@ -208,17 +193,20 @@ impl Connection {
     }
 }
 
-fn read_advertisement(replies: &mut PacketReader<impl Read>) -> Option<Message> {
+fn read_advertisement(replies: &mut PacketReader<Stream>) -> Option<Message> {
     let (message, body) = Message::read(replies).ok()?;
     body.finish().ok()?;
     message.ok().filter(|message| message.has("version=1"))
 }
 
-fn read_reply(replies: &mut PacketReader<impl Read>, read: impl FnOnce(Reply<'_>) -> io::Result<()>) -> io::Result<()> {
-    let (head, mut body) = Message::read(replies)?;
+fn read_reply(
+    replies: &mut PacketReader<Stream>,
+    read: impl FnOnce(&mut Reply<'_>) -> io::Result<()>,
+) -> io::Result<()> {
+    let (head, body) = Message::read(replies)?;
     let head = head.map_err(io::Error::other)?;
     let status = decimal(&head.operand).filter(|_| head.command == "status").and_then(|code| code.try_into().ok());
     let status = status.ok_or_else(|| io::Error::other("the server sent a reply without a status"))?;
-    read(Reply { status, head, body: &mut body })?;
-    body.finish()
+    let mut reply = Reply { status, head, body };
+    read(&mut reply).and_then(|()| reply.body.finish())
 }

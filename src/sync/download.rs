@@ -7,13 +7,10 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Write};
 
-use anyhow::Result;
-
 use super::batch::{self, Action, Answer};
 use super::connection::{Capabilities, Connection, Reply, Requests};
 use super::objects::{Incoming, LocalObjects, MIN_RESUMABLE_SIZE, StoreError};
 use super::progress::Progress;
-use super::remote::Remote;
 use super::transfer::{self, Outcome, Transfer};
 use crate::expiry::Expiry;
 use crate::object::Object;
@@ -50,30 +47,25 @@ struct Asked {
 
 impl Downloader<'_> {
     /// Gives each transfer its outcome. A base that is among the transfers must come before those that use it.
-    pub fn run(&self, remote: &mut Remote, transfers: &[&Transfer]) -> Result<()> {
-        remote.with_reconnects(transfers, |connection| {
-            let pending = transfer::pending(transfers);
-            let is_large = pending.len() > 1 && transfer::total_size(pending.iter().copied()) >= MIN_SIZE_FOR_BATCH;
-            if !connection.capabilities.is_foreign()
-                && (is_large || pending.iter().any(|transfer| transfer.is_question))
-            {
-                // A get tells what is wrong with each of the others.
-                let answers = self.confirm(connection, &pending)?;
-                let doubtful = pending.iter().zip(answers).filter(|(_, answer)| !is_offered(answer));
-                self.round(connection, &doubtful.map(|(transfer, _)| *transfer).collect::<Vec<_>>())?;
-            }
-            while transfers.iter().any(|transfer| transfer.is_pending()) {
-                let ready = without_those_waiting_for_a_base(transfer::pending(transfers), connection.capabilities);
-                self.round(connection, &ready)?;
-            }
-            Ok(())
-        })
+    pub fn run(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
+        let pending = transfer::pending(transfers);
+        let is_large = pending.len() > 1 && transfer::total_size(pending.iter().copied()) >= MIN_SIZE_FOR_BATCH;
+        if !connection.capabilities.is_foreign() && (is_large || pending.iter().any(|transfer| transfer.is_question)) {
+            // A get tells what is wrong with each of the others.
+            let answers = self.confirm(connection, &pending)?;
+            let doubtful = pending.iter().zip(answers).filter(|(_, answer)| !is_offered(answer));
+            self.round(connection, &doubtful.map(|(transfer, _)| *transfer).collect::<Vec<_>>())?;
+        }
+        while let pending @ [_, ..] = &transfer::pending(transfers)[..] {
+            self.round(connection, &without_those_waiting_for_a_base(pending.to_vec(), connection.capabilities))?;
+        }
+        Ok(())
     }
 
     fn confirm(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<Vec<Answer>> {
         let answers = batch::ask(connection, transfers, self.on_ref)?;
         for (transfer, _) in transfers.iter().zip(&answers).filter(|(_, answer)| is_offered(answer)) {
-            if transfer.is_question { transfer.finish(Outcome::NotNeeded) } else { transfer.confirm() }
+            if transfer.is_question { transfer.finish(Outcome::NotNeeded) } else { _ = transfer.confirmed.set(()) }
         }
         Ok(answers)
     }
@@ -162,7 +154,7 @@ impl Downloader<'_> {
         &self,
         transfer: &Transfer,
         asked: Asked,
-        mut reply: Reply<'_>,
+        reply: &mut Reply<'_>,
         capabilities: Capabilities,
     ) -> io::Result<()> {
         let took_shortcut = asked.base.is_some() || asked.incoming.as_ref().is_some_and(|incoming| incoming.offset > 0);
@@ -177,10 +169,10 @@ impl Downloader<'_> {
             }
             return Ok(());
         }
-        match self.store(transfer, asked, &mut *reply.body, capabilities) {
+        match self.store(transfer, asked, &mut reply.body, capabilities) {
             Ok(()) => transfer.finish(Outcome::Transferred),
             // The transfer stays pending, and the caller learns of the lost connection as it finishes the reply.
-            Err(_) if reply.body.is_broken() => {}
+            Err(_) if reply.body.has_failed() => {}
             Err(StoreError::Rejected(_)) if took_shortcut => transfer.retry_in_full(),
             Err(error) => transfer.fail(error),
         }

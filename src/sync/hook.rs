@@ -67,7 +67,10 @@ pub fn is_ours_to_change(local: &Local) -> bool {
 /// Our hook in today's form, with `program_line` in place of the line that names the program.
 fn rewritten(text: &str, program_line: &str) -> String {
     let text = text.replace(LEGACY_CHECK, FALL_BACK).replace(LEGACY_RUN, RUN);
-    text.split_inclusive('\n').map(|line| if line.starts_with("program=") { program_line } else { line }).collect()
+    let after_mark = text
+        .split_once(MARK)
+        .and_then(|(_, rest)| rest.split_inclusive('\n').find(|line| line.starts_with("program=")));
+    after_mark.map_or(text.clone(), |old| text.replacen(old, program_line, 1))
 }
 
 /// Returns whether a push now runs us. `program` is quoted for the shell.

@@ -23,20 +23,10 @@ pub struct Local {
 }
 
 impl Local {
-    /// Opens the repository that git finds from `directory`.
-    pub fn open(directory: &Path) -> Result<Self> {
-        Self::open_with(directory, Settings::read)
-    }
-
-    /// Like `open`, but the committed `.lfsconfig` does not count.
-    pub fn open_plain(directory: &Path) -> Result<Self> {
-        Self::open_with(directory, |git, _| Settings::without_lfsconfig(git))
-    }
-
-    /// Like `open_plain`, for a mirror or its source. The user's global `lfs.storage` does not count in a bare repository,
+    /// Like `open`, for a mirror or its source. The user's global `lfs.storage` does not count in a bare repository,
     /// which must have its objects inside it.
     pub fn open_self_contained(directory: &Path) -> Result<Self> {
-        let mut local = Self::open_plain(directory)?;
+        let mut local = Self::open(directory)?;
         if local.work_tree.is_none() {
             let storage = local.git.ask(&["config", "--local", "lfs.storage"])?;
             local.objects = LocalObjects::new(local.common_dir.join(storage.as_deref().unwrap_or("lfs")));
@@ -44,7 +34,13 @@ impl Local {
         Ok(local)
     }
 
-    fn open_with(directory: &Path, read_settings: fn(&Git, Option<&Path>) -> Result<Settings>) -> Result<Self> {
+    /// Adds what git-lfs takes from the committed `.lfsconfig`.
+    pub fn with_lfsconfig(self) -> Result<Self> {
+        Ok(Self { settings: self.settings.above_lfsconfig(&self.git, self.work_tree.as_deref())?, ..self })
+    }
+
+    /// Opens the repository that git finds from `directory`.
+    pub fn open(directory: &Path) -> Result<Self> {
         let here = Git::new(directory.to_owned(), Setting::Client);
         // The last question prints a line only inside a work tree.
         let answer = here.output(&["rev-parse", "--git-common-dir", "--is-inside-work-tree", "--show-cdup"], "")?;
@@ -55,7 +51,7 @@ impl Local {
         let work_tree = is_in_work_tree.then_some(top);
         // In a subdirectory, git would list only the files below it, and by their relative paths.
         let git = Git::new(work_tree.clone().unwrap_or_else(|| directory.to_owned()), Setting::Client);
-        let settings = read_settings(&git, work_tree.as_deref())?;
+        let settings = Settings::read(&git)?;
         let objects = LocalObjects::new(common_dir.join(settings.get("lfs.storage").unwrap_or("lfs")));
         Ok(Self { directory: directory.to_owned(), common_dir, work_tree, git, settings, objects })
     }

@@ -32,7 +32,7 @@ pub fn ask(remote: &mut Remote, command: &str, arguments: &[(&str, Option<&str>)
 }
 
 fn exchange(connection: &mut Connection, request: &[String]) -> io::Result<Result<Page, Refusal>> {
-    connection.exchange(request, |mut reply| {
+    connection.exchange(request, |reply| {
         if let Some(refusal) = reply.refusal()? {
             return Ok(Err(refusal));
         }
@@ -43,7 +43,7 @@ fn exchange(connection: &mut Connection, request: &[String]) -> io::Result<Resul
                 set_field(&mut locks, field, id, reply.head.argument(field).unwrap_or_default());
             }
         }
-        for line in reply.body.lines()? {
+        for line in reply.lines()? {
             if let [field, id, value] = line.splitn(3, ' ').collect::<Vec<_>>()[..] {
                 set_field(&mut locks, field, id, value);
             }

@@ -1,10 +1,11 @@
-//! The client, `git-lfs-sync`. It fills and reads the same `.git/lfs/objects` as git-lfs, only faster.
+//! The client, `git-lfs-sync`: git-lfs decides what to transfer, and we carry the bytes.
 //!
-//! A command works in three steps. `scan.rs` and `versions.rs` ask git which objects are needed and what they resemble.
-//! `remote.rs` finds the server and connects to it. `upload.rs` or `download.rs` then moves the objects over that one
-//! connection, without waiting for replies.
+//! A command runs git or git-lfs as its child (`child.rs`), with a stand-in for ssh (`stand_in.rs`) that sends git-lfs to
+//! an HTTP server in this process (`bridge/`). The bridge hands the objects of each batch to a `Remote`, which moves them
+//! between the server and `.git/lfs/objects` over one connection, without waiting for replies. Only `mirror/` and the
+//! standalone agent of earlier releases use a `Remote` by themselves.
 //!
-//! This directory uses only `protocol`, the reading of history in `repo`, and the standard library's portable parts.
+//! This directory uses only `protocol`, the reading of history in `repo`, and portable crates.
 
 mod agent;
 mod batch;

@@ -75,9 +75,7 @@ impl Planner {
     }
 
     fn search(&self, options: &[&str]) -> Versions {
-        Versions::of(
-            &Local::open_plain(&self.directory).and_then(|local| scan::sample(&local, options)).unwrap_or_default(),
-        )
+        Versions::of(&Local::open(&self.directory).and_then(|local| scan::sample(&local, options)).unwrap_or_default())
     }
 
     fn recent(&self) -> &Versions {

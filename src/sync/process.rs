@@ -5,10 +5,11 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{mem, thread};
 
 use super::progress::warn;
+use super::ssh::KEEP_ALIVE;
 use super::stop;
 use crate::text::printable;
 
@@ -101,6 +102,7 @@ fn channels() -> io::Result<[(File, Stdio); 2]> {
 /// Dropping this ends ssh. Its streams must be closed before that.
 pub struct SshProcess {
     child: Child,
+    is_wrapper: bool,
     /// Gets the last line of its stderr, once that has ended. Like git-lfs, we show that only after a failure.
     last_message: mpsc::Receiver<String>,
 }
@@ -110,27 +112,37 @@ impl SshProcess {
     pub fn start(mut command: Command, watch: &Arc<Watch>) -> io::Result<(Self, [Stream; 2])> {
         let [(requests, stdin), (replies, stdout)] = channels()?;
         let mut child = command.stdin(stdin).stdout(stdout).stderr(Stdio::piped()).spawn()?;
+        let is_wrapper = !command.get_args().any(|arg| arg == KEEP_ALIVE);
         let stderr = BufReader::new(child.stderr.take().expect("stderr is piped"));
         let (sender, last_message) = mpsc::channel();
         thread::spawn(move || {
             let lines = stderr.split(b'\n').map_while(Result::ok).filter(|line| !line.trim_ascii().is_empty());
             let _ = sender.send(printable(String::from_utf8_lossy(&lines.last().unwrap_or_default()).trim_end()));
         });
-        Ok((Self { child, last_message }, [requests, replies].map(|file| Stream { file, watch: watch.clone() })))
+        Ok((
+            Self { child, is_wrapper, last_message },
+            [requests, replies].map(|file| Stream { file, watch: watch.clone() }),
+        ))
     }
 
     /// Gives ssh a moment to end by itself, and returns its exit code and its last message.
     pub fn finish(&mut self) -> (Option<i32>, String) {
-        let message = self.last_message.recv_timeout(TICK);
-        if message == Err(mpsc::RecvTimeoutError::Timeout) {
-            let _ = self.child.kill();
+        let deadline = Instant::now() + TICK;
+        while self.child.try_wait().is_ok_and(|status| status.is_none()) && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(1));
         }
-        (self.child.wait().ok().and_then(|status| status.code()), message.unwrap_or_default())
+        let status = self.child.kill().and_then(|()| self.child.wait());
+        // A master that ssh has left running may keep its stderr open.
+        (status.ok().and_then(|status| status.code()), self.last_message.recv_timeout(TICK / 5).unwrap_or_default())
     }
 }
 
 impl Drop for SshProcess {
     fn drop(&mut self) {
+        // All that matters has been acknowledged, so waiting would only cost a round trip. A wrapper may have to clean up.
+        if !self.is_wrapper {
+            let _ = self.child.kill();
+        }
         self.finish();
     }
 }

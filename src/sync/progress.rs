@@ -3,10 +3,10 @@
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Read, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
-use indicatif::{HumanBytes, HumanDuration, ProgressBar};
+use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressDrawTarget};
 
 use super::transfer::{Outcome, Transfer};
 use crate::object::Direction;
@@ -15,6 +15,7 @@ use crate::text::{count, printable};
 const REDRAW: Duration = Duration::from_millis(200);
 const WIDTH: usize = 79;
 
+static IS_TERMINAL: LazyLock<bool> = LazyLock::new(|| io::stderr().is_terminal());
 /// When the bar was drawn, if it is on the screen.
 static DRAWN_AT: Mutex<Option<Instant>> = Mutex::new(None);
 
@@ -27,7 +28,7 @@ pub fn tell(message: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
 }
 
-pub fn clear_bar() {
+fn clear_bar() {
     if DRAWN_AT.lock().is_ok_and(|mut drawn_at| drawn_at.take().is_some()) {
         let _ = write!(io::stderr(), "{:WIDTH$}\r", "");
     }
@@ -38,7 +39,7 @@ pub struct Progress {
     verb: &'static str,
     /// Only estimates the rate. git's and git-lfs's meters may share the line, so we draw the bar as they do theirs.
     meter: ProgressBar,
-    is_shown: bool,
+    pub is_quiet: bool,
     /// All that has been sent and received.
     pub wire_bytes: Arc<AtomicU64>,
     /// The objects that were transferred, their bytes, and the time that it took.
@@ -49,9 +50,8 @@ impl Progress {
     /// The bar is drawn only if stderr is a terminal.
     pub fn new(direction: Direction, is_quiet: bool) -> Arc<Self> {
         let verb = if direction == Direction::Upload { "Upload" } else { "Download" };
-        let (meter, is_shown) = (ProgressBar::hidden(), !is_quiet && io::stderr().is_terminal());
-        meter.set_length(0);
-        Arc::new(Self { verb, meter, is_shown, wire_bytes: Arc::default(), totals: Mutex::default() })
+        let meter = ProgressBar::with_draw_target(Some(0), ProgressDrawTarget::hidden());
+        Arc::new(Self { verb, meter, is_quiet, wire_bytes: Arc::default(), totals: Mutex::default() })
     }
 
     /// Shows the bar while `work` gives the transfers their outcomes.
@@ -101,7 +101,7 @@ impl Progress {
     fn advance(&self, bytes: u64) {
         self.meter.inc(bytes);
         let Ok(mut drawn_at) = DRAWN_AT.lock() else { return };
-        if self.is_shown && drawn_at.is_none_or(|time| time.elapsed() >= REDRAW) {
+        if *IS_TERMINAL && !self.is_quiet && drawn_at.is_none_or(|time| time.elapsed() >= REDRAW) {
             *drawn_at = Some(Instant::now());
             let total = self.meter.length().unwrap_or(0).max(1);
             let percent = (self.position() * 100 / total).min(100);

@@ -1,6 +1,7 @@
 //! An LFS server: connecting to it, and connecting again when the connection is lost.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::sleep;
 use std::time::Duration;
@@ -8,12 +9,14 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 
 use super::connection::{Connection, OpenError};
+use super::download::Downloader;
+use super::objects::LocalObjects;
 use super::progress::{Progress, warn};
 use super::ssh::Ssh;
 use super::stop;
 use super::transfer::Transfer;
+use super::upload::Uploader;
 use crate::object::Direction;
-use std::sync::Arc;
 
 /// How often in a row we reconnect without getting any further. The pauses double from the first one.
 const MAX_RECONNECTS: u32 = 4;
@@ -49,12 +52,34 @@ impl Remote {
         self.connection.get_or_insert_with(open).as_mut().map_err(|error| error.clone())
     }
 
+    pub fn connected(mut self) -> Result<Self, OpenError> {
+        self.connect().map(drop).map(|()| self)
+    }
+
     pub fn forget_failure(&mut self) {
         self.connection.take_if(|connection| connection.is_err());
     }
 
     pub fn disconnect(&mut self) {
         self.connection = Some(Err(OpenError::Unreachable("the command has ended".to_owned())));
+    }
+
+    /// Gives each transfer its outcome. See [`Downloader`] for `may_be_gone`.
+    pub fn transfer(
+        &mut self,
+        transfers: &[&Transfer],
+        objects: &LocalObjects,
+        on_ref: Option<&str>,
+        may_be_gone: bool,
+    ) {
+        let (direction, progress) = (self.direction, &self.progress.clone());
+        let attempt = |connection: &mut Connection| match direction {
+            Direction::Upload => Uploader { objects, on_ref, progress }.run(connection, transfers),
+            Direction::Download => Downloader { objects, on_ref, progress, may_be_gone }.run(connection, transfers),
+        };
+        if let Err(error) = progress.during(transfers, || self.with_reconnects(transfers, attempt)) {
+            transfers.iter().for_each(|transfer| transfer.fail(&error));
+        }
     }
 
     /// Calls `attempt` until it gets through without losing the connection. It must skip what is done already.

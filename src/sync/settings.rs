@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::repo::git::{Git, Setting};
+use crate::repo::git::Git;
 
 /// Anyone who can commit can write `.lfsconfig`, so git-lfs takes only a few keys from it. These are the ones we use.
 const SAFE_KEYS: [&str; 3] = ["lfs.url", "lfs.pushurl", "lfs.locksverify"];
@@ -21,22 +21,14 @@ pub const STANDALONE_AGENT: &str = "lfs-sync";
 pub struct Settings(Vec<(String, String)>);
 
 impl Settings {
-    pub fn read(git: &Git, work_tree: Option<&Path>) -> Result<Self> {
-        let mut entries = read_lfsconfig(git, work_tree)?;
-        entries.retain(|(key, _)| {
-            SAFE_KEYS.contains(&key.as_str()) || key.starts_with("remote.") && key.ends_with(".lfsurl")
-        });
-        entries.extend(list(git, &[])?);
-        Ok(Self(entries))
-    }
-
-    /// What git itself reads in the current directory, which need not be in a repository.
-    pub fn here() -> Result<Self> {
-        Self::without_lfsconfig(&Git::new(".".into(), Setting::Client))
-    }
-
-    pub fn without_lfsconfig(git: &Git) -> Result<Self> {
+    /// What git itself reads, which need not be in a repository.
+    pub fn read(git: &Git) -> Result<Self> {
         list(git, &[]).map(Self)
+    }
+
+    pub fn above_lfsconfig(self, git: &Git, work_tree: Option<&Path>) -> Result<Self> {
+        let is_safe = |key: &str| SAFE_KEYS.contains(&key) || key.starts_with("remote.") && key.ends_with(".lfsurl");
+        Ok(Self(read_lfsconfig(git, work_tree)?.into_iter().filter(|(key, _)| is_safe(key)).chain(self.0).collect()))
     }
 
     pub fn set(&mut self, key: &str, value: &str) {
@@ -47,8 +39,8 @@ impl Settings {
         self.all(key).last()
     }
 
-    pub fn all(&self, key: &str) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(move |(found, _)| found == key).map(|(_, value)| value.as_str())
+    fn all(&self, key: impl AsRef<str>) -> impl Iterator<Item = &str> {
+        self.0.iter().filter(move |(found, _)| found == key.as_ref()).map(|(_, value)| value.as_str())
     }
 
     /// Each `lfs.KEY` and `lfs.URL.KEY`, with its value.
@@ -86,14 +78,9 @@ impl Settings {
 
     /// The URLs that git pushes a remote's commits to.
     pub fn push_urls(&self, remote: &str) -> Vec<&str> {
-        let values = |key| {
-            self.in_subsections("remote", key)
-                .filter(|(name, _)| *name == remote)
-                .map(|(_, url)| url)
-                .collect::<Vec<_>>()
-        };
-        let push_urls = values("pushurl");
-        if push_urls.is_empty() { values("url") } else { push_urls }
+        let [push_urls, urls] =
+            ["pushurl", "url"].map(|key| Vec::from_iter(self.all(format!("remote.{remote}.{key}"))));
+        if push_urls.is_empty() { urls } else { push_urls }
     }
 
     /// The names of the remotes, each once.

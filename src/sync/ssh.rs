@@ -6,6 +6,7 @@ use std::process::Command;
 use std::{env, io};
 
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::settings::Settings;
 use crate::object::Direction;
@@ -14,11 +15,14 @@ use crate::text::shell_word;
 /// The longest path of a Unix socket on any system, less what ssh appends while it creates one.
 const MAX_SOCKET_PATH: usize = 85;
 
+/// Without this, a link that has silently gone would block a login for hours. Only OpenSSH itself gets it.
+pub const KEEP_ALIVE: &str = "-oServerAliveInterval=20";
+
 /// Has the path of this program, with `/./` in it. `GIT_SSH` takes no arguments, so that spelling tells the stand-in from
 /// any other call.
 const STAND_IN_VARIABLE: &str = "LFS_SYNC_STAND_IN";
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Program {
     /// From `GIT_SSH_COMMAND` or `core.sshCommand`.
     ShellCommand(String),
@@ -109,7 +113,7 @@ pub struct Ssh {
     /// The directory and the variables of whoever wants the login, if that is another process.
     pub context: Option<(OsString, Vec<(OsString, OsString)>)>,
     /// The options for sharing one login.
-    pub sharing: Vec<String>,
+    sharing: Vec<String>,
 }
 
 impl Ssh {
@@ -119,9 +123,9 @@ impl Ssh {
         Self { program, variant, options: Vec::new(), host, port, context: None, sharing: Vec::new() }
     }
 
-    pub fn is_same_login(&self, other: &Self) -> bool {
-        (&self.program, &self.options, &self.host, &self.port)
-            == (&other.program, &other.options, &other.host, &other.port)
+    /// Is the same for two that would log in alike.
+    pub fn login_id(&self) -> String {
+        format!("{:x}", xxh3_64(format!("{:?}", (&self.program, &self.options, &self.host, &self.port)).as_bytes()))
     }
 
     /// Shares the login with all who use this socket, which must be in a private directory. `persist` is OpenSSH's
@@ -129,13 +133,9 @@ impl Ssh {
     pub fn share_through(&mut self, socket: PathBuf, persist: &str) {
         let path = socket.to_str().filter(|path| path.len() <= MAX_SOCKET_PATH && !path.contains([' ', '%', '"']));
         if let (Some(path), "ssh" | "") = (path, self.variant.as_str()) {
-            self.sharing = vec![
-                "-oControlMaster=auto".into(),
-                // The master passes on only the variables that it would send itself.
-                "-oSendEnv=GIT_PROTOCOL".into(),
-                format!("-oControlPersist={persist}"),
-                format!("-oControlPath={path}"),
-            ];
+            // The master passes on only the variables that it would send itself.
+            let options = format!("-oControlMaster=auto -oControlPersist={persist} -oControlPath={path}");
+            self.sharing = options.split(' ').chain(["-oSendEnv=GIT_PROTOCOL"]).map(str::to_owned).collect();
         }
     }
 
@@ -146,8 +146,7 @@ impl Ssh {
             command.current_dir(directory).env_clear().envs(variables.iter().cloned());
         }
         let (option, port_option) = match self.variant.as_str() {
-            // Without this, a link that has silently gone would block a login for hours.
-            "ssh" => (Some("-oServerAliveInterval=20"), "-p"),
+            "ssh" => (Some(KEEP_ALIVE), "-p"),
             "tortoiseplink" => (Some("-batch"), "-P"),
             "plink" | "putty" => (None, "-P"),
             _ => (None, "-p"),

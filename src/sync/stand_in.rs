@@ -5,44 +5,42 @@
 
 use std::env;
 use std::ffi::OsString;
+use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use super::bridge::{Caller, Client, Options, Target};
+use super::bridge::{Caller, Client};
 use super::local::Local;
 use super::settings::Settings;
 use super::ssh::{Program, Ssh};
 use crate::object::Direction;
 
-/// These are set for `git lfs fetch --dry-run` and `--all`.
-pub const DRY_RUN_VARIABLE: &str = "LFS_SYNC_DRY_RUN";
-pub const MAY_BE_GONE_VARIABLE: &str = "LFS_SYNC_MAY_BE_GONE";
+pub const FETCH_ARGS_VARIABLE: &str = "LFS_SYNC_FETCH_ARGS";
 
 pub fn run(args: &[OsString]) -> Result<ExitCode> {
     let words: Vec<String> = args.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
-    let request = words.last().and_then(|command| {
-        let (name, rest) =
-            command.split_once(' ').filter(|(name, _)| ["git-lfs-transfer", "git-lfs-authenticate"].contains(name))?;
-        let (path, operation) = rest.rsplit_once(' ')?;
-        Some((name, path, Direction::parse(operation)?))
-    });
+    let command = words.last().and_then(|command| command.split(' ').next()).unwrap_or_default();
+    let is_lfs = ["git-lfs-transfer", "git-lfs-authenticate"].contains(&command);
     // git calls us only if it has no `core.sshCommand`, or if that is in our variables. See `Program::stand_in`.
-    let local = request.and_then(|_| Local::open_plain(Path::new(".")).ok());
+    let local = is_lfs.then(|| Local::open(Path::new(".")).ok()).flatten();
     let settings = local.as_ref().map_or(Settings::default(), |local| local.settings.clone());
     let mut real_ssh = Program::find(&settings).command();
-
     if let (Ok(mut bridge), Some(ssh)) = (Client::connect(), parse(&words, &settings)) {
-        if let (Some((name, path, direction)), Some(local)) = (request, &local) {
-            let may_share = words.iter().any(|word| word.starts_with("-oControlPath="));
-            let target = Target { ssh, path: path.to_owned(), direction, may_share };
-            if let Some(code) = ask_bridge(&mut bridge, name, target, local)? {
-                return Ok(code);
+        if !is_lfs && let Ok(Some(socket)) = bridge.post::<Option<String>>("/share", json!(ssh)) {
+            // It must not become the master, which would wait for our sessions to end.
+            real_ssh.args(["-oControlMaster=no", &format!("-oControlPath={socket}")]);
+        }
+        match local.and_then(|local| describe_caller(&words, ssh, &local)) {
+            Some(caller) if command == "git-lfs-transfer" => {
+                return bridge.post("/connect", caller).map(|()| ExitCode::FAILURE);
             }
-        } else if request.is_none() {
-            real_ssh.args(bridge.post::<Vec<String>>("/share", json!(ssh)).unwrap_or_default());
+            Some(caller) if let reply @ Value::Object(_) = bridge.post("/authenticate", caller.clone())? => {
+                return Ok(writeln!(io::stdout(), "{reply}").map(|()| ExitCode::SUCCESS)?);
+            }
+            _ => {}
         }
     }
     let status = real_ssh.args(args).status().context("cannot start ssh")?;
@@ -66,31 +64,26 @@ fn parse(words: &[String], settings: &Settings) -> Option<Ssh> {
     Some(ssh).filter(|_| !host.starts_with('-'))
 }
 
-/// Returns `None` if the real ssh is to run.
-fn ask_bridge(bridge: &mut Client, name: &str, mut target: Target, local: &Local) -> Result<Option<ExitCode>> {
-    let (directory, store) = (env::current_dir()?, local.objects.directory.clone());
-    let host = target.ssh.host.rsplit('@').next().unwrap_or_default();
-    let protocols = local
-        .settings
-        .for_any_url("sshtransfer")
-        .filter(|(key, _)| key == "lfs.sshtransfer" || key.contains(host) || key.contains('*'));
+/// Returns `None` if git-lfs is to do without the bridge. That includes paths that are not UTF-8, which JSON cannot hold.
+fn describe_caller(words: &[String], mut ssh: Ssh, Local { settings, objects, .. }: &Local) -> Option<Value> {
+    let (path, operation) = words.last()?.split_once(' ')?.1.rsplit_once(' ')?;
+    let host = ssh.host.rsplit('@').next()?;
+    let may_apply = |key: &str| key == "lfs.sshtransfer" || key.contains(host) || key.contains('*');
+    let protocols = settings.for_any_url("sshtransfer").filter(|(key, _)| may_apply(key));
     let protocols: Vec<String> = protocols.map(|(_, value)| value.clone()).collect();
-    // With `always` still in force, git-lfs would not go on to git-lfs-authenticate. And JSON has only UTF-8 paths.
-    if protocols.last().is_some_and(|value| value == "always")
-        || directory.join(&store).to_str().and(directory.to_str()).is_none()
-    {
-        return Ok(None);
-    }
-    target.ssh.context = Some((directory.clone().into(), env::vars_os().collect()));
-    if name == "git-lfs-transfer" {
-        return bridge.post("/connect", json!(target)).map(|()| Some(ExitCode::FAILURE));
-    }
-    let [is_dry_run, may_be_gone] = [DRY_RUN_VARIABLE, MAY_BE_GONE_VARIABLE].map(|name| env::var_os(name).is_some());
-    let options =
-        Options { is_dry_run, may_be_gone, may_postpone: local.settings.flag("lfs.cachecredentials") != Some(false) };
-    let reply: Value = bridge.post("/authenticate", json!(Caller { target, directory, store, options, protocols }))?;
-    Ok((!reply.is_null()).then(|| {
-        println!("{reply}");
-        ExitCode::SUCCESS
-    }))
+    // With `always` still in force, git-lfs would not go on to git-lfs-authenticate.
+    let directory = env::current_dir().ok().filter(|_| protocols.last().is_none_or(|value| value != "always"))?;
+    ssh.context = Some((directory.clone().into(), env::vars_os().collect()));
+    let caller = Caller {
+        ssh,
+        path: path.to_owned(),
+        direction: Direction::parse(operation)?,
+        directory,
+        store: objects.directory.clone(),
+        protocols,
+        may_share: words.iter().any(|word| word.starts_with("-oControlPath=")),
+        may_postpone: settings.flag("lfs.cachecredentials") != Some(false),
+        fetch_args: env::var(FETCH_ARGS_VARIABLE).ok(),
+    };
+    serde_json::to_value(caller).ok()
 }

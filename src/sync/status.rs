@@ -1,6 +1,7 @@
 //! `status`: whether plain git commands transfer through us.
 
 use std::io::{self, Write};
+use std::path::Path;
 
 use anyhow::Result;
 use serde_json::json;
@@ -9,6 +10,7 @@ use super::connection::OpenError;
 use super::endpoint::Endpoint;
 use super::hook;
 use super::local::Local;
+use super::remote::Remote;
 use super::settings::{FILTER_MARK, STANDALONE_AGENT};
 use crate::object::Direction;
 use crate::text::printable;
@@ -21,56 +23,38 @@ pub fn run(local: &Local, as_json: bool) -> Result<()> {
         let mut remote = json!({"name": name});
         for direction in [Direction::Download, Direction::Upload] {
             let (reason, fix) = obstacle(local, name, direction).unzip();
-            lines.push(match (&reason, &fix) {
-                (Some(reason), Some(fix)) => {
-                    format!("{name}: {direction}s do not go through git-lfs-sync: {reason}; {fix}")
-                }
-                _ => format!("{name}: {direction}s go through git-lfs-sync"),
-            });
+            let why_not = reason.iter().zip(&fix).map(|(reason, fix)| format!(": {reason}; {fix}")).collect::<String>();
+            let verb = if reason.is_none() { "go" } else { "do not go" };
+            lines.push(printable(&format!("{name}: {direction}s {verb} through git-lfs-sync{why_not}")));
             remote[direction.to_string()] = json!({"active": reason.is_none(), "reason": reason, "fix": fix});
         }
         remotes.push(remote);
     }
-    if as_json {
-        lines = vec![json!({"remotes": remotes}).to_string()];
-    } else if lines.is_empty() {
-        lines.push("This repository has no remote".to_owned());
-    }
-    Ok(lines
-        .iter()
-        .try_for_each(|line| writeln!(io::stdout(), "{}", if as_json { line.clone() } else { printable(line) }))?)
+    let text = if lines.is_empty() { "This repository has no remote".to_owned() } else { lines.join("\n") };
+    Ok(writeln!(io::stdout(), "{}", if as_json { json!({"remotes": remotes}).to_string() } else { text })?)
 }
 
 /// Why the transfers do not go through the bridge, and what to do.
 fn obstacle(local: &Local, name: &str, direction: Direction) -> Option<(String, String)> {
-    let settings = &local.settings;
+    let (settings, because) = (&local.settings, |reason: &str, fix: &str| Some((reason.to_owned(), fix.to_owned())));
     let endpoint = match Endpoint::find(settings, name, direction) {
         Ok(endpoint) => endpoint,
-        Err(error) => return Some((format!("{error:#}"), "correct the URL".into())),
+        Err(error) => return because(&error.to_string(), "correct the URL"),
     };
-    let filter = settings.get("filter.lfs.process").filter(|command| command.starts_with(FILTER_MARK));
-    let is_gone = |filter: &str| {
-        let test = format!("{}; test -x \"$lfs_sync\"", filter.split("; test -x").next().unwrap_or_default());
-        std::process::Command::new("sh").args(["-c", &test]).status().is_ok_and(|status| !status.success())
-    };
-    match (settings.for_url(&endpoint.settings_url, "standalonetransferagent"), filter) {
-        (Some(STANDALONE_AGENT), _) => Some(("an earlier release's slower agent is set up".into(), INSTALL.into())),
-        (Some(other), _) if !other.is_empty() => {
-            Some((format!("the agent '{other}' is set up"), "unset lfs.standalonetransferagent".into()))
-        }
-        (_, None) => Some(("it is not installed in this repository".into(), INSTALL.into())),
-        (_, Some(filter)) if is_gone(filter) => Some(("the installed program is gone".into(), INSTALL.into())),
-        _ if direction == Direction::Upload && !hook::is_active(local) => Some((
-            "the pre-push hook does not run it".into(),
-            if hook::is_ours_to_change(local) { INSTALL.into() } else { hook::advice(local) },
-        )),
-        _ => {
-            match endpoint.remote(settings, direction, true).and_then(|mut remote| remote.connect().map(drop)).err()? {
-                error @ OpenError::NotPureSsh(_) => {
-                    Some((format!("it {error}"), "use an SSH URL of a server that has git-lfs-transfer".into()))
-                }
-                error => Some((format!("it {error}"), format!("check that 'git ls-remote {name}' works"))),
+    let filter = settings.get("filter.lfs.process").and_then(|command| command.strip_prefix(FILTER_MARK));
+    let program = filter.and_then(|rest| rest.split("; test -x").next()).map(|path| path.trim_matches('\''));
+    let hook_fix = if hook::is_ours_to_change(local) { INSTALL } else { &hook::advice(local) };
+    match (settings.for_url(&endpoint.settings_url, "standalonetransferagent").unwrap_or_default(), program) {
+        (STANDALONE_AGENT, _) => because("the slower agent of an earlier release is set up", INSTALL),
+        ("", None) => because("it is not installed in this repository", INSTALL),
+        ("", Some(path)) if !Path::new(path).exists() => because(&format!("{path} is gone"), INSTALL),
+        ("", _) if direction == Direction::Upload && !hook::is_active(local) => because("no hook runs it", hook_fix),
+        ("", _) => match endpoint.remote(settings, direction, true).and_then(Remote::connected).err()? {
+            error @ OpenError::NotPureSsh(_) => {
+                because(&format!("{name} {error}"), "use the SSH URL of a server that does")
             }
-        }
+            error => because(&format!("{name} {error}"), &format!("check that 'git ls-remote {name}' works")),
+        },
+        (other, _) => because(&format!("the agent '{other}' is set up"), "unset lfs.standalonetransferagent"),
     }
 }

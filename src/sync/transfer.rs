@@ -42,7 +42,7 @@ pub struct Transfer {
     must_be_whole: AtomicBool,
     retries_when_busy: AtomicU8,
     /// Is set once the server has said that it has the object, or there is an outcome.
-    confirmed: OnceLock<()>,
+    pub confirmed: OnceLock<()>,
     outcome: OnceLock<Outcome>,
 }
 
@@ -66,11 +66,11 @@ impl Transfer {
         self.outcome.get()
     }
 
-    pub fn result(&self) -> Result<()> {
-        match self.outcome() {
-            Some(Outcome::Transferred | Outcome::NotNeeded) => Ok(()),
-            Some(Outcome::Failed(cause) | Outcome::Skipped(cause)) => bail!("{cause}"),
-            None => bail!("the transfer did not finish"),
+    /// Waits for the outcome.
+    pub fn result(&self) -> Result<&Outcome> {
+        match self.outcome.wait() {
+            Outcome::Failed(cause) | Outcome::Skipped(cause) => bail!("{cause}"),
+            success => Ok(success),
         }
     }
 
@@ -80,19 +80,7 @@ impl Transfer {
 
     pub fn finish(&self, outcome: Outcome) {
         let _ = self.outcome.set(outcome);
-        self.confirm();
-    }
-
-    pub fn wait(&self) -> &Outcome {
-        self.outcome.wait()
-    }
-
-    pub fn confirm(&self) {
         let _ = self.confirmed.set(());
-    }
-
-    pub fn wait_until_confirmed(&self) {
-        self.confirmed.wait();
     }
 
     pub fn fail(&self, cause: impl ToString) {

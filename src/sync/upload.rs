@@ -8,13 +8,10 @@ use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::Result;
-
 use super::batch::{self, Action};
 use super::connection::{Capabilities, Connection, Refusal, Reply, Requests};
 use super::objects::{LocalObjects, MIN_RESUMABLE_SIZE};
 use super::progress::Progress;
-use super::remote::Remote;
 use super::transfer::{self, Outcome, Transfer};
 use crate::object::{Object, Oid};
 use crate::protocol::{Signature, payload};
@@ -43,13 +40,11 @@ struct Put<'a> {
 
 impl Uploader<'_> {
     /// Gives each transfer its outcome. An older version must come before a newer one that has it as its base.
-    pub fn run(&self, remote: &mut Remote, transfers: &[&Transfer]) -> Result<()> {
-        remote.with_reconnects(transfers, |connection| {
-            while transfers.iter().any(|transfer| transfer.is_pending()) {
-                self.round(connection, &transfer::pending(transfers))?;
-            }
-            Ok(())
-        })
+    pub fn run(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
+        while let pending @ [_, ..] = &transfer::pending(transfers)[..] {
+            self.round(connection, pending)?;
+        }
+        Ok(())
     }
 
     fn round(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
@@ -158,7 +153,7 @@ enum Sent {
     Shortcut,
 }
 
-fn receive(put: &Put<'_>, sent: Sent, mut reply: Reply<'_>, capabilities: Capabilities) -> io::Result<()> {
+fn receive(put: &Put<'_>, sent: Sent, reply: &mut Reply<'_>, capabilities: Capabilities) -> io::Result<()> {
     match reply.refusal()? {
         None if capabilities.is_foreign() => put.awaits_verify.store(true, Ordering::Relaxed),
         None => put.transfer.finish(Outcome::Transferred),
@@ -198,7 +193,7 @@ fn drop_unusable_bases(connection: &mut Connection, puts: &mut [Put<'_>]) -> io:
         &in_doubt,
         WINDOW,
         |base, requests| requests.send(&verify_request(*base, &[])).map(Some),
-        |base, (), mut reply| reply.refusal().map(|refusal| missing.extend(refusal.map(|_| *base))),
+        |base, (), reply| reply.refusal().map(|refusal| missing.extend(refusal.map(|_| *base))),
     )?;
     for put in puts {
         put.base.take_if(|base| missing.contains(base));
@@ -208,8 +203,8 @@ fn drop_unusable_bases(connection: &mut Connection, puts: &mut [Put<'_>]) -> io:
 
 /// Returns `None` if the server cannot give it.
 fn fetch_signature(connection: &mut Connection, base: Oid) -> io::Result<Option<Signature>> {
-    connection.exchange(&[format!("list-chunks {base}")], |mut reply| {
-        Ok(if reply.refusal()?.is_none() { Signature::read_from(reply.body).ok() } else { None })
+    connection.exchange(&[format!("list-chunks {base}")], |reply| {
+        Ok(if reply.refusal()?.is_none() { Signature::read_from(&mut reply.body).ok() } else { None })
     })
 }
 
@@ -220,7 +215,7 @@ fn verify(connection: &mut Connection, puts: &[Put<'_>]) -> io::Result<()> {
         &accepted,
         WINDOW,
         |put, requests| requests.send(&verify_request(put.transfer.object, &put.action.credentials)).map(Some),
-        |put, (), mut reply| {
+        |put, (), reply| {
             match reply.refusal()? {
                 None => put.transfer.finish(Outcome::Transferred),
                 Some(refusal) => put.transfer.handle_refusal(refusal),

@@ -10,7 +10,8 @@ use anyhow::Result;
 use super::child::{Parent, git};
 use super::endpoint::Endpoint;
 use super::local::Local;
-use super::stand_in::{DRY_RUN_VARIABLE, MAY_BE_GONE_VARIABLE};
+use super::remote::Remote;
+use super::stand_in::FETCH_ARGS_VARIABLE;
 use crate::object::Direction;
 use crate::repo::pointer::{self, UnknownKeys};
 
@@ -21,12 +22,9 @@ fn is_option(arg: &OsString) -> bool {
     arg.as_encoded_bytes().starts_with(b"-")
 }
 
+/// With `--all`, the bridge skips the versions that have expired.
 pub fn fetch(parent: &Parent, args: &[OsString]) -> Result<ExitStatus> {
-    let mut fetch = git(["lfs", "fetch"]);
-    for (flags, variable) in [(["--all", "-a"], MAY_BE_GONE_VARIABLE), (["--dry-run", "-d"], DRY_RUN_VARIABLE)] {
-        fetch.envs(args.iter().any(|arg| flags.iter().any(|flag| arg == flag)).then_some((variable, "1")));
-    }
-    parent.run(fetch.args(args))
+    parent.run(git(["lfs", "fetch"]).args(args).env(FETCH_ARGS_VARIABLE, args.join(" ".as_ref())))
 }
 
 /// Unlike `git lfs push`, this needs no remote and no ref.
@@ -43,17 +41,21 @@ pub fn push(parent: &Parent, mut args: Vec<OsString>) -> Result<ExitStatus> {
     parent.git_lfs("push", &args)
 }
 
-/// git runs the hook once for each URL of a remote. git-lfs would send the objects to the last one each time, and leave
-/// the other servers with only pointers.
-pub fn pre_push(parent: &mut Parent, args: &[OsString]) -> Result<ExitStatus> {
-    if let [name, url] = &args.iter().filter_map(|arg| arg.to_str()).collect::<Vec<_>>()[..]
-        && parent.settings.push_urls(name).len() > 1
+/// git runs the hook once for each URL of a remote. git-lfs would send the objects to the last one only, and leave the
+/// other servers with pointers. After the first push, the tracking branches say nothing about the others.
+pub fn pre_push(parent: &mut Parent, mut args: Vec<OsString>) -> Result<ExitStatus> {
+    if let [name, url] = &args.iter().map(|arg| arg.to_string_lossy().into_owned()).collect::<Vec<_>>()[..]
+        && let [first, _, ..] = parent.settings.push_urls(name)[..]
         && let Ok(endpoint) = Endpoint::find(&parent.settings, url, Direction::Upload)
-        && endpoint.remote(&parent.settings, Direction::Upload, true).is_ok_and(|mut remote| remote.connect().is_ok())
+        && endpoint.remote(&parent.settings, Direction::Upload, true).and_then(Remote::connected).is_ok()
     {
-        parent.configure(&format!("remote.{name}.pushurl"), url);
+        if Endpoint::find(&parent.settings, first, Direction::Upload)?.ssh == endpoint.ssh {
+            parent.configure(&format!("remote.{name}.pushurl"), url);
+        } else {
+            args[0] = url.into();
+        }
     }
-    parent.git_lfs("pre-push", args)
+    parent.git_lfs("pre-push", &args)
 }
 
 /// Our filter hides the one that `git lfs install --skip-smudge` sets, so it passes that option on.

@@ -19,12 +19,12 @@ use crate::object::{Direction, Object, Oid};
 use crate::repo::links::LinkFile;
 use crate::repo::pointer;
 use crate::sync::connection::OpenError;
-use crate::sync::download::Downloader;
 use crate::sync::endpoint::Endpoint;
 use crate::sync::local::Local;
 use crate::sync::objects::StoreError;
 use crate::sync::plan::Versions;
 use crate::sync::progress::{Progress, tell, warn};
+use crate::sync::remote::Remote;
 use crate::sync::scan;
 use crate::sync::transfer::{Outcome, Transfer};
 use crate::text::count;
@@ -128,13 +128,10 @@ fn copy(local: &Local, source: &Path, transfers: &[Transfer], expired: &mut Expi
 fn report(transfers: &[&Transfer], verb: &str, summary: String) -> Result<()> {
     let mut failed = 0;
     for transfer @ Transfer { object, path, .. } in transfers {
-        match transfer.outcome() {
-            Some(Outcome::Transferred | Outcome::NotNeeded) => continue,
-            Some(Outcome::Skipped(cause)) => warn(format!("skipped {path} ({}): {cause}", object.oid)),
-            Some(Outcome::Failed(cause)) => warn(format!("{path} ({}): {cause}", object.oid)),
-            None => {}
-        }
-        failed += usize::from(!matches!(transfer.outcome(), Some(Outcome::Skipped(_))));
+        let Err(cause) = transfer.result() else { continue };
+        let is_skipped = matches!(transfer.outcome(), Some(Outcome::Skipped(_)));
+        warn(format!("{}{path} ({}): {cause}", if is_skipped { "skipped " } else { "" }, object.oid));
+        failed += usize::from(!is_skipped);
     }
     tell(summary);
     ensure!(failed == 0, "{} could not be {verb}", count(failed, "LFS object"));
@@ -148,9 +145,7 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
         settings.set("lfs.url", url);
     }
     let endpoint = Endpoint::find(&settings, "origin", Direction::Download)?;
-    let connected = endpoint
-        .remote(&settings, Direction::Download, false)
-        .and_then(|mut remote| remote.connect().map(drop).map(|()| remote));
+    let connected = endpoint.remote(&settings, Direction::Download, false).and_then(Remote::connected);
     if let Err(error @ OpenError::NotPureSsh(_)) = connected {
         warn(format!("origin {error}; running git-lfs"));
         // git-lfs reads .lfsconfig itself, so it must be told to go elsewhere.
@@ -165,11 +160,10 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
         return download_with_git_lfs(local, &git_lfs, transfers, expired);
     }
     let mut remote = connected.map_err(|error| anyhow!("{} {error}", identity(url)))?;
-    let (progress, transfers) = (&remote.progress.clone(), Vec::from_iter(transfers));
-    let downloader = Downloader { objects: &local.objects, on_ref: None, progress, may_be_gone: true };
-    let outcome = progress.during(&transfers, || downloader.run(&mut remote, &transfers));
+    let transfers = Vec::from_iter(transfers);
+    remote.transfer(&transfers, &local.objects, None, true);
     expired.extend(transfers.iter().filter_map(|transfer| Some((transfer.object.oid, transfer.expiry.get()?.clone()))));
-    outcome.and(report(&transfers, "downloaded", progress.summary().unwrap_or(NOTHING_DOWNLOADED.to_owned())))
+    report(&transfers, "downloaded", remote.progress.summary().unwrap_or(NOTHING_DOWNLOADED.to_owned()))
 }
 
 fn download_with_git_lfs(
