@@ -11,7 +11,6 @@ use super::bridge::{ADAPTER, ADDRESS_VARIABLE, Address, Bridge, Client};
 use super::settings::{STANDALONE_AGENT, Settings};
 use super::ssh::Program;
 use super::stop;
-use crate::repo::git::{Git, Setting};
 use crate::text::shell_word;
 
 /// Values of `lfs.[URL.]KEY` that would keep git-lfs from ever asking for the bridge, and what replaces them.
@@ -48,7 +47,7 @@ impl Parent {
             Ok(inherited) => (Some(inherited.address), None),
             Err(_) => Bridge::start(is_quiet()).ok().unzip(),
         };
-        let settings = Settings::read(&Git::new(".".into(), Setting::Client))?;
+        let settings = Settings::here()?;
         let config = env::var("GIT_CONFIG_PARAMETERS").into_iter().filter(|all| !all.is_empty()).collect();
         let mut parent = Self { settings: settings.clone(), config, address, bridge };
         for (name, old, new) in OVERRIDES {

@@ -35,10 +35,11 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
         warn(format!("not installed: {error:#}"));
     }
     if !status.success() && local.work_tree.is_some() {
-        let git = format!("git -C {}", shell_word(&directory.to_string_lossy()));
-        let mut command = format!("{git} checkout --force");
+        // Only the second checkout has git-lfs make all lockable files read-only.
+        let mut command =
+            format!("cd {} && git checkout --force && git checkout .", shell_word(&directory.to_string_lossy()));
         if has_option(&["--recurse-submodules", "--recursive"]) {
-            command += &format!(" && {git} lfs-sync run git submodule update --init --recursive --force");
+            command += " && git lfs-sync run git submodule update --init --recursive --force";
         }
         tell(format!("What has been downloaded is kept. To finish the clone, run: {command}"));
     }

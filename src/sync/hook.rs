@@ -1,12 +1,14 @@
 //! Putting our pre-push hook in the place of git-lfs's, and back. Any other hook is the user's and is left alone, and so
 //! are lines that the user adds to ours.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 use std::{fs, io};
 
 use anyhow::{Context, Result};
 
-use super::local::Local;
+use super::local::{Local, run_git};
 use crate::text::random_hex;
 
 const MARK: &str = "# Written by 'git lfs-sync install'. 'git lfs-sync uninstall' removes it.\n";
@@ -96,7 +98,8 @@ pub fn install(local: &Local, program: &str) -> Result<bool> {
 fn add_missing_hooks(local: &Local) -> Result<()> {
     let hooks = local.common_dir.join("hooks");
     let fresh = hooks.join(format!("lfs-sync-{}", random_hex::<4>()));
-    local.git.output(&["-c", &format!("core.hooksPath={}", fresh.display()), "lfs", "update"], "")?;
+    let setting = [OsStr::new("core.hooksPath="), fresh.as_os_str()].join(OsStr::new(""));
+    run_git("git lfs update", local.command(["-c"]).arg(setting).args(["lfs", "update"]).stdout(Stdio::null()))?;
     for entry in fs::read_dir(&fresh)? {
         let (entry, is_ours) = (entry?, |file: &Path| content(file).contains(MARK));
         let target = hooks.join(entry.file_name());

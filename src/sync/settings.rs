@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::repo::git::Git;
+use crate::repo::git::{Git, Setting};
 
 /// Anyone who can commit can write `.lfsconfig`, so git-lfs takes only a few keys from it. These are the ones we use.
 const SAFE_KEYS: [&str; 3] = ["lfs.url", "lfs.pushurl", "lfs.locksverify"];
@@ -21,7 +21,11 @@ pub const STANDALONE_AGENT: &str = "lfs-sync";
 pub struct Settings(Vec<(String, String)>);
 
 impl Settings {
-    /// What git itself reads, which need not be in a repository.
+    /// What git reads in the current directory, which need not be in a repository.
+    pub fn here() -> Result<Self> {
+        Self::read(&Git::new(".".into(), Setting::Client))
+    }
+
     pub fn read(git: &Git) -> Result<Self> {
         list(git, &[]).map(Self)
     }

@@ -26,7 +26,11 @@ pub fn run(args: &[OsString]) -> Result<ExitCode> {
     let is_lfs = ["git-lfs-transfer", "git-lfs-authenticate"].contains(&command);
     // git calls us only if it has no `core.sshCommand`, or if that is in our variables. See `Program::stand_in`.
     let local = is_lfs.then(|| Local::open(Path::new(".")).ok()).flatten();
-    let settings = local.as_ref().map_or(Settings::default(), |local| local.settings.clone());
+    let settings = match &local {
+        Some(local) => local.settings.clone(),
+        None if is_lfs => Settings::here()?,
+        None => Settings::default(),
+    };
     let mut real_ssh = Program::find(&settings).command();
     if let (Ok(mut bridge), Some(ssh)) = (Client::connect(), parse(&words, &settings)) {
         if !is_lfs && let Ok(Some(socket)) = bridge.post::<Option<String>>("/share", json!(ssh)) {
