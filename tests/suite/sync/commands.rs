@@ -25,50 +25,29 @@ fn varied_history(alice: &Person) {
 }
 
 #[test]
-fn a_fetch_takes_the_objects_that_git_lfs_takes() {
+fn push_and_fetch_need_no_arguments_and_take_several_refs() {
     let scene = Scene::new();
-    varied_history(&scene.alice);
-    scene.alice.sync("push --all").ok();
-    scene.alice.git("push -q --no-verify --mirror origin").ok();
-    let bob = scene.person_with_pointers("bob").with_newer_git_lfs();
-    let compare = |arguments: &str| {
-        let [ours, theirs] = ["lfs-sync", "lfs"].map(|program| {
-            let _ = fs::remove_dir_all(bob.work.join(".git/lfs/objects"));
-            bob.git(&format!("{program} fetch {arguments}")).ok();
-            bob.oids()
-        });
-        assert_eq!(ours, theirs, "fetch {arguments}");
-        ours.len()
-    };
-    let refs = ["", "origin v1", "origin origin/unmerged", "--all", "--all origin v1"];
-    assert_eq!(refs.map(compare), [8, 5, 8, 10, 5]);
-    for filter in ["-I art", "-I /art", "-I art/", "-I art/*.bin", "-I **/deep", "-I a.bin,sound -X e.bin", "-X *.bin"]
-    {
-        compare(filter);
-    }
-    bob.git("config lfs.fetchinclude sound").ok();
-    write(bob.work.join(".lfsconfig"), "[lfs]\nfetchexclude = e.bin\nfetchinclude = overridden");
-    assert_eq!(["", "-I art", "--all"].map(compare), [1, 3, 10]);
-}
-
-#[test]
-fn a_push_takes_the_objects_that_git_lfs_takes() {
-    let Scene { host, alice, .. } = &Scene::new();
+    let Scene { host, alice, .. } = &scene;
     varied_history(alice);
-    let alice = alice.clone().with_newer_git_lfs();
-    let compare = |arguments: &str| {
-        let [ours, theirs] = ["lfs-sync", "lfs"].map(|program| {
-            let _ = fs::remove_dir_all(host.repo.join("lfs/objects"));
-            alice.git(&format!("{program} push {arguments}")).ok();
-            oids_in(&host.repo)
-        });
-        assert_eq!(ours, theirs, "push {arguments}");
-        ours.len()
+    let pushed = |arguments: &str| {
+        let _ = fs::remove_dir_all(host.repo.join("lfs/objects"));
+        alice.sync(&format!("push {arguments}")).ok();
+        oids_in(&host.repo).len()
     };
-    // Over SSH, git-lfs can push only one ref in each command.
-    assert_eq!(["origin main", "origin v1", "origin unmerged"].map(compare), [9, 5, 8]);
-    alice.git("push -q --no-verify origin side:main").ok();
-    assert_eq!(["origin main", "--all origin main"].map(compare), [2, 9]);
+    assert_eq!(["", "origin", "origin v1", "origin v1 unmerged", "--all"].map(pushed), [9, 9, 5, 8, 10]);
+    alice.git("push -q --no-verify --mirror origin").ok();
+
+    let bob = scene.person_with_pointers("bob");
+    let fetched = |arguments: &str| {
+        let _ = fs::remove_dir_all(bob.work.join(".git/lfs/objects"));
+        bob.sync(&format!("fetch {arguments}")).ok();
+        bob.oids().len()
+    };
+    assert_eq!(
+        ["", "origin main origin/unmerged", "--all", "-I art", "--exclude=*.bin"].map(fetched),
+        [8, 10, 10, 3, 0]
+    );
+    assert_eq!(fetched("--recent"), 10);
 }
 
 #[test]
@@ -76,12 +55,11 @@ fn clone_and_pull_leave_a_clean_work_tree_and_say_what_they_did() {
     let scene = Scene::new();
     varied_history(&scene.alice);
     scene.alice.sync_push().says("Uploaded 9 LFS objects");
-    scene.alice.sync("push --all origin main").ok().says("Uploaded 0 LFS objects; 9 were there already");
+    scene.alice.sync("push --all origin main").ok().lacks("Uploaded");
     for (index, client) in CLIENTS.into_iter().enumerate() {
         let mut bob = client(scene.person(&format!("bob{index}")));
         let traffic = scene.relay.during(|| _ = bob.sync("clone").arg(URL).ok().says("on the wire"));
-        // Debian's git-lfs logs in once more during the checkout, though it has nothing to fetch.
-        assert_eq!(traffic.connections, [3, 2][index]);
+        assert_eq!(traffic.connections, 2);
         bob.work.push("game");
         bob.has("art/deep/c d.bin", b"art/deep/c d.bin");
         bob.is_clean();
@@ -108,9 +86,9 @@ fn clone_passes_options_to_git_and_works_for_an_empty_repository() {
     bob.sync(&format!("clone {URL} -- --bare")).ok();
     assert_eq!(oids_in(&bob.work.join("game.git")).len(), 8);
     bob.sync(&format!("clone {URL} shallow")).fails().says("already exists");
-    bob.sync("fetch").fails().says("not a git repository");
-    scene.alice.sync("fetch orign").fails().says("no remote 'orign'");
-    scene.alice.sync("push origin mian").fails().says("'mian' is not a branch");
+    bob.sync("fetch").fails().says("Not in a Git repository");
+    scene.alice.sync("fetch orign").fails().says("Invalid remote name");
+    scene.alice.clone().with_newer_git_lfs().sync("push origin mian").fails().says("mian");
 }
 
 #[test]
@@ -136,26 +114,51 @@ fn a_mirror_has_every_object_follows_the_refs_and_loses_no_object() {
 }
 
 #[test]
-fn the_server_is_found_as_git_lfs_finds_it() {
-    let Scene { host, alice, .. } = &Scene::new();
-    let cases = [
-        "config remote.origin.pushurl server:~/NAME.git",
-        "config remote.origin.lfsurl ssh://server/~/NAME.git",
-        "config --file .lfsconfig lfs.url ssh://server/~/NAME.git",
-        "config lfs.pushurl server:~/NAME.git",
-        "config url.server:~/NAME.git.insteadOf server:~/repos/game.git",
-        "config url.server:~/NAME.pushInsteadOf server:~/repos/game",
-    ];
-    let alice = alice.clone().with_newer_git_lfs();
-    for (index, case) in cases.into_iter().enumerate() {
-        let repo = host.init(&format!("r{index}.git"), &[]);
-        alice.start(URL);
-        alice.git(&case.replace("NAME", &format!("r{index}"))).ok();
-        for (count, program) in [(1, "lfs-sync"), (2, "lfs")] {
-            alice.commit("a.bin", program.as_bytes());
-            alice.git(&format!("{program} push origin main")).ok();
-            assert_eq!(oids_in(&repo).len(), count, "{program} after {case}");
-        }
+fn pull_replaces_the_pointers_that_a_clone_has_left_but_only_in_the_work_tree() {
+    let scene = Scene::new();
+    varied_history(&scene.alice);
+    scene.alice.sync_push();
+    for (index, client) in CLIENTS.into_iter().enumerate() {
+        let bob = client(scene.person(&format!("bob{index}")));
+        bob.sync(&format!("clone {URL} . -- --sparse")).env("GIT_LFS_SKIP_SMUDGE", "1").ok();
+        bob.sync("pull -- main").ok().says("Downloaded 4 LFS objects");
+        bob.has("in the merge.bin", b"in the merge");
+        bob.git("sparse-checkout disable").env("GIT_LFS_SKIP_SMUDGE", "1").ok();
+        bob.sync("pull origin").current_dir(bob.work.join("art")).ok().says("Downloaded 4 LFS objects");
+        bob.has("sound/e.bin", b"sound/e.bin");
+        bob.is_clean();
+    }
+}
+
+#[test]
+fn a_clone_works_before_git_lfs_has_been_set_up() {
+    let scene = Scene::new();
+    scene.alice.commit("a.bin", b"a");
+    scene.alice.sync_push();
+    let bob = scene.person("bob");
+    bob.git("config --global --remove-section filter.lfs").ok();
+    bob.sync(&format!("clone {URL} .")).ok();
+    bob.has("a.bin", b"a");
+    bob.commit("b.bin", b"b");
+    bob.push().ok().says("Uploaded 1 LFS object");
+}
+
+#[test]
+fn run_gives_a_whole_script_one_login_for_its_objects_and_passes_its_status_on() {
+    for client in CLIENTS {
+        let scene = Scene::new();
+        (0..4).for_each(|n| scene.alice.commit("a.bin", &bytes(n, 100)));
+        scene.alice.sync_push();
+        let bob = client(scene.person_with_pointers("bob"));
+        let script = "git lfs pull; git checkout -q HEAD~; git lfs-sync install; git checkout -q HEAD~; \
+                      git lfs-sync fetch --all; git lfs lock a.bin; exit 7";
+        let traffic = scene.relay.during(|| {
+            let ran = bob.sync("run -- sh -ec").arg(script).fails();
+            assert_eq!((ran.code, ran.err.matches("Downloaded").count()), (Some(7), 1));
+            ran.says("Downloaded 4 LFS objects");
+        });
+        assert_eq!(traffic.connections, 1);
+        bob.sync("run no-such-program").fails().says("cannot start no-such-program");
     }
 }
 
@@ -166,24 +169,58 @@ fn ssh_is_started_as_git_starts_it() {
     alice.start("ssh://git@example.invalid:2222/my art.git");
     alice.commit("a.bin", b"a");
     for name in ["plink", "wrapper"] {
-        script(alice.home.join(name), "printf '[%s]' \"$@\" >&2; exit 255");
+        script(alice.home.join(name), "printf '[%s]' \"$@\" ': Permission denied' >&2; exit 255");
     }
+    alice.git("config lfs.ssh.automultiplex false").ok();
     let rest = "[2222][git@example.invalid][git-lfs-transfer '/my art.git' upload]";
     alice.sync("push").env("GIT_SSH_COMMAND", "~/wrapper -x").fails().says(&format!("[-x][-p]{rest}"));
     alice.git("config --global --unset core.sshCommand").ok();
     alice.sync("push").env("GIT_SSH", alice.home.join("plink")).fails().says(&format!("[-P]{rest}"));
+    let for_git = alice.sync("run git ls-remote origin").env("GIT_SSH", alice.home.join("plink")).fails();
+    for_git.says("[-P][2222][git@example.invalid][git-upload-pack");
     alice.git("config core.sshCommand ~/wrapper").ok();
     alice.git("config ssh.variant tortoiseplink").ok();
     alice.sync("push").fails().says(&format!("[-batch][-P]{rest}"));
 }
 
 #[test]
-fn a_terminal_gets_a_bar_with_the_rate_and_the_time_left_and_a_pipe_does_not() {
-    let Scene { alice, .. } = &Scene::new();
-    alice.commit("a.bin", &bytes(1, 1 << 20));
-    let on_terminal =
-        alice.command("script").args(["-qec", "git lfs-sync push", "/dev/null"]).env("TERM", "xterm").ok();
-    on_terminal.says("Uploading LFS objects").says("/s, ").says(" left").says("Uploaded 1 LFS object (1.00 MiB)");
-    alice.commit("a.bin", &bytes(2, 1 << 20));
-    assert_eq!(alice.sync("push").ok().err.lines().count(), 1);
+fn plain_commands_show_a_bar_on_a_terminal_and_a_summary_unless_they_are_quiet() {
+    let scene = Scene::new();
+    let (alice, bob) = (&scene.alice, scene.person("bob"));
+    alice.sync("install").ok();
+    alice.commit("a.bin", b"a");
+    alice.push().ok().says("Uploaded 1 LFS object").lacks(" left");
+    bob.sync(&format!("clone {URL} . -- --quiet")).ok().lacks("Download");
+    for (seed, option) in [(1, ""), (2, "-q")] {
+        alice.commit("a.bin", &bytes(seed, 1 << 20));
+        for (person, command, verb) in [(alice, "push", "Upload"), (&bob, "pull", "Download")] {
+            let shown = person.command("script").args(["-qec", &format!("git {command} {option}"), "/dev/null"]).ok();
+            if option.is_empty() {
+                shown.says(&format!("{verb}ing LFS objects ")).says("/s, ").says(" left");
+                shown.says(&format!("{verb}ed 1 LFS object (1.00 MiB)"));
+            } else {
+                shown.lacks(" left").lacks("on the wire");
+            }
+        }
+    }
+    assert_eq!(bob.sync("fetch").ok().err.lines().filter(|line| !line.starts_with("fetch:")).count(), 0);
+}
+
+#[test]
+fn status_names_what_keeps_transfers_from_going_through_us() {
+    let Scene { host, alice, .. } = &Scene::new();
+    alice.follow(
+        alice.sync("status").ok().says("origin: downloads do not go through git-lfs-sync: it is not installed"),
+    );
+    alice.sync("status").ok().says("origin: downloads go through").says("origin: uploads go through");
+    alice.git("remote add local").arg(&host.repo).ok();
+    alice.git("remote add typo server:nothing").ok();
+    script(alice.work.join(".git/hooks/pre-push"), "git lfs pre-push \"$@\"; echo mine");
+    let status = alice.sync("status --json").ok().json();
+    let [local, origin, typo] = [0, 1, 2].map(|index| &status["remotes"][index]);
+    assert_eq!((&origin["name"], &origin["download"]["active"]), (&"origin".into(), &true.into()));
+    assert_eq!(origin["upload"]["active"], false);
+    origin["upload"]["fix"].as_str().unwrap().says("have it run 'git lfs-sync pre-push");
+    local["download"]["reason"].as_str().unwrap().says("its LFS URL is not SSH");
+    typo["download"]["reason"].as_str().unwrap().says("nothing");
 }

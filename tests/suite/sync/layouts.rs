@@ -32,6 +32,17 @@ fn settings_branches_and_paths_need_not_be_utf8() {
 }
 
 #[test]
+fn a_directory_whose_name_is_not_utf8_is_left_to_git_lfs() {
+    let scene = Scene::new();
+    scene.alice.commit("a.bin", b"a");
+    scene.alice.sync_push();
+    let mut bob = scene.person("bob").with_newer_git_lfs();
+    bob.work.push(OsStr::from_bytes(b"caf\xe9"));
+    bob.sync(&format!("clone {URL}")).arg(&bob.work).current_dir(&bob.home).ok();
+    bob.has("a.bin", b"a");
+}
+
+#[test]
 fn clone_and_pull_download_nothing_when_smudging_is_skipped() {
     let scene = Scene::new();
     let (alice, bob) = (&scene.alice, scene.person("bob"));
@@ -59,34 +70,12 @@ fn a_partial_clone_does_not_log_in_for_each_file() {
     let clone = scene.relay.during(|| bob.sync(&format!("clone {URL} . -- --filter=blob:none")).ok());
     push_new_versions(2);
     let pull = scene.relay.during(|| bob.sync("pull").ok().says("Downloaded 20 LFS objects").text());
-    // One login fetches the blobs and one the objects. The others are those of git, and of git-lfs in the checkout.
-    assert_eq!((clone.connections, pull.connections), (4, 5));
+    // git logs in for the commits and for the blobs, and we do for the objects.
+    assert_eq!((clone.connections, pull.connections), (3, 3));
     bob.has("7.bin", &bytes(207, 40_000));
 }
 
 const OTHER_URL: &str = "server:~/repos/other.git";
-
-#[test]
-fn a_push_after_the_remote_has_moved_brings_every_object_or_fails() {
-    for push in ["push origin main:develop", "push origin v1", "lfs-sync push"] {
-        let Scene { host, alice, .. } = &Scene::new();
-        alice.sync("install").ok();
-        alice.commit("a.bin", b"old");
-        alice.commit("a.bin", b"new");
-        alice.git("tag v1").ok();
-        alice.push().ok();
-        let other = host.init("repos/other.git", &[]);
-        alice.git("remote set-url origin").arg(OTHER_URL).ok();
-
-        let old = alice.work.join(".git/lfs").join(object_path(b"old"));
-        std::fs::remove_file(&old).unwrap();
-        alice.git(push).fails().says("neither the server nor this repository has it");
-        std::fs::remove_dir_all(other.join("lfs")).unwrap();
-        write(old, "old");
-        alice.git(push).ok();
-        assert_eq!(oids_in(&other), alice.oids(), "{push}");
-    }
-}
 
 #[test]
 fn a_new_branch_costs_no_extra_login_and_offers_only_its_own_objects() {

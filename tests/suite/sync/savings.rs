@@ -58,7 +58,7 @@ fn plain_git_commands_get_deltas_after_install() {
     for (index, client) in CLIENTS.into_iter().enumerate() {
         let (alice, bob) = (client(alice.clone()), client(scene.person(&format!("bob{index}"))));
         bob.sync(&format!("clone {URL} .")).ok();
-        for (seed, push) in [(10 + index, "push"), (20 + index, "lfs push origin main")] {
+        for (seed, push) in [(10 + index, "push"), (20 + index, "lfs-sync run git lfs push origin main")] {
             content = edited(seed as u64, &content);
             alice.commit("a.bin", &content);
             assert!(relay.during(|| alice.git(push).ok()).bytes < SIZE / 20, "{push}");
