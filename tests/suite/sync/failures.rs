@@ -12,26 +12,69 @@ use super::*;
 fn an_object_that_fails_is_named_and_does_not_stop_the_others() {
     let scene = Scene::on(Host::with("[storage]\nmaxObjectSize = 10k"), "");
     let Scene { host, alice, .. } = &scene;
-    let (large, lost, corrupt) = (bytes(1, 20_000), b"lost", b"corrupt");
-    for (path, content) in [("large.bin", &large[..]), ("lost.bin", lost), ("corrupt.bin", corrupt), ("z.bin", b"z")] {
+    let (large, corrupt) = (bytes(1, 20_000), b"corrupt");
+    for (path, content) in [("large.bin", &large[..]), ("corrupt.bin", corrupt), ("y.bin", b"y"), ("z.bin", b"z")] {
         alice.commit(path, content);
     }
-    alice.git("rm -q lost.bin").ok();
-    alice.commit("y.bin", b"y");
-    fs::remove_file(alice.work.join(".git/lfs").join(object_path(lost))).unwrap();
     write(alice.work.join(".git/lfs").join(object_path(corrupt)), "CORRUPT");
-    let push = alice.sync("push").fails();
-    push.says("large.bin (").says("lost.bin (").says("corrupt.bin (").says("3 LFS objects could not be uploaded");
+    alice.sync("push").fails().says("large.bin: ").says("maxObjectSize").says("corrupt.bin: ").says("Uploaded 2 LFS");
     assert_eq!(oids_in(&host.repo), [oid(b"y"), oid(b"z")].into());
 
     alice.git("push -q --no-verify origin main").ok();
     host.plant(&object_path(corrupt), b"CORRUPT");
-    let bob = scene.person("bob");
-    bob.sync(&format!("clone {URL} .")).fails().says("large.bin (").says("corrupt.bin (");
+    let bob = scene.person_with_pointers("bob");
+    bob.sync("pull").fails().says("large.bin: ").says("corrupt.bin: ");
     assert_eq!(bob.oids(), [oid(b"y"), oid(b"z")].into());
     bob.has("z.bin", b"z");
     bob.has("large.bin", pointer(&large).as_bytes());
     assert_eq!(bob.git("status --porcelain").ok().out, "");
+}
+
+#[test]
+fn a_push_beyond_the_quota_is_refused_once_and_takes_no_room() {
+    let Scene { host, alice, .. } = &Scene::on(Host::with("[quota \"game\"]\nsize = 10k"), "");
+    alice.sync("install").ok();
+    (0..5).for_each(|n| alice.commit(&format!("{n}.bin"), &bytes(n, 4000)));
+    assert_eq!(alice.push().fails().err.matches("of its quota").count(), 1);
+    assert!(host.objects().is_empty());
+}
+
+#[test]
+fn a_refused_key_is_tried_once() {
+    for client in CLIENTS {
+        let scene = Scene::new();
+        (0..20).for_each(|n| write(scene.alice.work.join(format!("{n}.bin")), n.to_string()));
+        scene.alice.commit("a.bin", b"a");
+        scene.alice.sync_push();
+        let bob = client(scene.person_with_pointers("bob"));
+        bob.sync("install").ok();
+        write(scene.host.authorized_keys(), "");
+        for mut command in [bob.sync("fetch"), bob.git("archive HEAD")] {
+            assert_eq!(scene.relay.during(|| _ = command.fails().says("Permission denied")).connections, 1);
+        }
+    }
+}
+
+/// This takes half a minute, which is also far longer than git-lfs is told to wait for HTTP.
+#[test]
+fn a_stalled_server_is_named_and_replaced() {
+    in_parallel(2, |is_download| {
+        // When the file `stall` exists, the server gets no more than the first request.
+        let stalling = "ForceCommand case $SSH_ORIGINAL_COMMAND in git-lfs-transfer*) if rm ~/stall 2>/dev/null; then \
+            { head -c 18; while test -e ~/repos; do sleep 1; done; } | eval \"$SSH_ORIGINAL_COMMAND\"; exit; fi;; esac; \
+            eval \"$SSH_ORIGINAL_COMMAND\"";
+        let scene = Scene::on(Host::new(), stalling);
+        scene.alice.commit("a.bin", b"a");
+        let (person, command) = if is_download == 1 {
+            scene.alice.sync_push();
+            (scene.person_with_pointers("bob"), "pull")
+        } else {
+            (scene.alice.clone(), "push")
+        };
+        person.git("config lfs.activitytimeout 1").ok();
+        write(scene.host.home.join("stall"), "");
+        person.sync(command).ok().says("has not answered for 20 s").says("connecting again").says("ed 1 LFS object");
+    });
 }
 
 #[test]
@@ -69,26 +112,31 @@ fn it_gives_up_on_a_server_that_keeps_dying() {
 }
 
 #[test]
-fn ctrl_c_leaves_nothing_corrupt_and_the_next_run_resumes() {
+fn ctrl_c_in_a_clone_leaves_nothing_corrupt_and_names_a_command_that_resumes() {
     let scene = Scene::new();
     let content = bytes(1, 16 << 20);
+    scene.alice.git("lfs track --lockable *.bin").ok();
     scene.alice.commit("a.bin", &content);
     scene.alice.sync_push();
-    let bob = scene.person_with_pointers("bob");
+    let mut bob = scene.person("bob");
 
-    // This passes 12 MiB on and then stalls, so the interruption is sure to come in the middle.
-    let stalling =
-        "f() { ssh -F ~/ssh_config \"$@\" | { dd bs=4k count=12M iflag=count_bytes status=none; sleep 100; }; }; f";
-    let mut fetch = bob.sync("fetch");
-    let mut child = fetch.env("GIT_SSH_COMMAND", stalling).stderr(Stdio::null()).process_group(0).spawn().unwrap();
-    let partial = bob.work.join(format!(".git/lfs/incomplete/{}.sync", oid(&content)));
+    // This passes 12 MiB of objects on and then stalls, so the interruption is sure to come in the middle.
+    let stalling = "case \"$*\" in *git-lfs-transfer*) ssh -F ~/ssh_config \"$@\" | \
+        { dd bs=4k count=12M iflag=count_bytes status=none; sleep 100; };; *) ssh -F ~/ssh_config \"$@\";; esac";
+    script(bob.home.join("stalling"), stalling);
+    let mut clone = bob.sync(&format!("clone {URL}"));
+    let child = clone.env("GIT_SSH_COMMAND", "~/stalling").stderr(Stdio::piped()).process_group(0).spawn().unwrap();
+    let partial = bob.work.join(format!("game/.git/lfs/incomplete/{}.sync", oid(&content)));
     wait_until("half of it has arrived", || fs::metadata(&partial).is_ok_and(|file| file.len() >= 8 << 20));
     kill_process_group(Pid::from_child(&child), Signal::INT).unwrap();
-    assert!(!child.wait().unwrap().success() && bob.oids().is_empty());
+    let ran = Ran::from(child.wait_with_output().unwrap());
+    assert!(ran.code != Some(0) && oids_in(&bob.work.join("game/.git")).is_empty());
 
-    assert!(scene.relay.during(|| bob.sync("fetch").ok()).bytes < 9 << 20);
-    bob.git("lfs checkout").ok();
+    let advice = ran.says("To finish the clone, run: ").err.rsplit("run: ").next().unwrap().lines().next().unwrap();
+    assert!(scene.relay.during(|| bob.command("sh").args(["-ec", advice]).ok()).bytes < 9 << 20);
+    bob.work.push("game");
     bob.has("a.bin", &content);
+    assert!(fs::metadata(bob.work.join("a.bin")).unwrap().permissions().readonly());
     bob.is_clean();
 }
 
@@ -111,25 +159,25 @@ fn nothing_that_a_lying_server_sends_is_stored() {
     let host = Host::new();
     let alice = Person::new(&host, "alice");
     alice.start("server:game");
-    let (base, wanted) = (bytes(1, 100_000), bytes(2, 100_000));
+    let (base, wanted) = (bytes(1, 300_000), bytes(2, 300_000));
     alice.commit("a.bin", &base);
     alice.commit("a.bin", &wanted);
     fs::remove_file(alice.work.join(".git/lfs").join(object_path(&wanted))).unwrap();
     script(alice.home.join("liar"), "cat ~/replies; cat >/dev/null");
 
-    let copy_from_outside = [&[1][..], &100_000_u32.to_be_bytes(), &u64::MAX.to_be_bytes()].concat();
+    let copy_from_outside = [&[1][..], &300_000_u32.to_be_bytes(), &u64::MAX.to_be_bytes()].concat();
     let bomb = block(1, &zstd::bulk::compress(&vec![0; 64 << 20], 1).unwrap());
-    for body in [block(0, &copy_from_outside), bomb, block(0, &bytes(3, 100_000)), block(7, b"?"), Vec::new()] {
+    for body in [block(0, &copy_from_outside), bomb, block(0, &bytes(3, 300_000)), block(7, b"?"), Vec::new()] {
         let hello = [
             &lines(&["version=1", "compression=zstd", "delta=fastcdc", "resume"]),
             FLUSH,
             &lines(&["status 200"]),
             FLUSH,
         ];
-        let reply = [&lines(&["status 200", "size=100000"]), DELIMITER, &packets(&body), FLUSH].concat();
+        let reply = [&lines(&["status 200", "size=300000"]), DELIMITER, &packets(&body), FLUSH].concat();
         // The object is asked for as a delta, and once more in full.
         write(alice.home.join("replies"), [hello.concat(), reply.repeat(2)].concat());
-        alice.sync("fetch").env("GIT_SSH_COMMAND", "~/liar").fails().says("a.bin (").says("could not be downloaded");
+        alice.sync("fetch").env("GIT_SSH_COMMAND", "~/liar").fails().says("a.bin: ");
         assert_eq!(alice.oids(), [oid(&base)].into());
         assert!(files(alice.work.join(".git/lfs/incomplete")).is_empty());
     }

@@ -28,43 +28,42 @@ fn commands_that_open_several_transfer_queues_work_with_both_clients() {
     }
 }
 
+/// git-lfs sends them in batches of 100, of which the bridge postpones the full ones.
 #[test]
-fn three_hundred_tags_cost_two_logins() {
+fn many_small_files_cost_two_logins_each_way_whatever_git_lfs_is_told_about_http() {
     for client in CLIENTS {
-        let Scene { host, alice, relay, .. } = &Scene::new();
-        let alice = client(alice.clone());
+        let scene = Scene::new();
+        let (alice, bob) = (client(scene.alice.clone()), client(scene.person("bob")));
         alice.sync("install").ok();
-        let contents: Vec<Vec<u8>> = (0..300).map(|seed| bytes(seed, 100)).collect();
-        contents.iter().for_each(|content| write(alice.work.join(".git/lfs").join(object_path(content)), content));
-        let commits = contents.iter().map(|content| vec![("a.bin".to_owned(), pointer(content))]);
-        host.import(&alice.work, &history("releases", commits));
-        let tags = "git rev-list releases | sed 's|.*|create refs/tags/v& &|' | git update-ref --stdin";
-        alice.command("sh").args(["-ec", tags]).ok();
-        assert_eq!(relay.during(|| alice.git("push -q --tags origin").ok()).connections, 2);
-        assert_eq!(host.objects().len(), 300);
+        alice.commit("a.bin", b"a");
+        alice.push().ok();
+        bob.sync(&format!("clone {URL} .")).ok();
+        let settings =
+            ["lfs.cachecredentials=false", "http.version=HTTP/2", "lfs.basictransfersonly", "lfs.defaulttokenttl=1"];
+        for (round, settings) in [&[][..], &settings].into_iter().enumerate() {
+            (0..200).for_each(|n| write(alice.work.join(format!("{n}.bin")), format!("{round} {n}")));
+            alice.commit("round.txt", &[round as u8]);
+            for (person, command, summary) in [(&alice, "push", "Uploaded 200"), (&bob, "pull", "Downloaded 200")] {
+                let mut git = person.git("-c http.extraHeader=Authorization:other");
+                git.args(settings.iter().flat_map(|setting| ["-c", setting])).arg(command);
+                assert_eq!(scene.relay.during(|| _ = git.ok().says(summary)).connections, 2);
+            }
+            bob.has("199.bin", format!("{round} 199").as_bytes());
+        }
     }
 }
 
 #[test]
-fn another_users_lock_stops_a_push_before_any_upload() {
+fn a_missing_object_is_named_with_its_cause_and_the_others_arrive() {
     for client in CLIENTS {
-        let Scene { host, alice, .. } = &Scene::new();
-        let alice = client(alice.clone());
-        alice.sync("install").ok();
-        alice.commit("a.bin", b"first");
-        alice.push().ok();
-        host.upload_as("bob").lock("a.bin").is(201);
-        alice.commit("a.bin", b"second");
-        for push in ["push", "lfs-sync push", "lfs push origin main"] {
-            alice.git(push).fails().says("'a.bin' is locked by bob");
-            assert_eq!(host.objects().len(), 1, "{push}");
-        }
-        alice.git("config --global --unset lfs.locksverify").ok();
-        alice.git("push").ok().says("warning: 'a.bin' is locked by bob");
-
-        alice.commit("mine.bin", b"mine");
-        alice.git("lfs lock mine.bin").ok();
-        alice.git("push").ok().says("You still have the lock on 'mine.bin'");
+        let scene = Scene::new();
+        (0..120).for_each(|n| write(scene.alice.work.join(format!("{n}.bin")), n.to_string()));
+        scene.alice.commit("lost.bin", b"lost");
+        scene.alice.sync_push();
+        fs::remove_file(scene.host.object_file(b"lost")).unwrap();
+        let bob = client(scene.person("bob"));
+        bob.sync(&format!("clone {URL} .")).fails().says("lost.bin").says("is not on the server").lacks("panic");
+        assert_eq!(bob.oids().len(), 120);
     }
 }
 
@@ -79,7 +78,9 @@ fn uninstall_undoes_exactly_what_install_did() {
     let Scene { alice, .. } = &Scene::new();
     let hook = alice.work.join(".git/hooks/pre-push");
     let setups: [&dyn Fn(); 3] =
-        [&|| assert!(hook.exists()), &|| fs::remove_file(&hook).unwrap(), &|| script(&hook, "echo mine")];
+        [&|| assert!(hook.exists()), &|| _ = alice.git("lfs install --local --skip-smudge").ok(), &|| {
+            script(&hook, "echo mine")
+        }];
     for set_up in setups {
         set_up();
         let before = settings(alice);
@@ -93,22 +94,44 @@ fn uninstall_undoes_exactly_what_install_did() {
 }
 
 #[test]
-fn a_hook_of_the_users_stays_and_its_git_lfs_goes_through_the_agent() {
-    for client in CLIENTS {
-        let Scene { host, alice, relay, .. } = &Scene::new();
-        let (alice, hook) = (client(alice.clone()), alice.work.join(".git/hooks/pre-push"));
-        script(&hook, "echo my hook; git lfs pre-push \"$@\"");
-        let before = read(&hook);
-        alice.sync("install").ok().says("is left as it is");
-        assert_eq!(read(&hook), before);
-        for branch in ["one", "two"] {
-            alice.git(&format!("checkout -qb {branch}")).ok();
-            (0..10).for_each(|n| write(alice.work.join(format!("{n}.bin")), format!("{branch} {n}")));
-            alice.commit("text.bin", &branch.repeat(1 << 20).into_bytes());
-        }
-        assert!(relay.during(|| _ = alice.git("push --all origin").ok().says("my hook")).bytes < 1 << 20);
-        assert_eq!(oids_in(&host.repo), alice.oids());
+fn a_hook_of_the_users_stays_and_can_run_us_as_advised() {
+    let Scene { alice, .. } = &Scene::new();
+    let hook = alice.work.join(".git/hooks/pre-push");
+    script(&hook, "echo my hook; git lfs pre-push \"$@\"");
+    let before = read(&hook);
+    alice.sync("install").ok().says("is left as it is; have it run 'git lfs-sync pre-push \"$@\"'");
+    assert_eq!(read(&hook), before);
+    write(&hook, before.replace("git lfs ", "git lfs-sync "));
+    alice.sync("install").ok().lacks("is left");
+    alice.commit("a.bin", b"a");
+    alice.push().ok().says("my hook").says("Uploaded 1 LFS object");
+}
+
+#[test]
+fn lines_that_are_added_to_our_hook_run_and_stay() {
+    let Scene { host, alice, .. } = &Scene::new();
+    let hook = alice.work.join(".git/hooks/pre-push");
+    alice.sync("install").ok();
+    write(&hook, read(&hook).replace("#!/bin/sh\n", "#!/bin/sh\nprogram=first\necho $program\n") + "echo last\n");
+    for command in ["install", "uninstall"] {
+        alice.sync(command).ok();
+        alice.commit("a.bin", command.as_bytes());
+        let push = alice.push().ok();
+        assert_eq!(push.says("first\n").says("last\n").err.contains("on the wire"), command == "install");
+        host.download().has(command.as_bytes());
     }
+    host.upload_as("bob").lock("a.bin").is(201);
+    alice.commit("a.bin", b"locked");
+    alice.push().fails().says("Cannot update locked files");
+}
+
+#[test]
+fn git_lfs_install_works_for_scripts_as_the_manual_says() {
+    let Scene { alice, .. } = &Scene::new();
+    alice.sync("install").ok();
+    assert_eq!(alice.git("lfs install").fails().says("Hook already exists").code, Some(2));
+    alice.git("lfs install --skip-repo").ok();
+    alice.sync("status").ok().lacks("do not");
 }
 
 #[test]
@@ -127,24 +150,22 @@ fn a_push_brings_back_what_the_server_collected_behind_a_stale_tracking_branch()
 }
 
 #[test]
-fn a_remote_that_is_not_pure_ssh_is_left_to_git_lfs() {
+fn a_remote_that_is_not_ssh_is_left_to_git_lfs() {
     let Scene { host, alice, .. } = &Scene::new();
     let other = host.init("other.git", &[]);
     alice.git("remote add other").arg(format!("file://{}", other.display())).ok();
-    alice.sync("install").ok().says("other does not offer Git LFS over pure SSH");
+    alice.sync("install").ok();
     alice.commit("a.bin", b"a");
-    alice.git("push other main").ok().says("running git-lfs");
+    alice.git("push other main").ok();
     assert_eq!(oids_in(&other), alice.oids());
-    alice.sync("clone").arg(format!("file://{}", other.display())).arg("../clone").ok().says("running git-lfs");
+    alice.sync("clone").arg(format!("file://{}", other.display())).arg("../clone").ok();
     alice.has("../clone/a.bin", b"a");
-    alice.git("remote remove origin").ok();
-    alice.sync("install").fails().says("nothing was installed");
 }
 
 #[test]
-fn an_upgrade_behind_a_link_needs_no_new_install_and_a_program_that_is_gone_is_named() {
+fn an_upgrade_behind_a_link_needs_no_new_install_and_git_lfs_works_where_the_program_is_gone() {
     let Scene { host, alice, .. } = &Scene::new();
-    let [links, first, second] = ["links", "1.0", "2.0"].map(|name| host.scratch(name));
+    let [links, first, second] = ["my links", "1.0", "2.0"].map(|name| host.scratch(name));
     for directory in [&links, &first] {
         fs::create_dir(directory).unwrap();
     }
@@ -154,15 +175,20 @@ fn an_upgrade_behind_a_link_needs_no_new_install_and_a_program_that_is_gone_is_n
     alice.clone().using(&links).sync("install").ok();
     alice.commit("a.bin", b"a");
     fs::rename(&first, &second).unwrap();
-    alice.push().fails().says("is gone; run 'git lfs-sync install' again");
+    alice.sync("status").ok().says("my links/git-lfs-sync is gone");
+    alice.push().ok().lacks("on the wire");
+    let check_out_again = || {
+        fs::remove_dir_all(alice.work.join(".git/lfs/objects")).unwrap();
+        fs::remove_file(alice.work.join("a.bin")).unwrap();
+        alice.git("checkout a.bin").ok()
+    };
+    check_out_again().lacks("on the wire");
+    alice.has("a.bin", b"a");
     link_to(&second);
-    alice.push().ok().says("Uploaded 1 LFS object");
-}
+    check_out_again().says("Downloaded 1 LFS object");
 
-#[test]
-fn install_warns_those_who_rely_on_prune_to_ask_the_server() {
-    let Scene { alice, .. } = &Scene::new();
-    alice.sync("install").ok().lacks("prune");
-    alice.git("config lfs.pruneVerifyRemoteAlways true").ok();
-    alice.sync("install").ok().says("'git lfs prune' does not ask the server");
+    fs::remove_dir_all(second).unwrap();
+    alice.git("lfs install --skip-smudge --skip-repo").ok();
+    check_out_again();
+    alice.has("a.bin", pointer(b"a").as_bytes());
 }

@@ -95,9 +95,41 @@ fn a_server_that_offers_only_http_gets_git_lfs() {
         "ForceCommand case $SSH_ORIGINAL_COMMAND in git-lfs-transfer*) exit 127;; esac; eval \"$SSH_ORIGINAL_COMMAND\"";
     let scene = Scene::on(host, refusing);
     scene.alice.commit("a.bin", b"a");
-    scene.alice.sync_push().says("running git-lfs");
-    let bob = scene.person("bob");
-    bob.sync(&format!("clone {URL} .")).ok().says("running git-lfs");
+    scene.alice.sync_push().lacks("git-lfs-transfer").lacks("on the wire");
+    let bob = scene.person("bob").with_newer_git_lfs();
+    // As with git-lfs alone: one login for git, one to try pure SSH, and one to authenticate.
+    assert_eq!(scene.relay.during(|| bob.sync(&format!("clone {URL} .")).ok()).connections, 3);
     bob.has("a.bin", b"a");
-    bob.git("config --get-regexp standalone").fails();
+    bob.commit("b.bin", b"b");
+    bob.git("-c lfs.sshtransfer=always push").fails().says("does not offer Git LFS over pure SSH");
+    bob.git("push").ok();
+}
+
+/// Gitea and GitLab keep no state between requests, and need `id=` and `token=` back in each one about an object.
+#[test]
+fn another_server_gets_only_the_requests_that_git_lfs_sends() {
+    let host = Host::new();
+    // This makes ours look foreign. It hides the extensions, and adds credentials to each action.
+    let disguise = r#"tee -a ~/requests | eval "$SSH_ORIGINAL_COMMAND" | perl -e '$| = 1;
+        while (read(STDIN, $length, 4)) {
+            $line = ""; read(STDIN, $line, hex($length) - 4) if hex($length) > 4;
+            next if $line =~ /^(compression=zstd|delta=fastcdc|resume)$/;
+            $length = sprintf("%04x", length($line) + 4) if $line =~ s/^(\w{64} \d+ (up|down)load)$/$1 id=I token=T/;
+            print $length, $line }'"#;
+    script(host.home.join("disguise"), disguise);
+    let only_lfs =
+        "ForceCommand case $SSH_ORIGINAL_COMMAND in git-lfs-*) exec ~/disguise;; esac; eval \"$SSH_ORIGINAL_COMMAND\"";
+    let scene = Scene::on(host, only_lfs);
+    push_clone_and_pull(&scene.alice, &scene.person("bob"), URL);
+
+    let requests = String::from_utf8_lossy(&std::fs::read(scene.host.home.join("requests")).unwrap()).into_owned();
+    for extension in ["offset=", "compression=", "delta=", "resume=", "list-chunks"] {
+        assert!(!requests.contains(extension), "{extension}");
+    }
+    for command in ["put-object ", "verify-object ", "get-object "] {
+        let heads: Vec<&str> =
+            requests.split(command).skip(1).map(|rest| &rest[..rest.floor_char_boundary(110)]).collect();
+        assert_eq!(heads.len(), 122, "{command}");
+        heads.iter().for_each(|head| _ = head.says("id=I\n").says("token=T\n"));
+    }
 }
