@@ -1,9 +1,11 @@
 //! `git-lfs-sync`, through a real sshd, with stock git-lfs as the judge of what it leaves behind.
 
+mod bridge;
 mod commands;
 mod failures;
 mod installed;
 mod layouts;
+mod legacy;
 mod savings;
 mod servers;
 
