@@ -2,12 +2,14 @@
 
 mod bridge;
 mod commands;
+mod comparison;
 mod failures;
 mod installed;
 mod layouts;
 mod legacy;
 mod savings;
 mod servers;
+mod twins;
 
 use std::collections::BTreeSet;
 use std::path::Path;
