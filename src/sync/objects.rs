@@ -54,10 +54,17 @@ impl LocalObjects {
 
     /// Opens what an earlier download of the object has left, or a new file.
     pub fn begin(&self, object: Object) -> io::Result<Incoming> {
-        let path = self.directory.join("incomplete").join(format!("{}.sync", object.oid));
-        create_parent(&path)?;
+        let (directory, target) = (self.directory.join("incomplete"), self.path(object.oid));
+        if !directory.exists() {
+            fs::create_dir_all(&directory)?;
+            copy_mode(&target, &directory, 0o2777);
+        }
+        let open = |options: &mut fs::OpenOptions, path: &Path| {
+            options.read(true).write(true).open(path).inspect(|_| copy_mode(&target, path, 0o666))
+        };
+        let path = directory.join(format!("{}.sync", object.oid));
         if object.size >= MIN_RESUMABLE_SIZE {
-            let file = File::options().read(true).write(true).create(true).truncate(false).open(&path)?;
+            let file = open(File::options().create(true), &path)?;
             // Another process may be downloading the same object, or may just have renamed this file to be the object.
             if file.try_lock().is_ok() && !self.has(object) {
                 let offset = file.metadata()?.len().min(object.size - 1);
@@ -66,7 +73,7 @@ impl LocalObjects {
             }
         }
         let path = path.with_extension(random_hex::<8>());
-        let file = File::options().read(true).write(true).create_new(true).open(&path)?;
+        let file = open(File::options().create_new(true), &path)?;
         Ok(Incoming { file, path, offset: 0, is_resumable: false })
     }
 
@@ -85,7 +92,7 @@ impl LocalObjects {
         outcome?;
 
         let target = self.path(object.oid);
-        create_parent(&target)?;
+        target.parent().map_or(Ok(()), fs::create_dir_all)?;
         if self.is_durable {
             incoming.file.sync_all()?;
         }
@@ -119,6 +126,12 @@ impl Drop for Incoming {
     }
 }
 
-fn create_parent(path: &Path) -> io::Result<()> {
-    path.parent().map_or(Ok(()), fs::create_dir_all)
+/// git-lfs makes an object's directory before it asks for the object, with the mode that `core.sharedRepository` demands.
+/// This gives `path` those of its bits that are in `mask`.
+fn copy_mode(object: &Path, path: &Path, mask: u32) {
+    #[cfg(unix)]
+    if let Some(Ok(model)) = object.parent().map(fs::metadata) {
+        use std::os::unix::fs::PermissionsExt;
+        let _ = fs::set_permissions(path, fs::Permissions::from_mode(model.permissions().mode() & mask));
+    }
 }

@@ -94,6 +94,8 @@ fn the_flags_and_settings_of_git_lfs_apply() {
         "lfs push --object-id origin $(sha256sum <new.bin | cut -c-64)",
         "fails: lfs fetch nowhere",
         "git config lfs.sshtransfer always; put new.bin always; git push -q",
+        "rm -r .git/lfs; git config core.sharedRepository group; umask 077; lfs fetch",
+        "test $(find .git/lfs/objects .git/lfs/incomplete -printf '%m\\n' | sort -u | tr -d '\\n') = 660770",
         "git config lfs.storage ~/elsewhere/lfs; git worktree add -q tree HEAD~3",
     ]);
     Twins::new(Person::with_newer_git_lfs).play(&[
