@@ -46,7 +46,7 @@ pub fn describe(objects: &[&Unavailable]) -> String {
     }
     to_push.extend(missing);
     if !to_push.is_empty() {
-        // Not `git lfs push --all`, which git-lfs cannot do over SSH for more than one ref.
+        // Not `git lfs push --all`, which git-lfs before 3.8 cannot do over SSH for more than one ref.
         let them = if to_push.len() == 1 { "it" } else { "them" };
         parts.push(format!("whoever has {them} can run 'git lfs push --object-id REMOTE {}'", to_push.join(" ")));
     }

@@ -28,7 +28,7 @@ fn push_one_ref_at_a_time(alice: &Person) {
 #[test]
 fn the_hooks_advice_uploads_what_is_missing() {
     with_two_branches(|host, alice| {
-        alice.follow(&alice.git("push --no-verify origin main side").fails());
+        alice.follow(alice.git("push --no-verify origin main side").fails().says("git-lfs before 3.8"));
         alice.git("push --no-verify origin main side").ok();
         assert_eq!(host.report("fsck")["objects"], 2);
     });

@@ -120,7 +120,7 @@ fn missing_objects(store: &Store, git: &Git, blobs: &HashMap<String, Vec<u8>>) -
     Ok(missing)
 }
 
-/// One command for each ref, because git-lfs cannot upload for two refs in one command over SSH.
+/// One command for each ref, because git-lfs before 3.8 cannot upload for two refs in one command over SSH.
 fn upload_advice(refs: &[Ref], may_go_elsewhere: bool) -> String {
     let (cause, git) = if may_go_elsewhere {
         (".lfsconfig may send the objects to another server; to upload them here, ", GIT_PAST_LFSCONFIG)
@@ -135,5 +135,6 @@ fn upload_advice(refs: &[Ref], may_go_elsewhere: bool) -> String {
     if refs.len() > MAX_ADVISED_REFS {
         commands.push("the same for each other ref".to_owned());
     }
-    format!("{cause}run {}, then push again", commands.join(" and "))
+    let why_several = if refs.len() > 1 { " (git-lfs before 3.8 can take only one ref at a time)" } else { "" };
+    format!("{cause}run {}{why_several}, then push again", commands.join(" and "))
 }
