@@ -7,7 +7,7 @@ use std::{env, fs, iter};
 
 use anyhow::{Context, Result};
 
-use super::bridge::{ADAPTER, ADDRESS_VARIABLE, Address, Bridge, Client};
+use super::bridge::{ADAPTER, ADDRESS_VARIABLE, Address, Bridge, Client, Span};
 use super::settings::{STANDALONE_AGENT, Settings};
 use super::ssh::Program;
 use super::stop;
@@ -41,11 +41,11 @@ impl Drop for Parent {
 }
 
 impl Parent {
-    pub fn start() -> Result<Self> {
+    pub fn start(span: Span) -> Result<Self> {
         stop::catch_interrupt();
         let (address, bridge) = match Client::connect() {
             Ok(inherited) => (Some(inherited.address), None),
-            Err(_) => Bridge::start(is_quiet()).ok().unzip(),
+            Err(_) => Bridge::start(span, is_quiet()).ok().unzip(),
         };
         let settings = Settings::here()?;
         let config = env::var("GIT_CONFIG_PARAMETERS").into_iter().filter(|all| !all.is_empty()).collect();

@@ -9,7 +9,7 @@ use anyhow::Result;
 use clap::Parser;
 use serde_json::{Value, json};
 
-use super::bridge::Client;
+use super::bridge::{Client, Span};
 use super::child::Parent;
 use super::local::Local;
 use super::mirror::Mirror;
@@ -111,17 +111,20 @@ pub fn main() -> ExitCode {
 }
 
 fn run(Arguments { command }: Arguments) -> Result<ExitStatus> {
+    let parent = || Parent::start(Span::OneCommand);
     let here = || Local::open(Path::new("."));
     let done = |outcome: Result<()>| outcome.map(|()| ExitStatus::default());
     match command {
-        Command::Clone { url, directory, git_args } => clone::run(&mut Parent::start()?, &url, directory, &git_args),
-        Command::Pull { remote, git_args } => wrappers::pull(&Parent::start()?, remote, &git_args),
-        Command::Fetch(GitLfs { args, .. }) => wrappers::fetch(&Parent::start()?, &args),
-        Command::Push(GitLfs { args, .. }) => wrappers::push(&Parent::start()?, args),
-        Command::Prune(GitLfs { args, .. }) => Parent::start()?.git_lfs("prune", &args),
-        Command::PrePush(GitLfs { args, .. }) => wrappers::pre_push(&mut Parent::start()?, args),
-        Command::FilterProcess(GitLfs { args, .. }) => wrappers::filter_process(&Parent::start()?, args),
-        Command::Run { command } => Parent::start()?.run(process::Command::new(&command[0]).args(&command[1..])),
+        Command::Clone { url, directory, git_args } => clone::run(&mut parent()?, &url, directory, &git_args),
+        Command::Pull { remote, git_args } => wrappers::pull(&parent()?, remote, &git_args),
+        Command::Fetch(GitLfs { args, .. }) => wrappers::fetch(&parent()?, &args),
+        Command::Push(GitLfs { args, .. }) => wrappers::push(&parent()?, args),
+        Command::Prune(GitLfs { args, .. }) => parent()?.git_lfs("prune", &args),
+        Command::PrePush(GitLfs { args, .. }) => wrappers::pre_push(&mut parent()?, args),
+        Command::FilterProcess(GitLfs { args, .. }) => wrappers::filter_process(&parent()?, args),
+        Command::Run { command } => {
+            Parent::start(Span::ManyCommands)?.run(process::Command::new(&command[0]).args(&command[1..]))
+        }
         Command::Status { json } => done(status::run(&here()?.with_lfsconfig()?, json)),
         Command::Install => done(install::run(&here()?)),
         Command::Uninstall => done(install::undo(&here()?)),

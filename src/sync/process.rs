@@ -58,7 +58,8 @@ impl Stream {
             }
             silence = if mem::replace(&mut seen, bytes.load(Relaxed)) == seen { silence + 1 } else { 0 };
             if silence == SECONDS_UNTIL_WARNING && !has_warned.swap(true, Relaxed) {
-                warn(format!("the server has not answered for {silence} s"));
+                let cause = if patience == 0 { "ssh is still logging in, or " } else { "" };
+                warn(format!("{cause}the server has not answered for {silence} s"));
             }
         }
     }

@@ -60,6 +60,15 @@ impl Remote {
         self.connection.take_if(|connection| connection.is_err());
     }
 
+    pub fn is_connected(&self) -> bool {
+        matches!(self.connection, Some(Ok(_)))
+    }
+
+    /// Unlike after `disconnect`, the next request connects again.
+    pub fn hang_up(&mut self) {
+        self.connection = None;
+    }
+
     pub fn disconnect(&mut self) {
         self.connection = Some(Err(OpenError::Unreachable("the command has ended".to_owned())));
     }
@@ -111,7 +120,7 @@ impl Remote {
                 bail!(message);
             }
             warn(format!("{cause}; connecting again"));
-            self.connection = None;
+            self.hang_up();
             sleep(FIRST_PAUSE * 2_u32.pow(failures));
             failures += 1;
         }

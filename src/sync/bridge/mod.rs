@@ -27,6 +27,7 @@ use self::batches::Batches;
 pub use self::caller::Caller;
 pub use self::http::{ADDRESS_VARIABLE, Address, Client};
 use self::server::Reply;
+pub use self::sessions::Span;
 use self::sessions::{Sessions, locked};
 use super::connection::OpenError;
 
@@ -37,8 +38,8 @@ pub struct Bridge {
 }
 
 impl Bridge {
-    pub fn start(is_quiet: bool) -> Result<(Address, Arc<Self>)> {
-        let bridge = Arc::new(Self { sessions: Sessions::new(is_quiet), callers: Mutex::default() });
+    pub fn start(span: Span, is_quiet: bool) -> Result<(Address, Arc<Self>)> {
+        let bridge = Arc::new(Self { sessions: Sessions::new(span, is_quiet), callers: Mutex::default() });
         let shared = bridge.clone();
         Ok((server::start(move |address, method, target, body| shared.answer(address, method, target, body))?, bridge))
     }
@@ -63,7 +64,7 @@ impl Bridge {
 
     /// git-lfs itself would log in now, so this is also when a failed login may be tried again.
     fn begin_login(self: &Arc<Self>, caller: Caller) {
-        let (this, remote) = (self.clone(), self.sessions.find(&caller).unwrap_or_else(|| self.sessions.add(&caller)));
+        let (this, remote) = (self.clone(), self.sessions.find_or_renew(&caller));
         if let Ok(mut remote) = remote.try_lock() {
             remote.forget_failure();
             remote.ssh.context = caller.ssh.context;

@@ -1,5 +1,6 @@
-//! The connections to servers. Each lasts as long as the bridge, and those to one host share a login where ssh can do that.
+//! The connections to servers. Those to one host share a login where ssh can do that.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
@@ -14,11 +15,23 @@ use crate::sync::ssh::Ssh;
 use crate::sync::stop;
 use crate::text::random_hex;
 
+/// sshd allows a login ten sessions, unless it is told otherwise.
+const MAX_IDLE: usize = 4;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Span {
+    OneCommand,
+    /// Rights, quotas and repositories may change between two commands, and the link may die unnoticed. So each git-lfs
+    /// gets a new session, and git logs in by itself.
+    ManyCommands,
+}
+
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("no thread of the bridge panics")
 }
 
 pub struct Sessions {
+    span: Span,
     /// Each with its first caller.
     all: Mutex<Vec<(Caller, Arc<Mutex<Remote>>)>>,
     /// Is held during a login, so that two cannot ask for a passphrase at once.
@@ -31,16 +44,40 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    pub fn new(is_quiet: bool) -> Self {
+    pub fn new(span: Span, is_quiet: bool) -> Self {
         let progress = [Direction::Download, Direction::Upload].map(|direction| Progress::new(direction, is_quiet));
         let directory = env::temp_dir().join(format!("lfs-sync-{}", random_hex::<6>()));
-        Self { all: Mutex::default(), login: Mutex::default(), directory, has_directory: OnceLock::new(), progress }
+        Self {
+            span,
+            all: Mutex::default(),
+            login: Mutex::default(),
+            directory,
+            has_directory: OnceLock::new(),
+            progress,
+        }
     }
 
     pub fn find(&self, Caller { ssh, path, direction, .. }: &Caller) -> Option<Arc<Mutex<Remote>>> {
         let is_it =
             |old: &Caller| old.ssh.login_id() == ssh.login_id() && old.path == *path && old.direction == *direction;
-        locked(&self.all).iter().find(|(old, _)| is_it(old)).map(|(_, remote)| remote.clone())
+        locked(&self.all).iter().rfind(|(old, _)| is_it(old)).map(|(_, remote)| remote.clone())
+    }
+
+    /// For a git-lfs that would log in now.
+    pub fn find_or_renew(&self, caller: &Caller) -> Arc<Mutex<Remote>> {
+        self.find(caller).filter(|_| self.span == Span::OneCommand).unwrap_or_else(|| self.add(caller))
+    }
+
+    /// Ends the older sessions that are not in use. Each connects again if it is needed.
+    fn hang_up_idle(&self) {
+        let (all, mut logins) = (locked(&self.all), HashSet::new());
+        for (caller, remote) in &all[..all.len().saturating_sub(MAX_IDLE)] {
+            let idle = remote.try_lock().ok();
+            // The first that is connected is the master of the others.
+            if idle.as_ref().is_none_or(|remote| remote.is_connected()) && !logins.insert(caller.ssh.login_id()) {
+                idle.into_iter().for_each(|mut remote| remote.hang_up());
+            }
+        }
     }
 
     /// This does not connect yet.
@@ -58,13 +95,14 @@ impl Sessions {
     }
 
     pub fn connect(&self, remote: &Mutex<Remote>) -> Result<(), OpenError> {
+        self.hang_up_idle();
         let (mut remote, _login) = (locked(remote), locked(&self.login));
         remote.connect().map(drop)
     }
 
     /// The control socket of this login, if we have it. ssh makes it two round trips before our own session is up.
     pub fn socket(&self, ssh: &Ssh) -> Option<PathBuf> {
-        let socket = self.directory.join(ssh.login_id());
+        let socket = (self.span == Span::OneCommand).then(|| self.directory.join(ssh.login_id()))?;
         while !socket.exists() && self.login.try_lock().is_err() {
             thread::sleep(Duration::from_millis(2));
         }
