@@ -60,10 +60,11 @@ fn is_git_lfs_hook(file: &Path) -> bool {
     !file.is_symlink() && content(file).lines().map(str::trim).all(is_stock_line)
 }
 
-/// The directory of `core.hooksPath` may be under version control, or serve other repositories too.
+/// The directory of `core.hooksPath` or of a link may be under version control, or serve other repositories too.
 pub fn is_ours_to_change(local: &Local) -> bool {
     let hook = path(local);
-    local.settings.get("core.hookspath").is_none() && (content(&hook).contains(MARK) || is_git_lfs_hook(&hook))
+    let is_elsewhere = local.settings.get("core.hookspath").is_some() || local.common_dir.join("hooks").is_symlink();
+    !is_elsewhere && (content(&hook).contains(MARK) || is_git_lfs_hook(&hook))
 }
 
 /// Our hook in today's form, with `program_line` in place of the line that names the program.

@@ -68,6 +68,15 @@ impl Settings {
             || std::env::var("GIT_LFS_SKIP_SMUDGE").is_ok_and(|value| is_true(&value))
     }
 
+    /// git-lfs loads a client certificate that is set for all URLs even for plain HTTP, and fails if it cannot.
+    pub fn has_locked_certificate(&self) -> bool {
+        let (Some(certificate), Some(key)) = (self.get("http.sslcert"), self.get("http.sslkey")) else { return false };
+        [certificate, key].iter().any(|path| {
+            let in_home = path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+            !std::fs::read_to_string(in_home.unwrap_or(path.into())).is_ok_and(|pem| !pem.contains("ENCRYPTED"))
+        })
+    }
+
     /// The value of `SECTION.NAME.KEY` for each NAME.
     pub fn in_subsections<'a>(&'a self, section: &'a str, key: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
         self.0.iter().filter_map(move |(found, value)| {

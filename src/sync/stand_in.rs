@@ -37,7 +37,10 @@ pub fn run(args: &[OsString]) -> Result<ExitCode> {
             // It must not become the master, which would wait for our sessions to end.
             real_ssh.args(["-oControlMaster=no", &format!("-oControlPath={socket}")]);
         }
-        match local.and_then(|local| describe_caller(&words, ssh, &local)) {
+        match local
+            .filter(|_| !settings.has_locked_certificate())
+            .and_then(|local| describe_caller(&words, ssh, &local))
+        {
             Some(caller) if command == "git-lfs-transfer" => {
                 return bridge.post("/connect", caller).map(|()| ExitCode::FAILURE);
             }

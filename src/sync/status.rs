@@ -49,6 +49,9 @@ fn obstacle(local: &Local, name: &str, direction: Direction) -> Option<(String, 
         ("", None) => because("it is not installed in this repository", INSTALL),
         ("", Some(path)) if !Path::new(path).exists() => because(&format!("{path} is gone"), INSTALL),
         ("", _) if direction == Direction::Upload && !hook::is_active(local) => because("no hook runs it", hook_fix),
+        ("", _) if settings.has_locked_certificate() => {
+            because("http.sslKey is encrypted or missing", "set it only for the URLs that need it, as http.URL.sslKey")
+        }
         ("", _) => match endpoint.remote(settings, direction, true).and_then(Remote::connected).err()? {
             error @ OpenError::NotPureSsh(_) => {
                 because(&format!("{name} {error}"), "use the SSH URL of a server that does")

@@ -135,6 +135,32 @@ fn git_finds_the_ssh_command_that_it_would_find_without_us() {
 }
 
 #[test]
+fn each_command_of_a_script_meets_the_server_as_it_is_by_then() {
+    let twins = Twins::new(Person::with_newer_git_lfs);
+    twins.play(&[
+        "clone; put new.bin mine; echo '[quota \"**\"]' >~/quota; echo 'size = 1' >>~/quota",
+        "export FILE=$ROOT/../.config/git-lfs-host/config; mkdir -p ${FILE%/*}; \
+         run sh -ec 'cp ~/quota $FILE; git push -q && exit 1; rm $FILE; git push -q'",
+    ]);
+    let many = "for n in $(seq 12); do git init -q --bare $ROOT/$n.git; git lfs push server:repos/$n.git main; done";
+    twins.step("lfs fetch --all origin main");
+    twins
+        .step(&format!("run sh -ec '{}'", many.replace("server:repos", "ssh://server$ROOT")))
+        .1
+        .says("Uploaded 60")
+        .lacks("refused");
+}
+
+#[test]
+fn a_certificate_for_https_and_hooks_that_the_team_shares_do_no_harm() {
+    Twins::new(Person::with_newer_git_lfs).play(&[
+        "git config --global http.sslCert ~/absent.pem; git config --global http.sslKey ~/absent.key; clone",
+        "put new.bin mine; git push -q; sync_ uninstall",
+        "rm -r .git/hooks; mkdir hooks; ln -s ../hooks .git/hooks; git lfs update; sync_ install",
+    ]);
+}
+
+#[test]
 fn a_seeded_sequence_of_everyday_commands_ends_alike() {
     for (seed, client) in CLIENTS.into_iter().enumerate() {
         let (twins, mut rng, mut successes) = (Twins::new(client), fastrand::Rng::with_seed(seed as u64), 0);
