@@ -36,7 +36,7 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
     let caller = Caller::named(&args.user, Caller::root_for_admin(&config)?)?;
     let repo = targets::find(&caller.root, &args.repo)?;
     let rights = access::rights(&config, &caller, &repo, Direction::Upload)?;
-    let default_branch = repo.git().ask(&["symbolic-ref", "--quiet", "HEAD"]).unwrap_or_default();
+    let default_branch = repo.git().default_branch().unwrap_or_default().map(|branch| branch.name);
     let on_ref = args.on_ref.as_deref().or(default_branch.as_deref());
     let request = LockRequest { path: args.path.clone(), on_ref, commit: None };
 

@@ -15,6 +15,12 @@ pub struct Branch {
     pub is_default: bool,
 }
 
+impl Branch {
+    pub fn short_name(&self) -> &str {
+        self.name.trim_start_matches("refs/heads/")
+    }
+}
+
 /// A file in a commit, or a directory on the way to it.
 #[derive(Clone)]
 pub struct File {
@@ -48,7 +54,20 @@ impl Git {
                 is_default: rest.starts_with('*'),
             })
         };
-        listing.lines().map(|line| parse(line).context("git for-each-ref stopped half-way")).collect()
+        let branches = listing.lines().map(|line| parse(line).context("git for-each-ref stopped half-way"));
+        let mut branches: Vec<Branch> = branches.collect::<Result<_>>()?;
+        // `git init --bare` may have pointed HEAD at a branch that the team has never pushed.
+        let named = |name: &str| branches.iter().position(|branch| branch.short_name() == name);
+        let stand_in = named("main").or(named("master")).or((branches.len() == 1).then_some(0));
+        if let Some(index) = stand_in.filter(|_| branches.iter().all(|branch| !branch.is_default)) {
+            branches[index].is_default = true;
+        }
+        Ok(branches)
+    }
+
+    /// The one that HEAD names, or else `main`, `master` or the only one.
+    pub fn default_branch(&self) -> Result<Option<Branch>> {
+        Ok(self.branches()?.into_iter().find(|branch| branch.is_default))
     }
 
     /// The files that each commit has at a path, which is given as one test for each of its parts. git itself can only

@@ -95,8 +95,10 @@ impl Session {
         } else if let Some(name) = on_ref.filter(|name| !values::is_ref(name)) {
             return Err(Error::bad_request(format!("bad ref {}", quoted(name))));
         }
-        let on_ref = on_ref.map_or("HEAD".to_owned(), values::full_ref);
-        match self.repo.git().commit_needed(&on_ref, &path.to_string(), self.config.locks.ignore_case, commit) {
+        let git = self.repo.git();
+        let default = || git.default_branch().unwrap_or_default().map_or("HEAD".to_owned(), |branch| branch.name);
+        let on_ref = on_ref.map_or_else(default, values::full_ref);
+        match git.commit_needed(&on_ref, &path.to_string(), self.config.locks.ignore_case, commit) {
             Ok(None) => Ok(()),
             Ok(Some(needed)) => {
                 let message = format!("'{path}' was changed in {needed}, which {commit} lacks; pull before you lock");

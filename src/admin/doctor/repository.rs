@@ -57,15 +57,13 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
     findings.close(subject, "permissions, store, free space and hooks are in order");
 }
 
-/// Some branch, if there is one and HEAD names none.
+/// The branch that HEAD had best name, if there is one and HEAD names none.
 fn unborn_default(repo: &Repo) -> Result<Option<String>> {
     let git = repo.git();
     if git.ask(&["rev-parse", "--quiet", "--verify", "HEAD"])?.is_some() {
         return Ok(None);
     }
-    Ok(git
-        .ask(&["for-each-ref", "--count=1", "--format=%(refname)", "refs/heads"])?
-        .filter(|branch| !branch.is_empty()))
+    Ok(git.branches()?.into_iter().min_by_key(|branch| !branch.is_default).map(|branch| branch.name))
 }
 
 fn check_store(repository: &Repository<'_>, subject: &str, findings: &mut Findings) -> Result<()> {

@@ -40,11 +40,11 @@ pub fn locked_paths(git: &Git, updates: &[Update], store: &store::Locks<'_>, loc
         Ok(dropped)
     };
 
-    let default_branch = git.ask(&["symbolic-ref", "--quiet", "HEAD"])?;
+    let default_branch = git.default_branch()?;
     let (default, drafts): (Vec<&Update>, Vec<&Update>) =
-        updates.iter().partition(|update| Some(&update.name) == default_branch.as_ref());
+        updates.iter().partition(|update| default_branch.iter().any(|branch| branch.name == update.name));
     let mut paths = Vec::new();
-    let mut new_default = Some("HEAD");
+    let mut new_default = default_branch.as_ref().map(|branch| branch.commit.as_str());
     if let [Update { old, new, .. }] = default[..] {
         new_default = new.as_deref();
         if let Some(old) = old {

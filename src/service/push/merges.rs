@@ -17,7 +17,11 @@ pub fn paths_with_dropped_work(git: &Git, tips: &str) -> Result<Vec<Vec<u8>>> {
             dropped.push((path.to_string(), change.before.map(str::to_owned)));
         }
     })?;
-    let on_default_branch = git.blobs_at(dropped.iter().map(|(path, _)| ("HEAD", path.as_str())))?;
+    if dropped.is_empty() {
+        return Ok(Vec::new());
+    }
+    let default = git.default_branch()?.map_or("HEAD".to_owned(), |branch| branch.commit);
+    let on_default_branch = git.blobs_at(dropped.iter().map(|(path, _)| (default.as_str(), path.as_str())))?;
     let mut paths = Vec::new();
     for ((path, merged), current) in dropped.into_iter().zip(on_default_branch) {
         if merged != current {

@@ -14,7 +14,7 @@ pub fn release_locks(repository: &Repository<'_>, updates: &[Update]) -> Result<
         return Ok(Vec::new());
     }
     let git = repository.repo.git_in_hook();
-    let default_branch = git.ask(&["symbolic-ref", "--quiet", "HEAD"])?;
+    let default_branch = git.default_branch()?.map(|branch| branch.name);
     let update = updates.iter().find(|update| Some(&update.name) == default_branch.as_ref());
     let Some(Update { old, new: Some(new), .. }) = update else { return Ok(Vec::new()) };
 

@@ -39,7 +39,7 @@ impl Check<'_> {
     pub fn run(&self, branches: &[Branch]) -> Result<Option<Staleness>> {
         let on_ref = self.request.on_ref.map(values::full_ref);
         let named = branches.iter().find(|branch| Some(&branch.name) == on_ref.as_ref());
-        let Some(requested) = named.or_else(|| default_branch(branches)) else {
+        let Some(requested) = named.or_else(|| branches.iter().find(|branch| branch.is_default)) else {
             return Ok(None);
         };
         let counts = |branch: &&Branch| *branch != requested && self.settings.counts_branch(&branch.name);
@@ -101,7 +101,7 @@ impl Check<'_> {
     }
 
     fn needs_pull(&self, branch: &Branch, LastChange { commit, author }: LastChange, oid: Option<Oid>) -> Staleness {
-        let (path, branch) = (&self.request.path, short_name(branch));
+        let (path, branch) = (&self.request.path, branch.short_name());
         let mut message = format!(
             "'{path}' has a newer version on {branch}, by {author} in {commit:.10}, which you have not downloaded; pull \
              it before you lock"
@@ -119,7 +119,7 @@ impl Check<'_> {
         requested: &Branch,
         LastChange { commit, author }: LastChange,
     ) -> Staleness {
-        let (path, other, requested) = (&self.request.path, short_name(tip.branch), short_name(requested));
+        let (path, other, requested) = (&self.request.path, tip.branch.short_name(), requested.short_name());
         let what = if tip.files.is_empty() { "was deleted" } else { "has a newer version" };
         let message = format!(
             "'{path}' {what} on {other}, by {author} in {commit:.10}, which {requested} lacks; merge {other} and push, \
@@ -127,15 +127,4 @@ impl Check<'_> {
         );
         Staleness { message, commit }
     }
-}
-
-/// `git init --bare` may have pointed HEAD at a branch that the team has never pushed, and that must not turn the check off.
-fn default_branch(branches: &[Branch]) -> Option<&Branch> {
-    let named = |name: &str| branches.iter().find(|branch| short_name(branch) == name);
-    let only_one = branches.first().filter(|_| branches.len() == 1);
-    branches.iter().find(|branch| branch.is_default).or(named("main")).or(named("master")).or(only_one)
-}
-
-fn short_name(branch: &Branch) -> &str {
-    branch.name.trim_start_matches("refs/heads/")
 }
