@@ -19,7 +19,7 @@ const KEYS: [(&str, &[&str]); 11] = [
         "storage",
         &["fsync", "maxObjectSize", "minFree", "url", "credentialsFile", "instanceCredentials", "redirect", "timeout"],
     ),
-    ("locks", &["ignoreCase", "releaseOnPush", "stale", "branches"]),
+    ("locks", &["ignoreCase", "releaseOnPush", "stale", "branches", "independent"]),
     ("quota", &["size"]),
     ("retention", &["path", "versions", "age", "deleted"]),
     ("ssh", &["transfer"]),

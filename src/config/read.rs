@@ -127,6 +127,7 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
             };
         }
         ("locks", "branches") => locks.branches.extend(values::list(text()?).map(values::full_ref)),
+        ("locks", "independent") => locks.independent.extend(values::list(text()?).map(values::full_ref)),
         ("quota", "size") if text()?.eq_ignore_ascii_case("unlimited") => last(&mut space.quotas).size = None,
         ("quota", "size") => last(&mut space.quotas).size = Some(values::size(text()?)?),
         ("retention", "path") => last(&mut space.retention).add_path(text()?, entry.line)?,

@@ -146,6 +146,8 @@ pub struct Locks {
     pub stale: Stale,
     /// Patterns for the branches on which a newer version makes a lock stale. None means all.
     pub branches: Vec<String>,
+    /// Patterns for the branches that go their own way, so that no other is compared with them.
+    pub independent: Vec<String>,
 }
 
 /// What to do about a lock request from a user who lacks the newest version of the file.
@@ -157,16 +159,29 @@ pub enum Stale {
 }
 
 impl Locks {
-    /// As in a refspec, `*` also matches slashes.
     pub fn counts_branch(&self, full_name: &str) -> bool {
-        let matches = |pattern: &String| gix_glob::wildmatch(pattern.as_str().into(), full_name.into(), Mode::empty());
-        self.branches.is_empty() || self.branches.iter().any(matches)
+        self.branches.is_empty() || matches_branch(&self.branches, full_name)
     }
+
+    pub fn is_independent(&self, full_name: &str) -> bool {
+        matches_branch(&self.independent, full_name)
+    }
+}
+
+/// As in a refspec, `*` also matches slashes.
+fn matches_branch(patterns: &[String], full_name: &str) -> bool {
+    patterns.iter().any(|pattern| gix_glob::wildmatch(pattern.as_str().into(), full_name.into(), Mode::empty()))
 }
 
 impl Default for Locks {
     fn default() -> Self {
-        Self { ignore_case: true, release_on_push: false, stale: Stale::Allow, branches: Vec::new() }
+        Self {
+            ignore_case: true,
+            release_on_push: false,
+            stale: Stale::Allow,
+            branches: Vec::new(),
+            independent: Vec::new(),
+        }
     }
 }
 

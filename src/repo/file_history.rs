@@ -1,6 +1,6 @@
 //! What many commits have at one path, with a number of git processes that does not depend on how many they are.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use anyhow::{Context, Result};
 
@@ -29,8 +29,29 @@ pub struct File {
     pub id: String,
 }
 
-/// Commits, each with its parents.
-pub type Ancestry = Vec<(String, Vec<String>)>;
+/// Some commits, each with its parents.
+pub struct Ancestry(HashMap<String, Vec<String>>);
+
+impl Ancestry {
+    pub fn contains(&self, commit: &str) -> bool {
+        self.0.contains_key(commit)
+    }
+
+    pub fn parents<'a>(&'a self, commit: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.0.get(commit).into_iter().flatten().map(String::as_str)
+    }
+
+    /// The `tips` and their ancestors, as far as the first ones that this does not contain.
+    pub fn reachable_from<'a>(&'a self, tips: impl IntoIterator<Item = &'a str>) -> HashSet<&'a str> {
+        let (mut reached, mut pending) = (HashSet::new(), Vec::from_iter(tips));
+        while let Some(commit) = pending.pop() {
+            if reached.insert(commit) {
+                pending.extend(self.parents(commit));
+            }
+        }
+        reached
+    }
+}
 
 /// The last commit that changed a file.
 pub struct LastChange {
@@ -103,37 +124,43 @@ impl Git {
         Ok(found)
     }
 
-    /// The commits that `tips` lead to and `excluded` does not, parents first.
-    pub fn ancestry(&self, tips: &[&str], excluded: &str) -> Result<Ancestry> {
-        let range = format!("{}\n^{excluded}\n", tips.join("\n"));
-        let listing = self.output(&["rev-list", "--stdin", "--parents", "--topo-order", "--reverse"], &range)?;
+    /// The commits that `tips` lead to and `excluded` does not.
+    pub fn ancestry(&self, tips: &[&str], excluded: Option<&str>) -> Result<Ancestry> {
+        let listing = self.output(&["rev-list", "--stdin", "--parents"], &range(tips, excluded))?;
         let parse = |line: &str| {
             let mut ids = line.split(' ').map(str::to_owned);
             (ids.next().unwrap_or_default(), ids.collect())
         };
-        Ok(listing.lines().map(parse).collect())
+        Ok(Ancestry(listing.lines().map(parse).collect()))
     }
 
-    /// The commits in the history of `tip` that change any of the paths, on whichever side of a merge.
-    pub fn commits_changing(&self, tip: &str, paths: &BTreeSet<&str>) -> Result<Vec<String>> {
-        let args = ["rev-list", "--full-history", tip];
-        Ok(self.output(&with_paths(&args, paths), "")?.lines().map(str::to_owned).collect())
+    pub fn common_ancestor(&self, commits: &[&str]) -> Result<Option<String>> {
+        match commits {
+            [only] => Ok(Some((*only).to_owned())),
+            _ => self.ask(&[&["merge-base", "--octopus"], commits].concat()),
+        }
     }
 
-    pub fn last_change(&self, tip: &str, paths: &BTreeSet<&str>) -> Result<LastChange> {
-        let args = ["rev-list", "--max-count=1", "--format=%H %an", tip];
-        let text = self.lossy_output(&with_paths(&args, paths))?;
+    /// Those commits of `ancestry` that change any of the paths, on whichever side of a merge. The newest is first.
+    pub fn commits_changing(&self, tips: &[&str], excluded: Option<&str>, pathspecs: &[String]) -> Result<Vec<String>> {
+        let args = with_paths(&["rev-list", "--stdin", "--full-history", "--date-order"], pathspecs);
+        Ok(self.output(&args, &range(tips, excluded))?.lines().map(str::to_owned).collect())
+    }
+
+    pub fn last_change(&self, tip: &str, pathspecs: &[String]) -> Result<Option<LastChange>> {
+        let text = self.lossy_output(&with_paths(&["rev-list", "--max-count=1", "--format=%H %an", tip], pathspecs))?;
         // The first line is `commit ID`.
         let change = text.lines().nth(1).and_then(|line| line.split_once(' '));
-        let (commit, author) = change.context("git rev-list found no commit that changes the file")?;
-        Ok(LastChange { commit: commit.to_owned(), author: author.to_owned() })
+        Ok(change.map(|(commit, author)| LastChange { commit: commit.to_owned(), author: author.to_owned() }))
     }
 }
 
-fn with_paths<'a>(args: &[&'a str], paths: &BTreeSet<&'a str>) -> Vec<&'a str> {
-    let mut all = [&["--literal-pathspecs"], args, &["--"]].concat();
-    all.extend(paths);
-    all
+fn range(tips: &[&str], excluded: Option<&str>) -> String {
+    tips.iter().map(|id| format!("{id}\n")).chain(excluded.map(|id| format!("^{id}\n"))).collect()
+}
+
+fn with_paths<'a>(args: &[&'a str], pathspecs: &'a [String]) -> Vec<&'a str> {
+    args.iter().copied().chain(["--"]).chain(pathspecs.iter().map(String::as_str)).collect()
 }
 
 struct TreeEntry<'a> {

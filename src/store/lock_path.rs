@@ -51,6 +51,13 @@ impl LockPath {
         self.key(ignore_case).split('/').map(test_for).collect()
     }
 
+    /// Its likely spellings, for git. That ignores the case of ASCII letters only.
+    pub fn pathspecs(&self, ignore_case: bool) -> Vec<String> {
+        let (path, magic) = (self.with_slashes().0, if ignore_case { "literal,icase" } else { "literal" });
+        let forms: BTreeSet<String> = [path.nfc().collect(), path.nfd().collect(), path].into();
+        forms.iter().map(|form| format!(":({magic}){form}")).collect()
+    }
+
     /// Like `key`, but with the separators as they are.
     pub(super) fn folded(&self, ignore_case: bool) -> String {
         match (self.0.is_ascii(), ignore_case) {

@@ -1,105 +1,86 @@
-//! The first rule: another branch has a version of the file that the requested branch has never had.
+//! The first rule: since another branch parted from the requested one, it has got a version that this one has not had.
 //!
 //! That one condition covers a branch that is merely behind, was merged, squashed or cherry-picked, or has reverted its
-//! change. Reading a file's whole history is slow, so two cheaper steps come first and usually leave no candidate.
+//! change. Searching history for a file's changes is slow, so two cheaper steps come first and usually leave no candidate.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use anyhow::Result;
 
-use crate::repo::file_history::{Ancestry, Branch, File, NameTest};
-use crate::repo::git::Git;
+use super::versions::{Tip, Version, Versions};
+use crate::repo::file_history::Ancestry;
 
-/// A branch, and what its tip has at the path. That is more than one file only if spellings differ in case or form.
-pub struct Tip<'a> {
-    pub branch: &'a Branch,
-    pub files: Vec<File>,
+/// Another branch, and its *fork points*: the commits of the requested branch that it has started from or merged.
+struct Candidate<'a, 'graph> {
+    tip: &'a Tip<'a>,
+    forks: Vec<&'graph str>,
 }
 
-/// What a commit of another branch has inherited from the requested one.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Inherited {
-    /// The two have no history in common, so they will never be merged.
-    Nothing,
-    History,
-    /// The file too, so that lacking it now means having deleted it.
-    File,
-}
-
-/// The versions that the requested branch is known to have had.
-#[derive(Default)]
-struct Known {
-    blobs: HashSet<String>,
-    has_deleted_it: bool,
-    /// Every spelling of the path that has been seen.
-    paths: BTreeSet<String>,
-}
-
-impl Known {
-    fn add(&mut self, files: &[File]) {
-        self.blobs.extend(files.iter().map(|file| file.id.clone()));
-        self.paths.extend(files.iter().map(|file| file.path.clone()));
-    }
-
-    fn covers(&self, tip: &Tip<'_>) -> bool {
-        if tip.files.is_empty() {
-            return self.has_deleted_it;
-        }
-        tip.files.iter().all(|file| self.blobs.contains(&file.id))
-    }
-}
-
-/// Those of the `others` that have a newer version than `requested`, or have deleted the file.
+/// Those of the `tips` that have a newer version than `requested`, or have deleted the file. The last to change it is first.
 pub fn with_newer_versions<'a>(
-    git: &Git,
-    path: &[NameTest<'_>],
+    versions: &Versions<'_>,
     requested: &Tip<'_>,
-    mut others: Vec<Tip<'a>>,
-) -> Result<Vec<Tip<'a>>> {
-    // First, the requested branch's tip.
-    let mut known = Known { has_deleted_it: requested.files.is_empty(), ..Known::default() };
-    known.add(&requested.files);
-    others.retain(|other| !known.covers(other));
-    if others.is_empty() {
-        return Ok(others);
+    tips: &'a [Tip<'a>],
+) -> Result<Vec<&'a Tip<'a>>> {
+    // First, the tips.
+    let differs = |tip: &&Tip<'_>| tip.version != requested.version;
+    if !tips.iter().any(|tip| differs(&tip)) {
+        return Ok(Vec::new());
     }
 
-    // Second, the commits at which the others left it.
-    let commits: Vec<&str> = others.iter().map(|other| other.branch.commit.as_str()).collect();
-    let unmerged = git.ancestry(&commits, &requested.branch.commit)?;
-    let forks = fork_points(&unmerged, &commits);
-    let mut inherited = HashMap::new();
-    for (&fork, files) in forks.iter().zip(git.find_files(&forks, path)?) {
-        known.add(&files);
-        inherited.insert(fork, if files.is_empty() { Inherited::History } else { Inherited::File });
+    // Second, the fork points. A branch that has none will never be merged.
+    let (git, head) = (versions.git, requested.branch.commit.as_str());
+    let unmerged = git.ancestry(&tips.iter().map(commit).collect::<Vec<_>>(), Some(head))?;
+    let with_forks = |tip| {
+        let forks = unmerged.reachable_from([commit(tip)]).into_iter().filter(|id| !unmerged.contains(id));
+        Candidate { tip, forks: forks.collect() }
+    };
+    let mut candidates: Vec<Candidate<'_, '_>> = tips.iter().filter(differs).map(with_forks).collect();
+    let forks = all_forks(&candidates);
+    let at_fork: HashMap<&str, Version> = forks.iter().copied().zip(versions.at(&forks)?).collect();
+    candidates.retain(|other| other.forks.iter().any(|fork| at_fork[fork] != other.tip.version));
+    if candidates.is_empty() {
+        return Ok(Vec::new());
     }
-    for (commit, parents) in &unmerged {
-        let from_parents = parents.iter().filter_map(|parent| inherited.get(parent.as_str()).copied()).max();
-        inherited.insert(commit, from_parents.unwrap_or(Inherited::Nothing));
-    }
-    others.retain(|other| {
-        let needed = if other.files.is_empty() { Inherited::File } else { Inherited::History };
-        inherited[other.branch.commit.as_str()] >= needed && !known.covers(other)
+
+    // Last, all that has happened to the file since the first of them parted.
+    let start = git.common_ancestor(&all_forks(&candidates))?;
+    let history = git.ancestry(&[head], start.as_deref())?;
+    let ends: Vec<&str> = candidates.iter().map(|other| commit(other.tip)).chain([head]).collect();
+    let changes = git.commits_changing(&ends, start.as_deref(), &versions.pathspecs())?;
+    let (own_changes, other_changes): (Vec<&str>, Vec<&str>) =
+        changes.iter().map(String::as_str).partition(|id| history.contains(id));
+    let own_versions: Vec<(&str, Version)> = own_changes.iter().copied().zip(versions.at(&own_changes)?).collect();
+    candidates.retain(|Candidate { tip, forks }| {
+        let before_parting = history.reachable_from(forks.iter().flat_map(|fork| history.parents(fork)));
+        let at_parting = forks.iter().map(|fork| (fork, &at_fork[fork]));
+        let mut since_parting = at_parting.chain(own_versions.iter().map(|(id, version)| (id, version)));
+        !since_parting.any(|(id, version)| *version == tip.version && !before_parting.contains(id))
     });
-    if others.is_empty() {
-        return Ok(others);
-    }
-
-    // Last, its whole history.
-    let spellings = others.iter().flat_map(|other| &other.files).map(|file| &file.path).chain(&known.paths);
-    let changes = git.commits_changing(&requested.branch.commit, &spellings.map(String::as_str).collect())?;
-    for files in git.find_files(&changes.iter().map(String::as_str).collect::<Vec<_>>(), path)? {
-        known.has_deleted_it |= files.is_empty();
-        known.add(&files);
-    }
-    others.retain(|other| !known.covers(other));
-    Ok(others)
+    Ok(unsettled(candidates.iter().map(|other| other.tip).collect(), tips, &unmerged, &other_changes))
 }
 
-/// The newest commits of the requested branch that the `tips` lead to. A tip that was merged is one of them itself.
-fn fork_points<'a>(unmerged: &'a Ancestry, tips: &[&'a str]) -> Vec<&'a str> {
-    let is_unmerged: HashSet<&str> = unmerged.iter().map(|(commit, _)| commit.as_str()).collect();
-    let parents = unmerged.iter().flat_map(|(_, parents)| parents).map(String::as_str);
-    let forks: BTreeSet<&str> = parents.chain(tips.iter().copied()).filter(|id| !is_unmerged.contains(id)).collect();
-    forks.into_iter().collect()
+/// Leaves out each branch whose changes have all reached one that is no obstacle, as when a branch that was made from it
+/// has been squashed. Sorts the others as `changes` is.
+fn unsettled<'a>(newer: Vec<&'a Tip<'a>>, all: &[Tip<'_>], unmerged: &Ancestry, changes: &[&str]) -> Vec<&'a Tip<'a>> {
+    let is_newer: HashSet<&str> = newer.iter().copied().map(commit).collect();
+    let settled = unmerged.reachable_from(all.iter().map(commit).filter(|id| !is_newer.contains(id)));
+    let with_rank = |tip: &'a Tip<'a>| {
+        let reached = unmerged.reachable_from([commit(tip)]);
+        // git does not list a merge that has only kept the branch's old version.
+        let is_listed = changes.iter().any(|id| reached.contains(id));
+        let rank = changes.iter().position(|id| reached.contains(id) && !settled.contains(id));
+        (rank.is_some() || !is_listed).then_some((rank, tip))
+    };
+    let mut ranked: Vec<_> = newer.into_iter().filter_map(with_rank).collect();
+    ranked.sort_by_key(|(rank, _)| *rank);
+    ranked.into_iter().map(|(_, tip)| tip).collect()
+}
+
+fn commit<'a>(tip: &'a Tip<'_>) -> &'a str {
+    &tip.branch.commit
+}
+
+fn all_forks<'graph>(candidates: &[Candidate<'_, 'graph>]) -> Vec<&'graph str> {
+    BTreeSet::from_iter(candidates.iter().flat_map(|other| other.forks.iter().copied())).into_iter().collect()
 }

@@ -1,16 +1,21 @@
-//! Whether a lock request is stale, and the line that tells its user why.
+//! Whether a lock request is stale, and why.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 
 use anyhow::Result;
 
-use super::branches::{self, Tip};
+use super::branches::with_newer_versions;
+use super::pulled::Evidence;
+use super::reason::{Kind, Reason};
+use super::versions::{Tip, Versions};
 use crate::config::{Locks, values};
-use crate::object::Oid;
-use crate::repo::file_history::{Branch, LastChange};
+use crate::repo::file_history::Branch;
 use crate::repo::git::Git;
-use crate::repo::pointer::{self, Pointers};
 use crate::store::{Holdings, LockPath};
+use crate::text::count;
+
+/// So many newer versions are looked at one by one, which bounds the git processes and the length of the message.
+const MAX_VERSIONS: usize = 3;
 
 pub struct LockRequest<'a> {
     pub path: LockPath,
@@ -21,110 +26,85 @@ pub struct LockRequest<'a> {
 
 /// Why a request is stale.
 pub struct Staleness {
-    /// One line that names the path, the branch and the author, and says what to do.
+    /// One line that names the path, the branches and the authors, and says what to do.
     pub message: String,
-    /// The commit that the user lacks.
+    /// A commit that the user lacks.
     pub commit: String,
+    /// Is the same for two requests that are stale for the same reasons.
+    pub identity: String,
 }
 
 pub struct Check<'a> {
-    pub git: Git,
+    pub git: &'a Git,
     pub settings: &'a Locks,
     pub user: &'a str,
     pub request: &'a LockRequest<'a>,
-    pub holdings: Holdings,
 }
 
 impl Check<'_> {
-    pub fn run(&self, branches: &[Branch]) -> Result<Option<Staleness>> {
+    pub fn run(&self, branches: &[Branch], holdings: Holdings) -> Result<Option<Staleness>> {
         let on_ref = self.request.on_ref.map(values::full_ref);
+        let is_independent = on_ref.as_ref().is_some_and(|name| self.settings.is_independent(name));
         let named = branches.iter().find(|branch| Some(&branch.name) == on_ref.as_ref());
-        let Some(requested) = named.or_else(|| branches.iter().find(|branch| branch.is_default)) else {
-            return Ok(None);
-        };
-        let counts = |branch: &&Branch| *branch != requested && self.settings.counts_branch(&branch.name);
-        let selected: Vec<&Branch> = [requested].into_iter().chain(branches.iter().filter(counts)).collect();
+        // The search for the newest version of a branch that the server lacks may start anywhere.
+        let shared = branches.iter().filter(|branch| !is_independent && !self.settings.is_independent(&branch.name));
+        let Some(start) = named.or(shared.clone().min_by_key(|branch| !branch.is_default)) else { return Ok(None) };
+        let others = shared.filter(|branch| *branch != start && self.settings.counts_branch(&branch.name));
 
-        let path = self.request.path.name_tests(self.settings.ignore_case);
-        let commits: Vec<&str> = selected.iter().map(|branch| branch.commit.as_str()).collect();
-        let found = selected.into_iter().zip(self.git.find_files(&commits, &path)?);
-        let mut others: Vec<Tip<'_>> = found.map(|(branch, files)| Tip { branch, files }).collect();
-        let requested = others.remove(0);
-        if let Some(staleness) = self.not_pulled(&requested)? {
-            return Ok(Some(staleness));
+        let versions = Versions::new(self.git, self.request.path.name_tests(self.settings.ignore_case));
+        let tips = versions.tips([start].into_iter().chain(others).collect())?;
+        let evidence = Evidence { versions: &versions, user: self.user, holdings, commit: self.request.commit };
+        let mut newer = with_newer_versions(&versions, &tips[0], &tips)?;
+        if named.is_none() && has_had_newest(&evidence, &newer, &tips)? {
+            return Ok(None);
         }
 
-        let mut newer = branches::with_newer_versions(&self.git, &path, &requested, others)?;
         // Of several branches with one version, the default one is the most useful to name.
         newer.sort_by_key(|tip| !tip.branch.is_default);
-        let mut versions = HashSet::new();
-        newer.retain(|tip| versions.insert(tip.files.iter().map(|file| file.id.clone()).collect::<Vec<_>>()));
-        let pointers = self.pointers(&newer)?;
-        for tip in &newer {
-            let spellings = tip.files.iter().chain(&requested.files).map(|file| file.path.as_str());
-            let change = self.git.last_change(&tip.branch.commit, &spellings.collect())?;
-            // A branch that is not pushed yet may well have been made from the user's own work.
-            if named.is_some() || !self.is_own(tip, &pointers, &change) {
-                return Ok(Some(self.on_other_branch(tip, requested.branch, change)));
-            }
-        }
-        Ok(None)
-    }
-
-    /// The second rule.
-    fn not_pulled(&self, tip: &Tip<'_>) -> Result<Option<Staleness>> {
-        let pointers = if self.request.commit.is_none() { self.pointers([tip])? } else { Pointers::new() };
-        for file in &tip.files {
-            let oid = pointers.get(&file.id).map(|object| object.oid);
-            let is_lacking = match self.request.commit {
-                Some(commit) => self.git.commit_needed(&tip.branch.commit, &file.path, false, commit)?.is_some(),
-                None => oid.is_some_and(|oid| self.holdings.lacks(oid)),
+        let mut seen = HashSet::new();
+        newer.retain(|tip| seen.insert(&tip.version));
+        let (mut reasons, mut newer) = (Vec::new(), newer.into_iter());
+        while reasons.len() < MAX_VERSIONS
+            && let Some(tip) = newer.next()
+        {
+            let change = evidence.last_change(tip)?;
+            let kind = match named {
+                Some(named) => {
+                    Kind::Elsewhere { requested: named.short_name(), may_be_upstream: !evidence.lacks(tip)? }
+                }
+                // A branch that is not pushed yet may well have been made from the user's own work.
+                None if evidence.is_own(tip, &change) => continue,
+                None => Kind::Unpushed,
             };
-            if is_lacking {
-                let change = self.git.last_change(&tip.branch.commit, &BTreeSet::from([file.path.as_str()]))?;
-                return Ok(Some(self.needs_pull(tip.branch, change, oid)));
-            }
+            reasons.push(Reason { kind, tip, change });
         }
-        Ok(None)
-    }
-
-    fn pointers<'t>(&self, tips: impl IntoIterator<Item = &'t Tip<'t>>) -> Result<Pointers> {
-        let blobs: Vec<&String> = tips.into_iter().flat_map(|tip| &tip.files).map(|file| &file.id).collect();
-        if blobs.is_empty() { Ok(Pointers::new()) } else { pointer::among(&self.git, blobs.into_iter()) }
-    }
-
-    /// Where no receipt says who uploaded a version, the name of the commit's author decides.
-    fn is_own(&self, tip: &Tip<'_>, pointers: &Pointers, change: &LastChange) -> bool {
-        let object = tip.files.iter().find_map(|file| pointers.get(&file.id));
-        let has_uploaded = object.and_then(|object| self.holdings.has_uploaded(object.oid));
-        has_uploaded.unwrap_or_else(|| change.author.eq_ignore_ascii_case(self.user))
-    }
-
-    fn needs_pull(&self, branch: &Branch, LastChange { commit, author }: LastChange, oid: Option<Oid>) -> Staleness {
-        let (path, branch) = (&self.request.path, branch.short_name());
-        let mut message = format!(
-            "'{path}' has a newer version on {branch}, by {author} in {commit:.10}, which you have not downloaded; pull \
-             it before you lock"
-        );
-        if let Some(oid) = oid {
-            // A pull does not download an object that came by another way, so it could never yield a receipt.
-            message += &format!(" (if you have it already, run 'git lfs push --object-id REMOTE {oid}')");
+        if (named.is_some() || reasons.is_empty())
+            && let Some(change) = evidence.not_pulled(&tips[0], &self.request.path, self.settings.ignore_case)?
+        {
+            reasons
+                .insert(0, Reason { kind: Kind::NotPulled { is_own_branch: named.is_some() }, tip: &tips[0], change });
         }
-        Staleness { message, commit }
+        Ok(self.summarize(&reasons, newer.as_slice()))
     }
 
-    fn on_other_branch(
-        &self,
-        tip: &Tip<'_>,
-        requested: &Branch,
-        LastChange { commit, author }: LastChange,
-    ) -> Staleness {
-        let (path, other, requested) = (&self.request.path, tip.branch.short_name(), requested.short_name());
-        let what = if tip.files.is_empty() { "was deleted" } else { "has a newer version" };
-        let message = format!(
-            "'{path}' {what} on {other}, by {author} in {commit:.10}, which {requested} lacks; merge {other} and push, \
-             or work on {other} itself"
+    fn summarize(&self, reasons: &[Reason<'_>], unnamed: &[&Tip<'_>]) -> Option<Staleness> {
+        let commit = reasons.first()?.change.commit.clone();
+        let mut parts: Vec<String> = reasons.iter().map(|reason| reason.describe(&self.request.path)).collect();
+        parts.extend(
+            (!unnamed.is_empty()).then(|| format!("other branches have {}", count(unnamed.len(), "more version"))),
         );
-        Staleness { message, commit }
+        let tips = reasons.iter().map(|reason| reason.tip).chain(unnamed.iter().copied());
+        let identity = format!("{:?}", tips.map(|tip| &tip.version).collect::<Vec<_>>());
+        Some(Staleness { message: parts.join("; also, "), commit, identity })
     }
+}
+
+/// Whether one of the `newer` versions supersedes all others, and the user has had it.
+fn has_had_newest(evidence: &Evidence<'_>, newer: &[&Tip<'_>], all: &[Tip<'_>]) -> Result<bool> {
+    for tip in newer.iter().take(MAX_VERSIONS).filter(|tip| evidence.can_judge(tip)) {
+        if !evidence.lacks(tip)? && with_newer_versions(evidence.versions, tip, all)?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

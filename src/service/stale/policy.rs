@@ -19,6 +19,8 @@ pub struct Decision {
     pub failure: Option<String>,
     /// Whether the same request would succeed if it were repeated within a minute.
     pub may_insist: bool,
+    /// Names the warning that such a repeat overrules.
+    warning: Option<String>,
     /// The branches that were judged.
     branches: Vec<Branch>,
 }
@@ -31,9 +33,10 @@ impl Session {
             return Ok(Decision::default());
         }
         let (store, user) = (self.store()?, self.user());
+        let git = self.repo.git();
+        let check = Check { git: &git, settings, user, request };
         let holdings = store.receipts().holdings(user);
-        let check = Check { git: self.repo.git(), settings, user, request, holdings };
-        let answer = check.git.branches().and_then(|branches| Ok((check.run(&branches)?, branches)));
+        let answer = git.branches().and_then(|branches| Ok((check.run(&branches, holdings)?, branches)));
         let (staleness, branches) = match answer {
             Ok((Some(staleness), branches)) => (staleness, branches),
             Ok((None, branches)) => return Ok(Decision { branches, ..Decision::default() }),
@@ -44,7 +47,10 @@ impl Session {
         };
 
         let may_insist = settings.stale == Stale::Warn || self.rights.role == Role::Admin;
-        let is_insisting = may_insist && store.warnings().contains(&self.warning_key(request));
+        // Whoever meets another reason than last time has not decided to overrule it.
+        let (path, on_ref) = (request.path.key(settings.ignore_case), request.on_ref.unwrap_or_default());
+        let warning = format!("{user}\n{path}\n{on_ref}\n{}", staleness.identity);
+        let is_insisting = may_insist && store.warnings().contains(&warning);
         let advice = if may_insist { "; to take the lock anyway, repeat the command within a minute" } else { "" };
         let refusal = Error::bad_request(format!("{}{advice}", staleness.message));
         Ok(Decision {
@@ -52,6 +58,7 @@ impl Session {
             staleness: Some(staleness.message),
             failure: None,
             may_insist,
+            warning: Some(warning),
             branches,
         })
     }
@@ -65,11 +72,9 @@ impl Session {
         let mut decision = self.decide_staleness(request)?;
         fields["cause"] = json!(decision.failure);
         if let Some(refusal) = decision.refusal.take() {
-            if !decision.may_insist {
-                return Err(refusal);
-            }
+            let Some(warning) = decision.warning.as_ref().filter(|_| decision.may_insist) else { return Err(refusal) };
             // A warning that cannot be remembered could never be overruled, so it must not stand in the way.
-            match self.store()?.warnings().remember(&self.warning_key(request)) {
+            match self.store()?.warnings().remember(warning) {
                 Ok(()) => return Err(refusal),
                 Err(error) => fields["cause"] = json!(error.to_string()),
             }
@@ -88,21 +93,16 @@ impl Session {
         first: &Decision,
         fields: &mut Value,
     ) -> Result<()> {
-        if first.staleness.is_some() {
-            self.store()?.warnings().forget(&self.warning_key(request));
-        } else if self.config.locks.stale != Stale::Allow
+        if self.config.locks.stale != Stale::Allow
             && first.failure.is_none()
             && self.repo.git().branches().ok().as_ref() != Some(&first.branches)
         {
             self.enforce_freshness(request, fields)?;
         }
+        if let Some(warning) = &first.warning {
+            self.store()?.warnings().forget(warning);
+        }
         Ok(())
-    }
-
-    /// Is equal for two requests that count as the same.
-    fn warning_key(&self, request: &LockRequest<'_>) -> String {
-        let path = request.path.key(self.config.locks.ignore_case);
-        format!("{}\n{path}\n{}", self.user(), request.on_ref.unwrap_or_default())
     }
 }
 

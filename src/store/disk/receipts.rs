@@ -84,7 +84,11 @@ pub struct Holdings {
 impl Holdings {
     /// Whether the user is known never to have had the object.
     pub fn lacks(&self, oid: Oid) -> bool {
-        self.can_tell(oid) && !self.own.receipts.contains_key(&short(oid))
+        self.can_tell(oid) && !self.has_had(oid)
+    }
+
+    pub fn has_had(&self, oid: Oid) -> bool {
+        self.own.receipts.contains_key(&short(oid))
     }
 
     /// `None` if the receipts cannot tell.

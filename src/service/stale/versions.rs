@@ -1,0 +1,74 @@
+//! The versions of one file. A version is an LFS object, however its pointer is spelled, or else a blob.
+
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap};
+
+use anyhow::Result;
+
+use crate::object::Oid;
+use crate::repo::file_history::{Branch, File, NameTest};
+use crate::repo::git::Git;
+use crate::repo::pointer;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Content {
+    Object(Oid),
+    Blob(String),
+}
+
+/// What a commit has at the path. That is more than one file only if spellings differ in case or form.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Version(pub BTreeSet<Content>);
+
+impl Version {
+    pub fn is_absent(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// A branch, and what its tip has at the path.
+pub struct Tip<'a> {
+    pub branch: &'a Branch,
+    pub version: Version,
+}
+
+pub struct Versions<'a> {
+    pub git: &'a Git,
+    path: Vec<NameTest<'static>>,
+    /// By the id of the blob.
+    contents: RefCell<HashMap<String, Content>>,
+    spellings: RefCell<BTreeSet<String>>,
+}
+
+impl<'a> Versions<'a> {
+    pub fn new(git: &'a Git, path: Vec<NameTest<'static>>) -> Self {
+        Self { git, path, contents: RefCell::default(), spellings: RefCell::default() }
+    }
+
+    /// The version that each commit has.
+    pub fn at(&self, commits: &[&str]) -> Result<Vec<Version>> {
+        let (found, mut contents) = (self.git.find_files(commits, &self.path)?, self.contents.borrow_mut());
+        self.spellings.borrow_mut().extend(found.iter().flatten().map(|file| file.path.clone()));
+        let unread: BTreeSet<&String> =
+            found.iter().flatten().map(|file| &file.id).filter(|id| !contents.contains_key(*id)).collect();
+        if !unread.is_empty() {
+            let pointers = pointer::among(self.git, unread.iter().copied())?;
+            for id in unread {
+                let object = pointers.get(id).map(|object| Content::Object(object.oid));
+                contents.insert(id.clone(), object.unwrap_or_else(|| Content::Blob(id.clone())));
+            }
+        }
+        let version = |files: &Vec<File>| Version(files.iter().map(|file| contents[&file.id].clone()).collect());
+        Ok(found.iter().map(version).collect())
+    }
+
+    pub fn tips<'b>(&self, branches: Vec<&'b Branch>) -> Result<Vec<Tip<'b>>> {
+        let versions = self.at(&branches.iter().map(|branch| branch.commit.as_str()).collect::<Vec<_>>())?;
+        Ok(branches.into_iter().zip(versions).map(|(branch, version)| Tip { branch, version }).collect())
+    }
+
+    /// For git, each spelling of the path that has been seen so far.
+    pub fn pathspecs(&self) -> Vec<String> {
+        self.spellings.borrow().iter().map(|path| format!(":(literal){path}")).collect()
+    }
+}
