@@ -53,6 +53,7 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
                     .unwrap_or_else(|error| vec![format!("{error:#}")])
                     .iter()
                     .for_each(warn);
+                push::excuse_existing_clones(repository, updates).unwrap_or_else(warn);
                 push::release_locks(repository, updates)
             })?;
             Ok(released.iter().try_for_each(|lock| say(format!("released your lock on {}", lock.path)))?)

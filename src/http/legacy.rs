@@ -41,12 +41,12 @@ pub fn start_upload(mut request: Authorized) -> Result<Response> {
 pub fn framed_download(request: Authorized, oid: &str) -> Result<Response> {
     let (oid, expected) = objects::readable(&request, oid)?;
     let content = request.session.get(oid, expected, 0)?;
-    objects::note_download(&request, oid);
     let mark = format!("git-media.{}", random_hex::<30>());
     let line = format!("--{mark}\n");
     let (media_type, length) = (format!("application/vnd.git-media; header={mark}"), line.len() as u64 + content.size);
     let headers = [("content-type", &*media_type), ("content-length", &length.to_string())];
-    Ok(reply::new(200, &headers, outgoing::body(request, line, content.reader, 0..content.size)))
+    let whole = 0..content.size;
+    Ok(reply::new(200, &headers, outgoing::body(request, line, oid, content, whole)))
 }
 
 /// Git Media's `GET objects/OID` for JSON.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use axum::body::Body;
-use axum::http::{Method, header};
+use axum::http::header;
 use axum::response::Response;
 
 use super::batch::Described;
@@ -59,7 +59,6 @@ pub fn download(request: Authorized, oid: &str) -> Result<Response> {
     }
     let offset = range.as_ref().map_or(0, |range| range.start);
     let content = request.session.get(oid, expected, offset).map_err(mismatch_as_conflict)?;
-    note_download(&request, oid);
     let place = range.as_ref().map(|range| format!("bytes {}-{}/{}", range.start, range.end - 1, content.size));
     let range = range.unwrap_or(0..content.size);
     let (tag, length) = (format!("\"{oid}\""), (range.end - range.start).to_string());
@@ -73,14 +72,8 @@ pub fn download(request: Authorized, oid: &str) -> Result<Response> {
     Ok(reply::new(
         if place.is_some() { 206 } else { 200 },
         &headers,
-        outgoing::body(request, String::new(), content.reader, range),
+        outgoing::body(request, String::new(), oid, content, range),
     ))
-}
-
-pub fn note_download(request: &Authorized, oid: Oid) {
-    if request.head.method == Method::GET {
-        request.session.note_download(oid);
-    }
 }
 
 /// One range of bytes; empty, and ending at `size`, if it lies outside. HTTP lets a server ignore all else.

@@ -14,29 +14,37 @@ use tokio::task::spawn_blocking;
 use super::log::log;
 use super::request::Authorized;
 use super::sendfile::{MAX_RANGE, SendfileQueue};
-use crate::store::{Reader, explain_short_read};
+use crate::object::Oid;
+use crate::store::{Content, Reader, explain_short_read};
 use crate::sys;
 
 const CHUNK: u64 = 256 << 10;
 
 /// `prefix`, then a range of the object, whose reader is at its start. It holds no thread while the
 /// client is slow. An error drops the connection, so the client gets fewer bytes than it was promised.
-pub fn body(request: Authorized, prefix: String, reader: Reader, range: Range<u64>) -> Body {
+pub fn body(request: Authorized, prefix: String, oid: Oid, content: Content, range: Range<u64>) -> Body {
     if request.head.method == Method::HEAD {
         return Body::empty();
     }
-    let source = match (reader, request.head.extensions.get::<SendfileQueue>()) {
+    let source = match (content.reader, request.head.extensions.get::<SendfileQueue>()) {
         (Reader::File(file), Some(queue)) => Source::Sendfile(Arc::new(file), queue.clone()),
         (reader, _) => Source::Copied(reader),
     };
-    let chunks = stream::try_unfold((source, range, request.permit), |(source, range, permit)| async move {
-        if range.is_empty() {
-            return Ok(None);
+    let (size, session) = (content.size, Arc::new(request.session));
+    let chunks = stream::try_unfold((source, range, request.permit), move |(source, range, permit)| {
+        let session = session.clone();
+        async move {
+            if range.is_empty() {
+                return Ok(None);
+            }
+            let (source, chunk) =
+                source.next(&range).await.inspect_err(|error| log(format!("a download failed: {error}")))?;
+            let rest = range.start + chunk.len() as u64..range.end;
+            if rest.start == size {
+                spawn_blocking(move || session.note_download(oid)).await?;
+            }
+            io::Result::Ok(Some((chunk, (source, rest, permit))))
         }
-        let (source, chunk) =
-            source.next(&range).await.inspect_err(|error| log(format!("a download failed: {error}")))?;
-        let rest = range.start + chunk.len() as u64..range.end;
-        io::Result::Ok(Some((chunk, (source, rest, permit))))
     });
     Body::from_stream(stream::iter([Ok(Bytes::from(prefix))]).chain(chunks))
 }

@@ -6,11 +6,12 @@ use crate::object::Oid;
 use crate::store::Receipt;
 
 impl Session {
-    pub(super) fn keeps_receipts(&self) -> bool {
+    pub fn keeps_receipts(&self) -> bool {
         self.config.locks.stale != Stale::Allow
     }
 
-    /// Is called as a download begins, or when its signed URL is handed out.
+    /// Is called once an object has been sent, or when its signed URL is handed out. The reply must not be complete yet,
+    /// or the client's request for a lock could come before its receipt.
     pub fn note_download(&self, oid: Oid) {
         let Ok(store) = self.store() else { return };
         if self.is_anonymous() {

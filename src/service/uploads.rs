@@ -31,12 +31,6 @@ impl Session {
             self.store()?.quota().check_batch(limit, self.user(), &Vec::from_iter(to_upload.iter().copied()))?;
         }
         self.check_room(&to_upload)?;
-        if self.keeps_receipts() {
-            // Whoever offers an object has it, or at least has a commit that points to it.
-            let stored = objects.iter().zip(&answers).filter(|(_, answer)| matches!(answer, Ok(Action::Nothing)));
-            let oids: Vec<Oid> = stored.map(|(object, _)| object.oid).collect();
-            self.store()?.receipts().record(self.user(), Receipt::Had, &oids);
-        }
         Ok(answers)
     }
 

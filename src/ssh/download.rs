@@ -5,6 +5,7 @@ use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
+use crate::object::Oid;
 use crate::protocol::{Compressor, PacketWriter, Signature, payload};
 use crate::store::{Reader, explain_short_read};
 use crate::sys;
@@ -23,6 +24,7 @@ const COPIED_PACKET: usize = 1407;
 const DIRECT_PACKET: usize = 60 << 10;
 
 pub struct Download {
+    pub oid: Oid,
     pub reader: Reader,
     /// How many bytes are due from the reader.
     pub length: u64,

@@ -145,7 +145,6 @@ impl Get {
             return Err(Error::bad_request(format!("bad offset {}: it is not inside the object", self.offset)));
         }
         let Content { size, mut reader } = session.get(self.oid, self.size, self.offset)?;
-        session.note_download(self.oid);
         let length = size.saturating_sub(self.offset);
         if self.fits_in_memory() {
             // Read now, a failure is still an ordinary reply, and several downloads from S3 can overlap.
@@ -153,7 +152,8 @@ impl Get {
             reader.read_exact(&mut bytes).map_err(|error| Error::fault(explain_short_read(error)))?;
             reader = Reader::Stream(Box::new(Cursor::new(bytes)));
         }
-        let download = Download { reader, length, is_compressed: self.is_compressed, signature: self.signature };
+        let download =
+            Download { oid: self.oid, reader, length, is_compressed: self.is_compressed, signature: self.signature };
         Ok(Reply { arguments: vec![format!("size={size}")], body: reply::Body::Object(download), ..Reply::ok() })
     }
 }

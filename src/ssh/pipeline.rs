@@ -19,7 +19,7 @@ const MAX_THREADS: usize = 16;
 
 pub struct Pipeline<'scope, 'env, W: Write> {
     scope: &'scope Scope<'scope, 'env>,
-    output: &'env Mutex<Output<W>>,
+    output: &'env Mutex<Output<'env, W>>,
     /// Oldest first.
     threads: VecDeque<ScopedJoinHandle<'scope, io::Result<()>>>,
     /// Is disconnected once the newest thread has sent its reply.
@@ -27,7 +27,7 @@ pub struct Pipeline<'scope, 'env, W: Write> {
 }
 
 impl<'scope, 'env, W: Write + AsFd + Send> Pipeline<'scope, 'env, W> {
-    pub fn new(scope: &'scope Scope<'scope, 'env>, output: &'env Mutex<Output<W>>) -> Self {
+    pub fn new(scope: &'scope Scope<'scope, 'env>, output: &'env Mutex<Output<'env, W>>) -> Self {
         Self { scope, output, threads: VecDeque::new(), turn: None }
     }
 
@@ -74,6 +74,6 @@ impl<'scope, 'env, W: Write + AsFd + Send> Pipeline<'scope, 'env, W> {
     }
 }
 
-fn send<W: Write + AsFd>(output: &Mutex<Output<W>>, reply: Reply) -> io::Result<()> {
+fn send<W: Write + AsFd>(output: &Mutex<Output<'_, W>>, reply: Reply) -> io::Result<()> {
     reply.send(&mut output.lock().expect("sending a reply does not panic"))
 }

@@ -5,19 +5,20 @@ use std::os::fd::AsFd;
 
 use super::download::Download;
 use crate::protocol::{Compressor, MAX_PAYLOAD, PacketWriter, Signature, Status};
-use crate::service::{Detail, Error, Unavailable};
+use crate::service::{Detail, Error, Session, Unavailable};
 use crate::store::Lock;
 use crate::text::printable;
 
 /// The sending side of a connection.
-pub struct Output<W: Write> {
+pub struct Output<'a, W: Write> {
+    session: &'a Session,
     pub packets: PacketWriter<W>,
     compressor: Compressor,
 }
 
-impl<W: Write> Output<W> {
-    pub fn new(stream: W) -> Self {
-        Self { packets: PacketWriter::new(stream), compressor: Compressor::new() }
+impl<'a, W: Write> Output<'a, W> {
+    pub fn new(session: &'a Session, stream: W) -> Self {
+        Self { session, packets: PacketWriter::new(stream), compressor: Compressor::new() }
     }
 }
 
@@ -43,7 +44,7 @@ impl Reply {
         Self { status, arguments: lock_arguments(lock), body: Body::None }
     }
 
-    pub fn send<W: Write + AsFd>(self, Output { packets, compressor }: &mut Output<W>) -> io::Result<()> {
+    pub fn send<W: Write + AsFd>(self, Output { session, packets, compressor }: &mut Output<'_, W>) -> io::Result<()> {
         packets.line(&format!("status {}", self.status.code()))?;
         self.arguments.iter().try_for_each(|argument| packets.line(argument))?;
         if !matches!(self.body, Body::None) {
@@ -58,7 +59,14 @@ impl Reply {
                 signature.write_to(&mut body)?;
                 body.flush()?;
             }
-            Body::Object(download) => download.send(packets, compressor)?,
+            Body::Object(download) => {
+                let oid = download.oid;
+                download.send(packets, compressor)?;
+                if session.keeps_receipts() {
+                    packets.stream.flush()?;
+                }
+                session.note_download(oid);
+            }
         }
         packets.finish()
     }

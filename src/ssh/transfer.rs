@@ -30,7 +30,7 @@ pub fn run(session: &Session) -> anyhow::Result<()> {
 
 pub fn serve(session: &Session, input: impl Read, output: impl Write + AsFd + Send) -> io::Result<()> {
     let siblings = Siblings::join(&session.repo.dir, session.direction());
-    let mut output = Output::new(output);
+    let mut output = Output::new(session, output);
     CAPABILITIES.iter().try_for_each(|capability| output.packets.line(capability))?;
     output.packets.finish()?;
 

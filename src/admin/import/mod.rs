@@ -17,7 +17,7 @@ use sha2::{Digest, Sha256};
 use super::catalog;
 use super::change::{actor, audited, report_access_to};
 use super::output::{self, say, warn};
-use crate::config::Config;
+use crate::config::{Config, Stale};
 use crate::object::Object;
 use crate::repo::git::{Git, Setting};
 use crate::repo::links::GIT_PAST_LFSCONFIG;
@@ -92,7 +92,8 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
     }
 
     let store = store::open(config, &root, &repo)?;
-    let objects = objects::copy(&mirror, &git, &store);
+    let may_be_stale = config.locks.stale != Stale::Allow && !repo.git().branches()?.is_empty();
+    let objects = objects::copy(&mirror, &git, &store, may_be_stale);
     store.quota().invalidate()?;
     let objects = objects?;
     let refs = refs::copy(&git, &workspace.join("refs.bundle"), &repo, store.disk(), &owner)?;

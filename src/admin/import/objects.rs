@@ -21,8 +21,8 @@ pub struct Copied {
     pub missing: Vec<(Object, String)>,
 }
 
-/// `git` reads the mirror.
-pub fn copy(mirror: &Mirror, git: &Git, store: &Store) -> Result<Copied> {
+/// `git` reads the mirror. If `may_be_stale`, there may be clones that lack the new objects.
+pub fn copy(mirror: &Mirror, git: &Git, store: &Store, may_be_stale: bool) -> Result<Copied> {
     let mut wanted = mirror.objects()?;
     let total = wanted.len();
     let objects: Vec<Object> = wanted.iter().map(|(object, _)| *object).collect();
@@ -46,6 +46,9 @@ pub fn copy(mirror: &Mirror, git: &Git, store: &Store) -> Result<Copied> {
     }
 
     let arrived: Vec<_> = wanted.iter().map(|(object, _)| object.oid).collect();
+    if may_be_stale {
+        store.receipts().track(&arrived);
+    }
     let mut missing = put_all(mirror, wanted, store)?;
     let lacking: HashSet<_> = missing.iter().map(|(object, _)| object.oid).collect();
     store

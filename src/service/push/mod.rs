@@ -5,8 +5,10 @@ mod discarded;
 mod expired;
 mod linked;
 mod merges;
+mod moved;
 mod release;
 
 pub use check::check;
 pub use expired::{record_former_tips, revive};
+pub use moved::excuse_existing_clones;
 pub use release::release_locks;

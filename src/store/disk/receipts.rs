@@ -24,7 +24,7 @@ const MIN_SIZE_TO_COMPACT: u64 = 32 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Receipt {
-    /// The user has downloaded the object, or has offered it when the server had it already.
+    /// The user has downloaded the object.
     Had,
     Uploaded,
 }
@@ -113,11 +113,16 @@ impl Receipts<'_> {
     pub fn record_first_upload(&self, user: &str, oid: Oid) {
         // Without its uploader's receipt, the object must not be held against anyone.
         if self.append(&file_name_for(user), Receipt::Uploaded, &[oid]).is_ok() {
-            let _ = self.append(TRACKED, Receipt::Uploaded, &[oid]);
+            self.track(&[oid]);
         }
     }
 
-    /// For a download that leaves no receipt. From then on, no object that is stored so far is held against anyone.
+    /// From now on, each object is held against whoever has no receipt for it.
+    pub fn track(&self, oids: &[Oid]) {
+        let _ = self.append(TRACKED, Receipt::Uploaded, oids);
+    }
+
+    /// For when users get objects without a receipt. From then on, no object that is stored so far is held against anyone.
     pub fn stop_tracking(&self) {
         if self.path(TRACKED).exists() {
             let _ = fs::remove_file(self.path(TRACKED));
