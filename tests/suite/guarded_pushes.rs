@@ -207,6 +207,19 @@ fn release_on_push_frees_the_pushers_locks_on_what_reached_the_default_branch() 
 }
 
 #[test]
+fn main_is_the_default_branch_where_head_names_none() {
+    let (host, _sshd, alice, bob) = guarded("[locks]\nreleaseOnPush = true");
+    host.git("symbolic-ref HEAD refs/heads/never-pushed").ok();
+    alice.git("lfs lock a.bin").ok();
+    alice.commit("a.bin", b"done");
+    alice.git("push origin HEAD:side").ok();
+    alice.push().ok().says("released your lock on a.bin");
+    alice.git("lfs lock a.bin").ok();
+    // On a draft this would pass, because another ref has the commit.
+    bob.git("push --no-verify --force origin main").fails().says("'a.bin' is locked by alice");
+}
+
+#[test]
 fn an_existing_hook_is_kept_and_the_advice_for_it_works() {
     let host = Host::with("");
     let hook = host.repo.join("hooks/pre-receive");

@@ -38,6 +38,7 @@ mod shared_account;
 mod shell;
 mod siblings;
 mod space;
+mod stale_cures;
 mod stale_locks;
 mod stale_model;
 mod support;

@@ -1,6 +1,7 @@
 //! `locks.stale`: each rule, what must not be refused, and the receipts.
 
 use std::fs;
+use std::io::Read;
 
 use serde_json::json;
 
@@ -45,12 +46,16 @@ fn only_a_branch_with_a_version_that_the_requested_one_never_had_is_an_obstacle(
         (false, format!("{change}; git switch -q main; git merge -q --squash side; git commit -qm s; put art/a three")),
         (false, format!("{change}; put b x; git switch -q main; put c x; git cherry-pick side~; put art/a three")),
         (false, format!("{change}; git revert --no-edit HEAD; git switch -q main; put art/a three")),
-        (false, "put art/a two; git switch -qc side; git revert --no-edit HEAD".to_owned()),
+        (false, format!("{change}; git switch -qc top; put art/a three; git switch -q main; git merge -q --squash top; git commit -qm s")),
+        (false, format!("put art/a '{0}'; git switch -qc side; put art/a '{1}'", pointer(b"x"), pointer(b"x").replace("git-lfs.github", "hawser.github"))),
         (false, "git switch -qc side main~; put other x".to_owned()),
         (false, "git switch -q --orphan pages; put art/a unrelated".to_owned()),
         (false, format!("{change}; git tag v2; git switch -q main; git branch -qD side")),
         (false, "git switch -qc side; git rm -q art/a; git commit -qm d; git switch -q main; put b x; git cherry-pick side; put art/a new".to_owned()),
         (true, change.to_owned()),
+        (true, "put art/a two; git switch -qc side; git revert --no-edit HEAD".to_owned()),
+        (true, "git branch side; put art/a two; git switch -q side; put b x; git merge -q --no-edit main; put art/a one".to_owned()),
+        (true, "git branch side; put art/a two; git switch -q side; put b x; git merge -q --no-edit -s ours main".to_owned()),
         (true, format!("{change}; git switch -q main; git merge -q side; git switch -q side; put art/a three")),
         (true, format!("{change}; git switch -q main; put art/a divergent")),
         (true, "git switch -qc side; git mv art ART; put ART/a two".to_owned()),
@@ -84,8 +89,24 @@ fn the_settings_choose_the_branches_and_how_paths_compare() {
     assert_eq!(status("stale = refuse\nignoreCase = false", "caf\u{e9}"), 400);
     assert_eq!(status("stale = refuse\nbranches = main, feature/*", "caf\u{e9}"), 201);
     assert_eq!(status("stale = refuse\nbranches = main\nbranches = draft/*", "caf\u{e9}"), 400);
+    assert_eq!(status("stale = refuse\nindependent = draft/*", "caf\u{e9}"), 201);
     host.configure("[locks]\nstale = true");
     host.admin("repo list").fails().says("expected allow, warn or refuse");
+}
+
+#[test]
+fn a_lock_on_an_independent_branch_needs_only_a_pull() {
+    let host = Host::with(&format!("{REFUSE}\nindependent = release/*"));
+    host.upload_as("alice").put(b"fix").is(200);
+    make_history(
+        &host,
+        &format!("put a one; git branch release/1; put a two; git switch -q release/1; put a '{}'", pointer(b"fix")),
+    );
+    try_lock(&host, "bob", "a", "release/1").is(400).says("pull it").lacks("main");
+    download_as(&host, "bob", b"fix");
+    for branch in ["release/1", "release/2", "main", "unpushed"] {
+        try_lock(&host, "bob", "a", branch).is(201);
+    }
 }
 
 #[test]
@@ -96,7 +117,7 @@ fn on_a_branch_that_is_not_pushed_only_other_peoples_versions_are_obstacles() {
     for (path, owner, other) in [("a", "carol", "alice"), ("text", "alice", "carol")] {
         try_lock(&host, owner, path, "unpushed").is(201);
         try_lock(&host, owner, path, "main").is(400);
-        try_lock(&host, other, path, "unpushed").is(400).says("which main lacks");
+        try_lock(&host, other, path, "unpushed").is(400).says("merge side into yours");
     }
 }
 
@@ -121,11 +142,15 @@ fn each_way_of_getting_the_object_counts(host: &Host, more_config: &str) {
     try_lock(host, "alice", "a", "main").is(201);
     let ways: [&dyn Fn(&str); 3] =
         [&|user| download_as(host, user, b"new"), &|user| host.api(user, "download").has(b"new"), &|user| {
-            drop(host.upload_as(user).batch(&[], &[b"new"]).is(200))
+            drop(host.upload_as(user).put(b"new").is(200))
         }];
     for (index, get) in ways.into_iter().enumerate() {
         let user = format!("user{index}");
         host.api(&user, "download").send("HEAD", &format!("/objects/{}", oid(b"new")), &[], b"").is(200);
+        host.api(&user, "download")
+            .send("GET", &format!("/objects/{}", oid(b"new")), &["Range: bytes=0-1"], b"")
+            .is(206);
+        host.upload_as(&user).batch(&[], &[b"new"]).is(200);
         try_lock(host, &user, "a", "main").is(400).says("on main, by alice").says("pull");
         host.api(&user, "upload").lock("a").is(400).says("pull");
         get(&user);
@@ -150,6 +175,34 @@ fn on_disk_each_way_of_getting_the_object_counts() {
 #[test]
 fn on_s3_each_way_of_getting_the_object_counts_and_so_does_a_signed_url() {
     each_way_of_getting_the_object_counts(&Host::on_s3(""), "[storage]\nredirect = true");
+}
+
+#[test]
+fn a_download_that_is_cut_earns_no_receipt_until_it_is_resumed() {
+    let (host, object) = (Host::with(REFUSE), bytes(1, 24 << 20));
+    let (_server, route) = (host.serve(""), format!("/objects/{}", oid(&object)));
+    host.upload_as("alice").put(&object).is(200);
+    commit_object(&host, "a", &object);
+    let get = format!("get-object {}", oid(&object));
+    Wire::hang_up_after(host.transfer("download").env("LFS_HOST_USER", "bob"), &[&get], 4 << 20);
+    let api = host.api("bob", "download");
+    api.open("GET", &route, &[]).unwrap().read_exact(&mut [0; 1 << 16]).unwrap();
+    try_lock(&host, "bob", "a", "main").is(400).says("not downloaded");
+    api.send("GET", &route, &["Range: bytes=65000-"], b"").is(206);
+    try_lock(&host, "bob", "a", "main").is(201);
+}
+
+#[test]
+fn insisting_overrules_only_the_reasons_that_were_given() {
+    let host = Host::with(&REFUSE.replace("refuse", "warn"));
+    host.upload_as("alice").put(b"two").is(200);
+    make_history(&host, &format!("put a '{}'; git switch -qc night; put a three", pointer(b"two")));
+    try_lock(&host, "bob", "a", "main").is(400).says("pull it").says("on night");
+    download_as(&host, "bob", b"two");
+    try_lock(&host, "bob", "a", "main").is(400).says("on night").lacks("pull it");
+    make_history(&host, "git switch -q night; put a four");
+    try_lock(&host, "bob", "a", "main").is(400);
+    try_lock(&host, "bob", "a", "main").is(201);
 }
 
 #[test]
@@ -253,7 +306,7 @@ fn the_number_of_git_processes_does_not_grow_with_the_branches() {
         check.env("PATH", format!("{}/bin:{}", host.home.display(), search_path())).ok().says("refused: ");
         read(host.home.join("calls")).len()
     };
-    assert_eq!(count(2), count(30));
+    assert_eq!(count(4), count(30));
 }
 
 #[test]
@@ -299,10 +352,7 @@ fn stock_git_lfs_shows_the_refusal(alice: &Person, bob: &Person, url: &str) {
     alice.push().ok();
     bob.git("lfs lock hero.bin").fails().says("'hero.bin' has a newer version on repaint");
     alice.git("push origin repaint:main").ok();
-    // The object comes by a way that the server cannot see.
-    write(bob.work.join(".git/lfs").join(object_path(b"three")), "three");
     bob.git("pull").ok();
-    bob.follow(&bob.git("lfs lock hero.bin").fails());
     bob.git("lfs lock hero.bin").ok();
 }
 

@@ -143,6 +143,20 @@ impl Wire {
         Self { input: child.stdin.take(), output: BufReader::new(child.stdout.take().unwrap()), child }
     }
 
+    /// Sends a request, and loses the connection after so many bytes of the reply.
+    pub fn hang_up_after(command: &mut Command, request: &[&str], length: u64) {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let (mut input, mut output) = (child.stdin.take().unwrap(), child.stdout.take());
+        message(output.as_mut().unwrap()).unwrap();
+        output.take_if(|_| length == 0);
+        input.write_all(&[lines(request), FLUSH.to_vec()].concat()).unwrap();
+        if let Some(output) = output {
+            io::copy(&mut output.take(length), &mut io::sink()).unwrap();
+        }
+        drop(input);
+        child.wait().unwrap();
+    }
+
     pub fn handshake(&mut self) -> io::Result<()> {
         assert_eq!(
             message(&mut self.output)?.arguments,
