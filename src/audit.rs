@@ -1,5 +1,6 @@
 //! `host.audit`: one JSON line for each change and each refusal.
 
+use std::env;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
@@ -10,6 +11,7 @@ use serde_json::{Value, json};
 
 use crate::config::Config;
 use crate::protocol::Status;
+use crate::text::printable_json;
 use crate::{store, sys};
 
 /// A line that is about to be written.
@@ -29,7 +31,14 @@ impl Entry {
     pub fn open(config: &Config, user: &str, repo: Option<&str>, what: &str) -> Result<Self> {
         let Some(path) = &config.audit else { return Ok(Self { line: None }) };
         let file = append_to(path).context("the server cannot open host.audit")?;
-        Ok(Self { line: Some((file, json!({"user": user, "repository": repo, "what": what}))) })
+        let mut line = json!({"user": user, "repository": repo, "what": what});
+        // A server that was started through sudo acts for its clients, not for whoever started it.
+        if let Ok(person) = env::var("SUDO_USER").or_else(|_| env::var("DOAS_USER"))
+            && user == sys::account_name(sys::uid())
+        {
+            line["sudo_user"] = json!(person);
+        }
+        Ok(Self { line: Some((file, line)) })
     }
 
     /// Writes the line, with those of the JSON object's `fields` that are not null.
@@ -46,7 +55,7 @@ impl Entry {
             line[key] = value.clone();
         }
         // One write to a file opened for appending keeps the lines of parallel writers whole.
-        if let Err(error) = file.write_all(format!("{line}\n").as_bytes()) {
+        if let Err(error) = file.write_all(printable_json(&format!("{line}\n")).as_bytes()) {
             let _ = writeln!(io::stderr(), "cannot write to host.audit: {error}");
         }
     }

@@ -23,6 +23,19 @@ pub fn printable(text: &str) -> String {
     line
 }
 
+/// The same JSON, with such characters escaped. JSON itself escapes only those below the space.
+pub fn printable_json(json: &str) -> String {
+    let mut text = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c > ' ' && is_unprintable(c) {
+            text += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            text.push(c);
+        }
+    }
+    text
+}
+
 /// A value for an error message: printable, in quotes, and cut short if it is long.
 pub fn quoted(text: &str) -> String {
     match text.char_indices().nth(QUOTED_CHARS) {

@@ -30,10 +30,23 @@ pub fn audited<T>(
     fields: Value,
     work: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
-    let entry = audit::Entry::open(config, &actor(), repo, what).inspect_err(|error| warn(error));
+    audited_with(config, what, repo, work, |_| Some(fields))
+}
+
+/// Like `audited`, for fields that depend on the outcome. `describe` returns `None` if nothing has changed.
+pub fn audited_with<T>(
+    config: &Config,
+    what: &str,
+    repo: Option<&str>,
+    work: impl FnOnce() -> Result<T>,
+    describe: impl FnOnce(Option<&T>) -> Option<Value>,
+) -> Result<T> {
     let outcome = work();
-    if let Ok(entry) = entry {
-        entry.write_outcome(&outcome, fields);
+    if let Some(fields) = describe(outcome.as_ref().ok()) {
+        match audit::Entry::open(config, &actor(), repo, what) {
+            Ok(entry) => entry.write_outcome(&outcome, fields),
+            Err(error) => warn(error),
+        }
     }
     outcome
 }

@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::change::audited;
+use super::change::audited_with;
 use super::hook_files::{self, HOOKS};
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
@@ -60,8 +60,11 @@ fn report(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>, r
         } else {
             notes.extend(guard(repository, args, named_file)?);
             let name = repository.repo.name.as_str();
-            audited(repository.config, "expire", Some(name), json!({"due": plan.versions.len()}), || {
-                with_progress(name, |progress| expire::apply(repository, plan, progress))
+            let due = plan.versions.len();
+            let work = || with_progress(name, |progress| expire::apply(repository, plan, progress));
+            audited_with(repository.config, "expire", Some(name), work, |expired| {
+                let oids = expired.map(|versions| Vec::from_iter(versions.iter().map(|version| version.entry.oid)));
+                Some(json!({"due": due, "oids": oids}))
             })?
         }
     };

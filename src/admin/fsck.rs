@@ -4,6 +4,7 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
 
+use super::change::audited_with;
 use super::output::with_progress;
 use super::targets::{Report, Targets};
 use crate::config::Config;
@@ -27,7 +28,12 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
 }
 
 fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> {
-    let checked = with_progress(repository.repo.name.as_str(), |progress| fsck::run(repository, on_corrupt, progress))?;
+    let name = repository.repo.name.as_str();
+    let work = || with_progress(name, |progress| fsck::run(repository, on_corrupt, progress));
+    let checked = audited_with(repository.config, "repair", Some(name), work, |checked| match checked {
+        Some(checked) => (!checked.quarantined.is_empty()).then(|| json!({"quarantined": checked.quarantined})),
+        None => matches!(on_corrupt, OnCorrupt::Quarantine).then(|| json!({})),
+    })?;
     let mut lines = checked.errors.clone();
     lines.extend(checked.corrupt.iter().map(|oid| {
         let next = if checked.quarantined.contains(oid) { "moved aside" } else { "fsck --repair moves it aside" };

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use indicatif::HumanBytes;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
+use super::change::audited_with;
 use super::deleted::{self, Fate};
 use super::import::workspace;
-use super::output::{amount, with_progress};
+use super::output::{amount, listing, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
 use crate::repo::{Repo, Root};
@@ -101,12 +102,18 @@ fn clear_import(directory: &Path, args: &Args) -> Result<Option<Report>> {
 
 fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Report> {
     let mode = args.mode();
-    let changes = with_progress(repository.repo.name.as_str(), |progress| {
-        if args.restore {
-            let restored = upkeep::restore_all(repository, mode, progress)?;
-            return Ok(gc::Changes { restored, ..gc::Changes::default() });
-        }
-        gc::run(repository, &gc::Options { grace: args.grace, force: args.force, mode }, run, progress)
+    let name = repository.repo.name.as_str();
+    let work = || {
+        with_progress(name, |progress| {
+            if args.restore {
+                let restored = upkeep::restore_all(repository, mode, progress)?;
+                return Ok(gc::Changes { restored, ..gc::Changes::default() });
+            }
+            gc::run(repository, &gc::Options { grace: args.grace, force: args.force, mode }, run, progress)
+        })
+    };
+    let changes = audited_with(repository.config, "gc", Some(name), work, |changes| {
+        changes.map_or(Some(json!({})), audit_fields).filter(|_| !args.dry_run)
     })?;
     let mut report = describe_changes(&changes, args.dry_run);
     let gc::Kept { for_others, for_git, uploads, .. } = &changes.kept;
@@ -117,6 +124,13 @@ fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Rep
     Ok(report)
 }
 
+fn audit_fields(gc::Changes { trashed, restored, deleted, .. }: &gc::Changes) -> Option<Value> {
+    let all = [("trashed", trashed), ("restored", restored), ("deleted", deleted)];
+    let done = all.into_iter().filter(|(_, entries)| !entries.is_empty());
+    let fields: Map<String, Value> = done.map(|(key, entries)| (key.to_owned(), listing(entries))).collect();
+    (!fields.is_empty()).then(|| fields.into())
+}
+
 fn describe_changes(changes: &gc::Changes, dry_run: bool) -> Report {
     let (mut lines, mut json) = (Vec::new(), json!({"dry_run": dry_run}));
     let would = if dry_run { "would be " } else { "" };
@@ -125,10 +139,8 @@ fn describe_changes(changes: &gc::Changes, dry_run: bool) -> Report {
         ("restored", &changes.restored, "brought back from the trash"),
         ("deleted", &changes.deleted, "deleted from the trash"),
     ] {
-        let text;
-        (text, json[key]) = amount(entries);
-        json[key]["oids"] = entries.iter().map(|entry| json!(entry.oid)).collect();
-        lines.extend((!entries.is_empty()).then(|| format!("{text} {would}{done}")));
+        json[key] = listing(entries);
+        lines.extend((!entries.is_empty()).then(|| format!("{} {would}{done}", amount(entries).0)));
     }
     let text;
     (text, json["partial"]) = amount_of_uploads(&changes.abandoned_uploads);

@@ -23,7 +23,7 @@ const MAX_REASONS: usize = 50;
 pub enum Command {
     /// For git: refuse a push that changes another's locked file, or points to an object that is not here
     PreReceive,
-    /// For git: with locks.releaseOnPush, release the pusher's locks on what reached the default branch
+    /// For git: log the push, and with locks.releaseOnPush, release the pusher's locks on what reached the default branch
     PostReceive,
     /// Put both hooks in place; a hook that exists is never overwritten
     Install(Targets),
@@ -49,6 +49,7 @@ pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Resul
         }
         Command::PostReceive => {
             let released = in_hook(&config, |repository, pusher, updates| {
+                push::record(repository, updates).context("this push was not logged").unwrap_or_else(warn);
                 push::revive(repository, pusher, updates)
                     .unwrap_or_else(|error| vec![format!("{error:#}")])
                     .iter()

@@ -3,6 +3,7 @@
 use anyhow::Result;
 use serde_json::json;
 
+use super::change::audited_with;
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
@@ -24,7 +25,13 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
 }
 
 fn report(repository: &Repository<'_>, to: Location) -> Result<Report> {
-    let migrated = with_progress(repository.repo.name.as_str(), |progress| migrate::run(repository, to, progress))?;
+    let name = repository.repo.name.as_str();
+    let work = || with_progress(name, |progress| migrate::run(repository, to, progress));
+    let migrated = audited_with(repository.config, "migrate", Some(name), work, |migrated| {
+        let (place, objects) =
+            (if to == Location::Disk { "disk" } else { "s3" }, migrated.map(|done| done.objects.len()));
+        migrated.is_none_or(|done| done.moved).then(|| json!({"place": place, "objects": objects}))
+    })?;
     let (objects, mut json) = amount(&migrated.objects);
     let mut lines: Vec<_> =
         migrated.corrupt.iter().map(|oid| format!("left {oid} behind, because it is damaged")).collect();

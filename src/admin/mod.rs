@@ -17,6 +17,7 @@ mod import;
 mod init;
 mod lock_check;
 mod locks;
+mod log;
 mod migrate;
 mod output;
 mod repo;
@@ -80,6 +81,8 @@ pub enum Command {
     Expire(expire::Args),
     /// Copy objects and locks to S3 or back to the disk, and verify them; nothing is deleted
     Migrate(migrate::Args),
+    /// Show who did what, from the audit log
+    Log(log::Args),
     /// Check the host's set-up, and print the fix for each fault
     Doctor(doctor::Args),
 }
@@ -108,6 +111,7 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
         Command::Usage(args) => usage::run(&args, &config()?),
         Command::Expire(args) => expire::run(&args, config()?, named_file.as_deref()),
         Command::Migrate(args) => migrate::run(&args, config()?),
+        Command::Log(args) => log::run(&args, &config()?),
         Command::Doctor(args) => doctor::run(&args, config_file),
     }
 }

@@ -8,7 +8,7 @@ use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
 use crate::store::Entry;
-use crate::text::{count, is_unprintable, printable};
+use crate::text::{count, printable, printable_json};
 use crate::upkeep::Progress;
 
 pub fn say(line: impl Display) -> io::Result<()> {
@@ -20,16 +20,7 @@ pub fn warn(line: impl Display) {
 }
 
 pub fn json(value: &impl serde::Serialize) -> io::Result<()> {
-    let mut text = String::new();
-    // JSON itself escapes only the control codes below the space.
-    for c in serde_json::to_string_pretty(value)?.chars() {
-        if c > ' ' && is_unprintable(c) {
-            text += &format!("\\u{:04x}", u32::from(c));
-        } else {
-            text.push(c);
-        }
-    }
-    writeln!(io::stdout(), "{text}")
+    writeln!(io::stdout(), "{}", printable_json(&serde_json::to_string_pretty(value)?))
 }
 
 /// A number of objects and their bytes, for people and as JSON.
@@ -39,6 +30,13 @@ pub fn amount(entries: &[Entry]) -> (String, Value) {
         format!("{} ({})", count(entries.len(), "object"), HumanBytes(bytes)),
         json!({"objects": entries.len(), "bytes": bytes}),
     )
+}
+
+/// Like the JSON of `amount`, and with the oids.
+pub fn listing(entries: &[Entry]) -> Value {
+    let mut json = amount(entries).1;
+    json["oids"] = entries.iter().map(|entry| json!(entry.oid)).collect();
+    json
 }
 
 /// Shows how far `work` has come, if stderr is a terminal.

@@ -65,26 +65,20 @@ pub fn create(args: &Args, config: Config) -> Result<()> {
     let signer = Signer::load(config)?;
     let expires_at = sys::now() + args.lifetime.unwrap_or(config.http.token_lifetime);
     let label = args.name.clone().map(|name| Label { name, id: random_hex::<8>() });
-    if let Some(Label { name, id }) = label.clone() {
-        let (user, repository) = (args.user.clone(), session.repo.name.clone());
-        let origin = session.origin()?.clone();
-        let record = Record { name, id, user, repository, operation: args.operation, expires_at, origin };
-        audited(
-            config,
-            "token",
-            Some(record.repository.as_str()),
-            json!({"name": record.name, "owner": record.user}),
-            || {
-                if let Some(old) = labels::find(config, &record.name)?
-                    && (old.expires_at < sys::now() || why_ended(config, &old)?.is_some())
-                {
-                    labels::remove(config, &record.name)?;
-                }
-                labels::add(config, &record)
-            },
-        )?;
-    }
-    Ok(say(session.token(&signer, Scope::Api, expires_at, label)?)?)
+    let fields = json!({"name": args.name, "owner": args.user, "operation": args.operation, "expires_at": expires_at});
+    let token = audited(config, "token", Some(session.repo.name.as_str()), fields, || {
+        if let Some(Label { name, id }) = label.clone() {
+            if let Some(old) = labels::find(config, &name)?
+                && (old.expires_at < sys::now() || why_ended(config, &old)?.is_some())
+            {
+                labels::remove(config, &name)?;
+            }
+            let (user, repository, origin) = (args.user.clone(), session.repo.name.clone(), session.origin()?.clone());
+            labels::add(config, &Record { name, id, user, repository, operation: args.operation, expires_at, origin })?;
+        }
+        Ok(session.token(&signer, Scope::Api, expires_at, label)?)
+    })?;
+    Ok(say(token)?)
 }
 
 pub fn run(command: &Command, config: &Config) -> Result<()> {

@@ -50,7 +50,9 @@ pub fn run(command: Command, config: &Config) -> Result<()> {
     match command {
         Command::Add { name, keyfile } => {
             let name = values::name(&name)?;
-            audited(config, "user-add", None, json!({"name": name}), || add(config, &name, keyfile.as_deref()))
+            let given = keyfile.as_deref().map(read_keys).transpose().map(Option::unwrap_or_default);
+            let keys: Vec<String> = given.iter().flat_map(|given| &given.keys).map(fingerprint).collect();
+            audited(config, "user-add", None, json!({"name": name, "keys": keys}), || add(config, &name, given?))
         }
         Command::Remove { name, key: Some(key), .. } => {
             audited(config, "key-remove", None, json!({"name": name, "key": key}), || remove_key(config, &name, &key))
@@ -69,9 +71,8 @@ pub fn run(command: Command, config: &Config) -> Result<()> {
     }
 }
 
-fn add(before: &Config, name: &str, keyfile: Option<&Path>) -> Result<()> {
+fn add(before: &Config, name: &str, given: KeyFile) -> Result<()> {
     let file = config_file(before)?;
-    let given = keyfile.map(read_keys).transpose()?.unwrap_or_default();
     let was_removed = access::was_removed(before, name)?;
     let config = edit::rewrite(file, |config, text| {
         let mut new: Vec<PublicKey> = Vec::new();

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use anyhow::Result;
-use serde_json::Value;
+use serde_json::json;
 
 use super::{discarded, expired, linked, merges};
 use crate::access::Caller;
@@ -89,7 +89,8 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
     }
     if let Some(first) = reasons.first() {
         let name = Some(repository.repo.name.as_str());
-        record_refusal(repository.config, repository.actor, name, "push", Error::forbidden(first), Value::Null);
+        let fields = json!({"refs": Vec::from_iter(updates.iter().map(|update| &update.name))});
+        record_refusal(repository.config, repository.actor, name, "push", Error::forbidden(first), fields);
     }
     Ok(reasons)
 }

@@ -6,9 +6,11 @@ mod expired;
 mod linked;
 mod merges;
 mod moved;
+mod record;
 mod release;
 
 pub use check::check;
 pub use expired::{record_former_tips, revive};
 pub use moved::excuse_existing_clones;
+pub use record::record;
 pub use release::release_locks;
