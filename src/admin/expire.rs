@@ -94,7 +94,7 @@ fn describe(Version { entry, path, commit, date, .. }: &Version) -> String {
 fn guard(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>) -> Result<Option<String>> {
     let repo = &repository.repo;
     let directory = hook_files::directory(repo)?;
-    let is_guarded = || hook_files::calls_ours(&directory, HOOKS[0]);
+    let is_guarded = || hook_files::state(&directory, HOOKS[0]) == hook_files::State::InPlace;
     if is_guarded() {
         return Ok(None);
     }

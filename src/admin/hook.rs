@@ -25,7 +25,7 @@ pub enum Command {
     PreReceive,
     /// For git: log the push, and with locks.releaseOnPush, release the pusher's locks on what reached the default branch
     PostReceive,
-    /// Put both hooks in place; a hook that exists is never overwritten
+    /// Put both hooks in place, or mend ours after the program has moved; any other hook is never overwritten
     Install(Targets),
 }
 

@@ -22,16 +22,50 @@ pub fn directory(repo: &Repo) -> Result<PathBuf> {
     Ok(repo.dir.join(repo.git().ask(&["config", "--type=path", "core.hooksPath"])?.as_deref().unwrap_or("hooks")))
 }
 
-/// Whether git would run this file, and it would run a git-lfs-host that exists.
-pub fn calls_ours(directory: &Path, hook: &str) -> bool {
+#[derive(PartialEq)]
+pub enum State {
+    /// git would run the file, and it would run a git-lfs-host that exists.
+    InPlace,
+    /// It names a git-lfs-host that is no longer at this path.
+    CallsMissing(String),
+    DoesNotCall,
+}
+
+pub fn state(directory: &Path, hook: &str) -> State {
     let file = directory.join(hook);
-    let text = String::from_utf8_lossy(&fs::read(&file).unwrap_or_default()).into_owned();
-    let is_call = |line: &&str| !line.trim_start().starts_with('#') && line.contains(&format!("hook {hook}"));
-    let names_program = |line: &str| {
-        let mut words = line.split('\'').chain(line.split(' ')).filter(|word| word.ends_with("git-lfs-host"));
-        words.any(|word| word == "git-lfs-host" || Path::new(word).exists())
+    let text = content(&file);
+    let is_call = |line: &&str| {
+        !line.trim_start().starts_with('#') && line.contains(&format!("hook {hook}")) && !is_fallback(line, hook)
     };
-    text.lines().filter(is_call).any(names_program) && fs::metadata(file).is_ok_and(|file| file.mode() & 0o100 != 0)
+    let words = text.lines().filter(is_call).flat_map(|line| line.split('\'').skip(1).chain(line.split(' ')));
+    let programs: Vec<&str> = words.filter(|word| word.ends_with("git-lfs-host")).collect();
+    match programs.first() {
+        _ if !fs::metadata(file).is_ok_and(|file| file.mode() & 0o100 != 0) => State::DoesNotCall,
+        _ if programs.iter().any(|word| *word == "git-lfs-host" || Path::new(word).exists()) => State::InPlace,
+        Some(program) => State::CallsMissing((*program).to_owned()),
+        None => State::DoesNotCall,
+    }
+}
+
+fn content(file: &Path) -> String {
+    String::from_utf8_lossy(&fs::read(file).unwrap_or_default()).into_owned()
+}
+
+fn is_fallback(line: &str, hook: &str) -> bool {
+    line.starts_with("test -x ") && line.ends_with(&format!(" || exec git-lfs-host hook {hook}"))
+}
+
+/// If the file has only what any release of `script` writes, this is its line for the configuration, which may be empty.
+fn own_config_line(file: &Path, hook: &str) -> Option<String> {
+    let text = content(file);
+    let lines: Vec<&str> = text.lines().filter(|line| !is_fallback(line, hook)).collect();
+    let ["#!/bin/sh", config @ .., call] = &lines[..] else { return None };
+    let program = call.strip_prefix("exec ")?.strip_suffix(&format!(" hook {hook}"))?.trim_matches('\'');
+    let is_own = program.starts_with('/')
+        && program.ends_with("/git-lfs-host")
+        && call.starts_with(&format!("exec {} ", shell_word(program)))
+        && config.iter().all(|line| line.starts_with(&config_line("")));
+    (is_own && !file.is_symlink()).then(|| config.iter().flat_map(|line| [line, "\n"]).collect())
 }
 
 pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
@@ -40,12 +74,15 @@ pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
     for hook in HOOKS {
         let file = directory.join(hook);
         // The directory of core.hooksPath serves other repositories too, so it is the administrator's to change.
-        let state = if calls_ours(&directory, hook) {
+        let (found, own_line) = (state(&directory, hook), own_config_line(&file, hook));
+        let is_users = own_line.is_none() && fs::symlink_metadata(&file).is_ok();
+        let state = if found == State::InPlace {
             "already in place"
-        } else if fs::symlink_metadata(&file).is_ok() || directory != repo.dir.join("hooks") {
+        } else if is_users || directory != repo.dir.join("hooks") {
             "not installed"
         } else {
-            write(repo, &file, &script(hook, config_file)?)
+            let named = config_file.map(path_word).transpose()?.map(|file| config_line(&file) + "\n");
+            write(repo, &file, &script(hook, &named.or(own_line).unwrap_or_default())?)
                 .with_context(|| format!("cannot write {}", file.display()))?;
             "installed"
         };
@@ -54,12 +91,18 @@ pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
         if state == "not installed" {
             report.is_ok = false;
             let call = format!("{} hook {hook}", command_line("git-lfs-host", config_file)?);
-            let advice = [
-                format!("{} is left as it is. Make it executable, and call ours at its start:", file.display()),
-                "    updates=$(cat)".to_owned(),
-                format!("    printf '%s\\n' \"$updates\" | {call} || exit 1"),
-                "and give \"$updates\" to the rest of it in place of its standard input.".to_owned(),
-            ];
+            let advice = match found {
+                State::CallsMissing(gone) => {
+                    let program = command_line("git-lfs-host", None)?;
+                    vec![format!("{} is left as it is. In it, replace {gone} with {program}", file.display())]
+                }
+                _ => vec![
+                    format!("{} is left as it is. Make it executable, and call ours at its start:", file.display()),
+                    "    updates=$(cat)".to_owned(),
+                    format!("    printf '%s\\n' \"$updates\" | {call} || exit 1"),
+                    "and give \"$updates\" to the rest of it in place of its standard input.".to_owned(),
+                ],
+            };
             report.json[format!("{hook}-advice")] = json!(advice.join("\n"));
             report.lines.extend(advice);
         }
@@ -78,12 +121,15 @@ pub fn install_in_new(repo: &Repo, config_file: Option<&Path>) -> Result<()> {
     Ok(())
 }
 
-fn script(hook: &str, config_file: Option<&Path>) -> Result<String> {
-    let variable = config::VARIABLE;
-    // git-lfs-shell passes on the file that it has used, which comes first.
-    let default = config_file.map(path_word).transpose()?;
-    let default = default.map_or(String::new(), |file| format!("[ -n \"${variable}\" ] || export {variable}={file}\n"));
-    Ok(format!("#!/bin/sh\n{default}exec {} hook {hook}\n", command_line("git-lfs-host", None)?))
+/// git-lfs-shell passes on the file that it has used, which comes first.
+fn config_line(file: &str) -> String {
+    format!("[ -n \"${0}\" ] || export {0}={file}", config::VARIABLE)
+}
+
+fn script(hook: &str, config_line: &str) -> Result<String> {
+    let program = command_line("git-lfs-host", None)?;
+    let fallback = format!("test -x {program} || exec git-lfs-host hook {hook}");
+    Ok(format!("#!/bin/sh\n{config_line}{fallback}\nexec {program} hook {hook}\n"))
 }
 
 fn write(repo: &Repo, file: &Path, script: &str) -> io::Result<()> {
@@ -95,6 +141,6 @@ fn write(repo: &Repo, file: &Path, script: &str) -> io::Result<()> {
         chown(directory, owner.as_ref().map(MetadataExt::uid), owner.as_ref().map(MetadataExt::gid))?;
         fs::set_permissions(directory, Permissions::from_mode(0o755))?;
     }
-    sys::synced_temporary_file(file, script, 0o755, owner.as_ref())?.persist_noclobber(file)?;
+    sys::synced_temporary_file(file, script, 0o755, owner.as_ref())?.persist(file)?;
     Ok(())
 }

@@ -41,6 +41,15 @@ pub fn check(config: &Config, account: &Account, settings: &Settings, findings: 
         let is_overridden = settings.get("forcecommand").contains("git-lfs-shell") && config.has_keys();
         if !is_overridden {
             ours.iter().for_each(|line| check_line(config, &file, line, findings));
+            if let Some(line) = ours.iter().find(|line| line.program.is_absolute() && !line.program.exists()) {
+                let message = format!(
+                    "{}, line {} starts {}, which is gone",
+                    file.display(),
+                    line.number,
+                    line.program.display()
+                );
+                findings.fault(SUBJECT, message, format!("correct that path, or {WRITE_AGAIN}"));
+            }
         }
         generated.extend(ours);
     }
@@ -152,6 +161,7 @@ fn check_for_missing_keys(config: &Config, lines: &[Line], findings: &mut Findin
 struct Line {
     number: usize,
     key: PublicKey,
+    program: PathBuf,
     user: Option<String>,
     config_file: Option<PathBuf>,
     /// It has the form that `git-lfs-host authorized-keys` prints.
@@ -163,12 +173,14 @@ impl Line {
         let line = Some(line.trim()).filter(|line| !line.starts_with('#'))?;
         let (options, rest) = key_file::split_options(line);
         let command = options.iter().find_map(|option| option.strip_prefix("command=\"")?.strip_suffix('"'))?;
-        let (_, arguments) = command.split_once("git-lfs-shell")?;
+        let (before, arguments) = command.split_once("git-lfs-shell")?;
+        let directory = before.rsplit(if arguments.starts_with('\'') { '\'' } else { ' ' }).next()?;
+        let program = format!("{directory}git-lfs-shell").into();
         let key = keys::parse_line(rest).ok()?;
         let user = flag_value(arguments, "--user");
         let is_generated = options[0] == "restrict" && user == Some(key.comment().as_str_lossy());
         let config_file = flag_value(arguments, "--config").map(PathBuf::from);
-        Some(Self { number, user: user.map(str::to_owned), key, config_file, is_generated })
+        Some(Self { number, program, user: user.map(str::to_owned), key, config_file, is_generated })
     }
 
     /// Whether its shell reads this configuration, as far as the line tells.

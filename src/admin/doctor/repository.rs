@@ -10,7 +10,7 @@ use indicatif::HumanBytes;
 use super::account::{Account, READ, RUN, WRITE};
 use super::findings::Findings;
 use super::ownership;
-use crate::admin::hook_files::{self, HOOKS};
+use crate::admin::hook_files::{self, HOOKS, State};
 use crate::repo::Repo;
 use crate::store::Area;
 use crate::text::{shell_word, use_of_quota};
@@ -40,13 +40,7 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
         findings.fault(subject, "its store cannot be used", format!("{error:#}"));
     }
     match hook_files::directory(repo) {
-        Ok(directory) => {
-            let needed = if repository.config.locks.release_on_push { &HOOKS[..] } else { &HOOKS[..1] };
-            for hook in needed.iter().filter(|hook| !hook_files::calls_ours(&directory, hook)) {
-                let fix = format!("git-lfs-host hook install {}", shell_word(repo.name.as_str()));
-                findings.fault(subject, format!("no {hook} hook calls git-lfs-host, so pushes are not guarded"), fix);
-            }
-        }
+        Ok(directory) => HOOKS.iter().for_each(|hook| check_hook(repository, &directory, hook, findings)),
         Err(error) => findings.fault(subject, format!("{error:#}"), "fix the repository's git configuration"),
     }
     if let Ok(Some(branch)) = unborn_default(repo) {
@@ -55,6 +49,25 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
         findings.note(subject, "its default branch does not exist, so a clone checks nothing out", fix);
     }
     findings.close(subject, "permissions, store, free space and hooks are in order");
+}
+
+fn check_hook(repository: &Repository<'_>, directory: &Path, hook: &str, findings: &mut Findings) {
+    let (config, subject) = (repository.config, &subject(&repository.repo));
+    let fix = format!("git-lfs-host hook install {}", shell_word(repository.repo.name.as_str()));
+    let lacking = |effect: &str| format!("no {hook} hook calls git-lfs-host, so {effect}");
+    match hook_files::state(directory, hook) {
+        State::InPlace => {}
+        State::CallsMissing(program) => {
+            let effect = if hook == "pre-receive" { "every push may be refused" } else { "it may fail" };
+            findings.fault(subject, format!("its {hook} hook calls {program}, which is gone, so {effect}"), fix);
+        }
+        State::DoesNotCall if hook == "pre-receive" => findings.fault(subject, lacking("pushes are not guarded"), fix),
+        State::DoesNotCall if config.locks.release_on_push => {
+            findings.fault(subject, lacking("pushes release no locks"), fix)
+        }
+        State::DoesNotCall if config.audit.is_some() => findings.note(subject, lacking("pushes are not logged"), fix),
+        State::DoesNotCall => {}
+    }
 }
 
 /// The branch that HEAD had best name, if there is one and HEAD names none.
