@@ -37,6 +37,9 @@ pub struct Origin {
     pub label: Option<Label>,
     /// The fingerprint of the SSH key that fetched the token, which the user must still have.
     pub key: Option<String>,
+    /// Keeps the token from working again if that key is removed and added back.
+    #[serde(default)]
+    pub key_generation: usize,
 }
 
 /// For a token of an earlier release, which does not say who gave its rights. No name had been retired by then.
@@ -49,6 +52,7 @@ impl Default for Origin {
             repo_generation: 0,
             label: None,
             key: None,
+            key_generation: 0,
         }
     }
 }

@@ -84,6 +84,15 @@ fn add(before: &Config, name: &str, given: KeyFile) -> Result<()> {
             }
         }
         prepare_reuse(config, name)?;
+        for key in new.iter().map(fingerprint) {
+            if let Some(remark) = RetiredNames::of_users(config)?.remarks(&key).next() {
+                warn(format!(
+                    "{key} was removed earlier, as {remark}; if it was lost or stolen, run 'git-lfs-host user remove \
+                     {name} --key {key}'"
+                ));
+                retire(config, &key, "added again")?;
+            }
+        }
         let is_unchanged = new.is_empty() && config.users.contains_key(name);
         Ok(if is_unchanged { text.to_owned() } else { changes::with_user(text, name, &new) })
     })?;

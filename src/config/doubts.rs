@@ -3,7 +3,8 @@
 use super::hints::CURLY_QUOTES;
 use super::settings::{Config, Warning};
 use super::syntax::{Entry, Section, Swallowed};
-use super::values;
+use super::{keys, values};
+use crate::text::decimal;
 
 /// git-lfs treats a token with no more than this many seconds left as expired.
 const EXPIRY_MARGIN: u64 = 5;
@@ -84,6 +85,12 @@ fn doubt(config: &Config, entry: &Entry) -> Option<(&'static str, &'static str)>
     // A key's comment is free text, such as "Alice's laptop" with a curly apostrophe.
     if !is(&["key"]) && value.contains(CURLY_QUOTES) {
         return Some(("its curly quotes are part of the value", "replace them with straight ones (\")"));
+    }
+    if is(&["key"]) && keys::parse_line(value).is_ok_and(|key| keys::has_key_in_comment(&key)) {
+        return Some(("a second key follows the first, and is taken for its comment", "give each a line of its own"));
+    }
+    if is(&["size", "maxObjectSize", "minFree"]) && decimal(value).is_some_and(|bytes| (1..1 << 20).contains(&bytes)) {
+        return Some(("a number without a unit means bytes", "add a unit, as in 50g, or b if you do mean bytes"));
     }
     let is_path = is(&["root", "audit", "command", "credentialsFile", "secretFile", "tlsCert", "tlsKey"]);
     if is_path && value.ends_with(|c: char| c.is_whitespace() && !c.is_ascii()) {

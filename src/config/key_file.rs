@@ -139,7 +139,9 @@ fn parse_wrapped<'a>(first: &'a str, lines: &mut Lines<'a>) -> Result<PublicKey>
         data.push_str(word);
         if let Ok(key) = keys::parse_line(&format!("{kind} {data}")) {
             let wrapped_comment = lines.pop_front_if(|(line, _)| is_rest_of_comment(line)).map_or("", |(line, _)| line);
-            return Ok(keys::with_comment(key, words.chain(wrapped_comment.split_whitespace())));
+            let key = keys::with_comment(key, words.chain(wrapped_comment.split_whitespace()));
+            ensure!(!keys::has_key_in_comment(&key), "a second key follows the first; give each a line of its own");
+            return Ok(key);
         }
     }
     bail!("this is not a whole SSH public key: it is cut short, altered, or of an unknown type")

@@ -22,6 +22,12 @@ pub fn with_comment<'a>(mut key: PublicKey, words: impl Iterator<Item = &'a str>
     key
 }
 
+/// As after `cat` of two files, the first of which has no newline at its end.
+pub fn has_key_in_comment(key: &PublicKey) -> bool {
+    const SHORTEST_KEY: usize = 68;
+    key.comment().as_str_lossy().split(' ').any(|word| word.starts_with("AAAA") && word.len() >= SHORTEST_KEY)
+}
+
 /// The key's type and data, without its comment.
 pub fn to_line(key: &PublicKey) -> String {
     PublicKey::from(key.key_data().clone()).to_openssh().expect("a key that was decoded can be encoded")

@@ -35,9 +35,17 @@ const TIME_UNITS: [Unit; 5] = [
 
 const CALENDAR_UNITS: [&str; 10] = ["mo", "mos", "mon", "month", "months", "y", "yr", "yrs", "year", "years"];
 
+/// A fraction has at most two digits, because `1.500m` means 1,500 to much of the world.
 pub fn size(text: &str) -> Result<u64> {
-    scaled(text, &SIZE_UNITS)
-        .with_context(|| format!("{} is not a size; write a whole number with k, m, g or t, as 256m", quoted(text)))
+    let with_fraction = |(whole, rest): (&str, &str)| {
+        let (digits, unit) = split_unit(rest);
+        let factor = scaled(&format!("1{unit}"), &SIZE_UNITS).filter(|factor| *factor > 1 && digits.len() <= 2)?;
+        let fraction = factor * decimal(digits)? / 10_u64.pow(digits.len() as u32);
+        decimal(whole.trim_start())?.checked_mul(factor)?.checked_add(fraction)
+    };
+    text.split_once('.')
+        .map_or_else(|| scaled(text, &SIZE_UNITS), with_fraction)
+        .with_context(|| format!("{} is not a size; write a number with k, m, g or t, as 256m or 1.5g", quoted(text)))
 }
 
 /// A bare number is refused: `--grace 14` read as seconds would be a costly guess.
@@ -190,6 +198,8 @@ mod tests {
     #[test]
     fn sizes_and_durations_take_their_units_in_either_case() {
         assert_eq!(size("12").unwrap(), 12);
+        assert_eq!(size("1.5g").unwrap(), 1536 << 20);
+        assert_eq!(size("0.25 TB").unwrap(), 256 << 30);
         assert_eq!(size("3K").unwrap(), 3072);
         assert_eq!(size("2 t").unwrap(), 2 << 40);
         assert_eq!(duration("14d").unwrap().as_secs(), 1_209_600);
@@ -200,7 +210,7 @@ mod tests {
         for text in ["2w", "14 days", "2 Weeks", "336 hours", "20160min", "20160M"] {
             assert_eq!(duration(text).unwrap().as_secs(), 1_209_600, "{text}");
         }
-        for bad in ["", "k", "-1", "+1", "1.5g", "1kbit", "99999999999t"] {
+        for bad in ["", "k", "-1", "+1", "1.5", "1,5g", "1.500g", "1.g", ".5g", "1.2.3g", "1kbit", "99999999999t"] {
             assert!(size(bad).is_err(), "{bad}");
         }
         for bad in ["", "14", "10ms", "-1s", "99999999999d"] {

@@ -62,6 +62,7 @@ impl Session {
             repo_generation: retired_repos.generation(self.repo.name.as_str()),
             label: None,
             key: self.caller.key.clone(),
+            key_generation: self.caller.key.as_ref().map_or(0, |key| retired_users.generation(key)),
         };
         Ok(self.origin.get_or_init(|| origin))
     }
@@ -91,7 +92,9 @@ impl Session {
             return Ok(Some("its user was removed or renamed"));
         }
         let mut fingerprints = config.users.get(user).into_iter().flatten().map(keys::fingerprint);
-        let has_lost_key = origin.key.as_ref().is_some_and(|key| !fingerprints.any(|own| own == *key));
+        let Some(key) = &origin.key else { return Ok(None) };
+        let has_lost_key = !fingerprints.any(|own| own == *key)
+            || RetiredNames::of_users(config)?.generation(key) != origin.key_generation;
         Ok(has_lost_key.then_some("the key that fetched it was removed"))
     }
 }

@@ -44,7 +44,7 @@ fn a_typing_error_lets_nobody_in_and_names_the_file_the_line_and_the_cause() {
         ("[repo \"game\"]\nwrite = bob:", 4, "not a ref"),
         ("[repo \"game\"]\nwrite = bob:refs/heads/*", 4, "not a ref"),
         ("# one\\\n\n[storage]\nminFree = 1\\\nk\nfsync = ture", 8, "not true or false"),
-        ("[storage]\nminFree = 1.5g", 4, "not a size"),
+        ("[storage]\nminFree = 1,5g", 4, "not a size"),
         ("[http]\ntokenLifetime = 10", 4, "not a duration"),
         ("[http]\nurl = lfs.example.com", 4, "expected a URL"),
         ("[include]\npath = other", 3, "unknown section"),
