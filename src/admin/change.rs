@@ -15,7 +15,7 @@ use crate::repo::{RepoName, Root};
 use crate::sys;
 
 /// Stands for each user whom the configuration does not name. No rule can name it.
-const OTHERS: &str = "any other user";
+pub const OTHERS: &str = "any other user";
 
 /// Who the operation lock and the audit log show for the administrator.
 pub fn actor() -> String {
@@ -74,7 +74,7 @@ pub fn describe_rights(rights: &Rights) -> String {
 }
 
 /// Everyone whose access the rules decide, before or after a change.
-fn users_under_rules<'a>(before: &'a Config, after: &'a Config) -> Vec<&'a str> {
+pub fn users_under_rules<'a>(before: &'a Config, after: &'a Config) -> Vec<&'a str> {
     let mut users: Vec<&str> = before.known_names().union(&after.known_names()).copied().collect();
     users.retain(|user| !was_removed(after, user).unwrap_or(false));
     // Where all users are listed, there are no others, except while the first rule closes what was open to all.

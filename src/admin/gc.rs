@@ -39,7 +39,7 @@ pub struct Args {
 
 impl Args {
     fn mode(&self) -> Mode {
-        if self.dry_run { Mode::DryRun } else { Mode::Apply }
+        Mode::of(self.dry_run)
     }
 }
 

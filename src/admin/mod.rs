@@ -44,14 +44,14 @@ pub enum Command {
     /// Add, remove, rename and list users and their keys
     #[command(subcommand)]
     User(user::Command),
-    /// Change the members of groups
+    /// List groups, and change their members
     #[command(subcommand)]
     Group(rules::GroupCommand),
     /// Give a user or group a role in some repositories, in place of the one that this pattern gave them
     Grant(rules::Grant),
     /// Take back what grant gave
     Revoke(rules::Revoke),
-    /// Show a user's role in a repository, and the rule or source that gives it
+    /// Show a user's role in a repository and why, all that a user may use, or all who may use a repository
     Access(access::Args),
     /// Create, list, rename, fork, delete, restore and import repositories
     #[command(subcommand)]

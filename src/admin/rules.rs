@@ -4,11 +4,13 @@ use anyhow::{Result, bail, ensure};
 use serde_json::{Value, json};
 
 use super::access::{check_user, describe_grants};
-use super::change::{audited, config_file, other_authority, repo_names, report_access_changes};
-use super::output::{say, warn};
+use super::change::{audited, config_file, describe_rights, other_authority, repo_names, report_access_changes};
+use super::output::{self, say, warn};
+use crate::access::{Refs, rules};
 use crate::config::{Config, Role, Rule, changes, edit, values};
 use crate::repo::RepoName;
 use crate::text::{nearest, quoted, suggestion};
+use crate::upkeep::Mode;
 
 #[derive(clap::Args)]
 pub struct Grant {
@@ -17,6 +19,9 @@ pub struct Grant {
     role: Role,
     /// A repository's name, or a pattern such as 'art/*'
     pattern: String,
+    /// Say whose access would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
 #[derive(clap::Args)]
@@ -25,6 +30,9 @@ pub struct Revoke {
     who: String,
     /// The name or pattern that the role was granted for
     pattern: String,
+    /// Say whose access would change, and change nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
 #[derive(clap::Subcommand)]
@@ -33,6 +41,12 @@ pub enum GroupCommand {
     Add(Members),
     /// Take users out of a group
     Remove(Members),
+    /// List the groups and their members
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -47,11 +61,15 @@ pub struct Members {
 /// Edits the configuration, and says whose access has changed.
 fn change(
     config: &Config,
+    mode: Mode,
     what: &str,
     fields: Value,
     make: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8>>,
 ) -> Result<Config> {
-    let after = audited(config, what, None, fields, || edit::rewrite(config_file(config)?, make))?;
+    let after = match mode {
+        Mode::Apply => audited(config, what, None, fields, || edit::rewrite(config_file(config)?, make))?,
+        Mode::DryRun => edit::preview(config_file(config)?, make)?,
+    };
     report_access_changes(config, &after)?;
     if let Some(authority) = other_authority(config) {
         warn(format!("{authority} decides who has access here, so rules count only for @anonymous"));
@@ -77,7 +95,7 @@ fn check_pattern(config: &Config, pattern: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn grant(Grant { who, role, pattern }: &Grant, config: &Config) -> Result<()> {
+pub fn grant(Grant { who, role, pattern, dry_run }: &Grant, config: &Config) -> Result<()> {
     let pattern = values::pattern(pattern);
     let name = who.split(':').next().unwrap_or(who);
     let is_one_word = values::list(who).eq([who.as_str()]) && !who.contains(char::is_control);
@@ -89,26 +107,51 @@ pub fn grant(Grant { who, role, pattern }: &Grant, config: &Config) -> Result<()
     }
     check_pattern(config, pattern)?;
     let fields = json!({"who": who, "role": role, "pattern": pattern});
-    change(config, "grant", fields, |_, text| changes::with_grant(text, pattern, *role, who))?;
+    let after =
+        change(config, Mode::of(*dry_run), "grant", fields, |_, text| changes::with_grant(text, pattern, *role, who))?;
     if config.rules.is_empty() {
         say("this is the first rule: from now on, whatever no rule allows is refused, in every repository")?;
     }
-    Ok(say(format!("granted {who} {} on {pattern}", role.name()))?)
-}
-
-pub fn revoke(Revoke { who, pattern }: &Revoke, config: &Config) -> Result<()> {
-    let after = change(config, "revoke", json!({"who": who, "pattern": pattern}), |config, text| {
-        let new = changes::without_grant(text, pattern, who)?;
-        ensure!(new != text, "{}", explain_missing_grant(config, who, pattern));
-        Ok(new)
-    })?;
-    let rule = Rule { pattern: values::pattern(pattern).to_owned(), grants: Vec::new() };
-    for repo in repo_names(&after).iter().filter(|repo| rule.matches(repo.as_str())) {
-        if let Some(grant) = describe_grants(&after, who, repo).first() {
-            warn(format!("{who} still has access to {repo}, by {grant}"));
+    let is_limited = who.contains(':');
+    for (user, repo) in affected(&after, name, pattern) {
+        let rights = rules::rights(&after, &user, &repo);
+        let has_more = rights.role > *role || is_limited && matches!(rights.refs, Refs::All);
+        if has_more && let Some(grant) = describe_grants(&after, &user, &repo).first() {
+            warn(format!("{user} still has {} access to {repo}, by {grant}", describe_rights(&rights)));
         }
     }
-    Ok(say(format!("revoked {who} on {pattern}"))?)
+    conclude(*dry_run, &format!("granted {who} {} on {pattern}", role.name()))
+}
+
+pub fn revoke(Revoke { who, pattern, dry_run }: &Revoke, config: &Config) -> Result<()> {
+    let after =
+        change(config, Mode::of(*dry_run), "revoke", json!({"who": who, "pattern": pattern}), |config, text| {
+            let new = changes::without_grant(text, pattern, who)?;
+            ensure!(new != text, "{}", explain_missing_grant(config, who, pattern));
+            Ok(new)
+        })?;
+    for (user, repo) in affected(&after, who.split(':').next().unwrap_or(who), values::pattern(pattern)) {
+        if let Some(grant) = describe_grants(&after, &user, &repo).first() {
+            warn(format!("{user} still has access to {repo}, by {grant}"));
+        }
+    }
+    conclude(*dry_run, &format!("revoked {who} on {pattern}"))
+}
+
+/// Each user whom a grant is for, with each repository that it covers.
+fn affected(config: &Config, who: &str, pattern: &str) -> Vec<(String, RepoName)> {
+    let members = who.strip_prefix('@').and_then(|group| config.groups.get(group));
+    let users = members.cloned().unwrap_or_else(|| vec![who.to_owned()]);
+    let repos = repo_names(config).into_iter().filter(|repo| values::matches(pattern, repo.as_str()));
+    repos.flat_map(|repo| users.iter().map(move |user| (user.clone(), repo.clone()))).collect()
+}
+
+fn conclude(dry_run: bool, done: &str) -> Result<()> {
+    Ok(say(if dry_run {
+        format!("nothing was changed; without --dry-run, this would have {done}")
+    } else {
+        done.into()
+    })?)
 }
 
 fn explain_missing_grant(config: &Config, who: &str, pattern: &str) -> String {
@@ -136,25 +179,34 @@ fn check_group(config: &Config, group: &str) -> Result<()> {
 }
 
 pub fn group(command: &GroupCommand, config: &Config) -> Result<()> {
-    let (GroupCommand::Add(Members { group, users }) | GroupCommand::Remove(Members { group, users })) = command;
-    let group = &values::name(group.strip_prefix('@').unwrap_or(group))?;
-    let fields = json!({"group": group, "members": users});
-    let after = match command {
-        GroupCommand::Add(_) => {
-            change(config, "group-add", fields, |config, text| with_members(config, text, group, users))?
-        }
-        GroupCommand::Remove(_) => change(config, "group-remove", fields, |config, text| {
-            check_group(config, group)?;
-            let members = &config.groups[group];
-            for user in users {
-                let hint = suggestion(user, members.iter().map(String::as_str));
-                ensure!(members.contains(user), "{} is not in {group}{hint}", quoted(user));
-            }
-            changes::without_members(text, group, users)
-        })?,
+    let (Members { group, users }, what) = match command {
+        GroupCommand::Add(members) => (members, "group-add"),
+        GroupCommand::Remove(members) => (members, "group-remove"),
+        GroupCommand::List { json } => return list_groups(config, *json),
     };
+    let group = &values::name(group.strip_prefix('@').unwrap_or(group))?;
+    let after = change(config, Mode::Apply, what, json!({"group": group, "members": users}), |config, text| {
+        if let GroupCommand::Add(_) = command {
+            return with_members(config, text, group, users);
+        }
+        check_group(config, group)?;
+        let members = &config.groups[group];
+        for user in users {
+            let hint = suggestion(user, members.iter().map(String::as_str));
+            ensure!(members.contains(user), "{} is not in {group}{hint}", quoted(user));
+        }
+        changes::without_members(text, group, users)
+    })?;
     let members = after.groups[group].join(", ");
     Ok(say(format!("{group} has {}", if members.is_empty() { "no members" } else { &members }))?)
+}
+
+fn list_groups(config: &Config, as_json: bool) -> Result<()> {
+    if as_json {
+        let groups = config.groups.iter().map(|(name, members)| json!({"name": name, "members": members}));
+        return Ok(output::json(&groups.collect::<Vec<_>>())?);
+    }
+    Ok(config.groups.iter().try_for_each(|(name, members)| say(format!("{name}  {}", members.join(" "))))?)
 }
 
 fn with_members(config: &Config, text: &[u8], group: &str, users: &[String]) -> Result<Vec<u8>> {

@@ -34,6 +34,12 @@ pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8
     Ok(config)
 }
 
+/// The configuration that `rewrite` would leave.
+pub fn preview(file: &Path, change: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8>>) -> Result<Config> {
+    let old = encoding::read(file)?;
+    read::parse(&change(&read::parse(&old, file)?, &old)?, file)
+}
+
 /// What to do with a section's header or with one of its entries.
 pub enum Edit {
     Keep,

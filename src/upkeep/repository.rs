@@ -18,6 +18,12 @@ pub enum Mode {
     DryRun,
 }
 
+impl Mode {
+    pub fn of(dry_run: bool) -> Self {
+        if dry_run { Self::DryRun } else { Self::Apply }
+    }
+}
+
 pub struct Repository<'a> {
     pub config: &'a Config,
     /// The root that its name is relative to.
