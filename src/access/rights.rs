@@ -30,6 +30,11 @@ impl From<Role> for Rights {
     }
 }
 impl Rights {
+    /// Whether they allow more than a grant of this role does, which may be limited to a ref.
+    pub fn exceed(&self, role: Role, is_limited: bool) -> bool {
+        self.role > role || self.role == role && is_limited && matches!(self.refs, Refs::All)
+    }
+
     /// What both allow.
     pub fn limited_by(self, other: Self) -> Self {
         let refs = match (self.refs, other.refs) {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::access::{check_user, describe_grants};
 use super::change::{audited, config_file, describe_rights, other_authority, repo_names, report_access_changes};
 use super::output::{self, say, warn};
-use crate::access::{Refs, rules};
+use crate::access::rules;
 use crate::config::{Config, Role, Rule, changes, edit, values};
 use crate::repo::RepoName;
 use crate::text::{nearest, quoted, suggestion};
@@ -112,11 +112,11 @@ pub fn grant(Grant { who, role, pattern, dry_run }: &Grant, config: &Config) -> 
     if config.rules.is_empty() {
         say("this is the first rule: from now on, whatever no rule allows is refused, in every repository")?;
     }
-    let is_limited = who.contains(':');
     for (user, repo) in affected(&after, name, pattern) {
         let rights = rules::rights(&after, &user, &repo);
-        let has_more = rights.role > *role || is_limited && matches!(rights.refs, Refs::All);
-        if has_more && let Some(grant) = describe_grants(&after, &user, &repo).first() {
+        if rights.exceed(*role, who.contains(':'))
+            && let Some(grant) = describe_grants(&after, &user, &repo).first()
+        {
             warn(format!("{user} still has {} access to {repo}, by {grant}", describe_rights(&rights)));
         }
     }

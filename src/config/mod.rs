@@ -11,6 +11,7 @@ pub mod key_file;
 pub mod keys;
 mod lenient;
 mod location;
+pub mod no_effect;
 pub mod read;
 mod retired;
 mod settings;

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use super::account::{Account, READ, RUN, WRITE};
 use super::findings::Findings;
 use crate::access::secret;
-use crate::config::{Config, Storage};
+use crate::config::{Config, Storage, no_effect};
 
 pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     const SUBJECT: &str = "configuration";
@@ -28,7 +28,7 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
         }
     }
     if let Some(audit) = config.audit.as_ref().filter(|audit| !account.may_keep(WRITE, audit)) {
-        let message = format!("{name} cannot write host.audit, {}, so every change is refused", audit.display());
+        let message = format!("{name} cannot write host.audit, {}, so uploads and locks are refused", audit.display());
         findings.fault(SUBJECT, message, format!("make its directory, and give the directory and the file to {name}"));
     }
     if let Some(file) = open_to_all(&config.file, WRITE) {
@@ -68,11 +68,11 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
             format!("{name} cannot read the list of removed users, {}, so logins and tokens fail", file.display());
         findings.fault(SUBJECT, message, format!("let {name} read it"));
     }
-    if !config.storage.fsync {
+    if !config.storage.fsync && config.storage.url.is_none() {
         findings.note(SUBJECT, "storage.fsync is false, so a power cut can lose pushes", "remove that line");
     }
     let file = config.file.as_ref().map(|file| file.display().to_string());
-    for warning in &config.warnings {
+    for warning in config.warnings.iter().chain(&no_effect::find(config)) {
         let place = format!("{}, line {}", file.as_deref().unwrap_or_default(), warning.line);
         findings.note(SUBJECT, format!("{place}: {}", warning.message), warning.fix);
     }

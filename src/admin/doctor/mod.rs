@@ -3,6 +3,7 @@
 mod account;
 mod findings;
 mod host;
+mod http;
 mod logins;
 mod ownership;
 mod repository;
@@ -67,6 +68,7 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
 fn examine(args: &Args, config: Config, findings: &mut Findings) -> Result<()> {
     let account = Account::serving(args.account.as_deref(), &config)?;
     host::check(&config, &account, findings);
+    http::check(&config, findings);
     let settings = sshd::check(&config, &account, args.sshd_config.as_deref(), findings);
     logins::check(&config, &account, &settings, findings);
 
@@ -81,6 +83,7 @@ fn examine(args: &Args, config: Config, findings: &mut Findings) -> Result<()> {
         rules::check_patterns(rules.chain(config.space.patterns()).collect(), repos, findings);
     }
     let every_repo = every_repo.unwrap_or_default();
+    rules::check_effect(&config, &every_repo, findings);
     rules::check_case(&config, &every_repo, findings);
     rules::check_anonymous(&config, &every_repo, findings);
     if Catalog::has_unfinished_change(&config) {

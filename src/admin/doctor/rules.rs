@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::findings::Findings;
 use crate::access::rules::{self, ANONYMOUS};
+use crate::admin::change::other_authority;
 use crate::config::{Config, Role, Rule, Who, values};
 use crate::repo::Repo;
 use crate::text::nearest;
@@ -49,6 +50,34 @@ fn in_case_of(name: &str, pattern: &str) -> String {
         same.next().unwrap_or(plain).to_owned()
     };
     pattern.split('*').map(respell).collect::<Vec<_>>().join("*")
+}
+
+/// Notes the grants that change nothing, because another program decides, or because another rule gives more.
+pub fn check_effect(config: &Config, repos: &[Repo], findings: &mut Findings) {
+    let authority = other_authority(config);
+    for Rule { pattern, grants } in &config.rules {
+        let names =
+            Vec::from_iter(repos.iter().map(|repo| &repo.name).filter(|name| values::matches(pattern, name.as_str())));
+        for grant in grants.iter().filter(|grant| grant.who != Who::Anonymous) {
+            let has_more = |user: &str| {
+                let exceeds = |name: &&_| rules::rights(config, user, name).exceed(grant.role, grant.on_ref.is_some());
+                !names.is_empty() && names.iter().all(exceeds)
+            };
+            let (cause, fix) = match (authority, &grant.who) {
+                (Some(authority), _) => (format!("{authority} decides who has access"), "remove it".to_owned()),
+                (_, Who::User(user)) if has_more(user) => {
+                    (format!("another rule gives {user} more"), format!("see 'git-lfs-host access {user}'"))
+                }
+                _ => continue,
+            };
+            let role = grant.role.name();
+            findings.note(
+                SUBJECT,
+                format!("[repo \"{pattern}\"] {role} = {} has no effect, because {cause}", grant.who),
+                fix,
+            );
+        }
+    }
 }
 
 /// Says which repositories are public, since that is the one setting whose mistakes cannot be taken back.

@@ -20,6 +20,9 @@ const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 /// git-lfs runs this many sessions over one connection.
 const SESSIONS: u64 = 8;
 
+/// Without these, finding no fault would prove nothing.
+const ALWAYS_PRINTED: [&str; 3] = ["strictmodes", "maxsessions", "allowtcpforwarding"];
+
 pub struct Settings(String);
 
 impl Settings {
@@ -38,11 +41,16 @@ impl Settings {
         sshd.args(file.iter().flat_map(|file| ["-f".as_ref(), file.as_os_str()]));
         let output = sshd.output().context("cannot start sshd")?;
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
-        Ok(Self(String::from_utf8_lossy(&output.stdout).into_owned()))
+        let settings = Self(String::from_utf8_lossy(&output.stdout).into_owned());
+        let is_understood = ALWAYS_PRINTED.iter().all(|key| !settings.get(key).is_empty());
+        ensure!(is_understood, "'sshd -T' prints them in a form that this release cannot read");
+        Ok(settings)
     }
 
     fn all<'a>(&'a self, key: &'a str) -> impl Iterator<Item = &'a str> {
-        self.0.lines().filter_map(move |line| line.strip_prefix(key)?.strip_prefix(' '))
+        // From OpenSSH 10.4 on, the keys are in mixed case.
+        let pairs = self.0.lines().filter_map(|line| line.split_once(' '));
+        pairs.filter(move |(found, _)| found.eq_ignore_ascii_case(key)).map(|(_, value)| value)
     }
 
     pub fn get<'a>(&'a self, key: &'a str) -> &'a str {
@@ -128,5 +136,6 @@ fn check_programs(config: &Config, account: &Account, settings: &Settings, findi
             findings.fault(SUBJECT, message, "install it in /usr/local/bin, for all accounts to run");
         }
     }
-    findings.close(SUBJECT, "sshd can start them");
+    let doubt = if settings.0.is_empty() { ", if it has its usual PATH" } else { "" };
+    findings.close(SUBJECT, format!("sshd can start them{doubt}"));
 }
