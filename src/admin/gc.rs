@@ -159,7 +159,7 @@ fn describe_kept(kept: &gc::Kept, repo: &Repo, grace: Duration, report: &mut Rep
     for (user, entries) in &kept.for_others {
         json["for_others"][user] = describe(entries, format!("that no ref here leads to, but that {user} needs"));
     }
-    let git = format!("git -C {}", shell_word(&repo.dir.to_string_lossy()));
+    let git = format!("git --git-dir {}", shell_word(&repo.dir.to_string_lossy()));
     let mut advice = format!(
         "for commits that no ref leads to, as after a force push; they go once git has pruned those commits, which \
          the repository's owner can do now, while nobody pushes: {git} reflog expire --expire-unreachable=now --all \

@@ -19,6 +19,9 @@ pub enum Command {
     Create {
         /// Its name, such as art/game
         name: String,
+        /// The hash of git's objects, which must be that of the project that is pushed to it
+        #[arg(long, value_name = "FORMAT", default_value = "sha1", value_parser = ["sha1", "sha256"])]
+        object_format: String,
     },
     /// List the repositories under the root
     List {
@@ -65,7 +68,7 @@ pub fn run(command: Command, config: &Config, named_file: Option<&Path>) -> Resu
         Command::List { deleted: false, json } => list(config, json),
         Command::List { deleted: true, json } => deleted::list(config, json),
         Command::Import(args) => import::run(&args, config, &add_hooks),
-        Command::Create { name } => create(config, &RepoName::parse(&name)?, &add_hooks),
+        Command::Create { name, object_format } => create(config, &RepoName::parse(&name)?, &object_format, &add_hooks),
         Command::Rename { old, new, force } => rename(config, &old, &RepoName::parse(&new)?, force),
         Command::Fork { source, new } => fork(config, &source, &RepoName::parse(&new)?, &add_hooks),
         Command::Delete { name, force } => delete(config, &name, force),
@@ -74,9 +77,9 @@ pub fn run(command: Command, config: &Config, named_file: Option<&Path>) -> Resu
     }
 }
 
-fn create(config: &Config, name: &RepoName, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
+fn create(config: &Config, name: &RepoName, format: &str, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
     let repo = change(config, "repo-create", name.as_str(), None, |catalog, _| {
-        let repo = catalog.create(name, &[], add_hooks)?;
+        let repo = catalog.create(name, &[&format!("--object-format={format}")], add_hooks)?;
         if catalog.has_rules_for(name) && catalog.root.retired_names()?.generation(name.as_str()) > 0 {
             warn(format!("rules name {name} already, perhaps for the earlier repository of that name"));
         }

@@ -41,6 +41,8 @@ impl Git {
         git.arg("--no-replace-objects");
         if self.setting != Setting::Client {
             git.arg("--git-dir").arg(&self.directory).env("GIT_NO_LAZY_FETCH", "1").env("GIT_GRAFT_FILE", "");
+        } else {
+            name_if_bare(&mut git, &self.directory);
         }
         git.args(args).current_dir(&self.directory).env("GIT_FLUSH", "0").env("LC_ALL", "C");
         git
@@ -123,6 +125,16 @@ impl Git {
             return Ok(None);
         };
         Ok((!self.is_ancestor(&last, have)?).then_some(last))
+    }
+}
+
+/// With `safe.bareRepository=explicit`, git does not use a bare repository just because it starts there. That guards the
+/// current directory, so it still holds for `.`, but not for a directory that the user has named.
+pub fn name_if_bare(git: &mut Command, directory: &Path) {
+    let is_bare =
+        directory.join("HEAD").is_file() && directory.join("objects").is_dir() && !directory.join(".git").exists();
+    if directory != Path::new(".") && is_bare {
+        git.env("GIT_DIR", std::path::absolute(directory).unwrap_or_else(|_| directory.to_owned()));
     }
 }
 

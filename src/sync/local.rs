@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use super::objects::LocalObjects;
 use super::settings::Settings;
 use crate::object::Direction;
-use crate::repo::git::{Git, Setting};
+use crate::repo::git::{Git, Setting, name_if_bare};
 
 pub struct Local {
     /// Where the commands that talk to the user are run.
@@ -79,7 +79,7 @@ impl Local {
     /// A git command that talks to the user.
     pub fn command<S: AsRef<OsStr>>(&self, args: impl IntoIterator<Item = S>) -> Command {
         let mut git = Command::new("git");
-        git.current_dir(&self.directory).args(args);
+        name_if_bare(git.current_dir(&self.directory).args(args), &self.directory);
         git
     }
 }

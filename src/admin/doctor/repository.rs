@@ -44,8 +44,11 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
         Err(error) => findings.fault(subject, format!("{error:#}"), "fix the repository's git configuration"),
     }
     if let Ok(Some(branch)) = unborn_default(repo) {
-        let fix =
-            format!("git -C {} symbolic-ref HEAD {}", shell_word(&repo.dir.to_string_lossy()), shell_word(&branch));
+        let fix = format!(
+            "git --git-dir {} symbolic-ref HEAD {}",
+            shell_word(&repo.dir.to_string_lossy()),
+            shell_word(&branch)
+        );
         findings.note(subject, "its default branch does not exist, so a clone checks nothing out", fix);
     }
     findings.close(subject, "permissions, store, free space and hooks are in order");

@@ -114,7 +114,7 @@ fn check_source(repo: &Repo, url: &str, source: &str) -> Result<()> {
     ensure!(
         known == source,
         "{name} exists already, and was not imported from this URL; {advice}; or if this is the same source, run \
-         'git -C {} config {SOURCE_KEY} {source}' as its owner",
+         'git --git-dir {} config {SOURCE_KEY} {source}' as its owner",
         shell_word(&repo.dir.to_string_lossy())
     );
     Ok(())

@@ -64,7 +64,7 @@ fn fetch(url: &str, directory: &Path) -> Result<()> {
     let source = identity(known_url);
     ensure!(
         source == identity(url),
-        "{shown} is a mirror of {source}; if that has moved, run 'git remote set-url origin NEW_URL' in the mirror"
+        "{shown} is a mirror of {source}; if that has moved, run 'git --git-dir . remote set-url origin NEW_URL' in the mirror"
     );
     if url != known_url && url.contains("://") {
         local.git.output(&["config", "remote.origin.url", url], "")?;
