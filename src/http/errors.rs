@@ -5,7 +5,7 @@ use axum::response::Response;
 use serde_json::json;
 
 use super::request::Trace;
-use super::{locks, operation, reply};
+use super::{locks, operation, reply, tus};
 use crate::protocol::Status;
 use crate::service::{Detail, Error};
 
@@ -28,10 +28,13 @@ pub fn response(error: &Error, trace: &Trace) -> Response {
     let mut response = reply::json(error.status.code(), &body);
     let headers: &[_] = match error.status {
         Status::Unauthorized => &[("lfs-authenticate", "Basic realm=\"Git LFS\"")],
+        Status::PreconditionFailed => &[("tus-version", tus::VERSION)],
         Status::Locked | Status::TooManyRequests | Status::Unavailable => &[("retry-after", "2")],
         _ => &[],
     };
-    for (name, value) in headers {
+    let of_tus = (trace.route.0 == Method::PATCH || error.status == Status::PreconditionFailed)
+        .then_some(&("tus-resumable", tus::VERSION));
+    for (name, value) in headers.iter().chain(of_tus) {
         response.headers_mut().insert(*name, HeaderValue::from_static(value));
     }
     response

@@ -1,7 +1,7 @@
 //! Resumable uploads with the core of the tus protocol, version 1.0.0: `HEAD` and `PATCH objects/OID`.
 
 use axum::body::Body;
-use axum::http::HeaderName;
+use axum::http::{HeaderName, header};
 use axum::response::Response;
 
 use super::request::Authorized;
@@ -13,12 +13,15 @@ use crate::text::decimal;
 
 pub const RESUMABLE: HeaderName = HeaderName::from_static("tus-resumable");
 const OFFSET: HeaderName = HeaderName::from_static("upload-offset");
-const VERSION: &str = "1.0.0";
+pub const VERSION: &str = "1.0.0";
+const MEDIA_TYPE: &str = "application/offset+octet-stream";
 
 /// Only the token of a batch's upload action knows the object's size.
 fn object(request: &Authorized, oid: &str) -> Result<Object> {
-    if request.header(RESUMABLE) != Some(VERSION) {
-        return Err(Error::bad_request(format!("this request needs the header Tus-Resumable: {VERSION}")));
+    let version = request.header(RESUMABLE);
+    if version != Some(VERSION) {
+        let status = if version.is_some() { Status::PreconditionFailed } else { Status::BadRequest };
+        return Err(Error::new(status, format!("this request needs the header Tus-Resumable: {VERSION}")));
     }
     match objects::writable(request, oid)? {
         (oid, Some(size)) => Ok(Object { oid, size }),
@@ -51,9 +54,20 @@ pub fn head(request: &Authorized, oid: &str) -> Result<Response> {
 
 pub fn patch(mut request: Authorized, oid: &str) -> Result<Response> {
     let object = object(&request, oid)?;
+    let media_type = request.header(header::CONTENT_TYPE).and_then(|value| value.split(';').next());
+    if media_type.is_some_and(|found| !found.trim().eq_ignore_ascii_case(MEDIA_TYPE)) {
+        return Err(Error::new(
+            Status::UnsupportedMediaType,
+            format!("this request's Content-Type must be {MEDIA_TYPE}"),
+        ));
+    }
     let offset = request.header(OFFSET).and_then(decimal);
     let offset =
         offset.ok_or_else(|| Error::bad_request("this request needs the header Upload-Offset, with a number"))?;
+    let expected = current_offset(&request, object)?;
+    if offset != expected {
+        return Err(Error::new(Status::Conflict, format!("this upload is at offset {expected}, not {offset}")));
+    }
     match request.session.put_resumable(object, offset, &mut request.body) {
         Ok(()) => Ok(reply_with_offset(204, object, object.size)),
         // A client may send an object in several requests.

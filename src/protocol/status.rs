@@ -13,7 +13,10 @@ pub enum Status {
     /// The object has expired.
     Gone = 410,
     LengthRequired = 411,
+    /// The client speaks another version of tus.
+    PreconditionFailed = 412,
     TooLarge = 413,
+    UnsupportedMediaType = 415,
     /// An object is not what it is said to be.
     Unprocessable = 422,
     /// The operation lock is held. A file that is locked gets `Conflict`.
