@@ -41,7 +41,7 @@ pub struct Bucket {
     /// Known once the store has shown that it enforces conditions.
     pub quoting: OnceLock<Quoting>,
     pub name: String,
-    settings: Settings,
+    pub settings: Settings,
 }
 
 impl Bucket {

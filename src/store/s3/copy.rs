@@ -1,17 +1,16 @@
 //! Copying keys inside the bucket, so that no byte passes through this host.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use object_store::ObjectStoreExt;
+use object_store::aws::Checksum;
 use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path;
-use object_store::signer::{SignedUrlOptions, Signer};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::Method;
-use reqwest::header::{CONTENT_LENGTH, HeaderMap, HeaderName};
+use reqwest::header::CONTENT_LENGTH;
 
 use super::bucket::{Bucket, if_exists};
+use super::part::{self, failed};
 use crate::store::error::{Error, Result};
 
 /// S3 copies at most 5 GiB in one request, and may be silent while it works. Requests of this size end well within the
@@ -73,29 +72,18 @@ async fn copy_part(
     number: u64,
     range: Range<u64>,
 ) -> object_store::Result<PartId> {
-    let failed =
-        |source: Box<dyn std::error::Error + Send + Sync>| object_store::Error::Generic { store: "S3", source };
-    let mut options =
-        SignedUrlOptions::new().with_query([("partNumber", number.to_string()), ("uploadId", id.to_owned())]);
-    let mut headers = HeaderMap::new();
-    for (name, value) in [
-        ("x-amz-copy-source", format!("{}/{}", bucket.name, utf8_percent_encode(copy.source.as_ref(), ESCAPED))),
-        ("x-amz-copy-source-range", format!("bytes={}-{}", range.start, range.end - 1)),
-    ] {
-        let (name, value) = (HeaderName::from_static(name), value.parse().expect("the value is ASCII"));
-        headers.insert(&name, value);
-        options = options.with_signed_header(name.clone(), headers[name].clone());
-    }
-    let url = bucket.client.signed_url_opts(Method::PUT, &copy.target, Duration::from_hours(1), &options).await?;
-    let send = async {
-        let request = reqwest::Client::builder().build()?.put(url).headers(headers).header(CONTENT_LENGTH, 0);
-        request.timeout(bucket.timeout * 20).send().await?.text().await
-    };
-    let reply = send.await.map_err(|error| failed(error.without_url().into()))?;
+    let mut headers = part::customer_key_headers(bucket, "x-amz-copy-source");
+    let source = format!("{}/{}", bucket.name, utf8_percent_encode(copy.source.as_ref(), ESCAPED));
+    headers.push(("x-amz-copy-source".to_owned(), source));
+    headers.push(("x-amz-copy-source-range".to_owned(), format!("bytes={}-{}", range.start, range.end - 1)));
+    let request = part::request(bucket, &copy.target, id, number, headers).await?;
+    let send = async { request.header(CONTENT_LENGTH, 0).timeout(bucket.timeout * 20).send().await?.text().await };
+    let reply = send.await.map_err(|error| failed(error.without_url()))?;
+    let element = |name: &str| Some(reply.split_once(&format!("<{name}>"))?.1.split_once('<')?.0);
     // An error's reply has no ETag, and `Bucket::error` finds the code in it.
-    let tag = reply.split_once("<ETag>").and_then(|(_, rest)| rest.split_once("</ETag>"));
-    let (tag, _) = tag.ok_or_else(|| failed(reply.as_str().into()))?;
-    Ok(PartId { content_id: tag.replace("&quot;", "\"").replace("&#34;", "\"") })
+    let tag = element("ETag").ok_or_else(|| failed(reply.as_str()))?.replace("&quot;", "\"").replace("&#34;", "\"");
+    let with_sum = |algorithm: Checksum| Some((algorithm, element(&format!("Checksum{algorithm:?}"))?));
+    Ok(part::id(&tag, bucket.settings.checksum().and_then(with_sum)))
 }
 
 #[cfg(test)]
@@ -121,5 +109,16 @@ mod tests {
         let mut copied = Vec::new();
         bucket.open(&copy.target, 0).unwrap().unwrap().reader.read_to_end(&mut copied).unwrap();
         assert!(copied == bytes);
+    }
+
+    #[test]
+    fn a_copy_in_parts_has_the_customers_key_and_keeps_the_checksums() {
+        let (bucket, requests) = part::tests::recorded_bucket();
+        copy_in_parts(&bucket, &PlannedCopy { source: "a".into(), target: "b".into(), size: 2 }, 1).unwrap();
+        let [_, first, second, completion] = &requests.try_iter().collect::<Vec<_>>()[..] else { panic!("not 4") };
+        for (request, prefix) in [(first, "x-amz"), (first, "x-amz-copy-source"), (second, "x-amz-copy-source")] {
+            assert!(request.contains(&format!("\n{prefix}{}", part::tests::KEY_HASH_HEADER)), "{request}");
+        }
+        assert_eq!(completion.matches("<ChecksumSHA256>c3Vt</ChecksumSHA256>").count(), 2, "{completion}");
     }
 }

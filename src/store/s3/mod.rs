@@ -14,6 +14,7 @@ mod migration;
 mod naming;
 mod objects;
 mod operation;
+mod part;
 mod placement;
 mod settings;
 mod state;

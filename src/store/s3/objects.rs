@@ -98,6 +98,10 @@ impl Objects for S3 {
     }
 
     fn signed_url(&self, oid: Oid, lifetime: Duration) -> Result<Option<String>> {
+        // With SSE-C, the client would need the key.
+        if self.bucket.settings.customer_key().is_some() {
+            return Ok(None);
+        }
         let key = object_key(self, oid);
         let url = self.bucket.run(self.bucket.client.signed_url(reqwest::Method::GET, &key, lifetime))?;
         Ok(Some(url.into()))

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::env;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey, Checksum};
 
 use crate::config::{Storage, encoding};
 use crate::store::error::{Error, Result};
@@ -90,6 +90,16 @@ impl Settings {
             .filter(|(_, value)| !value.is_empty())
             .filter_map(|(name, value)| Some((name.parse().ok()?, value)));
         known.fold(builder, |builder, (key, value)| builder.with_config(key, value))
+    }
+
+    /// The key for SSE-C, in base64.
+    pub fn customer_key(&self) -> Option<&str> {
+        self.0.get("aws_server_side_encryption").filter(|kind| *kind == "sse-c")?;
+        self.0.get("aws_sse_customer_key_base64").map(String::as_str)
+    }
+
+    pub fn checksum(&self) -> Option<Checksum> {
+        self.0.get("aws_checksum_algorithm")?.parse().ok()
     }
 
     pub fn redact(&self, text: String) -> String {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Seek, Write};
 use std::mem;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -11,12 +11,12 @@ use std::time::Duration;
 use futures_util::stream;
 use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path;
-use object_store::signer::{SignedUrlOptions, Signer};
 use object_store::{MultipartId, ObjectStoreExt};
-use reqwest::{Method, header};
-use tokio::task::JoinHandle;
+use reqwest::header;
+use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::bucket::{Bucket, RUNTIME};
+use super::part;
 use crate::store::error::{Error, Result};
 use crate::sys;
 
@@ -153,17 +153,24 @@ impl Part {
 
     /// object_store takes a part only as memory, so it signs the request and we stream the file.
     async fn send_file(self, file: Arc<File>, length: u64) -> object_store::Result<PartId> {
-        let query = [("partNumber", (self.index + 1).to_string()), ("uploadId", self.id.clone())];
-        let options = SignedUrlOptions::new().with_query(query);
+        let checksum = match self.bucket.settings.checksum() {
+            Some(algorithm) => {
+                let file = file.clone();
+                let read = spawn_blocking(move || (&*file).rewind().and_then(|()| part::checksum(algorithm, &*file)));
+                Some((algorithm, read.await?.map_err(part::failed)?))
+            }
+            None => None,
+        };
+        let headers =
+            Vec::from_iter(checksum.iter().map(|(name, sum)| (format!("x-amz-checksum-{name}"), sum.clone())));
         let limit = self.bucket.timeout * length.div_ceil(PART_SIZE) as u32;
         let mut tries = 0;
         loop {
-            let url =
-                self.bucket.client.signed_url_opts(Method::PUT, &self.key, Duration::from_hours(1), &options).await?;
+            let request = part::request(&self.bucket, &self.key, &self.id, self.index as u64 + 1, headers.clone());
             tries += 1;
-            match put_file(url, file.clone(), length, limit).await {
-                Ok(content_id) => return Ok(PartId { content_id }),
-                Err(source) if tries == 3 => return Err(object_store::Error::Generic { store: "S3", source }),
+            match put_file(request.await?.timeout(limit), file.clone(), length).await {
+                Ok(tag) => return Ok(part::id(&tag, checksum.as_ref().map(|(name, sum)| (*name, sum.as_str())))),
+                Err(source) if tries == 3 => return Err(part::failed(source)),
                 Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
             }
         }
@@ -172,17 +179,16 @@ impl Part {
 
 /// Returns the ETag.
 async fn put_file(
-    url: reqwest::Url,
+    request: reqwest::RequestBuilder,
     file: Arc<File>,
     length: u64,
-    limit: Duration,
 ) -> std::result::Result<String, Box<dyn std::error::Error + Send + Sync>> {
     const CHUNK: u64 = 256 << 10;
     let chunks = (0..length.div_ceil(CHUNK)).map(move |index| {
         let mut chunk = vec![0; CHUNK.min(length - index * CHUNK) as usize];
         file.read_exact_at(&mut chunk, index * CHUNK).map(|()| chunk)
     });
-    let request = reqwest::Client::builder().build()?.put(url).header(header::CONTENT_LENGTH, length).timeout(limit);
+    let request = request.header(header::CONTENT_LENGTH, length);
     let response = request.body(reqwest::Body::wrap_stream(stream::iter(chunks))).send().await;
     let response = response.and_then(reqwest::Response::error_for_status).map_err(reqwest::Error::without_url)?;
     Ok(response.headers().get(header::ETAG).ok_or("a part got no ETag")?.to_str()?.to_owned())
@@ -212,5 +218,18 @@ mod tests {
         let mut stored = Vec::new();
         bucket.open(&key, 0).unwrap().unwrap().reader.read_to_end(&mut stored).unwrap();
         assert!(stored == bytes);
+    }
+
+    #[test]
+    fn such_a_part_has_the_customers_key_and_its_checksum() {
+        const SHA256_OF_ABC: &str = "ungWv48Bz+pBQUDeXa4iI7ADYaOWF3qctBD/YfIAFa0=";
+        let (bucket, requests) = part::tests::recorded_bucket();
+        let mut upload = Upload::new(&bucket, "key".into(), 90 << 30);
+        upload.write(b"abc").unwrap();
+        upload.finish().unwrap();
+        let [_, part, completion] = &requests.try_iter().collect::<Vec<_>>()[..] else { panic!("not 3") };
+        assert!(part.contains(part::tests::KEY_HASH_HEADER) && part.ends_with("abc"), "{part}");
+        assert!(part.contains(&format!("x-amz-checksum-sha256: {SHA256_OF_ABC}")), "{part}");
+        assert!(completion.contains(&format!("<ChecksumSHA256>{SHA256_OF_ABC}<")), "{completion}");
     }
 }
