@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::io;
 
-use super::connection::{Connection, Refusal};
-use super::transfer::Transfer;
+use super::connection::Connection;
+use super::transfer::{Refusal, Transfer};
 use crate::object::Oid;
 use crate::text::decimal;
 

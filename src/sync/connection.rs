@@ -10,6 +10,7 @@ use std::sync::{Arc, mpsc};
 use std::{iter, thread};
 
 use super::process::{SSH_FAILURE, SshProcess, Stream, Watch};
+use super::transfer::Refusal;
 use crate::protocol::{Body, Compressor, Message, PacketReader, PacketWriter, payload};
 use crate::text::{decimal, printable};
 
@@ -65,14 +66,6 @@ pub struct Reply<'a> {
     pub status: u16,
     pub head: Message,
     pub body: Body<'a, Stream>,
-}
-
-/// A reply that is not a success.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct Refusal {
-    pub status: u16,
-    pub message: String,
 }
 
 impl Reply<'_> {

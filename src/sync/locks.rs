@@ -6,8 +6,9 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::connection::{Connection, Refusal};
+use super::connection::Connection;
 use super::remote::Remote;
+use super::transfer::Refusal;
 
 /// In the form of the HTTP API.
 #[derive(Default, Serialize)]

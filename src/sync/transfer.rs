@@ -5,9 +5,16 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 
 use anyhow::{Result, bail};
 
-use super::connection::Refusal;
 use crate::expiry::Expiry;
 use crate::object::Object;
+
+/// A reply that is not a success.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    pub status: u16,
+    pub message: String,
+}
 
 /// Below this size, a delta saves too little to be worth reading its base.
 pub const MIN_DELTA_SIZE: u64 = 32 << 10;

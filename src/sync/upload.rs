@@ -9,10 +9,10 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::batch::{self, Action};
-use super::connection::{Capabilities, Connection, Refusal, Reply, Requests};
+use super::connection::{Capabilities, Connection, Reply, Requests};
 use super::objects::{LocalObjects, MIN_RESUMABLE_SIZE};
 use super::progress::Progress;
-use super::transfer::{self, Outcome, Transfer};
+use super::transfer::{self, Outcome, Refusal, Transfer};
 use crate::object::{Object, Oid};
 use crate::protocol::{Signature, payload};
 
