@@ -55,7 +55,12 @@ fn each_fault_is_named_with_its_fix() {
         ("chmod 644 ~/.config/git-lfs-host/secret".into(), "", "open to all", "rm "),
         ("rm repos/game.git/hooks/pre-receive".into(), "", "not guarded", "hook install game"),
         ("chmod -x repos/game.git/hooks/pre-receive".into(), "", "not guarded", "hook install game"),
-        ("sed -i 's|exec /|exec /moved/|' repos/game.git/hooks/pre-receive".into(), "", "not guarded", "hook install"),
+        (
+            "sed -i 's|exec /|exec /moved/|' repos/game.git/hooks/pre-receive".into(),
+            "",
+            "which is gone",
+            "hook install",
+        ),
         ("mkdir -p repos/game.git/lfs/host; echo 7 > repos/game.git/lfs/host/format".into(), "", "store", "upgrade"),
         (String::new(), "ForceCommand git-lfs-shell", "cannot be told apart", "ExposeAuthInfo yes"),
         (String::new(), "ForceCommand git-lfs-shell", "tunnels", "DisableForwarding yes"),
@@ -72,6 +77,28 @@ fn each_fault_is_named_with_its_fix() {
         let found = found.unwrap_or_else(|| panic!("no {fault:?} in {findings:#}"));
         assert_eq!(found["level"], "fault");
         found["cure"].as_str().unwrap().says(fix);
+    }
+}
+
+#[test]
+fn a_server_that_clients_are_sent_to_must_be_up() {
+    let host = sound();
+    host.configure("[ssh]\ntransfer = false");
+    let server = host.serve("");
+    assert_eq!(doctor(&host, "").says("ok    http:").code, Some(0));
+    drop(server);
+    assert_eq!(doctor(&host, "").says("which is down").says("git-lfs-host serve").code, Some(1));
+
+    let (port, dead) = (free_port(), free_port());
+    let _proxy = host.nginx(
+        port,
+        &format!("server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://127.0.0.1:{dead}; }} }}"),
+    );
+    for (scheme, cause) in [("http", "status 502"), ("https", "nothing listens on http.listen")] {
+        host.configure(&format!(
+            "[ssh]\ntransfer = false\n[http]\nurl = {scheme}://127.0.0.1:{port}\nlisten = 127.0.0.1:{dead}"
+        ));
+        assert_eq!(doctor(&host, "").says(cause).code, Some(1));
     }
 }
 
@@ -96,6 +123,13 @@ fn a_doubtful_line_still_loads_and_gets_a_note_with_its_number() {
         ("[host]\naudit = \u{201c}log\u{201d}", "host.audit: its curly quotes"),
         ("[host]\naudit = log\u{a0}", "host.audit: the no-break space"),
         ("[host]\naudit = log\\\nroot = x", "host.audit: the backslash"),
+        ("[quota \"game\"]\nsize = 50", "quota.size: a number without a unit means bytes"),
+        ("[locks]\nindependent = release/*", "locks.independent: it has no effect, because locks.stale is allow"),
+        ("[locks]\nstale = refuse\nstale = allow", "locks.stale: it has no effect, because line 5 overrides"),
+        ("[quota \"game\"]\nsize = 1g\n[quota \"*\"]\nsize = 2g", "quota.size: it has no effect, because line 6"),
+        ("[storage]\nredirect = true", "storage.redirect: it has no effect, because there is no storage.url"),
+        ("[http]\nlisten = 127.0.0.1:1", "http.listen: it has no effect, because there is no http.url"),
+        ("[group \"g\"]\nmember = alice", "group.member: it has no effect, because no rule names"),
         ("[http]\nidleTimeout = 10M", "http.idleTimeout: M means minutes"),
         ("[http]\ntokenLifetime = 5s", "http.tokenLifetime: git-lfs treats"),
     ] {
@@ -105,7 +139,7 @@ fn a_doubtful_line_still_loads_and_gets_a_note_with_its_number() {
         assert_eq!(ran.code, Some(0), "{ran:?}");
     }
     host.configure(
-        "[repo \"game\"]\nread = alice ; the lead\nread = bob # alice asked\n; bob\n[http]\ntokenLifetime = 6s",
+        "[repo \"game\"]\nread = alice ; the lead\nread = bob # alice asked\n; bob\n[http]\nurl = http://127.0.0.1\ntokenLifetime = 6s",
     );
     doctor(&host, "").lacks("note");
 }

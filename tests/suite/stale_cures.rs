@@ -141,7 +141,8 @@ fn after_the_manuals_move_nobody_is_refused_what_they_have_and_a_later_import_co
     sh(&alice, "git add .; GIT_COMMITTER_DATE=2020-01-01T00:00:00 git commit -qm first");
     publish(&alice, "b.bin", b"two");
     bob.clone_from("server:old").ok();
-    let recipe = documented("docs/moving.md", "moving.git").replace("OLD_URL", "server:old").replace("NEW_URL", URL);
+    let recipe =
+        documented("docs/moving.md", "clone --mirror").replace("OLD_URL", "server:old").replace("NEW_URL", URL);
     sh(&alice, &format!("cd ..; {recipe}"));
     let import = || drop(host.admin("repo import imported").arg(&old).ok());
     import();

@@ -38,8 +38,8 @@ fn an_object_arrives_in_parts_and_is_stored_only_if_the_whole_is_right() {
         patch(&upload, 2000, &object[2000..]).is(409).says("1000");
         [0, 999, 3001].into_iter().for_each(|wrong| _ = patch(&upload, wrong, b"x").is(409).says("offset 1000"));
         for method in ["HEAD", "PATCH"] {
-            let refusal = upload.send(method, "", &["Tus-Resumable: 0.2.2", "Upload-Offset: 1000"], b"").is(412);
-            assert_eq!(refusal.header("tus-version"), Some("1.0.0"));
+            let refusal = upload.send(method, "", &["Tus-Resumable: 0.2.2", "Upload-Offset: 1000"], b"");
+            assert_eq!((refusal.status, refusal.header("tus-version")), (412, Some("1.0.0")));
         }
         upload.send("PATCH", "", &[VERSION, "Upload-Offset: 1000", "Content-Type: text/plain"], b"x").is(415);
         assert_eq!(offset(&upload), 1000);

@@ -1,13 +1,16 @@
 //! Administration after the first day: people, rules, tokens and whole repositories.
 
+mod audit;
 mod import;
 mod keys;
 mod mirrors;
+mod overview;
 mod recipes;
 mod repositories;
 mod revocation;
 mod rules;
 mod targets;
+mod upgrades;
 
 use crate::support::*;
 

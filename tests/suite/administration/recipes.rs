@@ -9,7 +9,7 @@ fn each_recipe_does_what_it_says() {
     let alice = host.add_user("alice").via(&sshd);
     let [carol, laptop] = ["carol", "new"].map(|name| Person::new(&host, name).via(&sshd));
     let source = host.init("movie.git", &[]);
-    for command in ["authorized-keys --install", "repo create art/game", "grant alice write art/*"] {
+    for command in ["authorized-keys --install", "repo create art/game"] {
         host.admin(command).ok();
     }
     for (url, content) in [(format!("file://{}", source.display()), b"film"), ("server:art/game".into(), b"game")] {
@@ -27,7 +27,10 @@ fn each_recipe_does_what_it_says() {
         host.sh(&block).env("GIT_CONFIG_GLOBAL", alice.home.join(".gitconfig")).ok()
     };
 
-    follow("group add").says("carol in art/game: write");
+    follow("carol.pub").says("carol in art/game: write");
+    follow("group add").says("alice loses access to game").says("nothing was changed");
+    assert_eq!(host.role("alice", "game"), "write");
+    host.admin("revoke @all **").ok();
     carol.clone_from("server:art/game").ok();
     carol.git("lfs lock a.bin").ok();
     follow("--key");

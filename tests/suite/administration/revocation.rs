@@ -236,3 +236,26 @@ fn the_rate_limit_slows_a_public_clone_of_many_files_without_refusing_it() {
     stranger.has("199.bin", &objects[199]);
     server.log().lacks(" 429 ");
 }
+
+#[test]
+fn a_key_that_is_added_again_gets_a_warning_and_not_its_old_tokens() {
+    let host = Host::with("");
+    let (_server, bob) = (host.serve(""), host.add_user("bob"));
+    let fetch = || {
+        let mut shell = host.command("git-lfs-shell");
+        shell.args(["--user", "bob", "--key", &fingerprint(&bob), "-c", "git-lfs-authenticate game upload"]);
+        Api::from(&shell.ok().json())
+    };
+    let old = fetch();
+    old.get("/locks").is(200);
+    host.admin("user remove bob --key").arg(fingerprint(&bob)).ok();
+    host.admin("user add bob").arg(bob.key_file()).ok().says("was removed earlier, as a key of bob");
+    old.get("/locks").is(401).says("the key that fetched it was removed");
+    fetch().get("/locks").is(200);
+
+    let other = read(Person::new(&host, "other").key_file());
+    for glue in ["", " ", " from=\"10.0.0.1\" "] {
+        write(host.home.join("two.pub"), format!("{}{glue}{other}", read(bob.key_file()).trim()));
+        host.admin("user add bob two.pub").fails().says("a second key follows the first");
+    }
+}
