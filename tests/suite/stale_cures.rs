@@ -3,7 +3,7 @@
 use crate::support::*;
 
 const URL: &str = "server:game";
-const HERO: &str = "art/the hero's cape.bin";
+const HERO: &str = "art/the hero's \u{201c}cape\u{201d}.bin";
 
 /// Has `refuse`, a guarded repository, and two people. bob's client is chosen by `client`.
 fn studio(config: &str, client: fn(Person) -> Person) -> (Host, Daemon, Person, Person) {
@@ -59,7 +59,7 @@ fn an_object_that_a_pull_leaves_out_or_that_came_by_another_way_has_a_cure() {
             follow_after(&bob, &refusal(&bob, HERO), words);
         }
         bob.git("pull").ok();
-        follow_after(&bob, &refusal(&bob, HERO), "if a pull leaves it out");
+        follow_after(&bob, &refusal(&bob, &HERO.replace("art", "ART")), "if a pull leaves it out");
         is_granted(&bob, HERO);
         bob.has(HERO, b"two");
 
@@ -105,7 +105,16 @@ fn a_branch_may_start_from_any_other_and_track_it() {
     sh(&alice, "git fetch -q; git switch -q mine");
     is_granted(&alice, "a.bin");
     alice.commit("a.bin", b"four");
-    alice.git("push origin mine mine:main").ok();
+    alice.git("push origin mine").ok();
+    bob.git("branch -u origin/main").ok();
+    follow_after(&bob, &refusal(&bob, "a.bin"), "your branch's upstream");
+    refusal(&bob, "a.bin").says("pull it");
+
+    alice.git("push origin mine:main").ok();
+    bob.git("switch -qc pushed").ok();
+    refusal(&bob, "a.bin").says("push your branch");
+    bob.git("push origin pushed").ok();
+    refusal(&bob, "a.bin").says("merge main and push");
     bob.git("switch -qc late").ok();
     refusal(&bob, "a.bin").says("pull main into your branch");
     bob.git("pull origin main").ok();
@@ -116,9 +125,11 @@ fn a_branch_may_start_from_any_other_and_track_it() {
 fn a_file_that_was_moved_or_deleted_is_not_locked_under_its_old_name() {
     let (_host, _sshd, alice, bob) = studio("", Person::with_newer_git_lfs);
     alice.commit("gone.bin", b"gone");
+    alice.commit("kept.bin", b"kept");
     publish(&alice, "old.bin", b"moved");
     bob.clone_from(URL).ok();
-    sh(&alice, "git mv old.bin new.bin; git rm -q gone.bin; git commit -qm tidy; git push");
+    sh(&alice, "git mv old.bin new.bin; git rm -q gone.bin; git commit -qm tidy");
+    sh(&alice, "cp kept.bin copy.bin; git add .; git commit -qm copy; git push");
     for path in ["old.bin", "gone.bin", "OLD.bin"] {
         refusal(&bob, path).says("was deleted on main, by alice").says("or moved; pull");
     }

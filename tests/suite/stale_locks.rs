@@ -53,6 +53,8 @@ fn only_a_branch_with_a_version_that_the_requested_one_never_had_is_an_obstacle(
         (false, format!("{change}; git tag v2; git switch -q main; git branch -qD side")),
         (false, "git switch -qc side; git rm -q art/a; git commit -qm d; git switch -q main; put b x; git cherry-pick side; put art/a new".to_owned()),
         (true, change.to_owned()),
+        (true, format!("{change}; git switch -qc top; git revert --no-edit HEAD")),
+        (true, format!("{change}; git switch -qc top; git revert --no-edit HEAD; git switch -q main; put art/a three")),
         (true, "put art/a two; git switch -qc side; git revert --no-edit HEAD".to_owned()),
         (true, "git branch side; put art/a two; git switch -q side; put b x; git merge -q --no-edit main; put art/a one".to_owned()),
         (true, "git branch side; put art/a two; git switch -q side; put b x; git merge -q --no-edit -s ours main".to_owned()),
@@ -107,6 +109,26 @@ fn a_lock_on_an_independent_branch_needs_only_a_pull() {
     for branch in ["release/1", "release/2", "main", "unpushed"] {
         try_lock(&host, "bob", "a", branch).is(201);
     }
+
+    host.upload_as("alice").put(b"three").is(200);
+    make_history(&host, &format!("git switch -q main; put a '{}'", pointer(b"three")));
+    try_lock(&host, "bob", "a", "release/2").is(201);
+    try_lock(&host, "carol", "a", "release/2").is(400).says("pull main");
+}
+
+#[test]
+fn on_an_unpushed_branch_a_clone_of_only_the_older_version_is_stale_even_if_both_came_before_the_setting() {
+    let host = Host::with("");
+    for object in [b"one", b"two"] {
+        host.upload_as("alice").put(object).is(200);
+    }
+    make_history(&host, &format!("put a '{}'; git switch -qc develop; put a '{}'", pointer(b"one"), pointer(b"two")));
+    host.configure(REFUSE);
+    try_lock(&host, "bob", "a", "unpushed").is(201);
+    download_as(&host, "bob", b"one");
+    try_lock(&host, "bob", "a", "unpushed").is(400).says("merge develop");
+    download_as(&host, "bob", b"two");
+    try_lock(&host, "bob", "a", "unpushed").is(201);
 }
 
 #[test]

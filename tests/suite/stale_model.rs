@@ -40,7 +40,8 @@ struct Member {
 struct Score {
     granted: usize,
     refused: usize,
-    /// The wrong answers that the manual explains: the server cannot see a checkout, or who has pulled a deletion.
+    /// The wrong answers that the manual explains: the server cannot see a checkout, who has pulled a deletion, or whether a
+    /// revert on one branch was meant for the branch that it was made from.
     unknowable: usize,
     missed: Vec<String>,
     false_refusals: Vec<String>,
@@ -49,6 +50,8 @@ struct Score {
 struct Team {
     host: Host,
     branches: BTreeMap<String, Tree>,
+    /// The branches that are left lying after a squash.
+    squashed: Vec<Tree>,
     /// The versions of each file so far.
     versions: [Vec<Version>; FILES.len()],
     objects: usize,
@@ -75,6 +78,12 @@ impl Team {
         *self.versions[file].last().unwrap()
     }
 
+    /// Whether the newest version is a revert, and a branch still has what it undid.
+    fn keeps_reverted_version(&self, file: usize) -> bool {
+        let [.., first, undone, newest] = self.versions[file][..] else { return false };
+        first.object == newest.object && self.branches.values().chain(&self.squashed).any(|tree| tree[file] == undone)
+    }
+
     /// The branch that a member pulls from.
     fn upstream<'a>(&self, member: &'a Member) -> &'a str {
         [&*member.branch, &member.start].into_iter().find(|name| self.branches.contains_key(*name)).unwrap_or("main")
@@ -97,7 +106,7 @@ impl Team {
         let case = format!("commit {}: {} on {} has {own:?} of {newest:?}", self.commits, member.name, member.branch);
         if reply.status != 201 {
             match own == newest {
-                true if newest.object.is_none() => score.unknowable += 1,
+                true if newest.object.is_none() || self.keeps_reverted_version(file) => score.unknowable += 1,
                 true => score.false_refusals.push(format!("{case}: {}", reply.is(400).text())),
                 false => score.refused += 1,
             }
@@ -164,7 +173,7 @@ impl Team {
         self.commit("merger", into, &[into, from][..if is_squashed { 1 } else { 2 }], std::array::from_fn(newer));
         if is_squashed {
             // What was squashed is not worked on again, and may be left lying.
-            self.branches.remove(from);
+            self.squashed.extend(self.branches.remove(from));
             self.host.git(&format!("branch -M {from} done/{from}-{}", self.commits)).ok();
         }
     }
@@ -182,7 +191,7 @@ fn play(seed: u64, score: &mut Score) {
         has: BTreeSet::new(),
     });
     let versions = Tree::default().map(|absent| vec![absent]);
-    let mut team = Team { host, branches: BTreeMap::new(), versions, objects: 0, commits: 0 };
+    let mut team = Team { host, branches: BTreeMap::new(), squashed: Vec::new(), versions, objects: 0, commits: 0 };
     team.commit("founder", "main", &[], Tree::default());
     let first: Vec<_> = (1..FILES.len()).map(|file| (file, team.upload(&mut members[0]))).collect();
     team.change(&mut members[0], &first);

@@ -35,10 +35,12 @@ pub fn with_newer_versions<'a>(
         let forks = unmerged.reachable_from([commit(tip)]).into_iter().filter(|id| !unmerged.contains(id));
         Candidate { tip, forks: forks.collect() }
     };
-    let mut candidates: Vec<Candidate<'_, '_>> = tips.iter().filter(differs).map(with_forks).collect();
+    let mut candidates: Vec<Candidate<'_, '_>> = tips.iter().map(with_forks).collect();
     let forks = all_forks(&candidates);
     let at_fork: HashMap<&str, Version> = forks.iter().copied().zip(versions.at(&forks)?).collect();
     candidates.retain(|other| other.forks.iter().any(|fork| at_fork[fork] != other.tip.version));
+    let changed: Vec<&Tip<'_>> = candidates.iter().map(|other| other.tip).collect();
+    candidates.retain(|other| differs(&other.tip));
     if candidates.is_empty() {
         return Ok(Vec::new());
     }
@@ -57,14 +59,19 @@ pub fn with_newer_versions<'a>(
         let mut since_parting = at_parting.chain(own_versions.iter().map(|(id, version)| (id, version)));
         !since_parting.any(|(id, version)| *version == tip.version && !before_parting.contains(id))
     });
-    Ok(unsettled(candidates.iter().map(|other| other.tip).collect(), tips, &unmerged, &other_changes))
+    Ok(unsettled(candidates.iter().map(|other| other.tip).collect(), &changed, &unmerged, &other_changes))
 }
 
-/// Leaves out each branch whose changes have all reached one that is no obstacle, as when a branch that was made from it
-/// has been squashed. Sorts the others as `changes` is.
-fn unsettled<'a>(newer: Vec<&'a Tip<'a>>, all: &[Tip<'_>], unmerged: &Ancestry, changes: &[&str]) -> Vec<&'a Tip<'a>> {
+/// Leaves out each branch whose changes have all reached one whose own version was taken over, as when a branch that was
+/// made from it has been squashed. Those are the `changed` ones that are not `newer`. Sorts the rest as `changes` is.
+fn unsettled<'a>(
+    newer: Vec<&'a Tip<'a>>,
+    changed: &[&Tip<'_>],
+    unmerged: &Ancestry,
+    changes: &[&str],
+) -> Vec<&'a Tip<'a>> {
     let is_newer: HashSet<&str> = newer.iter().copied().map(commit).collect();
-    let settled = unmerged.reachable_from(all.iter().map(commit).filter(|id| !is_newer.contains(id)));
+    let settled = unmerged.reachable_from(changed.iter().copied().map(commit).filter(|id| !is_newer.contains(id)));
     let with_rank = |tip: &'a Tip<'a>| {
         let reached = unmerged.reachable_from([commit(tip)]);
         // git does not list a merge that has only kept the branch's old version.

@@ -46,14 +46,24 @@ impl Check<'_> {
         let on_ref = self.request.on_ref.map(values::full_ref);
         let is_independent = on_ref.as_ref().is_some_and(|name| self.settings.is_independent(name));
         let named = branches.iter().find(|branch| Some(&branch.name) == on_ref.as_ref());
+        let (independent, shared): (Vec<&Branch>, Vec<&Branch>) =
+            branches.iter().partition(|branch| self.settings.is_independent(&branch.name));
         // The search for the newest version of a branch that the server lacks may start anywhere.
-        let shared = branches.iter().filter(|branch| !is_independent && !self.settings.is_independent(&branch.name));
-        let Some(start) = named.or(shared.clone().min_by_key(|branch| !branch.is_default)) else { return Ok(None) };
-        let others = shared.filter(|branch| *branch != start && self.settings.counts_branch(&branch.name));
+        let Some(start) = named.or(shared.iter().copied().min_by_key(|branch| !branch.is_default)) else {
+            return Ok(None);
+        };
+        let others = shared.into_iter().filter(|branch| *branch != start && self.settings.counts_branch(&branch.name));
 
         let versions = Versions::new(self.git, self.request.path.name_tests(self.settings.ignore_case));
-        let tips = versions.tips([start].into_iter().chain(others).collect())?;
         let evidence = Evidence { versions: &versions, user: self.user, holdings, commit: self.request.commit };
+        let mut tips = versions.tips([start].into_iter().chain(others).collect())?;
+        if is_independent {
+            // One that is not pushed yet may have been made from any other.
+            if named.is_none() && has_had_any(&evidence, tips.iter().chain(&versions.tips(independent)?))? {
+                return Ok(None);
+            }
+            tips.truncate(1);
+        }
         let mut newer = with_newer_versions(&versions, &tips[0], &tips)?;
         if named.is_none() && has_had_newest(&evidence, &newer, &tips)? {
             return Ok(None);
@@ -69,9 +79,7 @@ impl Check<'_> {
         {
             let change = evidence.last_change(tip)?;
             let kind = match named {
-                Some(named) => {
-                    Kind::Elsewhere { requested: named.short_name(), may_be_upstream: !evidence.lacks(tip)? }
-                }
+                Some(named) => Kind::Elsewhere { requested: named.short_name(), has_had_it: !evidence.lacks(tip)? },
                 // A branch that is not pushed yet may well have been made from the user's own work.
                 None if evidence.is_own(tip, &change) => continue,
                 None => Kind::Unpushed,
@@ -81,8 +89,8 @@ impl Check<'_> {
         if (named.is_some() || reasons.is_empty())
             && let Some(change) = evidence.not_pulled(&tips[0], &self.request.path, self.settings.ignore_case)?
         {
-            reasons
-                .insert(0, Reason { kind: Kind::NotPulled { is_own_branch: named.is_some() }, tip: &tips[0], change });
+            let kind = Kind::NotPulled { is_own_branch: named.is_some(), spelling: versions.spelling(&tips[0])? };
+            reasons.insert(0, Reason { kind, tip: &tips[0], change });
         }
         Ok(self.summarize(&reasons, newer.as_slice()))
     }
@@ -94,15 +102,25 @@ impl Check<'_> {
             (!unnamed.is_empty()).then(|| format!("other branches have {}", count(unnamed.len(), "more version"))),
         );
         let tips = reasons.iter().map(|reason| reason.tip).chain(unnamed.iter().copied());
-        let identity = format!("{:?}", tips.map(|tip| &tip.version).collect::<Vec<_>>());
+        let identity = format!("{:?}", tips.map(|tip| (&tip.branch.name, &tip.version)).collect::<Vec<_>>());
         Some(Staleness { message: parts.join("; also, "), commit, identity })
     }
 }
 
 /// Whether one of the `newer` versions supersedes all others, and the user has had it.
 fn has_had_newest(evidence: &Evidence<'_>, newer: &[&Tip<'_>], all: &[Tip<'_>]) -> Result<bool> {
-    for tip in newer.iter().take(MAX_VERSIONS).filter(|tip| evidence.can_judge(tip)) {
-        if !evidence.lacks(tip)? && with_newer_versions(evidence.versions, tip, all)?.is_empty() {
+    for tip in newer.iter().take(MAX_VERSIONS) {
+        if evidence.has_had(tip, &all[0])? && with_newer_versions(evidence.versions, tip, all)?.is_empty() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Whether the user may have pulled the version of one of these branches.
+fn has_had_any<'a>(evidence: &Evidence<'_>, tips: impl Iterator<Item = &'a Tip<'a>>) -> Result<bool> {
+    for tip in tips.filter(|tip| !tip.version.is_absent()) {
+        if !evidence.lacks(tip)? {
             return Ok(true);
         }
     }

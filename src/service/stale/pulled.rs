@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Context, Result};
 
-use super::versions::{Content, Tip, Version, Versions};
+use super::versions::{Tip, Version, Versions};
 use crate::repo::file_history::LastChange;
 use crate::repo::pointer;
 use crate::store::{Holdings, LockPath};
@@ -38,17 +38,17 @@ impl Evidence<'_> {
         }
     }
 
-    /// Whether `lacks` could be true. Nothing shows who has pulled a deletion, or a file outside LFS.
-    pub fn can_judge(&self, tip: &Tip<'_>) -> bool {
-        self.commit.is_some() || tip.version.0.iter().any(|content| matches!(content, Content::Object(_)))
+    /// Whether the user has had the tip's version, as far as can be told. Nothing shows who has pulled a deletion, or a file
+    /// outside LFS. For an object from before the receipts, it speaks against them if they have one for `older` only.
+    pub fn has_had(&self, tip: &Tip<'_>, older: &Tip<'_>) -> Result<bool> {
+        let has_receipt = |tip: &Tip<'_>| tip.version.objects().any(|oid| self.holdings.has_had(oid));
+        let may_have_had = tip.version.objects().next().is_some() && (has_receipt(tip) || !has_receipt(older));
+        Ok((self.commit.is_some() || may_have_had) && !self.lacks(tip)?)
     }
 
     /// Where no receipt says who uploaded a version, the name of the commit's author decides.
     pub fn is_own(&self, tip: &Tip<'_>, change: &LastChange) -> bool {
-        let has_uploaded = tip.version.0.iter().find_map(|content| match content {
-            Content::Object(oid) => self.holdings.has_uploaded(*oid),
-            Content::Blob(_) => None,
-        });
+        let has_uploaded = tip.version.objects().find_map(|oid| self.holdings.has_uploaded(oid));
         has_uploaded.unwrap_or_else(|| change.author.eq_ignore_ascii_case(self.user))
     }
 
@@ -58,7 +58,7 @@ impl Evidence<'_> {
     }
 
     fn never_had(&self, version: &Version) -> bool {
-        version.0.iter().any(|content| matches!(content, Content::Object(oid) if self.holdings.lacks(*oid)))
+        version.objects().any(|oid| self.holdings.lacks(oid))
     }
 
     /// The commit that deleted or moved the file, if the user may still have the file in their work tree.
@@ -94,6 +94,8 @@ impl Evidence<'_> {
                 added.insert(blob.to_owned());
             }
         })?;
+        // A copy of an older file proves nothing either.
+        git.files_in(&format!("{commit}^"), &mut |blob, _| _ = added.remove(blob))?;
         let objects = pointer::among(git, added.difference(&replaced))?;
         Ok(objects.values().any(|object| self.holdings.has_had(object.oid)))
     }

@@ -11,18 +11,25 @@ use crate::repo::git::Git;
 use crate::repo::pointer;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Content {
+enum Content {
     Object(Oid),
     Blob(String),
 }
 
 /// What a commit has at the path. That is more than one file only if spellings differ in case or form.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Version(pub BTreeSet<Content>);
+pub struct Version(BTreeSet<Content>);
 
 impl Version {
     pub fn is_absent(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = Oid> {
+        self.0.iter().filter_map(|content| match content {
+            Content::Object(oid) => Some(*oid),
+            Content::Blob(_) => None,
+        })
     }
 }
 
@@ -65,6 +72,12 @@ impl<'a> Versions<'a> {
     pub fn tips<'b>(&self, branches: Vec<&'b Branch>) -> Result<Vec<Tip<'b>>> {
         let versions = self.at(&branches.iter().map(|branch| branch.commit.as_str()).collect::<Vec<_>>())?;
         Ok(branches.into_iter().zip(versions).map(|(branch, version)| Tip { branch, version }).collect())
+    }
+
+    /// The path as the tip spells it, or nothing if it has no such file.
+    pub fn spelling(&self, tip: &Tip<'_>) -> Result<String> {
+        let files = self.git.find_files(&[&tip.branch.commit], &self.path)?;
+        Ok(files.into_iter().flatten().next().map(|file| file.path).unwrap_or_default())
     }
 
     /// For git, each spelling of the path that has been seen so far.
