@@ -151,6 +151,8 @@ fn plain_git() -> Command {
             git.env_remove(name);
         }
     }
+    // git 3.0 would give a new repository a reftable, which the manual's backup cannot copy safely.
+    git.env("GIT_DEFAULT_REF_FORMAT", "files");
     git
 }
 

@@ -33,7 +33,10 @@ fn the_defaults_of_git_3_break_neither_mirrors_nor_imports_nor_new_repositories(
     let host = Host::with("");
     host.upload().put(b"a").is(200);
     host.point_to("main", &[b"a"]);
-    write(host.home.join(".gitconfig"), "[safe]\nbareRepository = explicit\n[init]\ndefaultObjectFormat = sha256");
+    write(
+        host.home.join(".gitconfig"),
+        "[safe]\nbareRepository = explicit\n[init]\ndefaultObjectFormat = sha256\ndefaultRefFormat = reftable",
+    );
     for _ in 0..2 {
         host.sh("git lfs-sync mirror repos/game.git mirror.git; git-lfs-host repo import copy mirror.git").ok();
     }
@@ -43,6 +46,9 @@ fn the_defaults_of_git_3_break_neither_mirrors_nor_imports_nor_new_repositories(
         host.sh(&format!("git --git-dir repos/{name}.git rev-parse --show-object-format")).ok().out
     };
     assert_eq!([format("old", ""), format("new", "--object-format sha256")], ["sha1\n", "sha256\n"]);
+    for name in ["old", "copy"] {
+        read(host.home.join(format!("repos/{name}.git/config"))).lacks("reftable");
+    }
     host.admin("repo create bad --object-format md5").fails().says("sha256");
 }
 
