@@ -92,11 +92,15 @@ fn a_server_that_clients_are_sent_to_must_be_up() {
     let (port, dead) = (free_port(), free_port());
     let _proxy = host.nginx(
         port,
-        &format!("server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://127.0.0.1:{dead}; }} }}"),
+        &format!("server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://127.0.0.1:{dead}; }} location /x {{ return 404; }} }}"),
     );
-    for (scheme, cause) in [("http", "status 502"), ("https", "nothing listens on http.listen")] {
+    for (scheme, path, cause) in [
+        ("http", "", "status 502"),
+        ("http", "/x", "another web server"),
+        ("https", "", "nothing listens on http.listen"),
+    ] {
         host.configure(&format!(
-            "[ssh]\ntransfer = false\n[http]\nurl = {scheme}://127.0.0.1:{port}\nlisten = 127.0.0.1:{dead}"
+            "[ssh]\ntransfer = false\n[http]\nurl = {scheme}://127.0.0.1:{port}{path}\nlisten = 127.0.0.1:{dead}"
         ));
         assert_eq!(doctor(&host, "").says(cause).code, Some(1));
     }

@@ -40,13 +40,16 @@ fn ask(url: &str) -> Result<()> {
         return Ok(());
     }
     stream.set_read_timeout(Some(TIMEOUT))?;
-    let request = format!("GET {} HTTP/1.1\r\nHost: {authority}\r\nConnection: close\r\n\r\n", uri.path());
+    // Our server answers this with 401.
+    let path = format!("{}/any.git/info/lfs/locks", uri.path().trim_end_matches('/'));
+    let request = format!("GET {path} HTTP/1.1\r\nHost: {authority}\r\nConnection: close\r\n\r\n");
     stream.write_all(request.as_bytes())?;
     let mut line = String::new();
     BufReader::new(stream).read_line(&mut line).context("it does not answer")?;
     let status =
         line.strip_prefix("HTTP/").and_then(|rest| rest.split(' ').nth(1)).context("it does not speak HTTP")?;
     ensure!(!status.starts_with('5'), "it answers with status {status}");
+    ensure!(!["200", "404"].contains(&status), "another web server answers in its place, with status {status}");
     Ok(())
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::findings::Findings;
 use crate::access::rules::{self, ANONYMOUS};
-use crate::admin::change::other_authority;
+use crate::admin::change::{OTHERS, other_authority};
 use crate::config::{Config, Role, Rule, Who, values};
 use crate::repo::Repo;
 use crate::text::nearest;
@@ -67,6 +67,14 @@ pub fn check_effect(config: &Config, repos: &[Repo], findings: &mut Findings) {
                 (Some(authority), _) => (format!("{authority} decides who has access"), "remove it".to_owned()),
                 (_, Who::User(user)) if has_more(user) => {
                     (format!("another rule gives {user} more"), format!("see 'git-lfs-host access {user}'"))
+                }
+                (_, Who::All) if has_more(OTHERS) => {
+                    ("another rule gives all users more".to_owned(), "remove it".to_owned())
+                }
+                (_, Who::Group(group))
+                    if !config.groups[group].is_empty() && config.groups[group].iter().all(|user| has_more(user)) =>
+                {
+                    ("other rules give each member more".to_owned(), "see 'git-lfs-host access USER'".to_owned())
                 }
                 _ => continue,
             };

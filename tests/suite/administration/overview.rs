@@ -27,7 +27,11 @@ fn grant_and_doctor_say_when_another_rule_gives_more() {
             .says("bob still has write access to game, by [repo \"*\"] write = @artists");
     }
     host.admin("grant alice admin game").ok().lacks("still");
-    host.admin("doctor").run().says("write = bob has no effect, because another rule gives bob more").lacks("= alice");
+    let found = host.admin("doctor").run();
+    found.says("write = bob has no effect, because another rule gives bob more").lacks("= alice");
+    found.says("read = @artists has no effect").lacks("write = @artists");
+    host.configure("[repo \"*\"]\nwrite = @all\n[repo \"game\"]\nread = @all");
+    host.admin("doctor").run().says("read = @all has no effect").lacks("write = @all");
 }
 
 #[test]
