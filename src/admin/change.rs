@@ -43,12 +43,16 @@ pub fn audited_with<T>(
 ) -> Result<T> {
     let outcome = work();
     if let Some(fields) = describe(outcome.as_ref().ok()) {
-        match audit::Entry::open(config, &actor(), repo, what) {
-            Ok(entry) => entry.write_outcome(&outcome, fields),
-            Err(error) => warn(error),
-        }
+        log(config, what, repo, &outcome, fields);
     }
     outcome
+}
+
+pub fn log<T>(config: &Config, what: &str, repo: Option<&str>, outcome: &Result<T>, fields: Value) {
+    match audit::Entry::open(config, &actor(), repo, what) {
+        Ok(entry) => entry.write_outcome(outcome, fields),
+        Err(error) => warn(error),
+    }
 }
 
 pub fn config_file(config: &Config) -> Result<&Path> {

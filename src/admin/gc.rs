@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use indicatif::HumanBytes;
 use serde_json::{Map, Value, json};
 
-use super::change::audited_with;
+use super::change::{audited_with, log};
 use super::deleted::{self, Fate};
 use super::import::workspace;
 use super::output::{amount, listing, with_progress};
@@ -103,13 +103,20 @@ fn clear_import(directory: &Path, args: &Args) -> Result<Option<Report>> {
 fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Report> {
     let mode = args.mode();
     let name = repository.repo.name.as_str();
+    let before_deleting =
+        &|entries: &[Entry]| log(repository.config, "gc", Some(name), &Ok(()), json!({"deleting": listing(entries)}));
     let work = || {
         with_progress(name, |progress| {
             if args.restore {
                 let restored = upkeep::restore_all(repository, mode, progress)?;
                 return Ok(gc::Changes { restored, ..gc::Changes::default() });
             }
-            gc::run(repository, &gc::Options { grace: args.grace, force: args.force, mode }, run, progress)
+            gc::run(
+                repository,
+                &gc::Options { grace: args.grace, force: args.force, mode, before_deleting },
+                run,
+                progress,
+            )
         })
     };
     let changes = audited_with(repository.config, "gc", Some(name), work, |changes| {

@@ -72,15 +72,17 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     // The log may be larger than the memory, so the array is printed piece by piece.
     let (mut shown, mut corrupt) = (0, 0);
     for bytes in file.into_iter().flat_map(|file| BufReader::new(file).split(b'\n')) {
-        match serde_json::from_slice::<Line>(&bytes.with_context(failed)?) {
-            Ok(line) if !filter.admits(&line) => {}
-            Ok(line) if args.json => {
+        let bytes = bytes.with_context(failed)?;
+        let whole = serde_json::from_slice::<Line>(&bytes).ok();
+        corrupt += usize::from(whole.is_none());
+        match whole.or_else(|| after_torn_line(&bytes)).filter(|line| filter.admits(line)) {
+            Some(line) if args.json => {
                 let separator = if shown == 0 { '[' } else { ',' };
                 writeln!(io::stdout(), "{separator}{}", printable_json(&serde_json::to_string(&line)?))?;
                 shown += 1;
             }
-            Ok(line) => say(describe(line)).map(|()| shown += 1)?,
-            Err(_) => corrupt += 1,
+            Some(line) => say(describe(line)).map(|()| shown += 1)?,
+            None => {}
         }
     }
     if args.json {
@@ -92,6 +94,12 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
         warn(format!("skipped {} that {} not JSON", count(corrupt, "line"), if corrupt == 1 { "is" } else { "are" }));
     }
     Ok(())
+}
+
+/// A full disk can leave the start of a line, to which the next one is appended.
+fn after_torn_line(bytes: &[u8]) -> Option<Line> {
+    let starts = (1..bytes.len()).filter(|&at| bytes[at..].starts_with(b"{\""));
+    starts.filter_map(|at| serde_json::from_slice::<Line>(&bytes[at..]).ok()).find(|line| line.contains_key("what"))
 }
 
 fn name_of(config: &Config, given: &Path) -> String {

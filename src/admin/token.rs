@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
+use jiff::Timestamp;
 use serde_json::json;
 
 use super::change::audited;
@@ -49,7 +50,17 @@ pub enum Command {
     },
 }
 
-pub fn create(args: &Args, config: Config) -> Result<()> {
+pub fn create(args: &Args, mut config: Config) -> Result<()> {
+    // The session gets no log, because it would put a refusal down to the token's user.
+    let log = Config { audit: config.audit.take(), ..Config::default() };
+    let repo = Caller::root_for_admin(&config)?.find(&args.repo);
+    let repo = repo.map_or_else(|_| args.repo.to_string_lossy().into_owned(), |repo| repo.name.to_string());
+    let expires_at = sys::now() + args.lifetime.unwrap_or(config.http.token_lifetime);
+    let fields = json!({"name": args.name, "owner": args.user, "operation": args.operation, "expires_at": expires_at});
+    Ok(say(audited(&log, "token", Some(&repo), fields, || issue(args, config, expires_at))?)?)
+}
+
+fn issue(args: &Args, config: Config, expires_at: Timestamp) -> Result<String> {
     ensure!(!access::was_removed(&config, &args.user)?, "{} is no longer a user here", quoted(&args.user));
     let caller = Caller::named(&args.user, Caller::root_for_admin(&config)?)?;
     let known = config.known_names();
@@ -63,33 +74,33 @@ pub fn create(args: &Args, config: Config) -> Result<()> {
     session.check_http("token")?;
     let config = &session.config;
     let signer = Signer::load(config)?;
-    let expires_at = sys::now() + args.lifetime.unwrap_or(config.http.token_lifetime);
     let label = args.name.clone().map(|name| Label { name, id: random_hex::<8>() });
-    let fields = json!({"name": args.name, "owner": args.user, "operation": args.operation, "expires_at": expires_at});
-    let token = audited(config, "token", Some(session.repo.name.as_str()), fields, || {
-        if let Some(Label { name, id }) = label.clone() {
-            if let Some(old) = labels::find(config, &name)?
-                && (old.expires_at < sys::now() || why_ended(config, &old)?.is_some())
-            {
-                labels::remove(config, &name)?;
-            }
-            let (user, repository, origin) = (args.user.clone(), session.repo.name.clone(), session.origin()?.clone());
-            labels::add(config, &Record { name, id, user, repository, operation: args.operation, expires_at, origin })?;
+    if let Some(Label { name, id }) = label.clone() {
+        if let Some(old) = labels::find(config, &name)?
+            && (old.expires_at < sys::now() || why_ended(config, &old)?.is_some())
+        {
+            labels::remove(config, &name)?;
         }
-        Ok(session.token(&signer, Scope::Api, expires_at, label)?)
-    })?;
-    Ok(say(token)?)
+        let (user, repository, origin) = (args.user.clone(), session.repo.name.clone(), session.origin()?.clone());
+        labels::add(config, &Record { name, id, user, repository, operation: args.operation, expires_at, origin })?;
+    }
+    Ok(session.token(&signer, Scope::Api, expires_at, label)?)
 }
 
 pub fn run(command: &Command, config: &Config) -> Result<()> {
     match command {
         Command::List { json } => list(config, *json),
         Command::Revoke { label } => {
-            if let Ok(None) = labels::find(config, label) {
+            let found = labels::find(config, label);
+            if let Ok(None) = found {
                 let hint = suggestion(label, labels::list(config)?.iter().map(|record| record.name.as_str()));
                 bail!("no token has the label {}{hint}", quoted(label));
             }
-            audited(config, "token-revoke", None, json!({"name": label}), || labels::remove(config, label))?;
+            let (owner, repo) =
+                found.iter().flatten().map(|record| (&record.user, record.repository.as_str())).next().unzip();
+            audited(config, "token-revoke", repo, json!({"name": label, "owner": owner}), || {
+                labels::remove(config, label)
+            })?;
             Ok(say(format!("revoked {label}"))?)
         }
     }

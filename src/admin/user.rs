@@ -57,11 +57,12 @@ pub fn run(command: Command, config: &Config) -> Result<()> {
         Command::Remove { name, key: Some(key), .. } => {
             audited(config, "key-remove", None, json!({"name": name, "key": key}), || remove_key(config, &name, &key))
         }
-        Command::Remove { name, purge: false, .. } => {
-            audited(config, "user-remove", None, json!({"name": name}), || remove(config, &name))
-        }
-        Command::Remove { name, .. } => {
-            audited(config, "user-purge", None, json!({"name": name}), || purge(config, &name))
+        Command::Remove { name, purge: purges, .. } => {
+            let fields = json!({"name": name, "keys": Vec::from_iter(keys_of(config, &name).iter().map(fingerprint))});
+            match purges {
+                true => audited(config, "user-purge", None, fields, || purge(config, &name)),
+                false => audited(config, "user-remove", None, fields, || remove(config, &name)),
+            }
         }
         Command::Rename { old, new } => {
             let new = values::name(&new)?;

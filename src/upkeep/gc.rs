@@ -19,7 +19,7 @@
 //! The trash is a second line of defense. It is kept for another grace period, and gc restores whatever a pointer has
 //! come to refer to, unless it has expired. `needs/` covers pointers in other repositories.
 //!
-//! gc must work on a full disk, so it deletes before it writes anything.
+//! gc must work on a full disk, so it deletes before any write that has to succeed.
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
@@ -34,12 +34,14 @@ use crate::object::Oid;
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::store::{Area, Entry, Intent, Store};
 
-pub struct Options {
+pub struct Options<'a> {
     /// Objects and trash that are newer than this stay.
     pub grace: Duration,
     /// Go on even where some pointers may be out of sight.
     pub force: bool,
     pub mode: Mode,
+    /// Is told what is about to be deleted for good, so that even a run that is killed leaves a record.
+    pub before_deleting: &'a dyn Fn(&[Entry]),
 }
 
 /// What gc did, or would do.
@@ -74,7 +76,12 @@ struct Referenced {
     all: HashSet<Oid>,
 }
 
-pub fn run(repository: &Repository<'_>, options: &Options, run: &mut Run, progress: Progress<'_>) -> Result<Changes> {
+pub fn run(
+    repository: &Repository<'_>,
+    options: &Options<'_>,
+    run: &mut Run,
+    progress: Progress<'_>,
+) -> Result<Changes> {
     let cutoff = run.started - options.grace;
     let store = repository.store()?;
     // This comes first, because it is safe whatever history says.
@@ -111,6 +118,9 @@ pub fn run(repository: &Repository<'_>, options: &Options, run: &mut Run, progre
         return Ok(changes);
     }
 
+    if !changes.deleted.is_empty() {
+        (options.before_deleting)(&changes.deleted);
+    }
     // This needs no lock: a push that brings an object back from the trash checks that it has arrived.
     store.delete(&changes.deleted, Area::Trash)?;
     let needs_lock = !changes.trashed.is_empty() || !changes.restored.is_empty() || !claims.expired.is_empty();
@@ -134,7 +144,7 @@ fn prune_receipts(store: &Store, mode: Mode) -> Result<()> {
     })?)
 }
 
-fn referenced_objects(repository: &Repository<'_>, options: &Options) -> Result<Referenced> {
+fn referenced_objects(repository: &Repository<'_>, options: &Options<'_>) -> Result<Referenced> {
     let git = repository.repo.git();
     if !options.force
         && let Some(kind) = git.incompleteness()?

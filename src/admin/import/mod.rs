@@ -11,17 +11,18 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::catalog;
-use super::change::{actor, audited, report_access_to};
+use super::change::{actor, log, report_access_to};
 use super::output::{self, say, warn};
 use crate::config::{Config, Stale};
 use crate::object::Object;
 use crate::repo::git::{Git, Setting};
 use crate::repo::links::GIT_PAST_LFSCONFIG;
 use crate::repo::{Repo, RepoName};
+use crate::service::push;
 use crate::store;
 use crate::sync::{self, Mirror};
 use crate::text::{count, hex, shell_word};
@@ -42,10 +43,20 @@ pub struct Args {
 
 pub fn run(args: &Args, config: &Config, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
     let name = RepoName::parse(&args.name)?;
-    audited(config, "repo-import", Some(name.as_str()), json!({}), || import(args, &name, config, add_hooks))
+    let mut fields = json!({"source": sync::identity(&args.url)});
+    let outcome = import(args, &name, config, add_hooks, &mut fields);
+    log(config, "repo-import", Some(name.as_str()), &outcome, fields);
+    outcome
 }
 
-fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
+/// `fields` gets what the audit log should know, even if the import then fails.
+fn import(
+    args: &Args,
+    name: &RepoName,
+    config: &Config,
+    add_hooks: &dyn Fn(&Repo) -> Result<()>,
+    fields: &mut Value,
+) -> Result<()> {
     let (actor, source) = (actor(), hex(&Sha256::digest(sync::identity(&args.url))));
     // The lock on all repositories is not held during the transfer, which may take days.
     let (catalog, _) = catalog::open(config, &actor)?;
@@ -97,6 +108,9 @@ fn import(args: &Args, name: &RepoName, config: &Config, add_hooks: &dyn Fn(&Rep
     store.quota().invalidate()?;
     let objects = objects?;
     let refs = refs::copy(&git, &workspace.join("refs.bundle"), &repo, store.disk(), &owner)?;
+    if config.audit.is_some() {
+        fields["refs"] = refs.moved.iter().map(|update| push::audit_fields(&repo.git(), update)).collect();
+    }
     fs::remove_dir_all(&workspace).with_context(|| format!("cannot remove {}", workspace.display()))?;
     report(&repo, &objects, &refs, args.json)
 }

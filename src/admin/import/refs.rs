@@ -32,6 +32,7 @@ type Ids = BTreeMap<Vec<u8>, String>;
 #[derive(Default)]
 pub struct Copied {
     pub of_source: usize,
+    pub moved: Vec<Update>,
     /// Refs that have nothing new in the source.
     pub changed_here: Vec<String>,
     /// Refs that have changed on both sides, each with its id in the source.
@@ -92,6 +93,7 @@ pub fn copy(mirror: &Git, bundle: &Path, repo: &Repo, disk: &Disk, owner: &fs::M
             // A push, or a ref here that is in the way of one name, must not stop the others.
             let outcome = if has_moved_all { Ok(()) } else { apply(&git, &[moved]) };
             imported.insert(moved.name.to_vec(), if outcome.is_ok() { moved.new } else { moved.old }.to_owned());
+            copied.moved.extend(outcome.is_ok().then(|| moved.as_update()));
             if let Err(error) = outcome {
                 let name = String::from_utf8_lossy(moved.name).into_owned();
                 warn(format!("cannot move {name}: {error:#}"));

@@ -12,5 +12,5 @@ mod release;
 pub use check::check;
 pub use expired::{record_former_tips, revive};
 pub use moved::excuse_existing_clones;
-pub use record::record;
+pub use record::{audit_fields, record};
 pub use release::release_locks;

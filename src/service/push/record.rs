@@ -1,9 +1,10 @@
 //! A push's lines in the audit log.
 
 use anyhow::Result;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::audit;
+use crate::repo::git::Git;
 use crate::repo::refs::Update;
 use crate::upkeep::Repository;
 
@@ -13,18 +14,24 @@ pub fn record(repository: &Repository<'_>, updates: &[Update]) -> Result<()> {
         return Ok(());
     }
     let git = repository.repo.git_in_hook();
-    for Update { old, new, name } in updates {
-        let change = match (old, new) {
-            (None, _) => "create",
-            (_, None) => "delete",
-            // git fails for a tag that leads to no commit.
-            (Some(old), Some(new)) if git.is_ancestor(old, new).unwrap_or(false) => "fast-forward",
-            _ => "force",
-        };
-        let zeros = "0".repeat(old.iter().chain(new).next().map_or(0, String::len));
-        let [old, new] = [old, new].map(|id| id.as_ref().unwrap_or(&zeros));
+    for update in updates {
         audit::Entry::open(repository.config, repository.actor, Some(repository.repo.name.as_str()), "push")?
-            .write(None, json!({"ref": name, "old": old, "new": new, "change": change}));
+            .write(None, audit_fields(&git, update));
     }
     Ok(())
+}
+
+pub fn audit_fields(git: &Git, Update { old, new, name }: &Update) -> Value {
+    let change = match (old, new) {
+        (None, _) => "create",
+        (_, None) => "delete",
+        // git moves a tag only by force, and fails here for a ref that leads to no commit.
+        (Some(old), Some(new)) if !name.starts_with("refs/tags/") && git.is_ancestor(old, new).unwrap_or(false) => {
+            "fast-forward"
+        }
+        _ => "force",
+    };
+    let zeros = "0".repeat(old.iter().chain(new).next().map_or(0, String::len));
+    let [old, new] = [old, new].map(|id| id.as_ref().unwrap_or(&zeros));
+    json!({"ref": name, "old": old, "new": new, "change": change})
 }

@@ -24,7 +24,8 @@ fn each_ref_that_a_push_changes_has_a_line_and_a_broken_log_refuses_no_push() {
     };
     let ids = as_bob(
         "COMMIT -m 1; git push -q $URL main main:side; git rev-parse HEAD; COMMIT -m 2; git push -q $URL main
-         git rev-parse HEAD; git push -qf $URL main~:refs/heads/main; git push -q $URL :side",
+         git rev-parse HEAD; git push -qf $URL main~:refs/heads/main; git push -q $URL :side
+         git push -q $URL main~:refs/tags/v1; git push -qf $URL main:refs/tags/v1",
     );
     let (zeros, [one, two]) = ("0".repeat(40), ids.out.lines().collect::<Vec<_>>().try_into().unwrap());
     let lines = logged(&host, "game --user bob");
@@ -36,6 +37,8 @@ fn each_ref_that_a_push_changes_has_a_line_and_a_broken_log_refuses_no_push() {
         ["refs/heads/main", "fast-forward", one, two],
         ["refs/heads/main", "force", two, one],
         ["refs/heads/side", "delete", one, zeros],
+        ["refs/tags/v1", "create", zeros, one],
+        ["refs/tags/v1", "force", one, two],
     ]);
     assert_eq!(json!(found), expected);
 
@@ -68,8 +71,34 @@ fn tokens_keys_and_upkeep_are_logged_with_whoever_ran_sudo() {
     {
         host.admin(words).ok();
     }
-    assert_eq!(host.changes()[5..], ["repair", "gc", "gc"]);
+    assert_eq!(host.changes()[5..], ["repair", "gc", "gc", "gc"]);
+    assert_eq!(host.audit().iter().nth_back(1).unwrap()["deleting"]["oids"], json!([oid(b"garbage")]));
     assert_eq!(last(&host, "gc")["deleted"]["oids"], json!([oid(b"garbage")]));
+
+    host.admin("token alice game upload --name ci").ok();
+    host.admin("tokens revoke ci").ok();
+    assert_eq!(logged(&host, "game").last().unwrap()["owner"], "alice");
+    host.admin("token alice absent upload").fails();
+    let refused = last(&host, "token");
+    assert_eq!((&refused["user"], &refused["repository"]), (&json!(account()), &json!("absent")));
+    host.admin("user remove alice").ok();
+    assert_eq!(last(&host, "user-remove")["keys"], added["keys"]);
+}
+
+#[test]
+fn an_import_logs_its_source_and_the_refs_that_it_moved() {
+    let host = Host::with(AUDIT);
+    host.point_to("main", &[]);
+    host.git("branch side main").ok();
+    host.admin("repo import copy").arg(&host.repo).ok();
+    host.git("branch -D side").ok();
+    host.admin("repo import copy").arg(&host.repo).ok();
+    let (line, id) = (last(&host, "repo-import"), host.git("rev-parse main").ok().out);
+    line["source"].as_str().unwrap().says("repos/game.git");
+    assert_eq!(
+        line["refs"],
+        json!([{"ref": "refs/heads/side", "change": "delete", "old": id.trim(), "new": "0".repeat(40)}])
+    );
 }
 
 #[test]
@@ -87,7 +116,7 @@ fn log_selects_lines_and_shows_no_control_code() {
     assert!(logged(&host, "").is_empty());
     let old =
         json!({"time": "2020-01-01T00:00:00Z", "user": "bob", "repository": "game", "what": "lock", "path": "\u{9b}"});
-    write(host.home.join("audit.jsonl"), format!("{old}\n{{\"cut\n"));
+    write(host.home.join("audit.jsonl"), format!("{old}\n{{\"cut"));
     host.upload_as("bob").lock("my \u{202e}dsp.exe").is(201);
     for command in
         ["repo create art/old", "grant @all write art/*", "repo rename art/old art/new", "repo delete art/new"]
