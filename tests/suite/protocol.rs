@@ -179,7 +179,8 @@ fn requests_past_the_limits_are_refused_without_being_kept() {
     let large = format!("k={}", "v".repeat(60_000));
     wire.list(&[large.as_str(); 500]).is(413).says("64 arguments");
     wire.put_as(&oid(b"x"), 1, &vec![b'x'; 64 << 20]).is(422).says("more bytes than the declared size");
-    assert!(peak_mib(&wire.child) < 16.0, "{} MiB", peak_mib(&wire.child));
+    let peak = peak_data_mib(&wire.child);
+    assert!(peak < 8.0, "{peak} MiB");
 }
 
 #[test]
@@ -189,7 +190,8 @@ fn memory_does_not_grow_with_an_objects_size() {
     let (mut up, mut down) = (host.upload(), host.download());
     up.put(&object).is(200);
     down.has(&object);
-    assert!(peak_mib(&up.child) < 16.0 && peak_mib(&down.child) < 16.0);
+    let peak = peak_data_mib(&up.child).max(peak_data_mib(&down.child));
+    assert!(peak < 8.0, "{peak} MiB");
 }
 
 fn word() -> impl Strategy<Value = String> {
