@@ -141,17 +141,18 @@ pub fn signal(child: &Child, signal: Signal) {
 
 /// The most memory that a running process has had resident, in MiB.
 pub fn peak_mib(child: &Child) -> f64 {
-    status_mib(child, "VmHWM:")
+    status_mib(child.id(), "VmHWM:")
 }
 
 /// The same without the program's own code. That is over 10 MiB in a debug build, and the kernel decides how much of it
 /// counts as resident.
 pub fn peak_data_mib(child: &Child) -> f64 {
-    peak_mib(child) - status_mib(child, "RssFile:")
+    peak_mib(child) - status_mib(child.id(), "RssFile:")
 }
 
-fn status_mib(child: &Child, field: &str) -> f64 {
-    let status = read(format!("/proc/{}/status", child.id()));
+/// A size that the kernel reports for a process, in MiB.
+pub fn status_mib(pid: u32, field: &str) -> f64 {
+    let status = read(format!("/proc/{pid}/status"));
     let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
     line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() / 1024.0
 }

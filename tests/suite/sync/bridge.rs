@@ -109,10 +109,10 @@ fn malformed_requests_are_refused_in_bounded_memory() {
     }
     open.send(valid.as_bytes()).says("HTTP/1.1 200");
     // The child that we have is git.
-    let bridge = read(format!("/proc/{0}/task/{0}/children", open.command.id()));
-    let status = read(format!("/proc/{}/status", bridge.trim()));
-    let peak = status.says("git-lfs-sync").lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    assert!(peak.trim_end_matches("kB").trim().parse::<u32>().unwrap() < 40 << 10, "{peak}");
+    let bridge = read(format!("/proc/{0}/task/{0}/children", open.command.id())).trim().parse().unwrap();
+    read(format!("/proc/{bridge}/comm")).says("git-lfs-sync");
+    let peak = status_mib(bridge, "VmHWM:");
+    assert!(peak < 40.0, "{peak} MiB");
     drop(open.command.stdin.take());
     assert!(open.command.wait().unwrap().success());
 }
