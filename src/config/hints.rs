@@ -9,7 +9,7 @@ pub const USE_STRAIGHT_QUOTES: &str = "it has curly quotes; replace them with st
 pub const NOT_UTF8: &str = "it is not UTF-8; save the file as UTF-8";
 
 /// Each section with its keys, as the manual spells them.
-const KEYS: [(&str, &[&str]); 11] = [
+const KEYS: [(&str, &[&str]); 12] = [
     ("host", &["root", "audit"]),
     ("user", &["key"]),
     ("group", &["member"]),
@@ -23,6 +23,7 @@ const KEYS: [(&str, &[&str]); 11] = [
     ("quota", &["size"]),
     ("retention", &["path", "versions", "age", "deleted"]),
     ("ssh", &["transfer"]),
+    ("maintenance", &["backup", "keep", "expire", "verify", "metricsFile"]),
     (
         "http",
         &[

@@ -5,7 +5,7 @@ use super::syntax::{Entry, Section};
 use super::{encoding, lenient, syntax, values};
 
 /// The sections in which a second value replaces the first, apart from the two lists of `[locks]`.
-const SINGLE_VALUED: [&str; 6] = ["host", "access", "storage", "locks", "ssh", "http"];
+const SINGLE_VALUED: [&str; 7] = ["host", "access", "storage", "locks", "ssh", "http", "maintenance"];
 
 /// Only `doctor` asks, so this reads the file again and costs a connection nothing.
 pub fn find(config: &Config) -> Vec<Warning> {
@@ -60,6 +60,12 @@ fn unmet_need(config: &Config, section: &Section, entry: &Entry) -> Option<(&'st
             ("there is no http.url", "set http.url and run the server, or remove that line")
         }
         ("http", "anonymousrate") if !is_granted(Who::Anonymous) => ("no rule names @anonymous", "remove that line"),
+        ("maintenance", "keep") if config.maintenance.backup.is_none() => {
+            ("there is no maintenance.backup", "set maintenance.backup, or remove that line")
+        }
+        ("maintenance", "expire") if config.maintenance.expire && config.space.retention.is_empty() => {
+            ("there is no [retention] section", "add one, or remove that line")
+        }
         ("group", _) if !is_granted(Who::Group(section.subsection.clone()?)) => {
             ("no rule names this group", "give it a role with 'git-lfs-host grant'")
         }

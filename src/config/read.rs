@@ -47,7 +47,7 @@ fn is_in_curly_quotes(entry: &Entry) -> bool {
 fn open(config: &mut Config, section: &Section) -> Result<()> {
     ensure!(section.is_utf8, NOT_UTF8);
     match (section.name.as_str(), &section.subsection) {
-        ("host" | "access" | "storage" | "locks" | "ssh" | "http", None) => {}
+        ("host" | "access" | "storage" | "locks" | "ssh" | "http" | "maintenance", None) => {}
         ("user", Some(name)) => drop(config.users.entry(values::name(name)?).or_default()),
         ("group", Some(name)) => ensure!(values::name(name)? != "all", "the group 'all' is built in"),
         ("repo", Some(pattern)) => {
@@ -93,7 +93,7 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         let path = sys::expand_tilde(text()?.as_ref()).context("there is no such home directory")?;
         Ok(Some(file.parent().unwrap_or(file).join(path)))
     };
-    let Config { storage, locks, http, space, .. } = config;
+    let Config { storage, locks, http, space, maintenance, .. } = config;
     match (section.name.as_str(), entry.key.to_ascii_lowercase().as_str()) {
         ("host", "root") => config.root = path()?,
         ("host", "audit") => config.audit = path()?,
@@ -147,6 +147,11 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         ("http", "idletimeout") => http.idle_timeout = values::lifetime(text()?)?,
         ("http", "maxrequestsperuser") => http.max_requests_per_user = values::positive(text()?)?,
         ("http", "anonymousrate") => http.anonymous_rate = values::positive(text()?)?,
+        ("maintenance", "backup") => maintenance.backup = path()?,
+        ("maintenance", "keep") => maintenance.keep = Some(Period::parse(text()?)?.length),
+        ("maintenance", "expire") => maintenance.expire = flag()?,
+        ("maintenance", "verify") => maintenance.verify = Some(Period::parse(text()?)?.length),
+        ("maintenance", "metricsfile") => maintenance.metrics_file = path()?,
         _ => bail!("unknown key{}", hints::for_key(&section.name, &entry.key)),
     }
     Ok(())

@@ -31,6 +31,7 @@ pub struct Config {
     pub space: Space,
     pub decline_transfer: bool,
     pub http: Http,
+    pub maintenance: Maintenance,
     pub warnings: Vec<Warning>,
 }
 
@@ -185,6 +186,24 @@ impl Default for Locks {
     }
 }
 
+/// What `maintain` does besides gc.
+#[derive(Debug, Default, PartialEq)]
+pub struct Maintenance {
+    pub backup: Option<PathBuf>,
+    /// How long snapshots are kept. `None` is for ever.
+    pub keep: Option<Duration>,
+    pub expire: bool,
+    /// The time in which each object is hashed once.
+    pub verify: Option<Duration>,
+    pub metrics_file: Option<PathBuf>,
+}
+
+impl Maintenance {
+    pub fn is_set_up(&self) -> bool {
+        *self != Self::default()
+    }
+}
+
 #[derive(Debug)]
 pub struct Http {
     /// Without a slash at its end.
@@ -224,6 +243,11 @@ impl Default for Http {
 }
 
 impl Config {
+    /// Whether it says anything about who may do what.
+    pub fn has_rights(&self) -> bool {
+        !self.users.is_empty() || !self.rules.is_empty() || self.access_command.is_some() || self.principals
+    }
+
     pub fn has_keys(&self) -> bool {
         self.users.values().any(|keys| !keys.is_empty())
     }

@@ -1,4 +1,4 @@
-//! Work on a whole repository: gc, retention, usage, fsck and migration, and creating, moving and deleting it.
+//! Work on a whole repository: gc, retention, usage, fsck, backup and migration, and creating, moving and deleting it.
 //!
 //! Nothing here has a caller or checks rights. Whoever can run it on the repository's files is the administrator.
 
