@@ -45,10 +45,18 @@ pub fn synced_temporary_file(
         };
         io::Error::new(error.kind(), cause)
     })?;
-    new.write_all(content.as_ref())?;
+    new.as_file_mut().write_all(content.as_ref())?;
     fchown(&new, like.map(Metadata::uid), like.map(Metadata::gid))?;
     new.as_file().set_permissions(Permissions::from_mode(mode))?;
     new.as_file().sync_all().map(|()| new)
+}
+
+/// Gives a small file new content, atomically and durably. If we are root, it gets the owner of its directory.
+pub fn replace_file(file: &Path, content: impl AsRef<[u8]>, mode: u32) -> io::Result<()> {
+    let directory = File::open(file.parent().unwrap_or(file))?;
+    let owner = is_root().then(|| directory.metadata()).transpose()?;
+    synced_temporary_file(file, content, mode, owner.as_ref())?.persist(file)?;
+    directory.sync_all()
 }
 
 /// A file without a name, in `TMPDIR` or else in `/var/tmp`, because `/tmp` is often in memory.

@@ -35,7 +35,7 @@ fn secret_file(config: &Config) -> Result<&PathBuf> {
     config.http.secret_file.as_ref().context("there is no configuration, so there are no tokens")
 }
 
-fn directory(config: &Config) -> Result<PathBuf> {
+pub fn directory(config: &Config) -> Result<PathBuf> {
     Ok(secret_file(config)?.with_file_name("tokens"))
 }
 

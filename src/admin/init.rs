@@ -20,9 +20,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
-    let default = || if sys::is_root() { Some(config::SYSTEM_FILE.into()) } else { config::personal_file() };
-    let file =
-        config::locate(config_file)?.or_else(default).context("this account has no home directory; use --config")?;
+    let file = config::locate_or_default(config_file)?;
     ensure!(
         fs::symlink_metadata(&file).is_err(),
         "{} exists already; edit it, or name another with --config",

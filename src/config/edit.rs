@@ -111,6 +111,19 @@ pub fn append_section(text: &[u8], kind: &str, name: &str, entries: &[String]) -
     insert_lines(text, text.len(), &section)
 }
 
+/// Adds the sections of these kinds from another text, with the comments in them.
+pub fn append_sections_of(text: &[u8], other: &[u8], kinds: &[&str]) -> Result<Vec<u8>> {
+    let sections = syntax::sections(&lenient::to_strict(other))?;
+    let mut result = insert_lines(text, text.len(), "\n");
+    for (line, number) in other.split_inclusive(|&b| b == b'\n').zip(1..) {
+        let section = sections[..sections.partition_point(|section| section.line <= number)].last();
+        if section.is_some_and(|section| kinds.contains(&section.name.as_str())) {
+            result.extend(line);
+        }
+    }
+    Ok(result)
+}
+
 /// Adds a line to the last section for which `is_wanted` holds. Returns `None` if there is none to add it to.
 pub fn append_entry(text: &[u8], is_wanted: impl Fn(&Section) -> bool, entry: &str) -> Result<Option<Vec<u8>>> {
     let sections = syntax::sections(&lenient::to_strict(text))?;

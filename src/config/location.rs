@@ -10,7 +10,7 @@ use super::{encoding, read};
 use crate::sys;
 
 pub const VARIABLE: &str = "LFS_HOST_CONFIG";
-pub const SYSTEM_FILE: &str = "/etc/git-lfs-host/config";
+const SYSTEM_FILE: &str = "/etc/git-lfs-host/config";
 
 impl Config {
     /// Reads the file that `locate` finds, or gives the defaults if there is none.
@@ -28,12 +28,18 @@ pub fn named(flag: Option<&Path>) -> Result<Option<PathBuf>> {
     file.map(std::path::absolute).transpose().context("the name of the configuration file is empty")
 }
 
-pub fn personal_file() -> Option<PathBuf> {
+fn personal_file() -> Option<PathBuf> {
     sys::home().map(|home| home.join(".config/git-lfs-host/config"))
 }
 
+/// Where the configuration is, or where a new one should go.
+pub fn locate_or_default(flag: Option<&Path>) -> Result<PathBuf> {
+    let default = || if sys::is_root() { Some(SYSTEM_FILE.into()) } else { personal_file() };
+    locate(flag)?.or_else(default).context("this account has no home directory; use --config")
+}
+
 /// The named file, else the first default one that is not known to be absent.
-pub fn locate(flag: Option<&Path>) -> Result<Option<PathBuf>> {
+fn locate(flag: Option<&Path>) -> Result<Option<PathBuf>> {
     use io::ErrorKind::{NotADirectory, NotFound};
     let absent =
         |file: &PathBuf| fs::symlink_metadata(file).is_err_and(|e| matches!(e.kind(), NotFound | NotADirectory));

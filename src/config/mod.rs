@@ -20,7 +20,7 @@ pub mod syntax;
 pub mod values;
 
 pub use hints::CURLY_QUOTES;
-pub use location::{SYSTEM_FILE, VARIABLE, locate, named, personal_file};
+pub use location::{VARIABLE, locate_or_default, named};
 pub use retired::RetiredNames;
 pub use settings::{Config, Grant, Locks, Role, Rule, Stale, Storage, Who};
 pub use space::{PathPattern, Retention};

@@ -3,6 +3,7 @@
 //! A name's *generation* is how often it has been retired. A token carries the generations of its user and its
 //! repository, so it never passes to whoever has one of those names next. Each line is a name, a tab, and a remark.
 
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -43,6 +44,15 @@ impl RetiredNames {
         }
     }
 
+    /// A copy of a list, which cannot be added to.
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        Self { file: PathBuf::new(), text: String::from_utf8_lossy(bytes).into_owned() }
+    }
+
+    pub fn file(&self) -> &Path {
+        &self.file
+    }
+
     pub fn is_empty(&self) -> bool {
         self.text.is_empty()
     }
@@ -61,12 +71,35 @@ impl RetiredNames {
         self.remarks(name).count()
     }
 
+    /// The name and the generation that something has come to have by renames.
+    pub fn follow_renames<'a>(&'a self, mut name: &'a str, mut generation: usize) -> (&'a str, usize) {
+        let mut generations: HashMap<&str, usize> = HashMap::new();
+        for (retired, remark) in self.text.lines().filter_map(|line| line.split_once('\t')) {
+            let count = generations.entry(retired).or_default();
+            let is_ours = retired == name && *count == generation;
+            *count += 1;
+            if let Some(new) = remark.strip_prefix(Self::RENAMED_TO).filter(|_| is_ours) {
+                (name, generation) = (new, generations.get(new).copied().unwrap_or(0));
+            }
+        }
+        (name, generation)
+    }
+
+    /// Takes over a later version of this list. Lists only grow, so any other list is left alone.
+    pub fn catch_up(self, later: &Self, like: &Path) -> Result<()> {
+        let is_behind = later.text.len() > self.text.len() && later.text.starts_with(&self.text);
+        if is_behind { self.write(&later.text, like) } else { Ok(()) }
+    }
+
     /// The caller must keep other writers out. The list gets the owner of `like`, and is as readable.
     pub fn add(self, name: &str, remark: &str, like: &Path) -> Result<()> {
+        let line = format!("{name}\t{remark}");
+        self.write(&self.text.lines().chain([line.as_str(), ""]).collect::<Vec<_>>().join("\n"), like)
+    }
+
+    fn write(&self, text: &str, like: &Path) -> Result<()> {
         let write = || {
             let like = fs::metadata(like)?;
-            let line = format!("{name}\t{remark}");
-            let text = self.text.lines().chain([line.as_str(), ""]).collect::<Vec<_>>().join("\n");
             let owner = (sys::is_root() || like.uid() == sys::uid()).then_some(&like);
             sys::synced_temporary_file(&self.file, text, like.mode() & 0o666, owner)?.persist(&self.file)?;
             File::open(self.file.parent().unwrap_or(&self.file))?.sync_all()

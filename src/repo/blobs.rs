@@ -23,13 +23,18 @@ impl Git {
     /// The ids of all blobs below a size, in alternates too: first those that a ref leads to, then the others.
     pub fn all_small_blobs(&self, below: usize) -> Result<[BTreeSet<String>; 2]> {
         let listed = self.list_small_blobs(&ALL_OBJECTS, "", below)?;
-        // The walk fails if history has a hole, and finds what a repack at the same moment hid from the listing.
+        // The walk finds what a repack at the same moment hid from the listing.
+        let reachable = self.reachable_small_blobs(below)?;
+        let unreachable = &listed - &reachable;
+        Ok([reachable, unreachable])
+    }
+
+    /// The ids of the blobs below a size that a ref leads to. Fails if history has a hole.
+    pub fn reachable_small_blobs(&self, below: usize) -> Result<BTreeSet<String>> {
         let filter = format!("--filter=blob:limit={below}");
         let holes = if self.is_partial()? { "--missing=allow-promisor" } else { "--missing=error" };
         let walk = ["rev-list", "--all", "--objects", "--no-object-names", holes, &filter];
-        let reachable = self.small_blobs(&self.output(&walk, "")?, below)?;
-        let unreachable = &listed - &reachable;
-        Ok([reachable, unreachable])
+        self.small_blobs(&self.output(&walk, "")?, below)
     }
 
     /// Visits the id of each commit, whether a ref leads to it or not.

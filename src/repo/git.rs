@@ -77,10 +77,7 @@ impl Git {
         // git skips a pack that it cannot read with no more than a warning, and gc must not trust the rest. A hook and a
         // client may have tracing variables, so there only a failure counts.
         let warnings_count = self.setting == Setting::Server || !status.success();
-        let is_harmless = |line: &str| HARMLESS.iter().any(|words| line.contains(words));
-        if warnings_count
-            && let Some(first) = String::from_utf8_lossy(&warnings).lines().find(|line| !is_harmless(line))
-        {
+        if warnings_count && let Some(first) = serious_lines(&warnings).first() {
             bail!("git {} failed: {first}", name(args));
         }
         let value = outcome?;
@@ -97,6 +94,14 @@ impl Git {
         let mut bytes = Vec::new();
         self.stream(args, "", |output| Ok(output.read_to_end(&mut bytes)?))?;
         Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    /// For a caller that can use an incomplete answer. Returns the output and git's warnings.
+    pub fn output_and_warnings(&self, args: &[&str]) -> Result<(Vec<u8>, Vec<String>)> {
+        let output = self.command(args).stdin(Stdio::null()).output().context("cannot start git")?;
+        let warnings = serious_lines(&output.stderr);
+        ensure!(output.status.success(), "git {} failed: {}", name(args), warnings.join("; "));
+        Ok((output.stdout, warnings))
     }
 
     /// For a question that git answers with the exit code 1 for no.
@@ -138,6 +143,11 @@ pub fn name_if_bare(git: &mut Command, directory: &Path) {
     }
 }
 
+fn serious_lines(stderr: &[u8]) -> Vec<String> {
+    let is_harmless = |line: &str| HARMLESS.iter().any(|words| line.contains(words));
+    String::from_utf8_lossy(stderr).lines().filter(|line| !is_harmless(line)).map(str::to_owned).collect()
+}
+
 /// The subcommand among the arguments.
 fn name<'a>(args: &[&'a str]) -> &'a str {
     args.iter().find(|arg| !arg.starts_with('-')).unwrap_or(&"")
@@ -151,7 +161,7 @@ fn plain_git() -> Command {
             git.env_remove(name);
         }
     }
-    // git 3.0 would give a new repository a reftable, which the manual's backup cannot copy safely.
+    // git 3.0 would give a new repository a reftable, which an older git cannot read.
     git.env("GIT_DEFAULT_REF_FORMAT", "files");
     git
 }

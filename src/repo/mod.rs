@@ -26,4 +26,4 @@ pub use git_dir::Repo;
 #[cfg(server)]
 pub use name::RepoName;
 #[cfg(server)]
-pub use search::{Missing, PRIVATE_DIRECTORY, Root};
+pub use search::{BACKUP_MARKER, Missing, PRIVATE_DIRECTORY, Root, holds_repo};

@@ -61,6 +61,15 @@ pub fn by_reachability(git: &Git, unknown: UnknownKeys) -> Result<[Pointers; 2]>
     Ok([pointers, unreachable])
 }
 
+/// Visits the blob's id and the object of each pointer that a ref leads to, as today's git-lfs knows them.
+pub fn visit_reachable(git: &Git, visit: &mut dyn FnMut(&str, Object)) -> Result<()> {
+    git.read_blobs(&git.reachable_small_blobs(SIZE_LIMIT)?, &mut |id, content| {
+        if let Some(object) = parse(content, UnknownKeys::Refused) {
+            visit(id, object);
+        }
+    })
+}
+
 /// The pointers among these blobs, as today's git-lfs knows them.
 pub fn among<'a>(git: &Git, blobs: impl Iterator<Item = &'a String>) -> Result<Pointers> {
     select(git, blobs, UnknownKeys::Refused)

@@ -17,6 +17,17 @@ use crate::sys;
 /// into any other whose name starts like this.
 pub const PRIVATE_DIRECTORY: &str = ".git-lfs-host";
 
+/// The file that makes a directory a backup. A backup holds no repository, so it need not be searched.
+pub const BACKUP_MARKER: &str = "backup-format";
+
+/// What lies below a root.
+#[derive(Default)]
+pub struct Listing {
+    pub repos: Vec<Repo>,
+    pub links: Vec<PathBuf>,
+    pub unreadable: Vec<PathBuf>,
+}
+
 /// Where repositories are, and what their names start from.
 #[derive(Clone, Debug)]
 pub enum Root {
@@ -81,26 +92,33 @@ impl Root {
 
     /// All repositories below the root, by name. Hidden directories and links are passed over.
     pub fn list(&self) -> Result<Vec<Repo>> {
+        Ok(self.walk()?.repos)
+    }
+
+    /// Like `list`, and says what it has passed over.
+    pub fn walk(&self) -> Result<Listing> {
         let top = self.directory()?;
         fs::read_dir(&top).with_context(|| format!("cannot list {}", top.display()))?;
-        let (mut repos, mut directories) = (Vec::new(), vec![top]);
+        let (mut listing, mut directories) = (Listing::default(), vec![top]);
         while let Some(directory) = directories.pop() {
-            for entry in fs::read_dir(directory).into_iter().flatten().flatten() {
-                if !entry.file_type().is_ok_and(|kind| kind.is_dir()) || entry.file_name().as_bytes().starts_with(b".")
-                {
-                    continue;
-                }
-                let path = entry.path();
-                if holds_repo(&path) {
-                    repos.extend(self.at(&path));
-                } else {
+            let Ok(entries) = fs::read_dir(&directory) else {
+                listing.unreadable.push(directory);
+                continue;
+            };
+            for entry in entries.flatten().filter(|entry| !entry.file_name().as_bytes().starts_with(b".")) {
+                let (path, Ok(kind)) = (entry.path(), entry.file_type()) else { continue };
+                if kind.is_symlink() {
+                    listing.links.push(path);
+                } else if kind.is_dir() && holds_repo(&path) {
+                    listing.repos.extend(self.at(&path));
+                } else if kind.is_dir() && !path.join(BACKUP_MARKER).exists() {
                     directories.push(path);
                 }
             }
         }
-        repos.sort_by(|a, b| (&a.name, &a.dir).cmp(&(&b.name, &b.dir)));
-        repos.dedup_by(|a, b| a.dir == b.dir);
-        Ok(repos)
+        listing.repos.sort_by(|a, b| (&a.name, &a.dir).cmp(&(&b.name, &b.dir)));
+        listing.repos.dedup_by(|a, b| a.dir == b.dir);
+        Ok(listing)
     }
 
     /// Where a client's path may lead, in order.
@@ -155,7 +173,7 @@ impl Root {
     }
 }
 
-fn holds_repo(directory: &Path) -> bool {
+pub fn holds_repo(directory: &Path) -> bool {
     git_dirs(directory).is_some() || git_dirs(&directory.join(".git")).is_some()
 }
 

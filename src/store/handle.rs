@@ -96,7 +96,7 @@ impl Store {
         Ok(self.backend.list(Area::Objects)?.into_iter().filter(|entry| wanted.contains(&entry.oid)).collect())
     }
 
-    fn is_in_s3(&self) -> bool {
+    pub fn is_in_s3(&self) -> bool {
         !std::ptr::addr_eq(Arc::as_ptr(&self.backend), Arc::as_ptr(&self.disk))
     }
 

@@ -19,7 +19,7 @@ impl LockId {
         Self(format!("{:02x}{digits}", path.shard()))
     }
 
-    pub(super) fn shard(&self) -> u8 {
+    pub fn shard(&self) -> u8 {
         u8::from_str_radix(&self.0[..2], 16).expect("checked to be hex")
     }
 

@@ -33,7 +33,7 @@ pub use handle::{Integrity, Store};
 pub use lock::{Lock, LockId};
 pub use lock_path::LockPath;
 pub use locks::{Locks, Page, Query};
-pub use open::{open, open_on_disk, open_unnamed};
+pub use open::{open, open_draft, open_on_disk, open_unnamed};
 pub use operation::{Intent, Operation};
 #[cfg(feature = "s3")]
 pub use s3::Keys;

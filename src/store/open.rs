@@ -7,7 +7,7 @@ use super::error::Result;
 use super::handle::Store;
 #[cfg(feature = "s3")]
 use super::s3;
-use crate::config::Config;
+use crate::config::{Config, Storage};
 use crate::repo::{Repo, Root};
 
 /// Opens a repository's store. This writes nothing, so it works on a read-only repository too.
@@ -33,6 +33,17 @@ pub fn open_unnamed(config: &Config, repo: &Repo) -> Result<Store> {
         return Ok(Store::new(Arc::new(s3::S3::at(url, config, repo)?), disk, config));
     }
     disk.check_location()?;
+    Ok(Store::new(disk.clone(), disk, config))
+}
+
+/// Opens the store of a repository that is being restored, in the place where it will be served from. The caller must
+/// make a store on disk durable, because one sync at the end is much faster than several for each object.
+pub fn open_draft(config: &Config, draft: &Repo) -> Result<Store> {
+    let disk = Arc::new(Disk::open(draft, &Storage { fsync: false, ..config.storage.clone() })?);
+    #[cfg(feature = "s3")]
+    if let Some(keys) = s3::Keys::of(config, draft)? {
+        return Ok(Store::new(Arc::new(s3::S3::at(keys.url().to_owned(), config, draft)?), disk, config));
+    }
     Ok(Store::new(disk.clone(), disk, config))
 }
 

@@ -11,6 +11,9 @@ use crate::store::{self, Store};
 /// Is told how much more of some long work is done, and how much there is in all.
 pub type Progress<'a> = &'a (dyn Fn(u64, u64) + Sync);
 
+/// Runs a part of some long work once, and shows its progress under a label.
+pub type WithProgress<'a> = &'a dyn Fn(&str, &mut dyn FnMut(Progress<'_>));
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
     Apply,

@@ -21,4 +21,5 @@ pub mod warnings;
 mod writer;
 
 pub use handle::Disk;
+pub use layout::LOCKS;
 pub use notes::Note;

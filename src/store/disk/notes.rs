@@ -18,7 +18,10 @@ pub enum Note {
 }
 
 impl Note {
-    fn path(self) -> &'static str {
+    pub const ALL: [Self; 3] = [Self::FormerTips, Self::SeenTips, Self::ImportedRefs];
+
+    /// From the git directory.
+    pub fn path(self) -> &'static str {
         match self {
             Self::FormerTips => "lfs/host/former-tips",
             Self::SeenTips => "lfs/host/seen-tips",

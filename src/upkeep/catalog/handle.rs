@@ -18,14 +18,15 @@ pub struct Catalog<'a> {
     pub root: Root,
     pub(super) actor: &'a str,
     /// The root's real path.
-    pub(super) top: PathBuf,
+    pub top: PathBuf,
     /// Of the root, whose owner gets all that root creates.
     pub owner: Metadata,
     _flock: File,
 }
 
 impl<'a> Catalog<'a> {
-    pub(super) fn lock(config: &'a Config, actor: &'a str) -> Result<Self> {
+    /// Unlike `open`, this leaves a change that was interrupted as it is.
+    pub fn lock(config: &'a Config, actor: &'a str) -> Result<Self> {
         let root = Root::confined(config)?;
         let top = root.directory()?;
         let top = fs::canonicalize(&top).with_context(|| format!("cannot use the root {}", top.display()))?;
@@ -48,13 +49,13 @@ impl<'a> Catalog<'a> {
     }
 
     /// The repository that is, or will be, at a path from the root.
-    pub(super) fn place(&self, path: &Path) -> Repo {
+    pub fn place(&self, path: &Path) -> Repo {
         let dir = self.top.join(path);
         Repo { name: RepoName::of(path), git_dir: dir.clone(), dir }
     }
 
     /// The path from the root for a new repository, if nothing is in its way.
-    pub(super) fn free_path(&self, name: &RepoName) -> Result<PathBuf> {
+    pub fn free_path(&self, name: &RepoName) -> Result<PathBuf> {
         let path = PathBuf::from(format!("{name}.git"));
         let dir = self.top.join(&path);
         ensure!(
@@ -71,7 +72,7 @@ impl<'a> Catalog<'a> {
     }
 
     /// Like `free_path`, for a repository that brings keys of its own.
-    pub(super) fn free_path_and_keys(&self, name: &RepoName) -> Result<PathBuf> {
+    pub fn free_path_and_keys(&self, name: &RepoName) -> Result<PathBuf> {
         let path = self.free_path(name)?;
         if let Some(keys) = Keys::of(self.config, &self.place(&path))? {
             ensure!(!keys.exist()?, "{} has data already, from another host or an earlier repository", keys.url());
@@ -95,7 +96,7 @@ impl<'a> Catalog<'a> {
     }
 
     /// The step that clients see.
-    pub(super) fn rename_directory(&self, from: &Path, to: &Path) -> Result<()> {
+    pub fn rename_directory(&self, from: &Path, to: &Path) -> Result<()> {
         let rename = || {
             let parents = [from, to].map(|path| path.parent().unwrap_or(path));
             create_directories(parents[1], &self.owner)?;
@@ -106,7 +107,7 @@ impl<'a> Catalog<'a> {
     }
 
     /// Writes a small file in the private directory, atomically and durably.
-    pub(super) fn write(&self, file: &Path, value: &impl serde::Serialize) -> Result<()> {
+    pub fn write(&self, file: &Path, value: &impl serde::Serialize) -> Result<()> {
         let write = || {
             let directory = file.parent().unwrap_or(file);
             create_directories(directory, &self.owner)?;
@@ -118,7 +119,7 @@ impl<'a> Catalog<'a> {
     }
 }
 
-fn existing_ancestor(path: &Path) -> &Path {
+pub fn existing_ancestor(path: &Path) -> &Path {
     path.ancestors().find(|directory| directory.exists()).unwrap_or(path)
 }
 

@@ -13,6 +13,7 @@ mod handle;
 mod journal;
 mod moves;
 
+pub use create::Finish;
 pub use deleted::Deleted;
-pub use handle::Catalog;
+pub use handle::{Catalog, create_directories, existing_ancestor, remove};
 pub use moves::Interrupted;
