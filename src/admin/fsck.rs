@@ -29,7 +29,7 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
 
 fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> {
     let name = repository.repo.name.as_str();
-    let work = || with_progress(name, |progress| fsck::run(repository, on_corrupt, progress));
+    let work = || with_progress(name, |progress| fsck::run(repository, &fsck::Share::ALL, on_corrupt, progress));
     let checked = audited_with(repository.config, "repair", Some(name), work, |checked| match checked {
         Some(checked) => (!checked.quarantined.is_empty()).then(|| json!({"quarantined": checked.quarantined})),
         None => matches!(on_corrupt, OnCorrupt::Quarantine).then(|| json!({})),

@@ -1,6 +1,7 @@
 //! fsck: checks every object against its hash, and every pointer in history against the store.
 
 use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
 use std::thread;
 
 use anyhow::Result;
@@ -23,6 +24,18 @@ pub enum OnCorrupt {
     Quarantine,
 }
 
+/// The objects whose oids start with a 32-bit number in this range.
+#[derive(Clone)]
+pub struct Share(pub Range<u64>);
+
+impl Share {
+    pub const ALL: Self = Self(0..1 << 32);
+
+    pub fn contains(&self, Oid([a, b, c, d, ..]): Oid) -> bool {
+        self.0.contains(&u32::from_be_bytes([a, b, c, d]).into())
+    }
+}
+
 #[derive(Default, Serialize)]
 pub struct Findings {
     pub objects: usize,
@@ -32,6 +45,8 @@ pub struct Findings {
     #[serde(rename = "moved_aside")]
     pub quarantined: Vec<Oid>,
     pub missing: Vec<MissingObject>,
+    /// Those that were replaced from a backup, and are no longer among the missing.
+    pub repaired: Vec<Oid>,
     /// How many objects history points to that retention has removed. They are no fault.
     pub expired: usize,
     /// The repository whose store `.lfsconfig` sends clients to, if that is another one here.
@@ -39,6 +54,9 @@ pub struct Findings {
     pub served_by: Option<RepoName>,
     /// What could not be read, and so is not known to be valid.
     pub errors: Vec<String>,
+    /// The objects among those, each with its error.
+    #[serde(skip)]
+    pub unreadable: Vec<(Oid, String)>,
 }
 
 #[derive(Serialize)]
@@ -50,14 +68,21 @@ pub struct MissingObject {
     pub commit: String,
 }
 
-pub fn run(repository: &Repository<'_>, on_corrupt: OnCorrupt, progress: Progress<'_>) -> Result<Findings> {
+/// Hashes only a share of the objects, but looks for all that history points to.
+pub fn run(
+    repository: &Repository<'_>,
+    share: &Share,
+    on_corrupt: OnCorrupt,
+    progress: Progress<'_>,
+) -> Result<Findings> {
     let store = repository.store()?;
     let git = repository.repo.git();
     // A push stores its objects before its commits. Reading in the opposite order, we never take one for missing.
     let pointers = pointer::all(&git, UnknownKeys::Refused);
     let mut entries = store.entries(Area::Objects)?;
 
-    let mut findings = hash_all(store, &entries, progress);
+    let due: Vec<Entry> = entries.iter().filter(|entry| share.contains(entry.oid)).copied().collect();
+    let mut findings = hash_all(store, &due, progress);
     if on_corrupt == OnCorrupt::Quarantine && !findings.corrupt.is_empty() {
         findings.quarantined = quarantine(store, repository.actor, &findings.corrupt)?;
         entries.retain(|entry| findings.quarantined.binary_search(&entry.oid).is_err());
@@ -84,13 +109,20 @@ pub fn run(repository: &Repository<'_>, on_corrupt: OnCorrupt, progress: Progres
 
 /// The other repository that the default branch's `.lfsconfig` names. A backup names its original too, but must be
 /// whole by itself. So this is only for a repository under the root, and not for one with the other's last name.
-fn lender<'a>(repository: &Repository<'a>) -> Option<Repository<'a>> {
+pub(super) fn lender<'a>(repository: &Repository<'a>) -> Option<Repository<'a>> {
     let Repository { config, root, repo, actor, .. } = repository;
     Root::confined(config).ok()?.at(&repo.dir)?;
     let url = repo.git().urls_at(LinkFile::LfsConfig, &["HEAD"]).ok()?.into_iter().next()?;
     let lender = root.find_by_whole_url(&url, &repo.name)?;
     let [own, other] = [repo, &lender].map(|repo| repo.name.as_str().rsplit('/').next());
     (own != other).then(|| Repository::new(config, root, lender, actor))
+}
+
+/// Whether the default branch's `.lfsconfig` sends clients to a server that is not this one.
+pub fn is_served_elsewhere(repository: &Repository<'_>) -> bool {
+    let Repository { root, repo, .. } = repository;
+    let urls = repo.git().urls_at(LinkFile::LfsConfig, &["HEAD"]).unwrap_or_default();
+    urls.first().is_some_and(|url| root.find_by_whole_url(url, &repo.name).is_none())
 }
 
 /// An old version may be in either store, but clients get the default branch's files only from the lender's.
@@ -137,9 +169,10 @@ fn hash_all(store: &Store, entries: &[Entry], progress: Progress<'_>) -> Finding
         match outcome {
             Ok(Integrity::Corrupt) => findings.corrupt.push(entry.oid),
             Ok(Integrity::Valid | Integrity::Missing) => {}
-            Err(error) => findings.errors.push(error.to_string()),
+            Err(error) => findings.unreadable.push((entry.oid, error.to_string())),
         }
     }
+    findings.errors.extend(findings.unreadable.iter().map(|(_, error)| error.clone()));
     findings
 }
 
@@ -163,12 +196,15 @@ fn quarantine(store: &Store, actor: &str, corrupt: &[Oid]) -> Result<Vec<Oid>> {
     Ok(moved)
 }
 
-/// Finds a path and a commit for each pointer whose object is not `stored`. A pointer that no ref leads to is not part
-/// of history, and needs no object.
 fn find_missing(git: &Git, mut pointers: Pointers, stored: &[Entry]) -> Result<Vec<MissingObject>> {
     let stored: HashSet<Object> = stored.iter().map(Entry::object).collect();
     // git-lfs never uploads the empty object.
     pointers.retain(|_, object| object.size > 0 && !stored.contains(object));
+    locate(git, &pointers)
+}
+
+/// Finds a path and a commit for each pointer. One that no ref leads to is not part of history, and is left out.
+pub(super) fn locate(git: &Git, pointers: &Pointers) -> Result<Vec<MissingObject>> {
     if pointers.is_empty() {
         return Ok(Vec::new());
     }

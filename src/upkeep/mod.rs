@@ -11,6 +11,7 @@ pub mod gc;
 pub mod locks;
 pub mod migrate;
 mod needs;
+pub mod record;
 mod repository;
 mod retention;
 mod trash;
