@@ -2,6 +2,7 @@
 //!
 //! Nothing here has a caller or checks rights. Whoever can run it on the repository's files is the administrator.
 
+pub mod backup;
 mod catalog;
 mod doubts;
 pub mod expire;
