@@ -16,5 +16,6 @@
 
 mod directory;
 mod objects;
+mod tree;
 
 pub use directory::{Backup, Waiting};
