@@ -16,6 +16,8 @@
 
 mod directory;
 mod objects;
+mod packs;
+mod refs;
 mod tree;
 
 pub use directory::{Backup, Waiting};
