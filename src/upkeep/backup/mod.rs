@@ -15,9 +15,13 @@
 //! from it, and `restore/` whole repositories.
 
 mod directory;
+mod gitolite;
 mod objects;
 mod packs;
 mod refs;
+mod saved;
+mod snapshot;
 mod tree;
 
 pub use directory::{Backup, Waiting};
+pub use snapshot::{Snapshot, Snapshots};

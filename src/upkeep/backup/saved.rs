@@ -1,0 +1,138 @@
+//! One repository in a snapshot. Its tree is a git directory without the objects of git and of LFS.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::objects::relative_path;
+use super::packs::ObjectFormat;
+use super::snapshot::{Member, Snapshot};
+use super::tree::{Builder, SavedPath, Tree};
+use crate::expiry::{self, Expiry};
+use crate::object::{Object, Oid};
+use crate::store::disk::LOCKS;
+use crate::store::{Lock, shard};
+
+const DETAILS: &str = ".backup/details.json";
+/// A line `OID SIZE` for each pointer in history. It saves the next backup from reading an unchanged history.
+const POINTERS: &str = ".backup/pointers";
+
+/// A file with the path of an LFS object on each line. A listed object is kept in the pool, if it ever got there.
+#[derive(Clone, Copy)]
+pub enum List {
+    /// Those that were in the store, or should have been.
+    Own,
+    /// Those that history points to, and that are in the store which `.lfsconfig` names.
+    Borrowed,
+}
+
+impl List {
+    pub const ALL: [Self; 2] = [Self::Own, Self::Borrowed];
+
+    pub fn path(self) -> &'static str {
+        match self {
+            Self::Own => ".backup/objects",
+            Self::Borrowed => ".backup/borrowed",
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Details {
+    pub object_format: ObjectFormat,
+    /// The real path of `lfs`, if that was a link.
+    pub lfs_link: Option<SavedPath>,
+    /// Whether the store was in use on this disk, so that an empty `lfs` means a disk that is not mounted.
+    pub had_store_on_disk: bool,
+    pub checked: Checked,
+}
+
+/// What is known of the server's copies of the objects.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Checked {
+    /// Those that were last modified before this time have been hashed.
+    pub before: Timestamp,
+    /// Those that were corrupt or could not be read, in order.
+    pub faulty: Vec<Oid>,
+}
+
+pub struct Saved {
+    pub tree: Tree,
+    pub details: Details,
+}
+
+impl Saved {
+    pub fn open(snapshot: &Snapshot, member: &Member) -> Result<Self> {
+        let tree = snapshot.tree_of(member)?;
+        let details = serde_json::from_slice(&tree.read(DETAILS)?.unwrap_or_default())?;
+        Ok(Self { tree, details })
+    }
+
+    fn parse_lines<T>(&self, path: &str, parse: fn(&str) -> Option<T>) -> Result<Vec<T>> {
+        let text = String::from_utf8(self.tree.read(path)?.unwrap_or_default())?;
+        text.lines().map(parse).collect::<Option<_>>().with_context(|| format!("{path} has a malformed line"))
+    }
+
+    pub fn objects(&self, list: List) -> Result<Vec<Oid>> {
+        self.parse_lines(list.path(), |line| Oid::parse(line.rsplit_once('/')?.1).ok())
+    }
+
+    pub fn pointers(&self) -> Result<Vec<Object>> {
+        self.parse_lines(POINTERS, |line| {
+            let (oid, size) = line.split_once(' ')?;
+            Some(Object { oid: Oid::parse(oid).ok()?, size: size.parse().ok()? })
+        })
+    }
+
+    pub fn locks(&self) -> Result<Vec<Lock>> {
+        let mut locks = Vec::new();
+        for number in 0..=u8::MAX {
+            locks.extend(shard::decode(self.tree.read(shard::path(LOCKS, number))?.as_deref(), LOCKS, number)?);
+        }
+        Ok(locks)
+    }
+
+    pub fn expiries(&self) -> Result<BTreeMap<Oid, Expiry>> {
+        let mut records = BTreeMap::new();
+        for number in 0..expiry::SHARDS {
+            records.extend(expiry::decode(&self.tree.read(expiry_path(number))?.unwrap_or_default()));
+        }
+        Ok(records)
+    }
+}
+
+fn expiry_path(shard: u8) -> String {
+    format!("lfs/{}", expiry::path(shard))
+}
+
+/// The inverses of the methods of `Saved`. Locks and expiry records get the files that a store on disk has.
+impl Builder<'_> {
+    pub fn add_details(&mut self, details: &Details) -> Result<()> {
+        self.add_bytes(DETAILS, &serde_json::to_vec(details)?)
+    }
+
+    pub fn add_objects(&mut self, list: List, oids: &[Oid]) -> Result<()> {
+        self.add_bytes(list.path(), oids.iter().map(|&oid| relative_path(oid) + "\n").collect::<String>().as_bytes())
+    }
+
+    pub fn add_pointers(&mut self, pointers: &[Object]) -> Result<()> {
+        let text: String = pointers.iter().map(|Object { oid, size }| format!("{oid} {size}\n")).collect();
+        self.add_bytes(POINTERS, text.as_bytes())
+    }
+
+    /// The locks must be in the order of their ids.
+    pub fn add_locks(&mut self, locks: &mut [Lock]) -> Result<()> {
+        let mut shards = locks.chunk_by_mut(|a, b| a.id.shard() == b.id.shard());
+        shards.try_for_each(|locks| self.add_bytes(shard::path(LOCKS, locks[0].id.shard()), &shard::encode(locks)))
+    }
+
+    pub fn add_expiries(&mut self, records: &BTreeMap<Oid, Expiry>) -> Result<()> {
+        let records: Vec<&Expiry> = records.values().collect();
+        for records in records.chunk_by(|a, b| expiry::shard(a.oid) == expiry::shard(b.oid)) {
+            self.add_bytes(expiry_path(expiry::shard(records[0].oid)), &expiry::encode(records.iter().copied()))?;
+        }
+        Ok(())
+    }
+}

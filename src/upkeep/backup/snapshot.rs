@@ -1,0 +1,165 @@
+//! Snapshots, and the *manifest* that says what each holds.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::directory::{Backup, names};
+use super::tree::{self, SavedPath, Tree};
+use crate::config::RetiredNames;
+use crate::object::Oid;
+use crate::repo::RepoName;
+use crate::text::quoted;
+
+const DIRECTORY: &str = "snapshots";
+const MANIFEST: &str = "snapshot.json";
+/// The manifest's hash, as `sha256sum` writes it. The manifest has those of the indexes, and they those of the files.
+const CHECKSUM: &str = "snapshot.sha256";
+
+pub(super) const HOST: &str = "host";
+pub(super) const REPOSITORIES: &str = "repositories";
+
+// The paths in the host's tree.
+pub(super) const CONFIG: &str = "config";
+pub(super) const REMOVED: &str = "config.removed";
+pub(super) const RETIRED: &str = "retired";
+pub(super) const TOKENS: &str = "tokens";
+/// Has the directories above the repositories, for their modes and owners, and the links between them.
+pub(super) const ROOT: &str = "root";
+
+/// Tells a repository from an earlier or a later one of the same name. `RetiredNames` explains generations.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Identity {
+    pub name: RepoName,
+    pub generation: usize,
+}
+
+/// A repository in a snapshot.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Member {
+    #[serde(flatten)]
+    pub identity: Identity,
+    /// Of its git directory, from the root.
+    pub(super) path: SavedPath,
+    /// The hash of its tree's index.
+    pub(super) index: Oid,
+    pub has_faults: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Snapshot {
+    pub id: String,
+    /// Higher than that of every earlier snapshot, whatever the clock said.
+    pub(super) number: u64,
+    /// When the backup began.
+    pub time: Timestamp,
+    /// Whether it was asked for the whole host, and not for some repositories.
+    pub is_whole: bool,
+    /// The real path of the host's root.
+    pub(super) root: SavedPath,
+    /// The hash of the index of the host's tree.
+    pub(super) host_index: Oid,
+    pub repositories: Vec<Member>,
+    /// The repositories that could not be saved at all.
+    pub failed: Vec<Identity>,
+    /// The packs that the pool had, from the backup's directory.
+    pub(super) packs: Vec<SavedPath>,
+    #[serde(skip)]
+    pub(super) dir: PathBuf,
+}
+
+impl Snapshot {
+    fn read(dir: PathBuf) -> Result<Self> {
+        let file = dir.join(CHECKSUM);
+        let line = fs::read(&file).with_context(|| format!("cannot read {}", file.display()))?;
+        let checksum = String::from_utf8_lossy(&line).strip_suffix(&format!("  {MANIFEST}\n")).map(Oid::parse);
+        let checksum = checksum.and_then(Result::ok).with_context(|| format!("{} is corrupt", file.display()))?;
+        let snapshot: Self = serde_json::from_slice(&tree::read_checked(&dir.join(MANIFEST), checksum)?)?;
+        ensure!(snapshot.repositories.iter().all(|member| member.path.is_confined()), "a path leads out of the root");
+        Ok(Self { dir, ..snapshot })
+    }
+
+    pub(super) fn host_tree(&self) -> Result<Tree> {
+        Tree::open(self.dir.join(HOST), self.host_index)
+    }
+
+    pub(super) fn retired_names(&self) -> Result<RetiredNames> {
+        Ok(RetiredNames::from_bytes(&self.host_tree()?.read(RETIRED)?.unwrap_or_default()))
+    }
+
+    pub(super) fn tree_of(&self, member: &Member) -> Result<Tree> {
+        Tree::open(self.dir.join(REPOSITORIES).join(&member.path.0), member.index)
+    }
+
+    /// Writes the manifest in `self.dir`, and moves that directory to its place when all is durable.
+    pub(super) fn publish(&mut self, backup: &Backup) -> Result<()> {
+        let manifest = serde_json::to_vec_pretty(self)?;
+        let checksum = format!("{}  {MANIFEST}\n", tree::hash(&manifest));
+        let parent = backup.dir.join(DIRECTORY);
+        backup.writing(backup.create_directories(&parent))?;
+        for (name, bytes) in [(MANIFEST, manifest), (CHECKSUM, checksum.into_bytes())] {
+            let file = self.dir.join(name);
+            backup.writing(fs::write(&file, bytes).and_then(|()| backup.give(&file)))?;
+        }
+        backup.sync()?;
+        self.move_to(backup, parent.join(&self.id))
+    }
+
+    /// Makes it disappear durably. Its files go when `tmp/` is emptied.
+    pub(super) fn withdraw(&mut self, backup: &Backup) -> Result<()> {
+        self.move_to(backup, backup.temporary("")?.join(&self.id))
+    }
+
+    fn move_to(&mut self, backup: &Backup, target: PathBuf) -> Result<()> {
+        backup.writing(fs::rename(&self.dir, &target))?;
+        self.dir = target;
+        backup.writing(fs::File::open(backup.dir.join(DIRECTORY)).and_then(|parent| parent.sync_all()))
+    }
+}
+
+pub struct Snapshots {
+    /// Oldest first.
+    pub all: Vec<Snapshot>,
+    /// For each one that cannot be read, a line that says why.
+    pub unreadable: Vec<String>,
+}
+
+impl Snapshots {
+    pub fn of(backup: &Backup) -> Result<Self> {
+        let parent = backup.dir.join(DIRECTORY);
+        let mut snapshots = Self { all: Vec::new(), unreadable: Vec::new() };
+        // A file manager may have left a file of its own here.
+        for id in names(&parent)?.into_iter().filter(|name| parent.join(name).is_dir() && !name.starts_with(['.', '@']))
+        {
+            match Snapshot::read(parent.join(&id)) {
+                Ok(snapshot) => snapshots.all.push(snapshot),
+                Err(_) if !parent.join(&id).exists() => {}
+                Err(error) => snapshots.unreadable.push(format!("snapshot {id} cannot be used: {error:#}")),
+            }
+        }
+        snapshots.all.sort_by_key(|snapshot| snapshot.number);
+        Ok(snapshots)
+    }
+
+    pub(super) fn with_id(&self, id: &str) -> Result<&Snapshot> {
+        let found = self.all.iter().find(|snapshot| snapshot.id == id);
+        found.ok_or_else(|| {
+            anyhow!("there is no snapshot {} that can be read; 'backup DIR --list' shows them", quoted(id))
+        })
+    }
+
+    /// Every repository of every snapshot, newest first.
+    pub(super) fn members(&self) -> impl Iterator<Item = (&Snapshot, &Member)> {
+        self.all.iter().rev().flat_map(|snapshot| snapshot.repositories.iter().map(move |member| (snapshot, member)))
+    }
+
+    /// The time, with a suffix if another snapshot has that already.
+    pub(super) fn new_id(backup_dir: &Path, time: Timestamp) -> String {
+        let base = time.strftime("%Y%m%dT%H%M%SZ").to_string();
+        let mut ids = [base.clone()].into_iter().chain((2..).map(|number| format!("{base}-{number}")));
+        ids.find(|id| !backup_dir.join(DIRECTORY).join(id).exists()).expect("the suffixes do not run out")
+    }
+}
