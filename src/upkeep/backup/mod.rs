@@ -19,6 +19,7 @@ mod gitolite;
 mod objects;
 mod packs;
 mod refs;
+pub mod restore;
 mod saved;
 mod snapshot;
 mod tree;

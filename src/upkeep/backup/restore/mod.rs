@@ -1,0 +1,14 @@
+//! Bringing the host, or some repositories, back from a backup.
+//!
+//! Nothing that exists is overwritten. Each repository is built under a hidden name, and appears by one rename when it
+//! is durable. The *plan* stays in the root until all have appeared, so that the same command can go on after an
+//! interruption.
+//!
+//! `selection.rs` says what to take from which snapshot, and `plan.rs` where it goes. `configuration.rs` and `host.rs`
+//! restore the host's own state, and `repository.rs` one repository. `placer.rs` writes files with their owners.
+
+mod plan;
+mod selection;
+
+pub use plan::{Plan, check_finished};
+pub use selection::{Request, Selection};

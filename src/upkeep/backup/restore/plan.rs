@@ -1,0 +1,161 @@
+//! Where each repository goes. This is decided once, while nothing has been written, and kept for a repeated run.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::selection::{Request, Selection};
+use crate::config::Config;
+use crate::repo::{PRIVATE_DIRECTORY, RepoName, Root};
+use crate::store::Keys;
+use crate::upkeep::backup::directory::is_empty;
+use crate::upkeep::backup::saved::Saved;
+use crate::upkeep::backup::snapshot::{Member, Snapshot};
+use crate::upkeep::backup::tree::{self, SavedPath};
+use crate::upkeep::catalog::{Catalog, remove};
+
+/// The plan for the whole host, in the root's private directory. That for some repositories has a hash in its name.
+const WHOLE: &str = "restore.json";
+
+#[derive(Serialize, Deserialize)]
+pub struct Plan {
+    request: Request,
+    pub items: Vec<Item>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Item {
+    pub name: RepoName,
+    pub snapshot: String,
+    pub(super) member: Member,
+    /// Of the git directory, from the root.
+    pub(super) path: SavedPath,
+    /// The bucket has outlived the host, and has this repository's store already.
+    pub(super) adopts_keys: bool,
+    /// Where `lfs` is to lead.
+    pub(super) lfs_link: Option<SavedPath>,
+}
+
+impl Item {
+    /// It is built beside its place, which is on the same file system, under a name that no client can reach.
+    pub(super) fn draft_directory(&self, top: &Path) -> PathBuf {
+        let name = self.path.0.file_name().unwrap_or_default().display();
+        top.join(&self.path.0).with_file_name(format!("{PRIVATE_DIRECTORY}-{name}.restore"))
+    }
+}
+
+fn file(top: &Path, request: &Request) -> Result<PathBuf> {
+    let own_name = format!("restore-{:.16}.json", tree::hash(&serde_json::to_vec(request)?).to_string());
+    Ok(top.join(PRIVATE_DIRECTORY).join(if request.is_whole() { WHOLE } else { &own_name }))
+}
+
+/// A host that is half restored must not be backed up as the whole, and gc must not take it for the whole.
+pub fn check_finished(config: &Config) -> Result<()> {
+    let file = Root::of(config).directory()?.join(PRIVATE_DIRECTORY).join(WHOLE);
+    ensure!(
+        !file.exists(),
+        "a restore of the host is not finished; run that command again, or remove {} to give it up",
+        file.display()
+    );
+    Ok(())
+}
+
+impl Plan {
+    /// That of an interrupted run of the same command.
+    fn unfinished(top: &Path, request: &Request) -> Option<Self> {
+        let plan: Self = serde_json::from_slice(&fs::read(file(top, request).ok()?).ok()?).ok()?;
+        (plan.request == *request).then_some(plan)
+    }
+
+    /// Fails if restoring the host would mix it with another.
+    pub(super) fn check_root(top: &Path, request: &Request) -> Result<()> {
+        if !top.exists() || Self::unfinished(top, request).is_some() {
+            return Ok(());
+        }
+        let Some(first) = Root::Within(top.to_owned()).list()?.into_iter().next() else { return Ok(()) };
+        bail!(
+            "the root {} is not empty: it has {}; move its repositories away, or name those to restore",
+            top.display(),
+            first.name
+        )
+    }
+
+    pub fn begin(catalog: &Catalog<'_>, selection: &Selection<'_>, notes: &mut Vec<String>) -> Result<Self> {
+        let (top, request) = (&catalog.top, selection.request);
+        if let Some(plan) = Self::unfinished(top, request) {
+            notes.push("going on with the restore that was interrupted".to_owned());
+            return Ok(plan);
+        }
+        let mut items = Vec::new();
+        for (name, &(snapshot, member)) in &selection.repositories {
+            let item = plan_item(catalog, selection, name, snapshot, member, notes)?;
+            // This would be from a restore of something else.
+            remove(&item.draft_directory(top))?;
+            items.push(item);
+        }
+        // A store that several repositories share comes with the one that has it.
+        items.sort_by_key(|item| item.lfs_link.is_some());
+        let plan = Self { request: request.clone(), items };
+        catalog.write(&file(top, request)?, &plan).map(|()| plan)
+    }
+
+    pub fn end(&self, catalog: &Catalog<'_>) -> Result<()> {
+        remove(&file(&catalog.top, &self.request)?)
+    }
+}
+
+fn plan_item(
+    catalog: &Catalog<'_>,
+    selection: &Selection<'_>,
+    name: &RepoName,
+    snapshot: &Snapshot,
+    member: &Member,
+    notes: &mut Vec<String>,
+) -> Result<Item> {
+    let is_copy = selection.request.new_name.is_some();
+    let free = if is_copy { catalog.free_path_and_keys(name) } else { catalog.free_path(name) };
+    let free = free.with_context(
+        || "nothing was restored, and nothing is ever overwritten; --as gives a repository another name",
+    )?;
+    let path = if *name == member.identity.name { member.path.0.clone() } else { free };
+    let place = catalog.place(&path);
+    ensure!(place.dir.symlink_metadata().is_err(), "{} exists already; move it away", place.dir.display());
+
+    let keys = Keys::of(catalog.config, &place)?;
+    let adopts_keys = keys.as_ref().map(Keys::are_active).transpose()? == Some(true);
+    if let Some(keys) = keys.as_ref().filter(|_| adopts_keys) {
+        notes.push(format!(
+            "{} exists, so {name} keeps the locks that are there, and gets only the objects that it lacks",
+            keys.url()
+        ));
+    }
+
+    let old_link = Saved::open(snapshot, member).ok().and_then(|saved| saved.details.lfs_link);
+    let old_link = old_link.filter(|_| keys.is_none() && !is_copy).map(|link| link.0);
+    let lfs_link = old_link.as_ref().and_then(|target| match target.strip_prefix(&snapshot.root.0) {
+        Ok(path) => {
+            let is_restored = |(name, (_, other)): (&RepoName, &(&Snapshot, &Member))| {
+                *name == other.identity.name && other.path.0.join("lfs") == path
+            };
+            selection.repositories.iter().any(is_restored).then(|| catalog.top.join(path))
+        }
+        // Whatever is there may be in use.
+        Err(_) => is_empty(target).then(|| target.clone()),
+    });
+    if let Some(target) = old_link.filter(|_| lfs_link.is_none()) {
+        notes.push(format!(
+            "lfs in {name} was a link to {}, which is no empty directory, so it becomes a directory",
+            target.display()
+        ));
+    }
+    Ok(Item {
+        name: name.clone(),
+        snapshot: snapshot.id.clone(),
+        member: member.clone(),
+        path: SavedPath(path),
+        adopts_keys,
+        lfs_link: lfs_link.map(SavedPath),
+    })
+}

@@ -1,0 +1,101 @@
+//! Which repositories to restore, and from which snapshot.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::repo::RepoName;
+use crate::text::{quoted, suggestion};
+use crate::upkeep::backup::snapshot::{Identity, Member, Snapshot, Snapshots};
+
+/// What the administrator has asked for.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Request {
+    /// `None` is the newest.
+    pub snapshot: Option<String>,
+    /// None means the whole host.
+    pub names: Vec<String>,
+    pub new_name: Option<RepoName>,
+}
+
+impl Request {
+    pub fn is_whole(&self) -> bool {
+        self.names.is_empty()
+    }
+}
+
+pub struct Selection<'a> {
+    pub request: &'a Request,
+    pub snapshots: &'a Snapshots,
+    /// The one that the host's files come from.
+    pub snapshot: &'a Snapshot,
+    /// It knows best which names and tokens have ended.
+    pub newest: &'a Snapshot,
+    /// By the name that each is to get.
+    pub repositories: BTreeMap<RepoName, (&'a Snapshot, &'a Member)>,
+    /// Those that the host had, and that no backup has been able to save.
+    pub never_saved: Vec<RepoName>,
+}
+
+impl<'a> Selection<'a> {
+    pub fn of(snapshots: &'a Snapshots, request: &'a Request) -> Result<Self> {
+        let newest = snapshots.all.last().context("the backup has no snapshot that can be read")?;
+        let snapshot = request.snapshot.as_deref().map_or(Ok(newest), |id| snapshots.with_id(id))?;
+        let mut selection =
+            Self { request, snapshots, snapshot, newest, repositories: BTreeMap::new(), never_saved: Vec::new() };
+        if request.is_whole() {
+            selection.add_host()?;
+        }
+        request.names.iter().try_for_each(|name| selection.add_named(name))?;
+        Ok(selection)
+    }
+
+    /// Those that may be used, newest first.
+    fn members(&self) -> impl Iterator<Item = (&'a Snapshot, &'a Member)> {
+        self.snapshots.members().skip_while(|(snapshot, _)| snapshot.number > self.snapshot.number)
+    }
+
+    fn add_named(&mut self, name: &str) -> Result<()> {
+        let is_candidate = |(snapshot, member): &(&Snapshot, &Member)| {
+            self.request.snapshot.is_none()
+                || snapshot.id == self.snapshot.id
+                || self.snapshot.failed.contains(&member.identity)
+        };
+        let found = self.members().filter(is_candidate).find(|(_, member)| member.identity.name.as_str() == name);
+        let (snapshot, member) = found.with_context(|| {
+            let names = self.members().filter(is_candidate).map(|(_, member)| member.identity.name.as_str());
+            let place = self.request.snapshot.as_ref().map_or("the backup".to_owned(), |id| format!("snapshot {id}"));
+            format!("{place} has no repository {}{}", quoted(name), suggestion(name, names))
+        })?;
+        let target = self.request.new_name.as_ref().unwrap_or(&member.identity.name);
+        self.repositories.insert(target.clone(), (snapshot, member));
+        Ok(())
+    }
+
+    /// Unless a snapshot was named, this is the last one of the whole host, with what later ones of single repositories add.
+    fn add_host(&mut self) -> Result<()> {
+        let all = &self.snapshots.all;
+        let first = match self.request.snapshot {
+            Some(_) => self.snapshot.number,
+            None => all.iter().rfind(|snapshot| snapshot.is_whole).map_or(0, |snapshot| snapshot.number),
+        };
+        let retired = self.snapshot.retired_names()?;
+        let latest = |identity: &'a Identity| retired.follow_renames(identity.name.as_str(), identity.generation);
+        for snapshot in all.iter().filter(|snapshot| (first..=self.snapshot.number).contains(&snapshot.number)) {
+            for identity in snapshot.repositories.iter().map(|member| &member.identity).chain(&snapshot.failed) {
+                let (name, generation) = latest(identity);
+                // Otherwise it has been deleted since.
+                if retired.generation(name) == generation {
+                    let found = self.members().find(|(_, member)| latest(&member.identity) == (name, generation));
+                    let name = RepoName::of(format!("{name}.git").as_ref());
+                    match found {
+                        Some(found) => _ = self.repositories.insert(name, found),
+                        None => self.never_saved.push(name),
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
