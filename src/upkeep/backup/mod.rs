@@ -20,6 +20,7 @@ mod objects;
 mod packs;
 mod refs;
 pub mod restore;
+pub mod save;
 mod saved;
 mod snapshot;
 mod tree;

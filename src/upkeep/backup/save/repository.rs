@@ -1,0 +1,166 @@
+//! Saving one repository.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+
+use super::history::{self, History};
+use super::lfs::{Amount, Copier, Objects};
+use crate::object::Oid;
+use crate::repo::git::Git;
+use crate::repo::pointer::{self, Pointers};
+use crate::store::disk::Note;
+use crate::upkeep::backup::directory::{Backup, is_empty};
+use crate::upkeep::backup::objects::relative_path;
+use crate::upkeep::backup::packs::{ObjectFormat, Packs, View};
+use crate::upkeep::backup::refs::symbolic_ref_file;
+use crate::upkeep::backup::saved::{Details, List, Saved};
+use crate::upkeep::backup::tree::{Attributes, Builder, Links, OWN_FILES, SavedPath};
+use crate::upkeep::fsck::{self, MissingObject};
+use crate::upkeep::repository::{Progress, Repository};
+
+/// How often a repository is read, if gc or expire keep overtaking us.
+const MAX_ATTEMPTS: usize = 10;
+
+/// What is not copied from a git directory, because it is saved in another way or has no meaning after a restore.
+const NOT_COPIED: [&str; 14] = [
+    "HEAD",
+    "refs",
+    "packed-refs",
+    "reftable",
+    "shallow",
+    "objects",
+    "lfs",
+    "logs",
+    "worktrees",
+    "modules",
+    "gc.pid",
+    "gc.log",
+    "FETCH_HEAD",
+    OWN_FILES,
+];
+
+pub struct Outcome {
+    pub(super) index: Oid,
+    pub objects: usize,
+    /// What was new to the backup.
+    pub copied: Amount,
+    pub faults: Vec<String>,
+    /// Whether the backup has a good copy of an object that the server has lost.
+    pub can_repair: bool,
+}
+
+pub struct Job<'a> {
+    pub backup: &'a Backup,
+    pub repository: &'a Repository<'a>,
+    /// The same repository in the last snapshot that has it.
+    pub previous: Option<&'a Saved>,
+    pub packs_are_intact: bool,
+    pub progress: Progress<'a>,
+}
+
+impl Job<'_> {
+    /// Writes the repository's tree in `target`.
+    pub fn save(&self, target: &Path) -> Result<Outcome> {
+        let Self { backup, repository, previous, progress, .. } = *self;
+        let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
+        let had_store = previous.is_some_and(|saved| saved.details.had_store_on_disk);
+        ensure!(!(had_store && is_empty(&lfs)), "{} is empty; is its disk mounted?", lfs.display());
+        let store = repository.store()?;
+
+        let packs = Packs { backup, format: ObjectFormat::of(&repo.git())? };
+        let checked = previous.map(|saved| saved.details.checked.clone());
+        let mut copier = Copier { backup, repository, checked, copied: Amount::default(), progress };
+        let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
+        let mut faults = [history.faults, describe_faults(backup, &view.git, &objects)?].concat();
+
+        let top = Attributes::of(&fs::metadata(&repo.dir)?);
+        let mut tree = Builder::new(backup, target.to_owned(), top, previous.map(|saved| &saved.tree));
+        history.refs.files().iter().try_for_each(|(name, bytes)| tree.add_bytes(name, bytes))?;
+        for (path, bytes) in history.symbolic_refs.iter().map(|(name, target)| symbolic_ref_file(name, target)) {
+            tree.add_bytes(path, &bytes)?;
+        }
+        tree.add_pointers(&history.pointers)?;
+        drop(history.pointers);
+        tree.add_objects(List::Own, &objects.own)?;
+        tree.add_objects(List::Borrowed, &objects.borrowed)?;
+        tree.add_expiries(&objects.expiries)?;
+        let mut locks = store.locks().all().unwrap_or_else(|error| {
+            faults.push(format!("the locks are saved as they were in the last snapshot, because {error}"));
+            previous.and_then(|saved| saved.locks().ok()).unwrap_or_default()
+        });
+        tree.add_locks(&mut locks)?;
+        faults.extend(add_files(&mut tree, &repo.dir)?);
+        tree.add_details(&Details {
+            object_format: packs.format,
+            lfs_link: lfs.is_symlink().then(|| fs::canonicalize(&lfs)).transpose()?.map(SavedPath),
+            had_store_on_disk: !store.is_in_s3() && lfs.exists() && !is_empty(&lfs),
+            checked: copier.checked.expect("saving the objects has set it"),
+        })?;
+        // A rename in the middle makes files vanish without an error.
+        ensure!(repo.dir.exists(), "it was renamed or deleted meanwhile");
+
+        let mut troubled = objects.lost.iter().map(|object| &object.oid).chain(objects.faulty.keys());
+        let can_repair = troubled.any(|&oid| backup.object_size(oid).is_some());
+        let count = objects.own.len() + objects.borrowed.len();
+        Ok(Outcome { index: tree.finish()?, objects: count, copied: copier.copied, faults, can_repair })
+    }
+
+    /// Copies the refs and then the objects, until nothing is wrong that was not wrong the time before.
+    fn copy_consistently(&self, packs: Packs<'_>, copier: &mut Copier<'_>) -> Result<(History, View, Objects)> {
+        let (mut known_lost, mut known_faults) = (Vec::new(), 0);
+        for attempt in 1.. {
+            let history = history::save(packs, &self.repository.repo, self.previous, self.packs_are_intact)?;
+            let view = packs.view_to_write(&history.refs)?;
+            let objects = copier.save(&view.git, &history.pointers)?;
+            let is_settled = history.faults.len() <= known_faults
+                && objects.lost.iter().all(|object| known_lost.binary_search(object).is_ok());
+            if is_settled || attempt == MAX_ATTEMPTS {
+                return Ok((history, view, objects));
+            }
+            (known_lost, known_faults) = (objects.lost, history.faults.len());
+        }
+        unreachable!("the last attempt returns")
+    }
+}
+
+/// Hooks, settings, gitolite's files, and whatever else is in the git directory. Returns what could not be read.
+fn add_files(tree: &mut Builder<'_>, git_dir: &Path) -> Result<Vec<String>> {
+    let mut faults = Vec::new();
+    for entry in fs::read_dir(git_dir)? {
+        let name = entry?.file_name();
+        let text = name.to_string_lossy();
+        if !NOT_COPIED.contains(&&*text) && !text.ends_with(".lock") && !text.ends_with(".new") {
+            let links = if text == "hooks" || text == "config" { Links::Follow } else { Links::Keep };
+            faults.extend(tree.add_from(&git_dir.join(&name), name.as_ref(), links)?);
+        }
+    }
+    for path in Note::ALL.map(Note::path) {
+        faults.extend(tree.add_from(&git_dir.join(path), path.as_ref(), Links::Keep)?);
+    }
+    Ok(faults)
+}
+
+/// A line for each object that is lost or faulty, with a file that needs it.
+fn describe_faults(backup: &Backup, view: &Git, objects: &Objects) -> Result<Vec<String>> {
+    let mut lost = Pointers::new();
+    if !objects.lost.is_empty() {
+        pointer::visit_reachable(view, &mut |blob, object| {
+            lost.extend(objects.lost.binary_search(&object).is_ok().then(|| (blob.to_owned(), object)));
+        })?;
+    }
+    let places = fsck::locate(view, &lost)?;
+    let mut oids: Vec<Oid> =
+        objects.lost.iter().map(|object| object.oid).chain(objects.faulty.keys().copied()).collect();
+    oids.sort_unstable();
+    oids.dedup();
+    let describe = |oid: Oid| {
+        let cause = objects.faulty.get(&oid).map_or("is missing", String::as_str);
+        let place = places.binary_search_by_key(&oid, |place| place.oid).ok().map(|index| &places[index]);
+        let place = place.map(|MissingObject { path, commit, .. }| format!(", for {path} in {commit}"));
+        let copy = if backup.object_size(oid).is_some() { "has a copy" } else { "has no copy" };
+        format!("lfs/{} {cause}{}; the backup {copy}", relative_path(oid), place.unwrap_or_default())
+    };
+    Ok(oids.into_iter().map(describe).collect())
+}
