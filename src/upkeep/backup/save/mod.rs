@@ -15,6 +15,13 @@
 //! `lfs.rs`, and `host.rs` the host's own files. `target.rs` opens the backup.
 
 mod history;
+mod host;
 mod lfs;
 mod repository;
+mod run;
+mod scan;
+mod target;
 
+pub use run::{Request, Summary, run};
+pub use scan::check_root;
+pub use target::IfGone;
