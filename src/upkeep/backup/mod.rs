@@ -18,12 +18,15 @@ mod directory;
 mod gitolite;
 mod objects;
 mod packs;
+pub mod prune;
 mod refs;
+pub mod repair;
 pub mod restore;
 pub mod save;
 mod saved;
 mod snapshot;
 mod tree;
+pub mod verify;
 
 pub use directory::{Backup, Waiting};
 pub use snapshot::{Snapshot, Snapshots};

@@ -1,0 +1,133 @@
+//! Dropping old snapshots, and then what only they needed.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use jiff::Timestamp;
+
+use super::directory::Backup;
+use super::packs::{ObjectFormat, Packs};
+use super::refs::Refs;
+use super::saved::{List, Saved};
+use super::snapshot::{Identity, Snapshot, Snapshots};
+use crate::object::Oid;
+use crate::repo::RepoName;
+use crate::upkeep::fsck::Share;
+
+#[derive(Default)]
+pub struct Pruned {
+    pub dropped: Vec<String>,
+    /// The old snapshots that stay, each with the repositories whose last one it is.
+    pub spared: BTreeMap<String, BTreeSet<RepoName>>,
+    /// How many LFS objects were removed, and their bytes.
+    pub objects: usize,
+    pub bytes: u64,
+}
+
+/// Whether to look for unused files even if no snapshot is dropped, as after one was removed by hand.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sweep {
+    IfDropped,
+    Always,
+}
+
+pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
+    let snapshots = Snapshots::of(backup)?;
+    if let Some(cause) = snapshots.unreadable.first() {
+        bail!("no snapshot was dropped, because {cause}; if it is lost, remove its directory");
+    }
+    let cutoff = Timestamp::now() - keep;
+    let mut pruned = Pruned { spared: last_snapshots(&snapshots)?, ..Pruned::default() };
+    let last_whole = snapshots.all.iter().rfind(|snapshot| snapshot.is_whole).map(|snapshot| snapshot.number);
+    let newest = snapshots.all.last().map(|snapshot| snapshot.number);
+    let (mut doomed, kept): (Vec<Snapshot>, Vec<Snapshot>) = snapshots.all.into_iter().partition(|snapshot| {
+        let is_needed =
+            pruned.spared.contains_key(&snapshot.id) || [last_whole, newest].contains(&Some(snapshot.number));
+        snapshot.time < cutoff && !is_needed
+    });
+    let is_news = |snapshot: &Snapshot| snapshot.time < cutoff && Some(snapshot.number) != newest;
+    pruned.spared.retain(|id, _| kept.iter().any(|snapshot| snapshot.id == *id && is_news(snapshot)));
+    if doomed.is_empty() && sweep == Sweep::IfDropped {
+        return Ok(pruned);
+    }
+
+    let needs = Needs::of(&kept).context("no snapshot was dropped")?;
+    for snapshot in &mut doomed {
+        snapshot.withdraw(backup)?;
+        pruned.dropped.push(snapshot.id.clone());
+    }
+    backup.clear_temporary()?;
+    for oid in backup.list_objects(&Share::ALL)?.into_iter().filter(|oid| !needs.objects.contains(oid)) {
+        pruned.objects += 1;
+        pruned.bytes += backup.object_size(oid).unwrap_or(0);
+        backup.remove_object(oid)?;
+    }
+    for format in ObjectFormat::ALL {
+        let packs = Packs { backup, format };
+        // This rewrites all of git's data, and a copy off the site must then fetch it again. So it is done only once in
+        // the time for which snapshots are kept.
+        let is_old = |pack: &_| fs::metadata(pack).is_ok_and(|file| file.mtime() <= cutoff.as_second());
+        if packs.list()?.iter().any(is_old) {
+            packs.keep_only(&needs.histories_in(format)).context("git's unused objects stay in the backup")?;
+        }
+    }
+    backup.clear_temporary()?;
+    Ok(pruned)
+}
+
+/// For each snapshot, the repositories whose last one it is, or their last one without faults.
+fn last_snapshots(snapshots: &Snapshots) -> Result<BTreeMap<String, BTreeSet<RepoName>>> {
+    let Some(newest) = snapshots.all.last() else { return Ok(BTreeMap::new()) };
+    let retired = newest.retired_names()?;
+    let mut last = BTreeMap::new();
+    for (snapshot, member) in snapshots.members() {
+        let Identity { name, generation } = &member.identity;
+        let latest_identity = retired.follow_renames(name.as_str(), *generation);
+        let entry = (snapshot, name);
+        last.entry((latest_identity, false)).or_insert(entry);
+        if !member.has_faults {
+            last.entry((latest_identity, true)).or_insert(entry);
+        }
+    }
+    let mut spared: BTreeMap<String, BTreeSet<RepoName>> = BTreeMap::new();
+    for (snapshot, name) in last.into_values() {
+        spared.entry(snapshot.id.clone()).or_default().insert(name.clone());
+    }
+    Ok(spared)
+}
+
+/// What some snapshots need of the pools.
+#[derive(Default)]
+struct Needs {
+    objects: HashSet<Oid>,
+    /// The tips of all refs, by the kind of hash and by where the history is cut off.
+    tips: BTreeMap<(ObjectFormat, Vec<u8>), BTreeSet<String>>,
+}
+
+impl Needs {
+    fn of(snapshots: &[Snapshot]) -> Result<Self> {
+        let (mut needs, mut lists_read) = (Self::default(), HashSet::new());
+        for snapshot in snapshots {
+            for member in &snapshot.repositories {
+                let saved = Saved::open(snapshot, member)?;
+                for list in List::ALL {
+                    if lists_read.insert(saved.tree.node(list.path()).and_then(|node| node.sha256)) {
+                        needs.objects.extend(saved.objects(list)?);
+                    }
+                }
+                let refs = Refs::from_tree(&saved.tree)?;
+                let tips = needs.tips.entry((saved.details.object_format, refs.shallow.clone())).or_default();
+                tips.extend(refs.tips().into_iter().map(str::to_owned));
+            }
+        }
+        Ok(needs)
+    }
+
+    fn histories_in(&self, wanted: ObjectFormat) -> Vec<(Vec<u8>, BTreeSet<String>)> {
+        let histories = self.tips.iter().filter(|((format, _), _)| *format == wanted);
+        histories.map(|((_, shallow), tips)| (shallow.clone(), tips.clone())).collect()
+    }
+}
