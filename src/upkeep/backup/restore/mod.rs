@@ -7,11 +7,15 @@
 //! `selection.rs` says what to take from which snapshot, and `plan.rs` where it goes. `configuration.rs` and `host.rs`
 //! restore the host's own state, and `repository.rs` one repository. `placer.rs` writes files with their owners.
 
+mod configuration;
+mod host;
 mod placer;
 mod plan;
 mod repository;
 mod selection;
 
+pub use configuration::restore_configuration;
+pub use host::{finish_host, restore_names, restore_tokens};
 pub use placer::Placer;
 pub use plan::{Plan, check_finished};
 pub use repository::Restorer;

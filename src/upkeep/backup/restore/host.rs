@@ -1,0 +1,95 @@
+//! Restoring the host's own state, apart from the configuration.
+//!
+//! What had ended by the newest snapshot stays ended, whichever snapshot is restored.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use super::placer::Placer;
+use super::selection::Selection;
+use crate::access::labels;
+use crate::config::Config;
+use crate::sys;
+use crate::upkeep::backup::gitolite::{self, Gitolite};
+use crate::upkeep::backup::snapshot::{ROOT, TOKENS};
+use crate::upkeep::backup::tree::hash;
+use crate::upkeep::catalog::Catalog;
+
+/// The names that repositories have lost. This must come before any repository is back, or old tokens would work for it.
+pub fn restore_names(catalog: &Catalog<'_>, selection: &Selection<'_>) -> Result<()> {
+    catalog.root.retired_names()?.catch_up(&selection.newest.retired_names()?, &catalog.private(""))
+}
+
+/// Records that have outlived the host are newer than any snapshot's, so then none is added. Returns the faults.
+pub fn restore_tokens(
+    config: &Config,
+    selection: &Selection<'_>,
+    placer: &Placer,
+    notes: &mut Vec<String>,
+) -> Result<Vec<String>> {
+    let Some(directory) = labels::directory(config).ok().filter(|directory| !directory.exists()) else {
+        return Ok(Vec::new());
+    };
+    let (tree, newest) = (selection.snapshot.host_tree()?, selection.newest.host_tree()?);
+    let is_unrevoked = |label: &Path| {
+        let [then, now] = [&tree, &newest].map(|tree| tree.node(Path::new(TOKENS).join(label)).map(|node| node.sha256));
+        then == now
+    };
+    // They appear together, so that a repeated run does not take half of them for all.
+    let draft = directory.with_extension("restore");
+    let faults = placer.place(&tree, TOKENS.as_ref(), &draft, &is_unrevoked)?;
+    if draft.exists() {
+        sys::sync_file_system(&draft)?;
+        fs::rename(&draft, &directory).with_context(|| format!("cannot make {}", directory.display()))?;
+    }
+    if !labels::list(config)?.is_empty() && config.http.secret_file.as_ref().is_some_and(|secret| !secret.exists()) {
+        notes.push(
+            "a backup has no secret, so the tokens that are listed work only if you put http.secretFile back"
+                .to_owned(),
+        );
+    }
+    Ok(faults)
+}
+
+/// The links between repositories, and gitolite. All repositories must be back, or gitolite would create empty ones.
+/// Returns the faults.
+pub fn finish_host(
+    catalog: &Catalog<'_>,
+    selection: &Selection<'_>,
+    placer: &Placer,
+    notes: &mut Vec<String>,
+) -> Result<Vec<String>> {
+    let tree = selection.snapshot.host_tree()?;
+    let mut faults = placer.place(&tree, ROOT.as_ref(), &catalog.top, &|_| true)?;
+    sys::sync_file_system(&catalog.top)?;
+    let in_tree = Path::new(gitolite::IN_TREE);
+    let Some(saved_rules) = tree.node(in_tree.join(gitolite::RULES)) else { return Ok(faults) };
+    let gitolite = Gitolite::of(&catalog.top).context("gitolite's account has no home directory")?;
+    let has_saved_rules =
+        || fs::read(gitolite.home.join(gitolite::RULES)).is_ok_and(|rules| Some(hash(&rules)) == saved_rules.sha256);
+    if gitolite.is_new() && !has_saved_rules() {
+        for file in
+            [gitolite::RC, gitolite::RULES].map(|path| gitolite.home.join(path)).iter().filter(|file| file.exists())
+        {
+            fs::rename(file, file.with_added_extension("before-restore"))?;
+        }
+    }
+    // Rules that have outlived the repositories are newer, and so are the keys beside them.
+    if gitolite.home.join(gitolite::RULES).exists() && !has_saved_rules() {
+        notes.push(format!(
+            "kept gitolite's rules and keys, which differ from those in {}",
+            tree.dir.join(in_tree).display()
+        ));
+    } else if !gitolite.home.join(gitolite::RULES).exists() {
+        // The rules come last, because they tell a repeated run that the rest is there.
+        faults.extend(placer.place(&tree, in_tree, &gitolite.home, &|path| path != Path::new(gitolite::RULES))?);
+    }
+    faults.extend(placer.place(&tree, in_tree, &gitolite.home, &|path| {
+        [gitolite::RC, gitolite::RULES].map(Path::new).contains(&path)
+    })?);
+    sys::sync_file_system(&gitolite.home)?;
+    gitolite.rebuild().context("gitolite does not work yet; fix the cause, and run this command again")?;
+    Ok(faults)
+}
