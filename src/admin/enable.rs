@@ -1,7 +1,7 @@
 //! `enable gitolite` and `enable git-shell`, which run the scripts of `contrib/` from inside this program.
 
-use std::env;
 use std::process::Command;
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
@@ -34,4 +34,10 @@ pub fn run(shell: Shell, config: &Config) -> Result<()> {
         Ok(())
     })?;
     Ok(say(format!("enabled Git LFS in {name}"))?)
+}
+
+/// After a restore, gitolite's links to our programs may lead to where those were on another machine.
+pub fn renew_gitolite(config: &Config) -> Result<()> {
+    let rc = sys::home().and_then(|home| fs::read(home.join(".gitolite.rc")).ok()).unwrap_or_default();
+    if String::from_utf8_lossy(&rc).contains("'git-lfs-transfer'") { run(Shell::Gitolite, config) } else { Ok(()) }
 }

@@ -1,17 +1,22 @@
 //! `fsck`.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
 
 use super::change::audited_with;
-use super::output::with_progress;
+use super::output::{say_waiting, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
 use crate::repo::links::GIT_PAST_LFSCONFIG;
+use crate::sys;
 use crate::text::count;
 use crate::upkeep::Repository;
-use crate::upkeep::fsck::{self, MissingObject, OnCorrupt};
+use crate::upkeep::backup::{Backup, repair};
+use crate::upkeep::fsck::{self, Findings, MissingObject, OnCorrupt, Share};
+use crate::upkeep::record::Record;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,29 +25,72 @@ pub struct Args {
     /// Move damaged objects aside, so that a push can restore them
     #[arg(long)]
     repair: bool,
+    /// Replace damaged and missing objects from this backup
+    #[arg(long, value_name = "DIR", requires = "repair")]
+    from: Option<PathBuf>,
 }
 
 pub fn run(args: &Args, config: Config) -> Result<()> {
     let on_corrupt = if args.repair { OnCorrupt::Quarantine } else { OnCorrupt::Report };
-    args.targets.each(config, |repository| report(repository, on_corrupt))
+    let backup = args.from.as_deref().map(|dir| Backup::open_to_read(dir, &say_waiting)).transpose()?;
+    // Only a host that keeps a record already gets one, so that fsck writes nothing elsewhere.
+    let host = (args.targets.all && Record::read(&config).is_some())
+        .then(|| Config { root: config.root.clone(), ..Config::default() });
+    args.targets.each(config, |repository| {
+        let checked = check(repository, &Share::ALL, on_corrupt, backup.as_ref())?;
+        Ok(report(repository, &checked))
+    })?;
+    if let Some(host) = host {
+        let _ = Record::update(&host, |record| record.last_check = Some(sys::now()));
+    }
+    Ok(())
 }
 
-fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> {
+pub fn check(
+    repository: &Repository<'_>,
+    share: &Share,
+    on_corrupt: OnCorrupt,
+    backup: Option<&Backup>,
+) -> Result<Findings> {
     let name = repository.repo.name.as_str();
-    let work = || with_progress(name, |progress| fsck::run(repository, &fsck::Share::ALL, on_corrupt, progress));
-    let checked = audited_with(repository.config, "repair", Some(name), work, |checked| match checked {
-        Some(checked) => (!checked.quarantined.is_empty()).then(|| json!({"quarantined": checked.quarantined})),
+    let work = || {
+        let mut checked = with_progress(name, |progress| fsck::run(repository, share, on_corrupt, progress))?;
+        let repaired = backup.map(|backup| repair::run(backup, repository, &mut checked));
+        checked.errors.extend(repaired.and_then(Result::err).map(|error| format!("the repair stopped: {error:#}")));
+        Ok(checked)
+    };
+    audited_with(repository.config, "repair", Some(name), work, |checked| match checked {
+        Some(Findings { quarantined, repaired, .. }) => (!quarantined.is_empty() || !repaired.is_empty())
+            .then(|| json!({"quarantined": quarantined, "repaired": (!repaired.is_empty()).then_some(repaired)})),
         None => matches!(on_corrupt, OnCorrupt::Quarantine).then(|| json!({})),
-    })?;
+    })
+}
+
+/// A line for each thing that is still wrong.
+pub fn faults(checked: &Findings) -> Vec<String> {
     let mut lines = checked.errors.clone();
-    lines.extend(checked.corrupt.iter().map(|oid| {
+    lines.extend(checked.corrupt.iter().filter(|oid| !checked.repaired.contains(oid)).map(|oid| {
         let next = if checked.quarantined.contains(oid) { "moved aside" } else { "fsck --repair moves it aside" };
         format!("damaged {oid}; {next}")
     }));
     let missing =
         |MissingObject { oid, path, commit, .. }: &MissingObject| format!("missing {oid}, for {path} in {commit}");
     lines.extend(checked.missing.iter().map(missing));
+    lines
+}
+
+pub fn repairs(checked: &Findings) -> impl Iterator<Item = String> {
+    checked.repaired.iter().map(|oid| format!("repaired {oid} from the backup"))
+}
+
+pub fn summary(checked: &Findings, faults: usize) -> String {
+    format!("checked {} ({}), {}", count(checked.objects, "object"), HumanBytes(checked.bytes), count(faults, "fault"))
+}
+
+fn report(repository: &Repository<'_>, checked: &Findings) -> Report {
+    let mut lines = faults(checked);
     let faults = lines.len();
+    lines.extend(repairs(checked));
     lines.extend(
         checked
             .served_by
@@ -61,11 +109,6 @@ fn report(repository: &Repository<'_>, on_corrupt: OnCorrupt) -> Result<Report> 
     if checked.expired > 0 {
         lines.push(format!("{} expired", count(checked.expired, "old version")));
     }
-    lines.push(format!(
-        "checked {} ({}), {}",
-        count(checked.objects, "object"),
-        HumanBytes(checked.bytes),
-        count(faults, "fault")
-    ));
-    Ok(Report { lines, json: json!(checked), is_ok: faults == 0 })
+    lines.push(summary(checked, faults));
+    Report { lines, json: json!(checked), is_ok: faults == 0 }
 }

@@ -11,9 +11,10 @@ use serde_json::json;
 use super::command_line::{command_line, path_word};
 use super::output::warn;
 use super::targets::Report;
+use crate::config::{self, Config};
 use crate::repo::Repo;
+use crate::sys;
 use crate::text::shell_word;
-use crate::{config, sys};
 
 pub const HOOKS: [&str; 2] = ["pre-receive", "post-receive"];
 
@@ -108,6 +109,21 @@ pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
         }
     }
     Ok(report)
+}
+
+/// For a repository that is being restored. Our own hooks may name the program and the configuration of another machine.
+pub fn renew(repo: &Repo, named_file: Option<&Path>, config: &Config) -> Result<()> {
+    for hook in HOOKS {
+        let file = repo.dir.join("hooks").join(hook);
+        let Some(old_line) = own_config_line(&file, hook) else { continue };
+        let named =
+            named_file.or(config.file.as_deref().filter(|_| !old_line.is_empty())).map(path_word).transpose()?;
+        let new = script(hook, &named.map(|file| config_line(&file) + "\n").unwrap_or_default())?;
+        if new != content(&file) {
+            write(repo, &file, &new).with_context(|| format!("cannot write {}", file.display()))?;
+        }
+    }
+    Ok(())
 }
 
 /// For a repository that is being created, where a hook that is in the way is only worth a warning.

@@ -2,6 +2,7 @@
 
 mod access;
 mod authorized_keys;
+mod backup;
 mod catalog;
 mod change;
 mod command_line;
@@ -21,6 +22,7 @@ mod log;
 mod migrate;
 mod output;
 mod repo;
+mod restore;
 mod rules;
 mod status;
 mod targets;
@@ -81,6 +83,10 @@ pub enum Command {
     Expire(expire::Args),
     /// Copy objects and locks to S3 or back to the disk, and verify them; nothing is deleted
     Migrate(migrate::Args),
+    /// Add a snapshot of the host to a backup, or list or verify its snapshots
+    Backup(backup::Args),
+    /// Bring back the host or some repositories from a backup; nothing is overwritten
+    Restore(restore::Args),
     /// Show who did what, from the audit log
     Log(log::Args),
     /// Check the host's set-up, and print the fix for each fault
@@ -104,13 +110,15 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
         Command::Token(args) => token::create(&args, config()?),
         Command::Tokens(command) => token::run(&command, &config()?),
         Command::Hook(command) => hook::run(command, config()?, named_file.as_deref()),
-        Command::Status(targets) => targets.each(config()?, status::report),
+        Command::Status(targets) => status::run(&targets, config()?),
         Command::Locks(command) => locks::run(command, config()?),
         Command::Fsck(args) => fsck::run(&args, config()?),
         Command::Gc(args) => gc::run(&args, config()?),
         Command::Usage(args) => usage::run(&args, &config()?),
         Command::Expire(args) => expire::run(&args, config()?, named_file.as_deref()),
         Command::Migrate(args) => migrate::run(&args, config()?),
+        Command::Backup(args) => backup::run(&args, config_file),
+        Command::Restore(args) => restore::run(&args, named_file.as_deref()),
         Command::Log(args) => log::run(&args, &config()?),
         Command::Doctor(args) => doctor::run(&args, config_file),
     }

@@ -39,6 +39,15 @@ pub fn listing(entries: &[Entry]) -> Value {
     json
 }
 
+/// `with_progress`, as a `WithProgress`.
+pub fn show_progress(what: &str, work: &mut dyn FnMut(Progress<'_>)) {
+    with_progress(what, work);
+}
+
+pub fn say_waiting() {
+    warn("waiting for another run that uses the backup");
+}
+
 /// Shows how far `work` has come, if stderr is a terminal.
 pub fn with_progress<T>(what: &str, work: impl FnOnce(Progress<'_>) -> T) -> T {
     let style =

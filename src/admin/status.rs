@@ -1,14 +1,36 @@
-//! `status`: objects, bytes, locks, free space, and the operation lock.
+//! `status`: objects, bytes, locks, free space, the operation lock, and the last backup and check.
 
 use anyhow::Result;
 use indicatif::HumanBytes;
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::output::amount;
-use super::targets::Report;
+use super::targets::{Report, Targets};
+use crate::config::Config;
 use crate::store::{Area, Operation};
 use crate::text::{count, use_of_quota};
 use crate::upkeep::Repository;
+use crate::upkeep::record::Record;
+
+pub fn run(targets: &Targets, config: Config) -> Result<()> {
+    let record = Record::to_show(&config);
+    targets.each(config, |repository| {
+        let mut report = report(repository)?;
+        let last_backup =
+            record.as_ref().and_then(|record| record.last_backup_of(repository.config, &repository.repo.name));
+        let last_check = record.as_ref().and_then(|record| record.last_check);
+        report.json["last_backup"] = json!(last_backup);
+        report.json["last_check"] = json!(last_check);
+        report.lines.extend(record.as_ref().map(|_| last_backup_and_check(last_backup, last_check)));
+        Ok(report)
+    })
+}
+
+pub fn last_backup_and_check(backup: Option<Timestamp>, check: Option<Timestamp>) -> String {
+    let [backup, check] = [backup, check].map(|time| time.map_or("never".to_owned(), |time| format!("{time:.0}")));
+    format!("last good backup: {backup}; last complete check: {check}")
+}
 
 pub fn report(repository: &Repository<'_>) -> Result<Report> {
     let store = repository.store()?;
