@@ -8,6 +8,7 @@ use indicatif::HumanBytes;
 use serde_json::json;
 
 use super::change::audited_with;
+use super::gc::{GRACE, default_grace};
 use super::hook_files::{self, HOOKS};
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
@@ -24,7 +25,7 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
     /// Keep objects that were uploaded or claimed within this time; it must be longer than any push takes
-    #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration_flag)]
+    #[arg(long, value_name = "DURATION", default_value = GRACE, value_parser = values::duration_flag)]
     grace: Duration,
     /// Go on beside a repository that cannot be read, or where the hooks that guard pushes cannot be installed
     #[arg(long)]
@@ -34,6 +35,12 @@ pub struct Args {
 pub fn run(args: &Args, config: Config, named_file: Option<&Path>) -> Result<()> {
     let mut run = Run::begin();
     args.targets.each(config, |repository| report(repository, args, named_file, &mut run))
+}
+
+/// For `maintain`.
+pub fn run_unattended(repository: &Repository<'_>, named_file: Option<&Path>, run: &mut Run) -> Result<()> {
+    let args = Args { targets: Targets::all(), dry_run: false, grace: default_grace(), force: false };
+    report(repository, &args, named_file, run).map(drop)
 }
 
 fn report(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>, run: &mut Run) -> Result<Report> {

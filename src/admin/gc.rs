@@ -19,6 +19,13 @@ use crate::store::Entry;
 use crate::text::{count, shell_word};
 use crate::upkeep::{self, Deleted, Mode, Repository, Run, gc};
 
+/// The default grace period.
+pub const GRACE: &str = "14d";
+
+pub fn default_grace() -> Duration {
+    values::duration(GRACE).expect("the default is valid")
+}
+
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
@@ -27,7 +34,7 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
     /// Keep objects, and trash, that are newer than this; it must be longer than any push takes
-    #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration_flag)]
+    #[arg(long, value_name = "DURATION", default_value = GRACE, value_parser = values::duration_flag)]
     grace: Duration,
     /// Go on in a repository that is shallow or partial or has no pointers at all, or beside one that cannot be read
     #[arg(long)]
@@ -38,6 +45,11 @@ pub struct Args {
 }
 
 impl Args {
+    /// Those of `gc --all`.
+    pub fn all() -> Self {
+        Self { targets: Targets::all(), dry_run: false, grace: default_grace(), force: false, restore: false }
+    }
+
     fn mode(&self) -> Mode {
         Mode::of(self.dry_run)
     }
@@ -45,26 +57,37 @@ impl Args {
 
 pub fn run(args: &Args, config: Config) -> Result<()> {
     let mut run = Run::begin();
-    let mut earlier = Vec::new();
-    if args.targets.all && !args.restore {
-        // A failure here must not keep gc from freeing space in the live repositories.
-        match deleted::empty(&config, args.grace, args.force, args.mode()) {
-            Ok(mut fates) => {
-                // Programs take each object of the JSON for something that gc has worked on.
-                fates.retain(|(_, fate)| !(args.targets.json && matches!(fate, Ok(Fate::InGracePeriod))));
-                let describe = |(deleted, fate): (Deleted, Result<Fate>)| {
-                    (deleted.name.to_string(), fate.map(|fate| describe_fate(&deleted, &fate, args)))
-                };
-                earlier.extend(fates.into_iter().map(describe));
-            }
-            Err(error) => earlier.push(("(deleted repositories)".to_owned(), Err(error))),
-        }
-        for directory in workspace::list(&Root::confined(&config)?)? {
-            earlier
-                .extend(clear_import(&directory, args).transpose().map(|report| (workspace::LABEL.to_owned(), report)));
-        }
-    }
+    let earlier = if args.targets.all && !args.restore { clear_root(args, &config)? } else { Vec::new() };
     args.targets.each_after(earlier, config, |repository| report(repository, args, &mut run))
+}
+
+/// Works on what is no live repository: deleted ones, and imports that were given up.
+pub fn clear_root(args: &Args, config: &Config) -> Result<Vec<(String, Result<Report>)>> {
+    let mut reports = Vec::new();
+    // A failure here must not keep gc from freeing space in the live repositories.
+    match deleted::empty(config, args.grace, args.force, args.mode()) {
+        Ok(mut fates) => {
+            // Programs take each object of the JSON for something that gc has worked on.
+            fates.retain(|(_, fate)| !(args.targets.json && matches!(fate, Ok(Fate::InGracePeriod))));
+            let describe = |(deleted, fate): (Deleted, Result<Fate>)| {
+                (deleted.name.to_string(), fate.map(|fate| describe_fate(&deleted, &fate, args)))
+            };
+            reports.extend(fates.into_iter().map(describe));
+        }
+        Err(error) => reports.push(("(deleted repositories)".to_owned(), Err(error))),
+    }
+    for directory in workspace::list(&Root::confined(config)?)? {
+        reports.extend(clear_import(&directory, args).transpose().map(|report| (workspace::LABEL.to_owned(), report)));
+    }
+    Ok(reports)
+}
+
+/// For `maintain`. gc refuses some kinds of repository outright, which is no fault while it has nothing to remove there.
+pub fn run_unattended(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<()> {
+    let Err(error) = report(repository, args, run) else { return Ok(()) };
+    let options = gc::Options { grace: args.grace, force: true, mode: Mode::DryRun, before_deleting: &|_| {} };
+    let is_idle = |changes: gc::Changes| audit_fields(&changes).is_none();
+    if gc::run(repository, &options, run, &|_, _| {}).is_ok_and(is_idle) { Ok(()) } else { Err(error) }
 }
 
 fn describe_fate(deleted: &Deleted, fate: &Fate, args: &Args) -> Report {

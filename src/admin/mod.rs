@@ -19,6 +19,8 @@ mod init;
 mod lock_check;
 mod locks;
 mod log;
+mod maintain;
+mod metrics;
 mod migrate;
 mod output;
 mod repo;
@@ -87,6 +89,8 @@ pub enum Command {
     Backup(backup::Args),
     /// Bring back the host or some repositories from a backup; nothing is overwritten
     Restore(restore::Args),
+    /// Do the nightly work: backup, check, expire and gc; print nothing unless something is wrong
+    Maintain,
     /// Show who did what, from the audit log
     Log(log::Args),
     /// Check the host's set-up, and print the fix for each fault
@@ -119,6 +123,7 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
         Command::Migrate(args) => migrate::run(&args, config()?),
         Command::Backup(args) => backup::run(&args, config_file),
         Command::Restore(args) => restore::run(&args, named_file.as_deref()),
+        Command::Maintain => maintain::run(&config()?, named_file.as_deref()),
         Command::Log(args) => log::run(&args, &config()?),
         Command::Doctor(args) => doctor::run(&args, config_file),
     }

@@ -34,6 +34,10 @@ pub struct Report {
 }
 
 impl Targets {
+    pub fn all() -> Self {
+        Self { repos: Vec::new(), all: true, json: false }
+    }
+
     pub fn repos(&self, config: &Config) -> Result<Vec<Repo>> {
         let root = Caller::root_for_admin(config)?;
         if self.all {

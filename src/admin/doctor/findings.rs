@@ -29,10 +29,14 @@ impl Findings {
         self.add("note", subject, message.into(), Some(fix.into()));
     }
 
+    pub fn ok(&mut self, subject: &str, message: impl Into<String>) {
+        self.add("ok", subject, message.into(), None);
+    }
+
     /// Says that all is well with a subject of which nothing else was said.
     pub fn close(&mut self, subject: &str, message: impl Into<String>) {
         if !self.0.iter().any(|finding| finding.subject == subject) {
-            self.add("ok", subject, message.into(), None);
+            self.ok(subject, message);
         }
     }
 }

@@ -5,6 +5,7 @@ mod findings;
 mod host;
 mod http;
 mod logins;
+mod maintenance;
 mod ownership;
 mod repository;
 mod rules;
@@ -71,6 +72,7 @@ fn examine(args: &Args, config: Config, findings: &mut Findings) -> Result<()> {
     http::check(&config, findings);
     let settings = sshd::check(&config, &account, args.sshd_config.as_deref(), findings);
     logins::check(&config, &account, &settings, findings);
+    maintenance::check(&config, &account, findings);
 
     let root = Caller::root_for_admin(&config).ok();
     let is_gitolite = matches!(root, Some(Root::Gitolite(_)));
