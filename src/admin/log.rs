@@ -56,13 +56,22 @@ impl Filter<'_> {
     }
 }
 
+/// The log's files, oldest first: those that logrotate has renamed to `FILE.N`, and then the current one.
+fn open_with_rotated(path: &Path) -> io::Result<Vec<File>> {
+    let rotated = (1..).map(|number: u32| path.with_added_extension(number.to_string()));
+    let mut files = rotated.take_while(|file| file.is_file()).map(File::open).collect::<io::Result<Vec<_>>>()?;
+    files.reverse();
+    match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound && path.parent().is_some_and(Path::exists) => {}
+        file => files.push(file?),
+    }
+    Ok(files)
+}
+
 pub fn run(args: &Args, config: &Config) -> Result<()> {
     let path = config.audit.as_ref().context("there is no audit log; set host.audit to start one")?;
     let failed = || format!("cannot read {}", path.display());
-    let file = match File::open(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound && path.parent().is_some_and(Path::exists) => None,
-        file => Some(file.with_context(failed)?),
-    };
+    let files = open_with_rotated(path).with_context(failed)?;
     let filter = Filter {
         repo: args.repo.as_ref().map(|given| name_of(config, given)),
         user: args.user.as_deref(),
@@ -71,7 +80,7 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
 
     // The log may be larger than the memory, so the array is printed piece by piece.
     let (mut shown, mut corrupt) = (0, 0);
-    for bytes in file.into_iter().flat_map(|file| BufReader::new(file).split(b'\n')) {
+    for bytes in files.into_iter().flat_map(|file| BufReader::new(file).split(b'\n')) {
         let bytes = bytes.with_context(failed)?;
         let whole = serde_json::from_slice::<Line>(&bytes).ok();
         corrupt += usize::from(whole.is_none());
