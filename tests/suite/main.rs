@@ -7,6 +7,7 @@
 mod administration;
 mod advice;
 mod as_root;
+mod backups;
 mod behaviours;
 mod compatibility;
 mod configuration;

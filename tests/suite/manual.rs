@@ -1,9 +1,7 @@
 //! The manual says what the programs do.
 
 use std::fs;
-use std::os::unix::fs::symlink;
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::PathBuf;
 
 use crate::support::*;
 
@@ -52,89 +50,6 @@ fn every_key_is_documented_and_every_example_is_valid() {
     {
         write(host.config_file(), example.split("```").next().unwrap());
         host.admin("user list").ok();
-    }
-}
-
-/// The block of the backup page that holds `mark`, as a script for this host.
-fn backup_page(host: &Host, mark: &str) -> Command {
-    let block = documented("docs/backup.md", mark).replace("/srv/git", host.root.to_str().unwrap());
-    script(host.scratch("script"), &block.replace("/backup/git", host.scratch("backup").to_str().unwrap()));
-    let mut command = host.command("sh");
-    command.arg(host.scratch("script"));
-    command
-}
-
-fn back_up(host: &Host) -> Command {
-    backup_page(host, "back_up()")
-}
-
-fn restore(host: &Host) -> Command {
-    backup_page(host, "is not empty")
-}
-
-fn contents(directory: &Path) -> Vec<(PathBuf, Vec<u8>)> {
-    files(directory).into_iter().map(|file| (file.clone(), fs::read(file).unwrap())).collect()
-}
-
-#[test]
-fn a_repeated_backup_restores_the_latest_refs_objects_and_locks() {
-    let mut host = Host::with("");
-    host.repo = host.init("repos/my art/new game.git", &[]);
-    host.init("repos/sha256.git", &["--object-format=sha256"]);
-    host.import(&host.root.join("sha256.git"), &history("main", [vec![]]));
-    fs::create_dir(host.scratch("disk")).unwrap();
-    symlink(host.scratch("disk"), host.repo.join("lfs")).unwrap();
-    host.git("config transfer.hideRefs refs/heads/hidden").ok();
-    let mut wire = host.upload();
-    for branch in ["main", "deleted", "hidden"] {
-        wire.put(branch.as_bytes()).is(200);
-        host.point_to(branch, &[branch.as_bytes()]);
-    }
-    let [released, retaken] = ["released", "retaken"].map(|path| wire.lock(path).is(201).id());
-    back_up(&host).ok();
-
-    wire.put(b"later").is(200);
-    host.point_to("later", &[b"later"]);
-    host.git("push --quiet . +later:main :later :deleted").ok();
-    host.git("gc --quiet --prune=now").ok();
-    wire.unlock(&released).is(200);
-    wire.unlock(&retaken).is(200);
-    // The new lock file has the old one's size, and its time differs only within the second.
-    let lock_file = format!("lfs/host/locks/{}.json", &retaken[..2]);
-    let retaken = wire.lock("retaken").is(201).id();
-    for (repo, time) in [(host.repo.clone(), "@9.2"), (host.scratch("backup/my art/new game.git"), "@9.1")] {
-        host.command("touch").args(["-d", time]).arg(repo.join(&lock_file)).ok();
-    }
-    fs::remove_file(host.object_file(b"deleted")).unwrap();
-    write(host.repo.join("lfs/host/uploads/partial"), "half");
-    wire.put_from(b"unfinished", 0, b"un").is(422);
-    back_up(&host).ok();
-
-    let refs = host.git("for-each-ref").ok().out;
-    restore(&host).fails().says("is not empty");
-    host.sh("rm -r repos ../disk; mkdir repos").ok();
-    restore(&host).ok();
-    assert_eq!(host.git("for-each-ref").ok().out, refs);
-    host.git("fsck").ok();
-    host.git("show HEAD:0.bin").ok().says(&oid(b"later"));
-    host.sh("git -C repos/sha256.git log main; git -C repos/game.git fsck").ok();
-    let mut wire = host.download();
-    ["main", "deleted", "hidden", "later"].iter().for_each(|object| wire.has(object.as_bytes()));
-    assert_eq!(wire.list(&[]).listed("lock"), [retaken]);
-    assert!(host.uploads().is_empty() && host.partial_uploads().is_empty());
-}
-
-#[test]
-fn a_disk_that_is_not_mounted_fails_the_backup_and_leaves_the_old_one_whole() {
-    let host = crate::upkeep::with_junk();
-    host.upload().lock("a").is(201);
-    back_up(&host).ok();
-    let before = contents(&host.scratch("backup"));
-    host.point_to("later", &[b"junk"]);
-    for accident in ["rm -r repos/game.git/lfs; ln -s ~/disk repos/game.git/lfs", "mkdir disk", "rm -r repos/*"] {
-        host.sh(accident).ok();
-        back_up(&host).fails().says("is its disk mounted?");
-        assert!(contents(&host.scratch("backup")) == before, "{accident}");
     }
 }
 
@@ -189,6 +104,9 @@ fn localized(host: &Host, text: &str) -> String {
         .replace("/srv/git", host.root.to_str().unwrap())
         .replace("/etc/git-lfs-host/config", host.config_file().to_str().unwrap())
         .replace("/etc/ssh/sshd_config", "sshd_block")
+        .replace("/etc/cron.d/git-lfs-host", "cron_line")
+        .replace("-o git -m 700", "-m 700")
+        .replace("/backup/git", host.backup_dir().to_str().unwrap())
         .replace("ssh -T", "ssh -F ~/ssh_config -T")
         .replace("git@git.example.com", "server")
         .replace("git.example.com", "server")
@@ -256,6 +174,10 @@ fn getting_started_leads_to_a_first_push_and_shows_the_real_output() {
     }
     bob.has("hero.psd", &hero);
     alice.git("lfs lock hero.psd").fails().says("'hero.psd' is locked by bob");
+
+    let cron_line = read(host.home.join("cron_line"));
+    assert_eq!(host.sh(cron_line.strip_prefix("30 3 * * * git ").unwrap()).ok().text(), "");
+    assert_eq!(host.with_backup("backup DIR --list").ok().out.lines().count(), 2);
 }
 
 #[test]
