@@ -1,6 +1,10 @@
 //! `backup`, `restore`, `fsck --from` and `maintain`.
 
+mod accounts;
 mod faults;
+mod layouts;
+mod restoring;
+mod rights;
 mod snapshots;
 
 use std::fs;
