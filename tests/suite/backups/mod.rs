@@ -2,7 +2,9 @@
 
 mod accounts;
 mod faults;
+mod interruptions;
 mod layouts;
+mod model;
 mod restoring;
 mod rights;
 mod snapshots;
