@@ -5,6 +5,7 @@ mod faults;
 mod interruptions;
 mod layouts;
 mod model;
+mod nightly;
 mod restoring;
 mod rights;
 mod snapshots;
