@@ -5,6 +5,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
 
+mod backup;
 mod link;
 mod memory;
 mod real_client;
@@ -27,7 +28,7 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 21] = [
+const GROUPS: [Group; 23] = [
     ("sync-small", |_| sync_time::small_files()),
     ("sync-edits", |_| sync_bytes::edits()),
     ("sync-versions", |_| sync_bytes::real_versions()),
@@ -40,6 +41,8 @@ const GROUPS: [Group; 21] = [
     ("stale-receipts", |_| stale::receipts()),
     ("space-expire", |_| space::usage_and_expire()),
     ("space-quota", |_| space::quota()),
+    ("backup-rsync", |_| backup::beside_rsync()),
+    ("backup-scale", |_| backup::ten_times_the_objects()),
     ("upload", streams::upload),
     ("download", streams::download),
     ("start", streams::start),
