@@ -10,6 +10,7 @@ use super::git::Git;
 /// Makes `git cat-file` print the lines that `parse_header` reads.
 pub const OBJECT_HEADER: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
 
+const SOME_OBJECTS: [&str; 3] = ["cat-file", "--buffer", OBJECT_HEADER];
 const ALL_OBJECTS: [&str; 4] = ["cat-file", "--batch-all-objects", "--unordered", OBJECT_HEADER];
 
 impl Git {
@@ -22,19 +23,19 @@ impl Git {
 
     /// The ids of all blobs below a size, in alternates too: first those that a ref leads to, then the others.
     pub fn all_small_blobs(&self, below: usize) -> Result<[BTreeSet<String>; 2]> {
-        let listed = self.list_small_blobs(&ALL_OBJECTS, "", below)?;
+        let listed: BTreeSet<String> = self.list_small_blobs(&ALL_OBJECTS, "", below)?;
         // The walk finds what a repack at the same moment hid from the listing.
-        let reachable = self.reachable_small_blobs(below)?;
+        let reachable = BTreeSet::from_iter(self.reachable_small_blobs(below)?);
         let unreachable = &listed - &reachable;
         Ok([reachable, unreachable])
     }
 
-    /// The ids of the blobs below a size that a ref leads to. Fails if history has a hole.
-    pub fn reachable_small_blobs(&self, below: usize) -> Result<BTreeSet<String>> {
+    /// The ids of the blobs below a size that a ref leads to, in the order that packs have them in. Fails if history has a hole.
+    pub fn reachable_small_blobs(&self, below: usize) -> Result<Vec<String>> {
         let filter = format!("--filter=blob:limit={below}");
         let holes = if self.is_partial()? { "--missing=allow-promisor" } else { "--missing=error" };
         let walk = ["rev-list", "--all", "--objects", "--no-object-names", holes, &filter];
-        self.small_blobs(&self.output(&walk, "")?, below)
+        self.list_small_blobs(&SOME_OBJECTS, &self.output(&walk, "")?, below)
     }
 
     /// Visits the id of each commit, whether a ref leads to it or not.
@@ -51,17 +52,17 @@ impl Git {
 
     /// Those of the ids (one to a line) that are blobs below a size.
     pub fn small_blobs(&self, ids: &str, below: usize) -> Result<BTreeSet<String>> {
-        self.list_small_blobs(&["cat-file", "--buffer", OBJECT_HEADER], ids, below)
+        self.list_small_blobs(&SOME_OBJECTS, ids, below)
     }
 
-    fn list_small_blobs(&self, args: &[&str], input: &str, below: usize) -> Result<BTreeSet<String>> {
+    fn list_small_blobs<T: Default + Extend<String>>(&self, args: &[&str], input: &str, below: usize) -> Result<T> {
         self.stream(args, input, |output| {
-            let mut blobs = BTreeSet::new();
+            let mut blobs = T::default();
             for line in output.lines() {
                 let line = line?;
                 let (id, kind, size) = parse_header(&line)?;
                 if kind == "blob" && size < below {
-                    blobs.insert(id.to_owned());
+                    blobs.extend([id.to_owned()]);
                 }
             }
             Ok(blobs)
@@ -69,8 +70,12 @@ impl Git {
     }
 
     /// Visits the id and the content of each blob.
-    pub fn read_blobs(&self, ids: &BTreeSet<String>, visit: &mut dyn FnMut(&str, &[u8])) -> Result<()> {
-        let input: String = ids.iter().flat_map(|id| [id, "\n"]).collect();
+    pub fn read_blobs<'a>(
+        &self,
+        ids: impl IntoIterator<Item = &'a String> + Copy,
+        visit: &mut dyn FnMut(&str, &[u8]),
+    ) -> Result<()> {
+        let input: String = ids.into_iter().flat_map(|id| [id, "\n"]).collect();
         self.stream(&["cat-file", "--buffer", "--batch"], &input, |output| {
             for _ in ids {
                 let mut line = String::new();

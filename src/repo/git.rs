@@ -13,6 +13,7 @@ const HARMLESS: [&str; 3] = ["uses promisor remotes", "is deprecated", "hint:"];
 pub struct Git {
     directory: PathBuf,
     setting: Setting,
+    options: &'static [&'static str],
 }
 
 /// Whose environment git runs in.
@@ -28,7 +29,21 @@ pub enum Setting {
 
 impl Git {
     pub fn new(directory: PathBuf, setting: Setting) -> Self {
-        Self { directory, setting }
+        Self { directory, setting, options: &[] }
+    }
+
+    /// By default git keeps whole packs mapped, and 96 MiB of delta bases. Work that goes through a pack in its order
+    /// is about as fast with much less.
+    pub fn with_little_memory(self) -> Self {
+        let options = &[
+            "-c",
+            "core.packedGitLimit=24m",
+            "-c",
+            "core.packedGitWindowSize=1m",
+            "-c",
+            "core.deltaBaseCacheLimit=16m",
+        ];
+        Self { options, ..self }
     }
 
     fn command(&self, args: &[&str]) -> Command {
@@ -38,7 +53,7 @@ impl Git {
             crate::sys::run_as_owner_if_root(&mut git, &self.directory);
         }
         // Whoever can push could hide commits behind replacements, and a push ignores them anyway.
-        git.arg("--no-replace-objects");
+        git.arg("--no-replace-objects").args(self.options);
         if self.setting != Setting::Client {
             git.arg("--git-dir").arg(&self.directory).env("GIT_NO_LAZY_FETCH", "1").env("GIT_GRAFT_FILE", "");
         } else {

@@ -114,7 +114,7 @@ impl Packs<'_> {
     }
 
     fn view_in(self, dir: TempDir, refs: &Refs) -> io::Result<View> {
-        Ok(View { git: self.lay_out(dir.path(), refs, &[self.directory()])?, dir })
+        Ok(View { git: self.lay_out(dir.path(), refs, &[self.directory()])?.with_little_memory(), dir })
     }
 
     /// Copies the objects of `revisions`, as `git rev-list` takes them, from a repository into a view. git computes
@@ -123,11 +123,13 @@ impl Packs<'_> {
         let (backup, incoming) = (self.backup, view.packs().join("incoming.pack"));
         let mut file = backup.writing(File::create(&incoming))?;
         backup.writing(backup.give(&incoming))?;
+        // `pack-objects --revs` would need the memory of both steps at once.
+        let ids = source.output(&["rev-list", "--stdin", "--objects", "--no-object-names"], revisions)?;
         // Existing deltas are reused. The search for more is left to the day when packs are merged.
-        let args = ["pack-objects", "--revs", "--stdout", "--quiet", "--delta-base-offset", "--window=0"];
+        let args = ["pack-objects", "--stdout", "--quiet", "--delta-base-offset", "--window=0"];
         // If our write fails, git's complaint about the closed pipe must not hide that.
         let mut written = Ok(0);
-        let sent = source.stream(&args, revisions, |pack| {
+        let sent = source.stream(&args, ids, |pack| {
             written = io::copy(pack, &mut file);
             Ok(())
         });

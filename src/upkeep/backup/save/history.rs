@@ -35,7 +35,7 @@ pub fn save(packs: Packs<'_>, repo: &Repo, previous: Option<&Saved>, packs_are_i
     if let Some(Ok(pointers)) = previous.filter(|_| packs_are_intact && refs == earlier).map(Saved::pointers) {
         return Ok(History { refs, symbolic_refs, pointers, faults });
     }
-    let source = repo.git();
+    let source = repo.git().with_little_memory();
     let pointers = match copy(packs, &source, &refs)? {
         Ok(pointers) => pointers,
         Err(_) => {
