@@ -46,7 +46,16 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
     Ok(())
 }
 
-pub fn check(
+/// For `maintain` and `restore`, which repair what they can. Objects that another server is to have are no fault.
+pub fn check_unattended(repository: &Repository<'_>, share: &Share, backup: Option<&Backup>) -> Result<Findings> {
+    let mut checked = check(repository, share, OnCorrupt::Quarantine, backup)?;
+    if !checked.missing.is_empty() && fsck::is_served_elsewhere(repository) {
+        checked.missing.clear();
+    }
+    Ok(checked)
+}
+
+fn check(
     repository: &Repository<'_>,
     share: &Share,
     on_corrupt: OnCorrupt,

@@ -17,7 +17,7 @@ use crate::sys;
 use crate::upkeep::backup::prune::Sweep;
 use crate::upkeep::backup::save::{self, IfGone};
 use crate::upkeep::backup::{Backup, restore, verify};
-use crate::upkeep::fsck::{OnCorrupt, Share, is_served_elsewhere};
+use crate::upkeep::fsck::Share;
 use crate::upkeep::record::{self, Check, NightlyRun, Record};
 use crate::upkeep::{Repository, Run};
 
@@ -101,12 +101,9 @@ impl Night<'_> {
         let share = tonights_share(&check, period, now);
         check.has_gap &= share.0.start > 0;
         self.each("check", |night, repository| {
-            let checked = fsck::check(repository, &share, OnCorrupt::Quarantine, backup);
+            let checked = fsck::check_unattended(repository, &share, backup);
             check.has_gap |= !checked.as_ref().is_ok_and(|checked| checked.unreadable.is_empty());
-            let mut checked = checked?;
-            if !checked.missing.is_empty() && is_served_elsewhere(repository) {
-                checked.missing.clear();
-            }
+            let checked = checked?;
             let subject = format!("check: {}", repository.repo.name);
             fsck::faults(&checked).iter().for_each(|fault| night.fault(&subject, fault));
             fsck::repairs(&checked).for_each(|line| night.say(&subject, &line));

@@ -13,7 +13,7 @@ use crate::repo::{Repo, RepoName, Root};
 use crate::text::shell_word;
 use crate::upkeep::backup::restore::{self, Placer, Plan, Request, Restorer, Selection};
 use crate::upkeep::backup::{Backup, Snapshots};
-use crate::upkeep::fsck::{OnCorrupt, Share, is_served_elsewhere};
+use crate::upkeep::fsck::Share;
 use crate::upkeep::record::Record;
 use crate::upkeep::{Catalog, Repository};
 
@@ -155,10 +155,7 @@ impl Run<'_> {
         let (config, actor) = (self.catalog.config, actor());
         let root = Root::of(config);
         let repository = Repository::new(config, &root, repo, &actor);
-        let mut checked = fsck::check(&repository, &Share::ALL, OnCorrupt::Quarantine, Some(self.backup))?;
-        if !checked.missing.is_empty() && is_served_elsewhere(&repository) {
-            checked.missing.clear();
-        }
+        let checked = fsck::check_unattended(&repository, &Share::ALL, Some(self.backup))?;
         let (name, faults) = (repository.repo.name.as_str(), fsck::faults(&checked));
         self.report(name, &faults);
         Ok(say(format!("{name}: {}", fsck::summary(&checked, faults.len())))?)

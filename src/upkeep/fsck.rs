@@ -120,9 +120,10 @@ pub(super) fn lender<'a>(repository: &Repository<'a>) -> Option<Repository<'a>> 
 
 /// Whether the default branch's `.lfsconfig` sends clients to a server that is not this one.
 pub fn is_served_elsewhere(repository: &Repository<'_>) -> bool {
-    let Repository { root, repo, .. } = repository;
+    let Repository { config, root, repo, .. } = repository;
+    let is_our_api = |url: &str| config.http.url.as_ref().is_some_and(|ours| url.starts_with(&format!("{ours}/")));
     let urls = repo.git().urls_at(LinkFile::LfsConfig, &["HEAD"]).unwrap_or_default();
-    urls.first().is_some_and(|url| root.find_by_whole_url(url, &repo.name).is_none())
+    urls.first().is_some_and(|url| !is_our_api(url) && root.find_by_whole_url(url, &repo.name).is_none())
 }
 
 /// An old version may be in either store, but clients get the default branch's files only from the lender's.

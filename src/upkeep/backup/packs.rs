@@ -171,7 +171,12 @@ impl Packs<'_> {
             ids.extend(listing.lines().filter_map(|line| line.split(' ').nth(1)).flat_map(|id| [id, "\n"]));
         }
         write_pack(&view.git, &[], &ids)?;
-        self.remove_replaced(small, &self.adopt(&view)?)
+        let merged = self.adopt(&view)?;
+        // The age of a pack says when it is due to lose its unused objects.
+        if let Some(oldest) = small.iter().filter_map(|pack| fs::metadata(pack).ok()?.modified().ok()).min() {
+            let _ = merged.iter().try_for_each(|pack| File::open(pack)?.set_modified(oldest));
+        }
+        self.remove_replaced(small, &merged)
     }
 
     /// Replaces all packs by ones that have only what these histories need.

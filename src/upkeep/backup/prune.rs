@@ -82,15 +82,17 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
 fn last_snapshots(snapshots: &Snapshots) -> Result<BTreeMap<String, BTreeSet<RepoName>>> {
     let Some(newest) = snapshots.all.last() else { return Ok(BTreeMap::new()) };
     let retired = newest.retired_names()?;
-    let mut last = BTreeMap::new();
+    let (mut last, mut replacements) = (BTreeMap::new(), BTreeMap::new());
     for (snapshot, member) in snapshots.members() {
         let Identity { name, generation } = &member.identity;
         let latest_identity = retired.follow_renames(name.as_str(), *generation);
-        let entry = (snapshot, name);
-        last.entry((latest_identity, false)).or_insert(entry);
+        // The snapshots before a replacement have another repository.
+        let replaced: &mut usize = replacements.entry(latest_identity).or_default();
+        last.entry((latest_identity, *replaced, false)).or_insert((snapshot, name));
         if !member.has_faults {
-            last.entry((latest_identity, true)).or_insert(entry);
+            last.entry((latest_identity, *replaced, true)).or_insert((snapshot, name));
         }
+        *replaced += usize::from(member.is_replacement);
     }
     let mut spared: BTreeMap<String, BTreeSet<RepoName>> = BTreeMap::new();
     for (snapshot, name) in last.into_values() {

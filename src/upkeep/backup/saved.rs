@@ -42,6 +42,8 @@ impl List {
 #[derive(Serialize, Deserialize)]
 pub struct Details {
     pub object_format: ObjectFormat,
+    /// When the git directory was made, if its file system tells.
+    pub created: Option<Timestamp>,
     /// The real path of `lfs`, if that was a link.
     pub lfs_link: Option<SavedPath>,
     /// Whether the store was in use on this disk, so that an empty `lfs` means a disk that is not mounted.

@@ -47,6 +47,8 @@ pub struct Member {
     /// The hash of its tree's index.
     pub(super) index: Oid,
     pub has_faults: bool,
+    /// It has taken the place of the last one of its identity without `repo delete`, as under gitolite.
+    pub(super) is_replacement: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -80,6 +82,11 @@ impl Snapshot {
         let snapshot: Self = serde_json::from_slice(&tree::read_checked(&dir.join(MANIFEST), checksum)?)?;
         ensure!(snapshot.repositories.iter().all(|member| member.path.is_confined()), "a path leads out of the root");
         Ok(Self { dir, ..snapshot })
+    }
+
+    /// Of all repositories that it was to have.
+    pub(super) fn identities(&self) -> impl Iterator<Item = &Identity> {
+        self.repositories.iter().map(|member| &member.identity).chain(&self.failed)
     }
 
     pub(super) fn host_tree(&self) -> Result<Tree> {

@@ -107,6 +107,21 @@ fn a_restore_that_is_interrupted_shows_no_half_repository_and_can_be_run_again()
 }
 
 #[test]
+fn a_repeated_restore_does_not_take_another_repository_for_its_own() {
+    let host = in_use(Host::with(""));
+    host.back_up();
+    let restore = || host.with_backup("restore DIR game --as copy");
+    injected(&restore(), "syncfs", "error=ENOSPC", 1).fails().says("is not finished");
+    host.admin("repo create copy").ok();
+    restore().fails().says("copy exists already");
+    host.admin("repo delete copy").ok();
+    host.add_file("game", "main", "new.bin", b"new");
+    host.back_up();
+    restore().ok();
+    assert_eq!(host.state_of("copy"), host.state_of("game"));
+}
+
+#[test]
 fn two_runs_at_once_take_turns() {
     let host = in_use(Host::with(""));
     in_parallel(4, |_| host.with_backup("backup DIR").ok());

@@ -75,6 +75,19 @@ fn keep_drops_old_snapshots_and_their_data_but_never_a_repositorys_last_one() {
 }
 
 #[test]
+fn a_repository_that_was_replaced_by_hand_keeps_its_last_snapshot_and_one_that_was_only_copied_does_not() {
+    let host = in_use(Host::with(""));
+    host.back_up();
+    host.sh("mv repos old; cp -a old repos").ok();
+    let last = host.back_up();
+    host.sh("rm -r repos/game.git; git init -q --bare repos/game.git").ok();
+    for _ in 0..2 {
+        host.with_backup("backup DIR --keep 0s").ok().says(&format!("kept snapshot {last}"));
+        assert_eq!(host.snapshot_ids().len(), 2);
+    }
+}
+
+#[test]
 fn snapshots_of_single_repositories_add_to_the_last_one_of_the_host() {
     let host = in_use(Host::with(""));
     host.sh("for name in a b c; do git-lfs-host repo fork game $name; done").ok();

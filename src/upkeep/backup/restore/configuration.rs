@@ -59,14 +59,10 @@ pub fn restore_configuration(
     let [then, now] = [&tree, &selection.newest.host_tree()?].map(|tree| tree.read(REMOVED));
     let [then, now] = [then?, now?].map(|bytes| RetiredNames::from_bytes(&bytes.unwrap_or_default()));
     RetiredNames::of_users(&config)?.catch_up(&now, &file)?;
-    if !exists || config.has_rights() {
-        let fingerprints = |keys| Vec::from_iter(<[_]>::iter(keys).map(config::keys::fingerprint));
-        for (user, keys) in &config.users {
-            let mut names = fingerprints(keys).into_iter().chain([user.clone()]);
-            if names.any(|name| now.generation(&name) > then.generation(&name)) {
-                notes
-                    .push(format!("{user}, or one of their keys, was removed after this snapshot, and has access now"));
-            }
+    for (user, keys) in &config.users {
+        let mut names = keys.iter().map(config::keys::fingerprint).chain([user.clone()]);
+        if names.any(|name| now.generation(&name) > then.generation(&name)) {
+            notes.push(format!("{user}, or one of their keys, was removed after this snapshot, and has access now"));
         }
     }
     Ok(config)
@@ -75,7 +71,7 @@ pub fn restore_configuration(
 /// Makes sure that the root exists and has no repositories, and gives it to its former owner if root has made it.
 fn prepare_root(selection: &Selection<'_>, tree: &Tree, config: &Config, config_exists: bool) -> Result<Placer> {
     let (top, former) = (Root::of(config).directory()?, tree.attributes()?);
-    Plan::check_root(&top, selection.request)?;
+    Plan::check_root(&top, selection)?;
     let is_unowned = sys::is_root() && former.uid != 0 && !fs::metadata(&top).is_ok_and(|root| root.uid() != 0);
     if is_unowned {
         // `~` and a missing host.root both stand for the home directory of whoever runs this.

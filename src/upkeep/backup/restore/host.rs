@@ -12,9 +12,9 @@ use super::selection::Selection;
 use crate::access::labels;
 use crate::config::Config;
 use crate::sys;
-use crate::upkeep::backup::gitolite::{self, Gitolite};
+use crate::upkeep::backup::gitolite::{Gitolite, IN_TREE, RC, RULES};
 use crate::upkeep::backup::snapshot::{ROOT, TOKENS};
-use crate::upkeep::backup::tree::hash;
+use crate::upkeep::backup::tree::Tree;
 use crate::upkeep::catalog::Catalog;
 
 /// The names that repositories have lost. This must come before any repository is back, or old tokens would work for it.
@@ -64,32 +64,33 @@ pub fn finish_host(
     let tree = selection.snapshot.host_tree()?;
     let mut faults = placer.place(&tree, ROOT.as_ref(), &catalog.top, &|_| true)?;
     sys::sync_file_system(&catalog.top)?;
-    let in_tree = Path::new(gitolite::IN_TREE);
-    let Some(saved_rules) = tree.node(in_tree.join(gitolite::RULES)) else { return Ok(faults) };
-    let gitolite = Gitolite::of(&catalog.top).context("gitolite's account has no home directory")?;
-    let has_saved_rules =
-        || fs::read(gitolite.home.join(gitolite::RULES)).is_ok_and(|rules| Some(hash(&rules)) == saved_rules.sha256);
-    if gitolite.is_new() && !has_saved_rules() {
-        for file in
-            [gitolite::RC, gitolite::RULES].map(|path| gitolite.home.join(path)).iter().filter(|file| file.exists())
-        {
-            fs::rename(file, file.with_added_extension("before-restore"))?;
+    if tree.node(Path::new(IN_TREE).join(RULES)).is_some() {
+        let gitolite = Gitolite::of(&catalog.top).context("gitolite's account has no home directory")?;
+        faults.extend(restore_gitolite(&gitolite, &tree, placer, notes)?);
+        sys::sync_file_system(&gitolite.home)?;
+        gitolite.rebuild().context("gitolite does not work yet; fix the cause, and run this command again")?;
+    }
+    Ok(faults)
+}
+
+fn restore_gitolite(gitolite: &Gitolite, tree: &Tree, placer: &Placer, notes: &mut Vec<String>) -> Result<Vec<String>> {
+    let place = |is_wanted: &dyn Fn(&Path) -> bool| placer.place(tree, IN_TREE.as_ref(), &gitolite.home, is_wanted);
+    match fs::read(gitolite.home.join(RULES)) {
+        Err(_) => {}
+        Ok(_) if gitolite.is_new() => {
+            for file in [RC, RULES].map(|path| gitolite.home.join(path)).iter().filter(|file| file.exists()) {
+                fs::rename(file, file.with_added_extension("before-restore"))?;
+            }
+        }
+        // Rules that have outlived the repositories are newer than the snapshot's, and so are the keys beside them.
+        Ok(rules) => {
+            if tree.read(Path::new(IN_TREE).join(RULES)).ok().flatten() != Some(rules) {
+                let saved = tree.dir.join(IN_TREE);
+                notes.push(format!("kept gitolite's rules and keys, which differ from those in {}", saved.display()));
+            }
+            return place(&|path| path == Path::new(RC));
         }
     }
-    // Rules that have outlived the repositories are newer, and so are the keys beside them.
-    if gitolite.home.join(gitolite::RULES).exists() && !has_saved_rules() {
-        notes.push(format!(
-            "kept gitolite's rules and keys, which differ from those in {}",
-            tree.dir.join(in_tree).display()
-        ));
-    } else if !gitolite.home.join(gitolite::RULES).exists() {
-        // The rules come last, because they tell a repeated run that the rest is there.
-        faults.extend(placer.place(&tree, in_tree, &gitolite.home, &|path| path != Path::new(gitolite::RULES))?);
-    }
-    faults.extend(placer.place(&tree, in_tree, &gitolite.home, &|path| {
-        [gitolite::RC, gitolite::RULES].map(Path::new).contains(&path)
-    })?);
-    sys::sync_file_system(&gitolite.home)?;
-    gitolite.rebuild().context("gitolite does not work yet; fix the cause, and run this command again")?;
-    Ok(faults)
+    // The rules come last, because they tell a repeated run that the rest is there.
+    Ok([place(&|path| path != Path::new(RULES))?, place(&|path| path == Path::new(RULES))?].concat())
 }

@@ -1,7 +1,7 @@
 //! Where each repository goes. This is decided once, while nothing has been written, and kept for a repeated run.
 
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -13,7 +13,7 @@ use crate::store::Keys;
 use crate::upkeep::backup::directory::is_empty;
 use crate::upkeep::backup::saved::Saved;
 use crate::upkeep::backup::snapshot::{Member, Snapshot};
-use crate::upkeep::backup::tree::{self, SavedPath};
+use crate::upkeep::backup::tree::{self, OWN_FILES, SavedPath};
 use crate::upkeep::catalog::{Catalog, remove};
 
 /// The plan for the whole host, in the root's private directory. That for some repositories has a hash in its name.
@@ -44,6 +44,15 @@ impl Item {
         let name = self.path.0.file_name().unwrap_or_default().display();
         top.join(&self.path.0).with_file_name(format!("{PRIVATE_DIRECTORY}-{name}.restore"))
     }
+
+    /// Until the plan ends, this tells the restored repository from any other that someone may put in its place.
+    pub(super) fn mark(&self, git_dir: &Path) -> io::Result<()> {
+        fs::create_dir_all(git_dir.join(OWN_FILES).join(&self.snapshot))
+    }
+
+    pub(super) fn is_restored(&self, top: &Path) -> bool {
+        top.join(&self.path.0).join(OWN_FILES).join(&self.snapshot).exists()
+    }
 }
 
 fn file(top: &Path, request: &Request) -> Result<PathBuf> {
@@ -63,15 +72,23 @@ pub fn check_finished(config: &Config) -> Result<()> {
 }
 
 impl Plan {
-    /// That of an interrupted run of the same command.
-    fn unfinished(top: &Path, request: &Request) -> Option<Self> {
-        let plan: Self = serde_json::from_slice(&fs::read(file(top, request).ok()?).ok()?).ok()?;
-        (plan.request == *request).then_some(plan)
+    /// That of an interrupted run of the same command. If that has restored nothing yet, and the backup or the root has
+    /// changed since, it is better to start again.
+    fn unfinished(top: &Path, selection: &Selection<'_>) -> Option<Self> {
+        let plan: Self = serde_json::from_slice(&fs::read(file(top, selection.request).ok()?).ok()?).ok()?;
+        let is_current = |item: &Item| {
+            let is_selected =
+                selection.repositories.get(&item.name).is_some_and(|(_, member)| member.index == item.member.index);
+            is_selected && selection.snapshots.with_id(&item.snapshot).is_ok() && !top.join(&item.path.0).exists()
+        };
+        let has_begun = plan.items.iter().any(|item| item.is_restored(top));
+        let is_unchanged = plan.items.len() == selection.repositories.len() && plan.items.iter().all(is_current);
+        (plan.request == *selection.request && (has_begun || is_unchanged)).then_some(plan)
     }
 
     /// Fails if restoring the host would mix it with another.
-    pub(super) fn check_root(top: &Path, request: &Request) -> Result<()> {
-        if !top.exists() || Self::unfinished(top, request).is_some() {
+    pub(super) fn check_root(top: &Path, selection: &Selection<'_>) -> Result<()> {
+        if !top.exists() || Self::unfinished(top, selection).is_some() {
             return Ok(());
         }
         let Some(first) = Root::Within(top.to_owned()).list()?.into_iter().next() else { return Ok(()) };
@@ -84,7 +101,7 @@ impl Plan {
 
     pub fn begin(catalog: &Catalog<'_>, selection: &Selection<'_>, notes: &mut Vec<String>) -> Result<Self> {
         let (top, request) = (&catalog.top, selection.request);
-        if let Some(plan) = Self::unfinished(top, request) {
+        if let Some(plan) = Self::unfinished(top, selection) {
             notes.push("going on with the restore that was interrupted".to_owned());
             return Ok(plan);
         }
@@ -102,7 +119,8 @@ impl Plan {
     }
 
     pub fn end(&self, catalog: &Catalog<'_>) -> Result<()> {
-        remove(&file(&catalog.top, &self.request)?)
+        remove(&file(&catalog.top, &self.request)?)?;
+        self.items.iter().try_for_each(|item| remove(&catalog.top.join(&item.path.0).join(OWN_FILES)))
     }
 }
 

@@ -5,12 +5,12 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::{DirBuilderExt, symlink};
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::placer::Placer;
 use super::plan::Item;
 use crate::object::Oid;
-use crate::parallel::in_parallel;
+use crate::parallel::try_in_parallel;
 use crate::repo::Repo;
 use crate::repo::git::{Git, Setting};
 use crate::repo::settings::Sharing;
@@ -26,9 +26,6 @@ use crate::upkeep::backup::snapshot::{ROOT, Snapshot, Snapshots};
 use crate::upkeep::backup::tree::{Attributes, OWN_FILES};
 use crate::upkeep::catalog::{Catalog, Finish, create_directories, remove};
 use crate::upkeep::repository::Progress;
-
-/// Between two checks for errors, such as a full disk.
-const OBJECTS_PER_STEP: usize = 1024;
 
 pub struct Restorer<'a> {
     backup: &'a Backup,
@@ -54,13 +51,14 @@ impl<'a> Restorer<'a> {
         let attributes = self.placer.localize(&saved.tree.index, saved.tree.attributes()?);
         let mut faults = Vec::new();
         let oids = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
-        // The plan has found the place free, so what is there is from an interrupted run.
-        if !repo.dir.exists() {
+        if !item.is_restored(&catalog.top) {
+            ensure!(!repo.dir.exists(), "another repository has taken its place meanwhile");
             let draft = self.prepare_draft(item, snapshot)?;
             faults.extend(self.restore_git(&saved, &draft, item)?);
             let store = store::open_draft(catalog.config, &draft)?;
             self.restore_objects(&store, &oids, attributes, progress)?;
             restore_records(&saved, &store, item, &mut faults)?;
+            item.mark(&draft.dir)?;
             self.finish_draft(&saved, &draft, attributes, finish)?;
             self.end_other_tokens(item)?;
             catalog.rename_directory(&draft.dir, &repo.dir)?;
@@ -150,14 +148,15 @@ impl<'a> Restorer<'a> {
             progress(size, total);
             anyhow::Ok(())
         };
-        oids.chunks(OBJECTS_PER_STEP).try_for_each(|oids| in_parallel(oids, THREADS, restore).into_iter().collect())
+        try_in_parallel(oids, THREADS, restore).map(drop)
     }
 
     /// Gives the draft its owner, and makes it durable.
     fn finish_draft(&self, saved: &Saved, draft: &Repo, attributes: Attributes, finish: Finish<'_>) -> Result<()> {
         let sharing = Sharing::of(draft)?;
-        let made =
-            ["objects", "refs", "lfs"].into_iter().chain(saved.tree.check("config".as_ref()).err().map(|_| "config"));
+        let made = ["objects", "refs", "lfs", OWN_FILES]
+            .into_iter()
+            .chain(saved.tree.check("config".as_ref()).err().map(|_| "config"));
         let made: Vec<_> = made.filter_map(|name| fs::canonicalize(draft.dir.join(name)).ok()).collect();
         made.iter().try_for_each(|path| self.placer.apply_to_all(path, attributes, sharing))?;
         if draft.dir.join("lfs").is_symlink() {

@@ -83,7 +83,7 @@ impl<'a> Selection<'a> {
         let retired = self.snapshot.retired_names()?;
         let latest = |identity: &'a Identity| retired.follow_renames(identity.name.as_str(), identity.generation);
         for snapshot in all.iter().filter(|snapshot| (first..=self.snapshot.number).contains(&snapshot.number)) {
-            for identity in snapshot.repositories.iter().map(|member| &member.identity).chain(&snapshot.failed) {
+            for identity in snapshot.identities() {
                 let (name, generation) = latest(identity);
                 // Otherwise it has been deleted since.
                 if retired.generation(name) == generation {

@@ -9,9 +9,10 @@ use jiff::Timestamp;
 
 use crate::expiry::Expiry;
 use crate::object::{Object, Oid};
-use crate::parallel::in_parallel;
+use crate::parallel::try_in_parallel;
 use crate::protocol::verify::Rejected;
 use crate::repo::git::Git;
+use crate::store::Error::Unavailable;
 use crate::store::{Area, Entry, Integrity, Store};
 use crate::upkeep::backup::directory::Backup;
 use crate::upkeep::backup::objects::THREADS;
@@ -117,10 +118,10 @@ impl Copier<'_> {
             let batch;
             (batch, entries) = entries.split_at(batch_length(entries));
             let progress = |bytes| (self.progress)(bytes, total);
-            let states = in_parallel(batch, THREADS, |entry| self.copy_one(store, entry, &staging, &progress));
+            let states = try_in_parallel(batch, THREADS, |entry| self.copy_one(store, entry, &staging, &progress))?;
             let mut staged = Vec::new();
             for (entry, state) in batch.iter().zip(states) {
-                match state? {
+                match state {
                     State::Copied => {
                         staged.push(entry.oid);
                         valid.push(entry.object());
@@ -152,6 +153,7 @@ impl Copier<'_> {
             return Ok(match store.check_integrity(entry.oid, progress) {
                 Ok(Integrity::Valid | Integrity::Missing) => State::InPool,
                 Ok(Integrity::Corrupt) => corrupt(),
+                Err(error @ Unavailable(_)) => return Err(error.into()),
                 Err(error) => unreadable(&error),
             });
         }
@@ -159,6 +161,8 @@ impl Copier<'_> {
         let mut content = match store.objects().get(entry.oid, 0) {
             Ok(Some(content)) => content,
             Ok(None) => return Ok(State::Gone),
+            // Each further object would only wait for the same timeout.
+            Err(error @ Unavailable(_)) => return Err(error.into()),
             Err(error) => return Ok(unreadable(&error)),
         };
         Ok(match self.backup.stage_object(staging, entry.object(), &mut content.reader, progress)? {

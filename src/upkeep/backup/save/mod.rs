@@ -11,9 +11,10 @@
 //! what was created, renamed or deleted meanwhile, and save the host's own files. So each repository is in the snapshot
 //! under one name, and the rules fit those names.
 //!
-//! `run.rs` does that for the repositories that `scan.rs` finds. `repository.rs` saves one of them, by `history.rs` and
-//! `lfs.rs`, and `host.rs` the host's own files. `target.rs` opens the backup.
+//! `run.rs` does that for the repositories that `scan.rs` finds, and `draft.rs` collects the results. `repository.rs` saves
+//! one repository, by `history.rs` and `lfs.rs`, and `host.rs` the host's own files. `target.rs` opens the backup.
 
+mod draft;
 mod history;
 mod host;
 mod lfs;

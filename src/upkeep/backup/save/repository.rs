@@ -2,19 +2,22 @@
 
 use std::fs;
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Result, ensure};
+use jiff::Timestamp;
 
 use super::history::{self, History};
 use super::lfs::{Amount, Copier, Objects};
 use crate::object::Oid;
+use crate::repo::Repo;
 use crate::repo::git::Git;
 use crate::repo::pointer::{self, Pointers};
 use crate::store::disk::Note;
 use crate::upkeep::backup::directory::{Backup, is_empty};
 use crate::upkeep::backup::objects::relative_path;
 use crate::upkeep::backup::packs::{ObjectFormat, Packs, View};
-use crate::upkeep::backup::refs::symbolic_ref_file;
+use crate::upkeep::backup::refs::{Refs, symbolic_ref_file};
 use crate::upkeep::backup::saved::{Details, List, Saved};
 use crate::upkeep::backup::tree::{Attributes, Builder, Links, OWN_FILES, SavedPath};
 use crate::upkeep::fsck::{self, MissingObject};
@@ -43,6 +46,7 @@ const NOT_COPIED: [&str; 14] = [
 
 pub struct Outcome {
     pub(super) index: Oid,
+    pub(super) is_replacement: bool,
     pub objects: usize,
     /// What was new to the backup.
     pub copied: Amount,
@@ -75,8 +79,14 @@ impl Job<'_> {
         let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
         let mut faults = [history.faults, describe_faults(backup, &view.git, &objects)?].concat();
 
-        let top = Attributes::of(&fs::metadata(&repo.dir)?);
-        let mut tree = Builder::new(backup, target.to_owned(), top, previous.map(|saved| &saved.tree));
+        let top = fs::metadata(&repo.dir)?;
+        let created = top
+            .created()
+            .ok()
+            .and_then(|time| Timestamp::from_duration(time.duration_since(UNIX_EPOCH).ok()?.try_into().ok()?).ok());
+        let is_replacement =
+            previous.is_some_and(|saved| saved.details.created != created && has_other_history(repo, saved));
+        let mut tree = Builder::new(backup, target.to_owned(), Attributes::of(&top), previous.map(|saved| &saved.tree));
         history.refs.files().iter().try_for_each(|(name, bytes)| tree.add_bytes(name, bytes))?;
         for (path, bytes) in history.symbolic_refs.iter().map(|(name, target)| symbolic_ref_file(name, target)) {
             tree.add_bytes(path, &bytes)?;
@@ -94,6 +104,7 @@ impl Job<'_> {
         faults.extend(add_files(&mut tree, &repo.dir)?);
         tree.add_details(&Details {
             object_format: packs.format,
+            created,
             lfs_link: lfs.is_symlink().then(|| fs::canonicalize(&lfs)).transpose()?.map(SavedPath),
             had_store_on_disk: !store.is_in_s3() && lfs.exists() && !is_empty(&lfs),
             checked: copier.checked.expect("saving the objects has set it"),
@@ -104,7 +115,7 @@ impl Job<'_> {
         let mut troubled = objects.lost.iter().map(|object| &object.oid).chain(objects.faulty.keys());
         let can_repair = troubled.any(|&oid| backup.object_size(oid).is_some());
         let count = objects.own.len() + objects.borrowed.len();
-        Ok(Outcome { index: tree.finish()?, objects: count, copied: copier.copied, faults, can_repair })
+        Ok(Outcome { index: tree.finish()?, is_replacement, objects: count, copied: copier.copied, faults, can_repair })
     }
 
     /// Copies the refs and then the objects, until nothing is wrong that was not wrong the time before.
@@ -123,6 +134,12 @@ impl Job<'_> {
         }
         unreachable!("the last attempt returns")
     }
+}
+
+/// Whether none of the saved refs' objects is in the repository. A copy on another disk, or a restored one, has some.
+fn has_other_history(repo: &Repo, saved: &Saved) -> bool {
+    let Ok(refs) = Refs::from_tree(&saved.tree) else { return false };
+    !refs.ids.is_empty() && repo.git().existing(refs.tips().into_iter()).is_ok_and(|found| found.is_empty())
 }
 
 /// Hooks, settings, gitolite's files, and whatever else is in the git directory. Returns what could not be read.

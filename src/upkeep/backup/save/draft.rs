@@ -1,0 +1,176 @@
+//! The snapshot that is being built.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use jiff::Timestamp;
+
+use super::host;
+use super::repository::{Job, Outcome};
+use super::scan::{self, Found, Scan};
+use crate::config::Config;
+use crate::object::Oid;
+use crate::repo::Root;
+use crate::upkeep::backup::directory::{Backup, WriteError};
+use crate::upkeep::backup::packs::{ObjectFormat, Packs};
+use crate::upkeep::backup::saved::Saved;
+use crate::upkeep::backup::snapshot::{HOST, Identity, Member, REPOSITORIES, Snapshot, Snapshots};
+use crate::upkeep::backup::tree::{Attributes, Builder, SavedPath};
+use crate::upkeep::catalog::{Catalog, remove};
+use crate::upkeep::repository::{Repository, WithProgress};
+
+pub struct Draft<'a> {
+    backup: &'a Backup,
+    earlier: &'a Snapshots,
+    /// Each repository in the last snapshot that has it.
+    previous: BTreeMap<&'a Identity, (&'a Snapshot, &'a Member)>,
+    dir: PathBuf,
+    time: Timestamp,
+    /// With each repository's path from the root.
+    pub outcomes: BTreeMap<Identity, (PathBuf, Result<Outcome>)>,
+    /// The repositories of earlier snapshots that seem to be out of reach.
+    unreachable: Vec<Identity>,
+    /// Those that belong to no one repository.
+    pub faults: Vec<String>,
+}
+
+/// The host's part of a snapshot.
+pub struct HostPart {
+    root: PathBuf,
+    index: Oid,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(backup: &'a Backup, earlier: &'a Snapshots) -> Result<Self> {
+        let mut previous = BTreeMap::new();
+        for (snapshot, member) in earlier.members() {
+            previous.entry(&member.identity).or_insert((snapshot, member));
+        }
+        Ok(Self {
+            backup,
+            earlier,
+            previous,
+            dir: backup.temporary("snapshot")?,
+            time: Timestamp::now(),
+            outcomes: BTreeMap::new(),
+            unreachable: Vec::new(),
+            faults: Vec::new(),
+        })
+    }
+
+    /// Saves those of the repositories that have not had their turn yet.
+    pub fn add_repositories(
+        &mut self,
+        scan: &Scan,
+        config: &Config,
+        actor: &str,
+        with_progress: WithProgress<'_>,
+    ) -> Result<()> {
+        let root = Root::of(config);
+        for found in &scan.repositories {
+            if self.outcomes.contains_key(&found.identity) {
+                continue;
+            }
+            let outcome =
+                match self.save(found, &Repository::new(config, &root, found.repo.clone(), actor), with_progress) {
+                    Err(error) if error.is::<WriteError>() => return Err(error),
+                    Err(error) => remove(&self.tree_directory(&found.path)).map(|()| Err(error))?,
+                    outcome => outcome,
+                };
+            self.outcomes.insert(found.identity.clone(), (found.path.clone(), outcome));
+        }
+        Ok(())
+    }
+
+    fn tree_directory(&self, path: &Path) -> PathBuf {
+        self.dir.join(REPOSITORIES).join(path)
+    }
+
+    fn save(&self, found: &Found, repository: &Repository<'_>, with_progress: WithProgress<'_>) -> Result<Outcome> {
+        let (backup, last) = (self.backup, self.previous.get(&found.identity));
+        // If the last snapshot is corrupt, this one is made without its help.
+        let previous = last.and_then(|(snapshot, member)| Saved::open(snapshot, member).ok());
+        let has_pack = |pack: &SavedPath| backup.dir.join(&pack.0).exists();
+        let packs_are_intact = last.is_some_and(|(snapshot, _)| snapshot.packs.iter().all(has_pack));
+        let mut outcome = None;
+        with_progress(found.identity.name.as_str(), &mut |progress| {
+            let job = Job { backup, repository, previous: previous.as_ref(), packs_are_intact, progress };
+            outcome = Some(job.save(&self.tree_directory(&found.path)));
+        });
+        outcome.expect("the work is always called")
+    }
+
+    /// Takes out the repositories that a scan of the whole host no longer has, and reports those of the last
+    /// snapshot that may only be out of reach.
+    pub fn keep_only(&mut self, scan: &Scan, catalog: &Catalog<'_>) -> Result<()> {
+        let present: BTreeSet<&Identity> = scan.repositories.iter().map(|found| &found.identity).collect();
+        let gone: Vec<_> = self.outcomes.extract_if(.., |identity, _| !present.contains(identity)).collect();
+        gone.iter().try_for_each(|(_, (path, _))| remove(&self.tree_directory(path)))?;
+
+        let Some(last) = self.earlier.all.iter().rfind(|snapshot| snapshot.is_whole) else { return Ok(()) };
+        let absent = last.identities().filter(|identity| !present.contains(identity));
+        for (_, member) in absent.filter_map(|identity| self.previous.get(identity)) {
+            if let Some(fault) = scan::explain_absence(catalog, member)? {
+                self.faults.push(fault);
+                self.unreachable.push(member.identity.clone());
+            }
+        }
+        Ok(())
+    }
+
+    pub fn add_host(&mut self, scan: &Scan, catalog: &Catalog<'_>) -> Result<HostPart> {
+        let previous = self.earlier.all.last().and_then(|snapshot| snapshot.host_tree().ok());
+        let mut tree =
+            Builder::new(self.backup, self.dir.join(HOST), Attributes::of(&catalog.owner), previous.as_ref());
+        self.faults.extend(host::save(&mut tree, catalog, scan)?);
+        Ok(HostPart { root: catalog.top.clone(), index: tree.finish()? })
+    }
+
+    /// `None` if no repository could be saved.
+    pub fn publish(&mut self, host: HostPart, is_whole: bool) -> Result<Option<Snapshot>> {
+        let (mut repositories, mut failed) = (Vec::new(), self.unreachable.clone());
+        for (identity, (path, outcome)) in &self.outcomes {
+            match outcome {
+                Ok(saved) => repositories.push(Member {
+                    identity: identity.clone(),
+                    path: SavedPath(path.clone()),
+                    index: saved.index,
+                    has_faults: !saved.faults.is_empty(),
+                    is_replacement: saved.is_replacement,
+                }),
+                Err(_) => failed.push(identity.clone()),
+            }
+        }
+        if repositories.is_empty() {
+            return Ok(None);
+        }
+        let mut snapshot = Snapshot {
+            id: Snapshots::new_id(&self.backup.dir, self.time),
+            number: self.earlier.all.last().map_or(1, |last| last.number + 1),
+            time: self.time,
+            is_whole,
+            root: SavedPath(host.root),
+            host_index: host.index,
+            repositories,
+            failed,
+            packs: self.tidy_packs()?,
+            dir: self.dir.clone(),
+        };
+        snapshot.publish(self.backup).map(|()| Some(snapshot))
+    }
+
+    /// Merges small packs, and returns the paths of all.
+    fn tidy_packs(&mut self) -> Result<Vec<SavedPath>> {
+        let (backup, mut paths) = (self.backup, Vec::new());
+        for packs in ObjectFormat::ALL.map(|format| Packs { backup, format }) {
+            if let Err(error) = packs.merge_small_packs() {
+                self.faults.push(format!("the backup's packs cannot be merged, so check it with --verify: {error:#}"));
+            }
+            for pack in packs.list()? {
+                paths.push(SavedPath(pack.strip_prefix(&backup.dir)?.to_owned()));
+            }
+        }
+        Ok(paths)
+    }
+}
