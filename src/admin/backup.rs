@@ -25,7 +25,7 @@ pub struct Args {
     #[arg(value_name = "REPO", conflicts_with = "other")]
     repos: Vec<PathBuf>,
     /// Then drop the snapshots that are older than this, but never a repository's last one
-    #[arg(long, value_name = "DURATION", value_parser = values::duration_flag, conflicts_with_all = ["list", "verify"])]
+    #[arg(long, value_name = "DURATION", value_parser = values::period, conflicts_with_all = ["list", "verify"])]
     keep: Option<Duration>,
     /// Start again where this host has had a backup that is gone now, as on a new disk
     #[arg(long, conflicts_with = "other")]
@@ -59,11 +59,18 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
     let repos = Targets { repos: args.repos.clone(), all: false, json: false }.repos(&config)?;
     let if_gone = if args.new { IfGone::Start } else { IfGone::StartIfDeleted };
     let summary = save(&config, &args.dir, &repos, if_gone, &say_waiting)?;
-    summary.notes.iter().chain(&faults(&summary)).for_each(warn);
+    summary.notes.iter().chain(&summary.warnings).chain(&faults(&summary)).for_each(warn);
+    repair_advice(&summary).for_each(warn);
     for (name, saved) in summary.repositories.iter().filter_map(|(name, outcome)| Some((name, outcome.as_ref().ok()?)))
     {
         let (objects, new) = (count(saved.objects, "object"), saved.copied.objects);
         say(format!("{name}: {objects}, {new} new ({})", HumanBytes(saved.copied.bytes)))?;
+        if saved.elsewhere > 0 {
+            let objects = count(saved.elsewhere, "object");
+            warn(format!(
+                "{name}: its .lfsconfig names a store that is not on this host, so the backup lacks {objects}"
+            ));
+        }
     }
     if let Some(snapshot) = &summary.snapshot {
         say(format!("added snapshot {} to {}", snapshot.id, args.dir.display()))?;
@@ -89,23 +96,24 @@ pub fn save(config: &Config, dir: &Path, repos: &[Repo], if_gone: IfGone, waitin
     )
 }
 
-/// A line for each fault, with advice.
 pub fn faults(summary: &Summary) -> Vec<String> {
     let mut lines = summary.faults.clone();
     for (name, outcome) in &summary.repositories {
         match outcome {
             Err(error) => lines.push(format!("{name}: it was not saved: {error:#}")),
-            Ok(saved) => {
-                lines.extend(saved.faults.iter().map(|fault| format!("{name}: {fault}")));
-                let [repo, dir] = [name.as_str(), &summary.backup.dir.to_string_lossy()].map(shell_word);
-                let advice = format!(
-                    "{name}: to take the backup's copies, run 'git-lfs-host fsck {repo} --repair --from {dir}'"
-                );
-                lines.extend(saved.can_repair.then_some(advice));
-            }
+            Ok(saved) => lines.extend(saved.faults.iter().map(|fault| format!("{name}: {fault}"))),
         }
     }
     lines
+}
+
+pub fn repair_advice(summary: &Summary) -> impl Iterator<Item = String> {
+    let repairable =
+        summary.repositories.iter().filter(|(_, outcome)| outcome.as_ref().is_ok_and(|saved| saved.can_repair));
+    repairable.map(|(name, _)| {
+        let [repo, dir] = [name.as_str(), &summary.backup.dir.to_string_lossy()].map(shell_word);
+        format!("{name}: to take the backup's copies, run: git-lfs-host fsck {repo} --repair --from {dir}")
+    })
 }
 
 pub fn prune(config: &Config, backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
@@ -169,6 +177,7 @@ fn verify(dir: &Path) -> Result<()> {
     let (snapshots, objects) = (count(verified.snapshots, "snapshot"), count(verified.objects, "object"));
     say(format!("checked {snapshots} and {objects}, {}", count(verified.faults.len(), "fault")))?;
     ensure!(verified.snapshots > 0, "the backup has no snapshot that can be restored");
-    ensure!(verified.faults.is_empty(), "not all is well in {}", dir.display());
+    let advice = "the next backup mends what it can, and a snapshot that it cannot may be removed from snapshots/";
+    ensure!(verified.faults.is_empty(), "not all is well in {}; {advice}", dir.display());
     Ok(())
 }

@@ -42,12 +42,20 @@ pub struct Args {
     /// Bring the trash back instead
     #[arg(long, conflicts_with_all = ["grace", "force"])]
     restore: bool,
+    #[arg(skip)]
+    is_nightly: bool,
 }
 
 impl Args {
-    /// Those of `gc --all`.
-    pub fn all() -> Self {
-        Self { targets: Targets::all(), dry_run: false, grace: default_grace(), force: false, restore: false }
+    pub fn nightly() -> Self {
+        Self {
+            targets: Targets::all(),
+            dry_run: false,
+            grace: default_grace(),
+            force: false,
+            restore: false,
+            is_nightly: true,
+        }
     }
 
     fn mode(&self) -> Mode {
@@ -80,14 +88,6 @@ pub fn clear_root(args: &Args, config: &Config) -> Result<Vec<(String, Result<Re
         reports.extend(clear_import(&directory, args).transpose().map(|report| (workspace::LABEL.to_owned(), report)));
     }
     Ok(reports)
-}
-
-/// For `maintain`. gc refuses some kinds of repository outright, which is no fault while it has nothing to remove there.
-pub fn run_unattended(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<()> {
-    let Err(error) = report(repository, args, run) else { return Ok(()) };
-    let options = gc::Options { grace: args.grace, force: true, mode: Mode::DryRun, before_deleting: &|_| {} };
-    let is_idle = |changes: gc::Changes| audit_fields(&changes).is_none();
-    if gc::run(repository, &options, run, &|_, _| {}).is_ok_and(is_idle) { Ok(()) } else { Err(error) }
 }
 
 fn describe_fate(deleted: &Deleted, fate: &Fate, args: &Args) -> Report {
@@ -123,7 +123,7 @@ fn clear_import(directory: &Path, args: &Args) -> Result<Option<Report>> {
     Ok(Some(report))
 }
 
-fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Report> {
+pub fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Report> {
     let mode = args.mode();
     let name = repository.repo.name.as_str();
     let before_deleting =
@@ -136,7 +136,13 @@ fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Rep
             }
             gc::run(
                 repository,
-                &gc::Options { grace: args.grace, force: args.force, mode, before_deleting },
+                &gc::Options {
+                    grace: args.grace,
+                    force: args.force,
+                    is_nightly: args.is_nightly,
+                    mode,
+                    before_deleting,
+                },
                 run,
                 progress,
             )

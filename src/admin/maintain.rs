@@ -16,7 +16,7 @@ use crate::repo::Root;
 use crate::sys;
 use crate::upkeep::backup::prune::Sweep;
 use crate::upkeep::backup::save::{self, IfGone};
-use crate::upkeep::backup::{Backup, restore, verify};
+use crate::upkeep::backup::{Backup, is_empty, restore, verify};
 use crate::upkeep::fsck::Share;
 use crate::upkeep::record::{self, Check, NightlyRun, Record};
 use crate::upkeep::{Repository, Run};
@@ -79,11 +79,11 @@ impl Night<'_> {
             let mut run = Run::begin();
             self.each("expire", |_, repository| expire::run_unattended(repository, named_file, &mut run))?;
         }
-        let (args, mut run) = (gc::Args::all(), Run::begin());
+        let (args, mut run) = (gc::Args::nightly(), Run::begin());
         for (name, outcome) in self.attempt("gc", gc::clear_root(&args, config)).unwrap_or_default() {
             self.attempt(&format!("gc: {name}"), outcome);
         }
-        self.each("gc", |_, repository| gc::run_unattended(repository, &args, &mut run))
+        self.each("gc", |_, repository| gc::report(repository, &args, &mut run).map(drop))
     }
 
     /// Returns the backup for repairs, if it can be opened at all.
@@ -91,7 +91,11 @@ impl Night<'_> {
         let Some(summary) = self.attempt("backup", backup::save(self.config, dir, &[], IfGone::Fail, &|| {})) else {
             return Backup::open_to_read(dir, &|| {}).ok();
         };
+        summary.warnings.iter().for_each(|warning| self.say("backup", warning));
         backup::faults(&summary).iter().for_each(|fault| self.fault("backup", fault));
+        if self.config.maintenance.verify.is_none() {
+            backup::repair_advice(&summary).for_each(|advice| self.say("backup", &advice));
+        }
         Some(summary.backup)
     }
 
@@ -100,34 +104,53 @@ impl Night<'_> {
         let (now, mut check) = (sys::now(), Record::read(self.config).unwrap_or_default().check);
         let share = tonights_share(&check, period, now);
         check.has_gap &= share.0.start > 0;
+        let has_saved_all = self.is_ok;
         self.each("check", |night, repository| {
-            let checked = fsck::check_unattended(repository, &share, backup);
-            check.has_gap |= !checked.as_ref().is_ok_and(|checked| checked.unreadable.is_empty());
-            let checked = checked?;
-            let subject = format!("check: {}", repository.repo.name);
-            fsck::faults(&checked).iter().for_each(|fault| night.fault(&subject, fault));
-            fsck::repairs(&checked).for_each(|line| night.say(&subject, &line));
-            night.repaired += checked.repaired.len();
-            Ok(())
+            // A repair must not fill the mount point of a disk that is not mounted, and so end the backup's complaint.
+            if !has_saved_all && is_empty(&repository.repo.dir.join("lfs")) {
+                check.has_gap = true;
+                return Ok(());
+            }
+            let is_complete = night.check_repository(repository, &share, backup);
+            check.has_gap |= !matches!(is_complete, Ok(true));
+            is_complete.map(drop)
         })?;
-        let is_last_share = share.0.end == Share::ALL.0.end;
         if let Some(backup) = backup {
-            let objects = with_progress("backup", |progress| verify::check_objects(backup, &share, progress));
-            let rest = if is_last_share { verify::check_snapshots(backup) } else { Ok(Default::default()) };
-            for verified in [objects, rest] {
-                let faults = self.attempt("check: backup", verified).unwrap_or_default().faults;
-                faults.iter().for_each(|fault| self.fault("check: backup", fault));
+            let faults = with_progress("backup", |progress| verify::check_share(backup, &share, progress));
+            for fault in self.attempt("check: backup", faults).unwrap_or_default() {
+                self.fault("check: backup", &fault);
             }
         }
         let recorded = Record::update(self.config, |record| {
-            if is_last_share && !check.has_gap {
+            if share.is_last() && !check.has_gap {
                 record.last_check = Some(sys::now());
             }
-            let next = if is_last_share { Check::default() } else { Check { position: share.0.end, ..check } };
+            let next = if share.is_last() { Check::default() } else { Check { position: share.0.end, ..check } };
             record.check = Check { last_share_at: Some(now), ..next };
         });
         self.attempt("check", recorded);
         Ok(())
+    }
+
+    /// Returns whether it could read all of the share.
+    fn check_repository(
+        &mut self,
+        repository: &Repository<'_>,
+        share: &Share,
+        backup: Option<&Backup>,
+    ) -> Result<bool> {
+        let (repo, checked) = (&repository.repo, fsck::check_unattended(repository, share, backup)?);
+        let subject = format!("check: {}", repo.name);
+        fsck::faults(&checked).iter().for_each(|fault| self.fault(&subject, fault));
+        fsck::repairs(&checked).for_each(|line| self.say(&subject, &line));
+        self.repaired += checked.repaired.len();
+        if share.is_last() {
+            for pack in repo.git().corrupt_packs(&repo.dir.join("objects"))? {
+                let advice = "see \"Replacing a damaged repository\" in docs/backup.md";
+                self.fault(&subject, &format!("git's pack {} is corrupt; {advice}", pack.display()));
+            }
+        }
+        Ok(checked.unreadable.is_empty())
     }
 
     /// A fault in one repository does not keep the rest from their turn.

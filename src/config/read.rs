@@ -148,9 +148,9 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         ("http", "maxrequestsperuser") => http.max_requests_per_user = values::positive(text()?)?,
         ("http", "anonymousrate") => http.anonymous_rate = values::positive(text()?)?,
         ("maintenance", "backup") => maintenance.backup = path()?,
-        ("maintenance", "keep") => maintenance.keep = Some(Period::parse(text()?)?.length),
+        ("maintenance", "keep") => maintenance.keep = Some(values::period(text()?)?),
         ("maintenance", "expire") => maintenance.expire = flag()?,
-        ("maintenance", "verify") => maintenance.verify = Some(Period::parse(text()?)?.length),
+        ("maintenance", "verify") => maintenance.verify = Some(values::period(text()?)?),
         ("maintenance", "metricsfile") => maintenance.metrics_file = path()?,
         _ => bail!("unknown key{}", hints::for_key(&section.name, &entry.key)),
     }

@@ -134,11 +134,8 @@ impl PathPattern {
 }
 
 impl Period {
-    /// Someone who means 90 days or 6 months must not get seconds or minutes.
     pub(super) fn parse(text: &str) -> Result<Self> {
-        let unit = text.trim_start_matches(|c: char| c.is_ascii_digit() || c.is_whitespace());
-        ensure!(!["", "m", "M"].contains(&unit), "{} could be misread; give a number of days, as 90d", quoted(text));
-        Ok(Self { length: values::duration(text)?, spelling: text.to_owned() })
+        Ok(Self { length: values::period(text)?, spelling: text.to_owned() })
     }
 
     /// In Unix time, for a period that ends `now`.

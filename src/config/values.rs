@@ -81,6 +81,13 @@ pub fn duration_flag(text: &str) -> Result<Duration> {
     Ok(duration)
 }
 
+/// For how long something is kept. Someone who means 90 days or 6 months must not get seconds or minutes.
+pub fn period(text: &str) -> Result<Duration> {
+    let is_clear = !["", "m", "M"].contains(&split_unit(text).1);
+    ensure!(is_clear, "{} could be misread; give a number of days, as 90d", quoted(text));
+    duration(text)
+}
+
 pub fn lifetime_flag(text: &str) -> Result<Duration> {
     duration_flag(text)?;
     lifetime(text)

@@ -9,6 +9,8 @@ pub mod history;
 pub mod links;
 #[cfg(server)]
 mod name;
+#[cfg(server)]
+pub mod packs;
 pub mod pointer;
 pub mod refs;
 #[cfg(server)]

@@ -31,6 +31,10 @@ pub struct Share(pub Range<u64>);
 impl Share {
     pub const ALL: Self = Self(0..1 << 32);
 
+    pub fn is_last(&self) -> bool {
+        self.0.end == Self::ALL.0.end
+    }
+
     pub fn contains(&self, Oid([a, b, c, d, ..]): Oid) -> bool {
         self.0.contains(&u32::from_be_bytes([a, b, c, d]).into())
     }

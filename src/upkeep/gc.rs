@@ -39,6 +39,8 @@ pub struct Options<'a> {
     pub grace: Duration,
     /// Go on even where some pointers may be out of sight.
     pub force: bool,
+    /// Refuse a repository whose own pointers may be out of sight only once there is something to remove.
+    pub is_nightly: bool,
     pub mode: Mode,
     /// Is told what is about to be deleted for good, so that even a run that is killed leaves a record.
     pub before_deleting: &'a dyn Fn(&[Entry]),
@@ -74,6 +76,8 @@ struct Referenced {
     by_refs: HashSet<Oid>,
     /// Whether a ref leads to the pointer or not.
     all: HashSet<Oid>,
+    /// Why there may be more.
+    doubt: Option<String>,
 }
 
 pub fn run(
@@ -110,7 +114,7 @@ pub fn run(
         let needed = needed_trash(repository, &trash, &referenced, &needs)?;
         plan_for_trash(store, trash, &needed, cutoff, &mut changes)?;
         let removes_anything = !changes.trashed.is_empty() || !changes.deleted.is_empty();
-        if let Some(doubt) = needs.doubt().filter(|_| removes_anything && !options.force) {
+        if let Some(doubt) = referenced.doubt.or_else(|| needs.doubt()).filter(|_| removes_anything && !options.force) {
             bail!("{doubt}; use --force to go on");
         }
     }
@@ -146,18 +150,19 @@ fn prune_receipts(store: &Store, mode: Mode) -> Result<()> {
 
 fn referenced_objects(repository: &Repository<'_>, options: &Options<'_>) -> Result<Referenced> {
     let git = repository.repo.git();
-    if !options.force
-        && let Some(kind) = git.incompleteness()?
-    {
-        bail!("this repository is {kind}, so pointers may be out of sight; use --force to go on");
-    }
+    let check = |doubt: Option<String>| match doubt {
+        Some(doubt) if !options.force && !options.is_nightly => bail!("{doubt}; use --force to go on"),
+        doubt => Ok(doubt),
+    };
+    let incomplete =
+        check(git.incompleteness()?.map(|kind| format!("this repository is {kind}, so pointers may be out of sight")))?;
     let [by_refs, by_others] = pointer::by_reachability(&git, UnknownKeys::Allowed)?
         .map(|pointers| pointers.into_values().map(|object| object.oid).collect::<HashSet<Oid>>());
     let all = &by_refs | &by_others;
-    if !options.force && all.is_empty() {
-        bail!("there are objects but no pointers, so the history may be kept elsewhere; use --force to go on");
-    }
-    Ok(Referenced { by_refs, all })
+    let empty = check(
+        all.is_empty().then(|| "there are objects but no pointers, so the history may be kept elsewhere".into()),
+    )?;
+    Ok(Referenced { by_refs, all, doubt: incomplete.or(empty) })
 }
 
 /// The objects in the trash that must come back. For one that has expired, it is not enough that history points to it.

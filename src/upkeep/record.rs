@@ -90,10 +90,15 @@ impl Record {
         }
     }
 
-    /// A new repository must not pass for an earlier one of its name.
+    /// A renamed repository keeps its backups, and a new one does not get those of an earlier one of its name.
     pub fn last_backup_of(&self, config: &Config, name: &RepoName) -> Option<Timestamp> {
-        let (generation, time) = *self.last_backups.get(name)?;
-        (Root::of(config).retired_names().ok()?.generation(name.as_str()) == generation).then_some(time)
+        let retired = Root::of(config).retired_names().ok()?;
+        let wanted = (name.as_str(), retired.generation(name.as_str()));
+        let own = self
+            .last_backups
+            .iter()
+            .filter(|(old, (generation, _))| retired.follow_renames(old.as_str(), *generation) == wanted);
+        own.map(|(_, (_, time))| *time).max()
     }
 }
 

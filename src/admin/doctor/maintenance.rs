@@ -30,7 +30,7 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     for (key, directory) in [("backup", maintenance.backup.as_deref()), ("metricsFile", metrics_directory)] {
         if let Some(directory) = directory.filter(|directory| !account.may_keep(READ | WRITE | RUN, directory)) {
             let message = format!("{name} cannot write in {}, for maintenance.{key}", directory.display());
-            findings.fault(SUBJECT, message, format!("mount its disk, make the directory, and give it to {name}"));
+            findings.fault(SUBJECT, message, format!("make sure that it exists, and let {name} write in it"));
         }
     }
     let is_running = record::is_nightly_run_active(config);

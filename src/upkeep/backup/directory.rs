@@ -94,7 +94,11 @@ impl Backup {
     /// Makes a new backup in a directory that is empty or missing. `root` is the metadata of the host's root.
     pub(super) fn create(dir: &Path, root: &Metadata) -> Result<()> {
         let (shown, parent) = (dir.display(), dir.parent().unwrap_or(dir));
-        ensure!(parent.is_dir(), "{} does not exist; make it, or mount its disk", parent.display());
+        ensure!(
+            parent.is_dir(),
+            "{} does not exist; make it, or mount its disk. A backup is a local directory",
+            parent.display()
+        );
         ensure!(!dir.is_symlink() || dir.exists(), "{shown} is a link whose target is missing; is its disk mounted?");
         match DirBuilder::new().mode(0o700).create(dir) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
@@ -167,7 +171,7 @@ impl Backup {
 }
 
 /// Whether a directory has nothing but what a new file system or an interrupted first run leaves there.
-pub(super) fn is_empty(dir: &Path) -> bool {
+pub fn is_empty(dir: &Path) -> bool {
     let is_ignored = |name: &str| name == "lost+found" || name.starts_with('.');
     let entries = fs::read_dir(dir);
     entries.is_ok_and(|entries| entries.flatten().all(|entry| is_ignored(&entry.file_name().to_string_lossy())))

@@ -28,5 +28,5 @@ mod snapshot;
 mod tree;
 pub mod verify;
 
-pub use directory::{Backup, Waiting};
+pub use directory::{Backup, Waiting, is_empty};
 pub use snapshot::{Snapshot, Snapshots};

@@ -12,9 +12,10 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
-use super::directory::{Backup, DAMAGED, names};
+use super::directory::{Backup, DAMAGED};
 use super::refs::Refs;
 use crate::repo::git::{Git, Setting};
+use crate::repo::packs::packs_in;
 use crate::sys;
 
 /// Each changed repository adds a pack each night, and git gets slow with many. So small ones are merged.
@@ -75,7 +76,7 @@ impl Packs<'_> {
 
     /// The path of each `.pack` file.
     pub fn list(self) -> Result<Vec<PathBuf>> {
-        packs_in(&self.directory().join("pack"))
+        packs_in(&self.directory())
     }
 
     /// Makes `dir` a git directory that has these refs, and borrows the objects of those `pools` that exist.
@@ -153,7 +154,7 @@ impl Packs<'_> {
             }
             Ok(target)
         };
-        self.backup.writing(packs_in(&view.packs())?.into_iter().map(adopt).collect())
+        self.backup.writing(packs_in(&view.dir.path().join("objects"))?.into_iter().map(adopt).collect())
     }
 
     pub fn merge_small_packs(self) -> Result<()> {
@@ -211,8 +212,4 @@ fn write_pack(git: &Git, options: &[&str], input: &str) -> Result<()> {
 
 pub fn lines<'a>(words: impl IntoIterator<Item = &'a str>) -> String {
     words.into_iter().flat_map(|word| [word, "\n"]).collect()
-}
-
-fn packs_in(directory: &Path) -> Result<Vec<PathBuf>> {
-    Ok(names(directory)?.iter().filter(|name| name.ends_with(".pack")).map(|name| directory.join(name)).collect())
 }

@@ -21,7 +21,6 @@ use crate::text::count;
 use crate::upkeep::fsck::Share;
 use crate::upkeep::repository::Progress;
 
-#[derive(Default)]
 pub struct Verified {
     pub objects: usize,
     pub snapshots: usize,
@@ -29,32 +28,43 @@ pub struct Verified {
 }
 
 pub fn run(backup: &Backup, progress: Progress<'_>) -> Result<Verified> {
-    let (objects, rest) = (check_objects(backup, &Share::ALL, progress)?, check_snapshots(backup)?);
-    Ok(Verified { objects: objects.objects, snapshots: rest.snapshots, faults: [objects.faults, rest.faults].concat() })
+    let (oids, snapshots) = (backup.list_objects(&Share::ALL)?, Snapshots::of(backup)?);
+    let pools = [check_objects(backup, &oids, progress), check_packs(backup)?].concat();
+    let faults = [pools, snapshots.unreadable, check_snapshots(backup, &snapshots.all)].concat();
+    Ok(Verified { objects: oids.len(), snapshots: snapshots.all.len(), faults })
 }
 
-/// Everything but the hashes of the LFS objects.
-pub fn check_snapshots(backup: &Backup) -> Result<Verified> {
-    let snapshots = Snapshots::of(backup)?;
-    let mut verified = Verified { objects: 0, snapshots: snapshots.all.len(), faults: check_packs(backup)? };
-    verified.faults.extend(snapshots.unreadable);
-    // A repository that has not changed has the same files in each snapshot.
-    let mut known = Known::default();
-    for snapshot in &snapshots.all {
+/// For the nightly check: hashes a share of the LFS objects, and with the last share git's packs. Returns the faults.
+///
+/// This finds each corrupt file once. That an old snapshot is incomplete is not worth a fault each night, because
+/// nothing may be able to mend it.
+pub fn check_share(backup: &Backup, share: &Share, progress: Progress<'_>) -> Result<Vec<String>> {
+    let objects = check_objects(backup, &backup.list_objects(share)?, progress);
+    Ok([objects, if share.is_last() { check_packs(backup)? } else { Vec::new() }].concat())
+}
+
+/// A fault that many snapshots have gets one line.
+fn check_snapshots(backup: &Backup, snapshots: &[Snapshot]) -> Vec<String> {
+    let (mut known, mut faults) = (Known::default(), BTreeMap::<String, Vec<&str>>::new());
+    for snapshot in snapshots {
         let mut add = |what: &str, outcome: Result<()>| {
-            verified.faults.extend(outcome.err().map(|error| format!("snapshot {}, {what}: {error:#}", snapshot.id)));
+            if let Err(error) = outcome {
+                faults.entry(format!("{what}: {error:#}")).or_default().push(&snapshot.id);
+            }
         };
         add("the host's files", snapshot.host_tree().and_then(|tree| check_tree(&tree)));
         for member in &snapshot.repositories {
             add(member.identity.name.as_str(), check_member(backup, snapshot, member, &mut known));
         }
     }
-    Ok(verified)
+    let describe = |(fault, ids): (String, Vec<&str>)| match ids[..] {
+        [first, .., last] => format!("{} snapshots from {first} to {last}, {fault}", ids.len()),
+        _ => format!("snapshot {}, {fault}", ids[0]),
+    };
+    faults.into_iter().map(describe).collect()
 }
 
-/// Hashes a share of the LFS objects.
-pub fn check_objects(backup: &Backup, share: &Share, progress: Progress<'_>) -> Result<Verified> {
-    let oids = backup.list_objects(share)?;
+fn check_objects(backup: &Backup, oids: &[Oid], progress: Progress<'_>) -> Vec<String> {
     let check = |&oid: &Oid| {
         let integrity = backup.check_object(oid);
         progress(1, oids.len() as u64);
@@ -64,21 +74,15 @@ pub fn check_objects(backup: &Backup, share: &Share, progress: Progress<'_>) -> 
             Err(error) => Some(format!("{error:#}")),
         }
     };
-    let faults = in_parallel(&oids, THREADS, check).into_iter().flatten().collect();
-    Ok(Verified { objects: oids.len(), faults, ..Verified::default() })
+    in_parallel(oids, THREADS, check).into_iter().flatten().collect()
 }
 
-/// Hashes all of git's objects, and returns the faults.
 fn check_packs(backup: &Backup) -> Result<Vec<String>> {
     let mut faults = Vec::new();
     for packs in ObjectFormat::ALL.map(|format| Packs { backup, format }) {
         let view = packs.view_to_read(&Refs::none())?;
-        // If git cannot run at all, every pack would look corrupt.
-        view.git.output(&["rev-parse"], "")?;
-        for pack in packs.list()? {
-            if view.git.output(&["verify-pack", &pack.to_string_lossy()], "").is_err() {
-                faults.push(set_aside(backup, &[&pack, &pack.with_extension("idx")]));
-            }
+        for pack in view.git.corrupt_packs(&packs.directory())? {
+            faults.push(set_aside(backup, &[&pack, &pack.with_extension("idx")]));
         }
     }
     Ok(faults)
@@ -97,7 +101,8 @@ fn check_tree(tree: &Tree) -> Result<()> {
     tree.below("").try_for_each(|(path, _)| tree.check(path))
 }
 
-/// The faults of the lists of objects and of the histories that have been checked, by the hashes of their files.
+/// The outcomes for the lists of objects and the histories that have been checked, by the hashes of their files. A
+/// repository that has not changed has the same ones in each snapshot.
 #[derive(Default)]
 struct Known(BTreeMap<Vec<Option<Oid>>, Option<String>>);
 

@@ -58,18 +58,53 @@ fn a_good_night_prints_nothing_and_leaves_its_traces() {
             .says(&format!("`{}`", &line["git_lfs_host_".len()..line.len() - " gauge".len()]));
     }
 
-    host.sh("git-lfs-host repo delete game; git-lfs-host repo create game").ok();
+    host.sh("git-lfs-host repo rename game new; git-lfs-host repo create game").ok();
+    host.admin("status new").ok().says(&times);
     assert!(host.report("status")["last_backup"].is_null());
 }
 
 #[test]
 fn without_a_configuration_only_gc_runs() {
-    let host = with_waste("[retention \"game\"]\nversions = 1");
+    let host = with_waste("audit = ~/audit.jsonl\n[retention \"game\"]\nversions = 1");
     // gc refuses a store without pointers, but has nothing to remove from this one.
     host.admin("repo create store").ok();
     host.wire_to("store").put(b"recent").is(200);
     assert_eq!(host.admin("maintain").ok().text(), "");
     assert_eq!(host.objects().len(), 2);
+    assert!(host.audit().iter().all(|line| line["result"] == "ok"));
+    host.sh("find repos/store.git/lfs/objects -type f -exec touch -d '30 days ago' {} +").ok();
+    host.admin("maintain").fails().says("gc: store: there are objects but no pointers");
+    host.download_from("store").has(b"recent");
+}
+
+#[test]
+fn nothing_is_repaired_into_the_mount_point_of_a_store() {
+    let host = in_use(Host::with(EVERYTHING));
+    host.admin("maintain").ok();
+    host.sh("mv repos/game.git/lfs disk; mkdir repos/game.git/lfs").ok();
+    for _ in 0..2 {
+        host.admin("maintain").fails().says("lfs is empty; is its disk mounted?");
+        assert!(tree(host.repo.join("lfs")).is_empty());
+    }
+}
+
+#[test]
+fn rot_in_gits_packs_is_found_and_rot_that_only_an_old_snapshot_has_is_said_once() {
+    let host = in_use(Host::with("[maintenance]\nbackup = ~/../backup\nverify = 1d"));
+    host.upload().put(b"junk").is(200);
+    host.commit_text("game", "main", "large.txt", &hex(&bytes(1, 20_000)));
+    host.git("gc -q").ok();
+    host.admin("maintain").ok();
+    fs::remove_file(host.object_file(b"junk")).unwrap();
+    flip_bit(&host.backed_up(b"junk"));
+    host.admin("maintain").fails().says(&oid(b"junk"));
+    assert_eq!(host.admin("maintain").ok().text(), "");
+
+    let pack = files(host.repo.join("objects/pack")).into_iter().find(|file| file.extension().unwrap() == "pack");
+    flip_bit(&pack.unwrap());
+    host.admin("maintain").fails().says("check: game: git's pack").says("Replacing a damaged repository");
+    host.sh("mv repos/game.git damaged; git-lfs-host restore ../backup game").ok();
+    assert_eq!(host.admin("maintain").ok().text(), "");
 }
 
 #[test]

@@ -8,10 +8,11 @@ use jiff::Timestamp;
 
 use super::host;
 use super::repository::{Job, Outcome};
-use super::scan::{self, Found, Scan};
+use super::scan::{self, Absence, Found, Scan};
 use crate::config::Config;
 use crate::object::Oid;
 use crate::repo::Root;
+use crate::repo::packs::is_whole_pack;
 use crate::upkeep::backup::directory::{Backup, WriteError};
 use crate::upkeep::backup::packs::{ObjectFormat, Packs};
 use crate::upkeep::backup::saved::Saved;
@@ -33,6 +34,7 @@ pub struct Draft<'a> {
     unreachable: Vec<Identity>,
     /// Those that belong to no one repository.
     pub faults: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 /// The host's part of a snapshot.
@@ -56,6 +58,7 @@ impl<'a> Draft<'a> {
             outcomes: BTreeMap::new(),
             unreachable: Vec::new(),
             faults: Vec::new(),
+            warnings: Vec::new(),
         })
     }
 
@@ -78,6 +81,13 @@ impl<'a> Draft<'a> {
                     Err(error) => remove(&self.tree_directory(&found.path)).map(|()| Err(error))?,
                     outcome => outcome,
                 };
+            if let (Ok(Outcome { is_replacement: true, .. }), Some((last, _))) =
+                (&outcome, self.previous.get(&found.identity))
+            {
+                let name = &found.identity.name;
+                self.warnings
+                    .push(format!("{name} is a new repository; snapshot {} is the last of the one before it", last.id));
+            }
             self.outcomes.insert(found.identity.clone(), (found.path.clone(), outcome));
         }
         Ok(())
@@ -91,7 +101,7 @@ impl<'a> Draft<'a> {
         let (backup, last) = (self.backup, self.previous.get(&found.identity));
         // If the last snapshot is corrupt, this one is made without its help.
         let previous = last.and_then(|(snapshot, member)| Saved::open(snapshot, member).ok());
-        let has_pack = |pack: &SavedPath| backup.dir.join(&pack.0).exists();
+        let has_pack = |pack: &SavedPath| is_whole_pack(&backup.dir.join(&pack.0));
         let packs_are_intact = last.is_some_and(|(snapshot, _)| snapshot.packs.iter().all(has_pack));
         let mut outcome = None;
         with_progress(found.identity.name.as_str(), &mut |progress| {
@@ -102,7 +112,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Takes out the repositories that a scan of the whole host no longer has, and reports those of the last
-    /// snapshot that may only be out of reach.
+    /// snapshot that have vanished.
     pub fn keep_only(&mut self, scan: &Scan, catalog: &Catalog<'_>) -> Result<()> {
         let present: BTreeSet<&Identity> = scan.repositories.iter().map(|found| &found.identity).collect();
         let gone: Vec<_> = self.outcomes.extract_if(.., |identity, _| !present.contains(identity)).collect();
@@ -110,10 +120,17 @@ impl<'a> Draft<'a> {
 
         let Some(last) = self.earlier.all.iter().rfind(|snapshot| snapshot.is_whole) else { return Ok(()) };
         let absent = last.identities().filter(|identity| !present.contains(identity));
-        for (_, member) in absent.filter_map(|identity| self.previous.get(identity)) {
-            if let Some(fault) = scan::explain_absence(catalog, member)? {
-                self.faults.push(fault);
-                self.unreachable.push(member.identity.clone());
+        for (snapshot, member) in absent.filter_map(|identity| self.previous.get(identity)) {
+            match scan::explain_absence(catalog, member)? {
+                Absence::Retired => {}
+                Absence::Removed => self.warnings.push(format!(
+                    "{} is gone, and 'repo delete' has not removed it; snapshot {} is its last one",
+                    member.identity.name, snapshot.id
+                )),
+                Absence::OutOfReach(fault) => {
+                    self.faults.push(fault);
+                    self.unreachable.push(member.identity.clone());
+                }
             }
         }
         Ok(())

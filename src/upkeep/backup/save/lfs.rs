@@ -31,6 +31,8 @@ pub struct Objects {
     pub borrowed: Vec<Oid>,
     /// What history points to, and the server has no valid copy of.
     pub lost: Vec<Object>,
+    /// How many objects are left to the server that `.lfsconfig` names.
+    pub elsewhere: usize,
     /// The server's copies that cannot be used, each with the reason.
     pub faulty: BTreeMap<Oid, String>,
     pub expiries: BTreeMap<Oid, Expiry>,
@@ -90,9 +92,8 @@ impl Copier<'_> {
             absent.retain(|object| !expired.contains(&object.oid) || current.contains_key(object));
         }
         if !absent.is_empty() && fsck::is_served_elsewhere(self.repository) {
-            absent.retain(|object| {
-                objects.faulty.contains_key(&object.oid) || self.backup.object_size(object.oid).is_some()
-            });
+            let was_here = |oid: Oid| objects.faulty.contains_key(&oid) || self.backup.object_size(oid).is_some();
+            objects.elsewhere = absent.extract_if(.., |object| !was_here(object.oid)).count();
         }
         // Listing what is lost keeps an earlier snapshot's copy in the pool, and lets a later copy complete this snapshot.
         let list = if lender.is_some() { &mut objects.borrowed } else { &mut objects.own };

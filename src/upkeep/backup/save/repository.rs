@@ -1,6 +1,6 @@
 //! Saving one repository.
 
-use std::fs;
+use std::fs::{self, Metadata};
 use std::path::Path;
 use std::time::UNIX_EPOCH;
 
@@ -48,6 +48,8 @@ pub struct Outcome {
     pub(super) index: Oid,
     pub(super) is_replacement: bool,
     pub objects: usize,
+    /// How many more are left to the server that `.lfsconfig` names.
+    pub elsewhere: usize,
     /// What was new to the backup.
     pub copied: Amount,
     pub faults: Vec<String>,
@@ -69,7 +71,10 @@ impl Job<'_> {
     pub fn save(&self, target: &Path) -> Result<Outcome> {
         let Self { backup, repository, previous, progress, .. } = *self;
         let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
-        let had_store = previous.is_some_and(|saved| saved.details.had_store_on_disk);
+        let top = fs::metadata(&repo.dir)?;
+        let created = creation_time(&top);
+        let had_store =
+            previous.is_some_and(|saved| saved.details.had_store_on_disk && saved.details.created == created);
         ensure!(!(had_store && is_empty(&lfs)), "{} is empty; is its disk mounted?", lfs.display());
         let store = repository.store()?;
 
@@ -78,12 +83,10 @@ impl Job<'_> {
         let mut copier = Copier { backup, repository, checked, copied: Amount::default(), progress };
         let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
         let mut faults = [history.faults, describe_faults(backup, &view.git, &objects)?].concat();
+        if had_store && !lfs.exists() {
+            faults.push("its lfs directory is gone, with the locks and the records of expired objects".to_owned());
+        }
 
-        let top = fs::metadata(&repo.dir)?;
-        let created = top
-            .created()
-            .ok()
-            .and_then(|time| Timestamp::from_duration(time.duration_since(UNIX_EPOCH).ok()?.try_into().ok()?).ok());
         let is_replacement =
             previous.is_some_and(|saved| saved.details.created != created && has_other_history(repo, saved));
         let mut tree = Builder::new(backup, target.to_owned(), Attributes::of(&top), previous.map(|saved| &saved.tree));
@@ -115,7 +118,15 @@ impl Job<'_> {
         let mut troubled = objects.lost.iter().map(|object| &object.oid).chain(objects.faulty.keys());
         let can_repair = troubled.any(|&oid| backup.object_size(oid).is_some());
         let count = objects.own.len() + objects.borrowed.len();
-        Ok(Outcome { index: tree.finish()?, is_replacement, objects: count, copied: copier.copied, faults, can_repair })
+        Ok(Outcome {
+            index: tree.finish()?,
+            is_replacement,
+            objects: count,
+            elsewhere: objects.elsewhere,
+            copied: copier.copied,
+            faults,
+            can_repair,
+        })
     }
 
     /// Copies the refs and then the objects, until nothing is wrong that was not wrong the time before.
@@ -134,6 +145,10 @@ impl Job<'_> {
         }
         unreachable!("the last attempt returns")
     }
+}
+
+fn creation_time(file: &Metadata) -> Option<Timestamp> {
+    Timestamp::UNIX_EPOCH.checked_add(file.created().ok()?.duration_since(UNIX_EPOCH).ok()?).ok()
 }
 
 /// Whether none of the saved refs' objects is in the repository. A copy on another disk, or a restored one, has some.

@@ -36,6 +36,9 @@ pub struct Summary {
     pub repositories: Vec<(RepoName, Result<Outcome>)>,
     /// Those that belong to no one repository.
     pub faults: Vec<String>,
+    /// What has changed in a way that may be an accident. Each is said only once.
+    pub warnings: Vec<String>,
+    /// What is worth knowing, but not each night.
     pub notes: Vec<String>,
 }
 
@@ -54,7 +57,8 @@ pub fn run(request: &Request<'_>) -> Result<Summary> {
         restore::check_finished(config)?;
     }
     let (backup, notes) = target::open(config, request.dir, request.if_gone, request.waiting)?;
-    let mut summary = Summary { backup, snapshot: None, repositories: Vec::new(), faults: Vec::new(), notes };
+    let mut summary =
+        Summary { backup, snapshot: None, repositories: Vec::new(), faults: Vec::new(), warnings: Vec::new(), notes };
     let outcome = add_snapshot(request, &mut summary);
     // After a full disk, this gives the space back.
     let cleared = summary.backup.clear_temporary();
@@ -95,6 +99,7 @@ fn add_snapshot(request: &Request<'_>, summary: &mut Summary) -> Result<()> {
     summary.repositories =
         draft.outcomes.into_iter().map(|(identity, (_, outcome))| (identity.name, outcome)).collect();
     summary.faults = [draft.faults, scan.faults].concat();
+    summary.warnings = draft.warnings;
     summary.notes.extend(scan.notes.into_iter().chain(earlier.unreadable));
     Ok(())
 }

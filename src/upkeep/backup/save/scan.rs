@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
 use crate::access::Caller;
 use crate::config::Config;
@@ -31,7 +31,7 @@ pub struct Scan {
 /// Fails if the root looks like a disk that is not mounted. This writes nothing there.
 pub fn check_root(config: &Config) -> Result<()> {
     let root = Caller::root_for_admin(config)?;
-    let listing = root.walk().context("is the root's disk mounted?")?;
+    let listing = root.walk().map_err(|error| anyhow!("{error:#}; is its disk mounted?"))?;
     let has_any = !listing.repos.is_empty() || listing.links.iter().any(|link| holds_repo(link));
     ensure!(has_any, "{} has no repositories; is its disk mounted?", root.directory()?.display());
     Ok(())
@@ -88,23 +88,33 @@ impl Scan {
     }
 }
 
-/// A fault, if a repository of an earlier snapshot seems to be out of reach. One that has simply been removed is none.
-pub fn explain_absence(catalog: &Catalog<'_>, member: &Member) -> Result<Option<String>> {
+/// Why a repository of the last snapshot is not there now.
+pub enum Absence {
+    /// By `repo delete` or `repo rename`.
+    Retired,
+    /// By hand, as is usual under gitolite, or by accident.
+    Removed,
+    /// What is left in its place is a fault, which this describes.
+    OutOfReach(String),
+}
+
+pub fn explain_absence(catalog: &Catalog<'_>, member: &Member) -> Result<Absence> {
     let Identity { name, generation } = &member.identity;
     let path = catalog.top.join(&member.path.0);
-    if catalog.root.retired_names()?.generation(name.as_str()) != *generation || holds_repo(&path) {
-        return Ok(None);
+    if catalog.root.retired_names()?.generation(name.as_str()) != *generation {
+        return Ok(Absence::Retired);
     }
     let nearest = existing_ancestor(&path);
-    let suspect = if let Some(link) = path.ancestors().find(|path| path.is_symlink() && !path.exists()) {
-        link
-    } else if nearest == path || is_empty(nearest) {
-        nearest
-    } else {
-        return Ok(None);
-    };
-    Ok(Some(format!(
-        "{name} is no longer a repository; is its disk mounted? If it is gone for good, remove {}",
-        suspect.display()
-    )))
+    let dangling_link = path.ancestors().find(|path| path.is_symlink() && !path.exists());
+    Ok(match dangling_link.or(is_empty(nearest).then_some(nearest)) {
+        Some(left) => Absence::OutOfReach(format!(
+            "{name} is no longer there; is its disk mounted? If it is gone for good, remove {}",
+            left.display()
+        )),
+        None if nearest == path && !holds_repo(&path) => Absence::OutOfReach(format!(
+            "{name} is no longer a repository to git; check HEAD, objects and refs in {}",
+            path.display()
+        )),
+        None => Absence::Removed,
+    })
 }
