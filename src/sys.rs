@@ -46,7 +46,10 @@ pub fn synced_temporary_file(
         io::Error::new(error.kind(), cause)
     })?;
     new.as_file_mut().write_all(content.as_ref())?;
-    fchown(&new, like.map(Metadata::uid), like.map(Metadata::gid))?;
+    let given = fchown(&new, like.map(Metadata::uid), like.map(Metadata::gid));
+    // An account may own a file of a group that it is not in. The group does not matter if it has no rights of its own.
+    let only_the_group_differs = like.is_some_and(|like| like.uid() == uid()) && (mode >> 3) & 0o7 == mode & 0o7;
+    given.or_else(|error| if only_the_group_differs { Ok(()) } else { Err(error) })?;
     new.as_file().set_permissions(Permissions::from_mode(mode))?;
     new.as_file().sync_all().map(|()| new)
 }

@@ -41,6 +41,14 @@ mod as_root {
     }
 
     #[test]
+    fn the_serving_account_can_still_delete_after_root_has_run_maintain_in_a_root_of_another_group() {
+        let host = in_use(Host::with(""));
+        let copy = format!("mkdir bin; cp {}/git-lfs-host bin; chmod -R a+rX bin .config .", bin().display());
+        host.sh(&format!("{copy}; chown -R {OWNER}:0 repos; git-lfs-host maintain")).ok();
+        host.sh("exec bin/git-lfs-host repo delete game").uid(OWNER).gid(OWNER).ok();
+    }
+
+    #[test]
     fn a_full_backup_disk_loses_nothing_and_a_full_host_can_still_be_backed_up() {
         let host = in_use(Host::with("[storage]\nminFree = 0"));
         host.upload().put(&bytes(1, 3 << 20)).is(200);
