@@ -10,10 +10,10 @@ use super::output::{say, say_waiting, warn, with_progress};
 use super::{catalog, enable, fsck, hook_files};
 use crate::config::{Config, values};
 use crate::repo::{Repo, RepoName, Root};
-use crate::text::shell_word;
+use crate::text::{count, shell_word};
 use crate::upkeep::backup::restore::{self, Placer, Plan, Request, Restorer, Selection};
 use crate::upkeep::backup::{Backup, Snapshots};
-use crate::upkeep::fsck::Share;
+use crate::upkeep::fsck::{Share, is_served_elsewhere};
 use crate::upkeep::record::Record;
 use crate::upkeep::{Catalog, Repository};
 
@@ -82,6 +82,7 @@ impl Run<'_> {
         let Self { selection, catalog, .. } = self;
         let (config, is_whole) = (catalog.config, selection.request.is_whole());
         let plan = with_notes(|notes| Plan::begin(catalog, selection, notes))?;
+        selection.alternatives()?.iter().for_each(warn);
         let placer = Placer::new(&catalog.top, selection.snapshot)?;
         restore::restore_names(catalog, selection)?;
         if is_whole {
@@ -111,7 +112,11 @@ impl Run<'_> {
         }
         self.faulty.sort();
         self.faulty.dedup();
-        ensure!(is_finished, "the restore is not finished; fix the cause, and run the same command again");
+        ensure!(
+            is_finished,
+            "the restore is not finished; fix the cause, and run the same command again. If 'backup DIR --verify' finds \
+             the cause, restore that repository by name from another --snapshot"
+        );
         plan.end(catalog)?;
         ensure!(self.faulty.is_empty(), "not all is well in {}; everything else was restored", self.faulty.join(", "));
         if is_whole {
@@ -158,6 +163,14 @@ impl Run<'_> {
         let checked = fsck::check_unattended(&repository, &Share::ALL, Some(self.backup))?;
         let (name, faults) = (repository.repo.name.as_str(), fsck::faults(&checked));
         self.report(name, &faults);
+        if is_served_elsewhere(&repository) {
+            warn(format!(
+                "{name}: its .lfsconfig names a store that is not on this host; if that was here, restore it too"
+            ));
+        }
+        if !checked.repaired.is_empty() {
+            say(format!("{name}: took {} more from the backup", count(checked.repaired.len(), "object")))?;
+        }
         Ok(say(format!("{name}: {}", fsck::summary(&checked, faults.len())))?)
     }
 

@@ -111,10 +111,15 @@ pub fn append_section(text: &[u8], kind: &str, name: &str, entries: &[String]) -
     insert_lines(text, text.len(), &section)
 }
 
-/// Adds the sections of these kinds from another text, with the comments in them.
-pub fn append_sections_of(text: &[u8], other: &[u8], kinds: &[&str]) -> Result<Vec<u8>> {
+/// Adds the sections of these kinds from another text, with the comments in them. Each replaces any of its name.
+pub fn with_sections_of(text: &[u8], other: &[u8], kinds: &[&str]) -> Result<Vec<u8>> {
     let sections = syntax::sections(&lenient::to_strict(other))?;
-    let mut result = insert_lines(text, text.len(), "\n");
+    let is_replaced = |old: &Section| {
+        kinds.contains(&old.name.as_str())
+            && sections.iter().any(|new| (&new.name, &new.subsection) == (&old.name, &old.subsection))
+    };
+    let text = edit_each(text, |section, _| if is_replaced(section) { Edit::Remove } else { Edit::Keep })?;
+    let mut result = insert_lines(&text, text.len(), "\n");
     for (line, number) in other.split_inclusive(|&b| b == b'\n').zip(1..) {
         let section = sections[..sections.partition_point(|section| section.line <= number)].last();
         if section.is_some_and(|section| kinds.contains(&section.name.as_str())) {

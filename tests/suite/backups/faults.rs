@@ -31,7 +31,7 @@ fn a_bad_object_is_reported_with_its_path_and_never_replaces_the_good_copy() {
             assert_eq!(read(host.backed_up(content.as_bytes())), content);
         }
         assert!(!host.backed_up(b"never saved").exists());
-        host.with_backup("backup DIR --verify").fails().says("the backup lacks 2 objects");
+        host.with_backup("backup DIR --verify").fails().says("2 snapshots from").says("the backup lacks 2 objects");
         host.with_backup("restore DIR game --as copy").fails().says("for art/new.psd").says("for absent.psd");
         host.download_from("copy").has(b"second");
 
@@ -105,9 +105,12 @@ fn a_disk_that_is_not_mounted_on_the_hosts_side_is_an_error() {
     host.admin("repo fork game art/copy").ok();
     host.back_up();
     host.sh("mv repos/art disk; mkdir repos/art").ok();
-    host.with_backup("backup DIR").fails().says("art/copy is no longer a repository; is its disk mounted?");
+    host.with_backup("backup DIR").fails().says("art/copy is no longer there; is its disk mounted?");
     host.sh("rmdir repos/art").ok();
-    host.back_up();
+    host.with_backup("backup DIR").ok().says("art/copy is gone");
+    host.with_backup("backup DIR").ok().lacks("art/copy");
+    let new = Host::with("").emptied();
+    new.with_backup_of(&host, "restore DIR").ok().says("has a vanished repository art/copy, which is not restored");
 
     let before = contents(&host.backup_dir());
     for accident in [

@@ -81,6 +81,30 @@ fn a_bucket_that_has_outlived_its_host_keeps_its_newer_locks() {
 }
 
 #[test]
+fn keys_that_a_migration_has_left_are_named_before_anything_is_restored() {
+    let host = in_use(Host::on_s3(""));
+    host.back_up();
+    host.admin("migrate game --to disk").ok();
+    let host = host.emptied();
+    host.with_backup("restore DIR").fails().says("game.git has what a migration or a rename has left");
+    let host = host.moved_to(None, "");
+    host.with_backup("restore DIR").ok();
+}
+
+#[test]
+fn the_manual_mends_a_repository_that_has_lost_all_of_lfs() {
+    let host = in_use(Host::with("[retention \"game\"]\nversions = 1"));
+    host.back_up();
+    host.admin("expire game --grace 0s").ok();
+    let (id, state) = (host.back_up(), host.state());
+    host.sh("rm -r repos/game.git/lfs").ok();
+    host.with_backup("backup DIR").fails().says("is gone, with the locks").says("for hero.psd");
+    host.sh(&format!("cp -R ../backup/snapshots/{id}/repositories/game.git/lfs repos/game.git")).ok();
+    host.with_backup("fsck game --repair --from DIR").ok();
+    assert_eq!(host.state(), state);
+}
+
+#[test]
 fn forks_share_their_bytes_again_and_a_borrower_finds_its_objects() {
     let host = in_use(Host::with(""));
     host.sh("git-lfs-host repo fork game fork; git-lfs-host repo create sequel; git-lfs-host repo create hosted").ok();
@@ -89,14 +113,16 @@ fn forks_share_their_bytes_again_and_a_borrower_finds_its_objects() {
         host.commit_text(repo, "main", "a.bin", &pointer(repo.as_bytes()));
     }
     host.upload().put(b"sequel").is(200);
-    host.back_up();
+    host.with_backup("backup DIR")
+        .ok()
+        .says("hosted: its .lfsconfig names a store that is not on this host, so the backup lacks 1");
 
     let new = Host::with("").emptied();
     new.with_backup_of(&host, "restore DIR").ok();
     assert_eq!(new.state(), host.state());
     assert_eq!(new.object_file(b"first").metadata().unwrap().nlink(), 2);
     let alone = Host::with("").emptied();
-    alone.with_backup_of(&host, "restore DIR sequel").ok();
+    alone.with_backup_of(&host, "restore DIR sequel").ok().says("names a store that is not on this host");
     alone.download_from("sequel").has(b"sequel");
 }
 

@@ -57,7 +57,7 @@ fn tokens_that_have_ended_stay_ended_whichever_snapshot_is_restored() {
 #[test]
 fn a_new_configuration_gets_the_rules_and_one_that_has_its_own_is_kept() {
     let host = in_use(Host::with(""));
-    host.configure(RULES);
+    host.configure(&format!("{RULES}\n[locks]\nstale = refuse"));
     host.back_up();
     let role = |host: &Host| host.admin("access bob game --json").ok().json()["role"].clone();
 
@@ -65,6 +65,7 @@ fn a_new_configuration_gets_the_rules_and_one_that_has_its_own_is_kept() {
     new.admin("init --root repos --config").arg(new.config_file()).ok();
     new.with_backup_of(&host, "restore DIR").ok().says("added the users, rules and limits");
     assert_eq!((role(&new), new.names()), (json!("read"), vec!["game".to_owned()]));
+    read(new.config_file()).says("stale = refuse").lacks("stale = warn");
 
     let host = host.emptied();
     host.admin("revoke bob game").ok();

@@ -81,10 +81,14 @@ fn a_repository_that_was_replaced_by_hand_keeps_its_last_snapshot_and_one_that_w
     host.sh("mv repos old; cp -a old repos").ok();
     let last = host.back_up();
     host.sh("rm -r repos/game.git; git init -q --bare repos/game.git").ok();
+    host.with_backup("backup DIR").ok().says("game is a new repository");
     for _ in 0..2 {
         host.with_backup("backup DIR --keep 0s").ok().says(&format!("kept snapshot {last}"));
         assert_eq!(host.snapshot_ids().len(), 2);
     }
+    host.with_backup("restore DIR game --as copy")
+        .ok()
+        .says(&format!("snapshot {last} has an earlier repository game"));
 }
 
 #[test]
@@ -130,7 +134,7 @@ fn bad_arguments_are_refused_with_their_cause() {
         ("backup DIR gmae", "did you mean game"),
         ("backup DIR ../copy/game.git", "is not under the root"),
         ("backup DIR --verify", "no snapshot"),
-        ("backup DIR --keep 3M", "ambiguous"),
+        ("backup DIR --keep 6m", "could be misread"),
         ("backup DIR --list --verify", "cannot be used with"),
         ("restore DIR --as new", "exactly one"),
         ("fsck game --from DIR", "--repair"),

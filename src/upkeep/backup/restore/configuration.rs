@@ -49,9 +49,11 @@ pub fn restore_configuration(
         notes.push(format!("restored the configuration to {shown}"));
     } else if !config.has_rights() && read::parse(&saved, &file)?.has_rights() {
         // As after `init` on a new machine. Without the rules, every user could use every repository.
-        edit::rewrite(&file, |_, text| edit::append_sections_of(text, &saved, &PORTABLE_SECTIONS))?;
-        notes.push(format!("added the users, rules and limits to {shown}; the other settings are in {saved_shown}"));
-    } else if encoding::read(&file)? != saved {
+        edit::rewrite(&file, |_, text| edit::with_sections_of(text, &saved, &PORTABLE_SECTIONS))?;
+        notes.push(format!(
+            "added the users, rules and limits to {shown}; take [host], [storage], [ssh], [http] and [maintenance] from {saved_shown} yourself"
+        ));
+    } else if encoding::read(&file)? != saved && !Plan::is_unfinished(&Root::of(&config).directory()?, selection) {
         notes.push(format!("kept {shown}, which differs from the snapshot's configuration, {saved_shown}"));
     }
     let config = Config::load(Some(&file))?;

@@ -77,18 +77,21 @@ impl Plan {
     fn unfinished(top: &Path, selection: &Selection<'_>) -> Option<Self> {
         let plan: Self = serde_json::from_slice(&fs::read(file(top, selection.request).ok()?).ok()?).ok()?;
         let is_current = |item: &Item| {
-            let is_selected =
-                selection.repositories.get(&item.name).is_some_and(|(_, member)| member.index == item.member.index);
-            is_selected && selection.snapshots.with_id(&item.snapshot).is_ok() && !top.join(&item.path.0).exists()
+            let selected = selection.repositories.get(&item.name);
+            selected.is_some_and(|(snapshot, _)| snapshot.id == item.snapshot) && !top.join(&item.path.0).exists()
         };
         let has_begun = plan.items.iter().any(|item| item.is_restored(top));
         let is_unchanged = plan.items.len() == selection.repositories.len() && plan.items.iter().all(is_current);
         (plan.request == *selection.request && (has_begun || is_unchanged)).then_some(plan)
     }
 
+    pub(super) fn is_unfinished(top: &Path, selection: &Selection<'_>) -> bool {
+        Self::unfinished(top, selection).is_some()
+    }
+
     /// Fails if restoring the host would mix it with another.
     pub(super) fn check_root(top: &Path, selection: &Selection<'_>) -> Result<()> {
-        if !top.exists() || Self::unfinished(top, selection).is_some() {
+        if !top.exists() || Self::is_unfinished(top, selection) {
             return Ok(());
         }
         let Some(first) = Root::Within(top.to_owned()).list()?.into_iter().next() else { return Ok(()) };
@@ -143,11 +146,15 @@ fn plan_item(
 
     let keys = Keys::of(catalog.config, &place)?;
     let adopts_keys = keys.as_ref().map(Keys::are_active).transpose()? == Some(true);
-    if let Some(keys) = keys.as_ref().filter(|_| adopts_keys) {
-        notes.push(format!(
+    match &keys {
+        Some(keys) if adopts_keys => notes.push(format!(
             "{} exists, so {name} keeps the locks that are there, and gets only the objects that it lacks",
             keys.url()
-        ));
+        )),
+        Some(keys) if keys.exist()? => {
+            bail!("{} has what a migration or a rename has left; delete those keys, or change storage.url", keys.url())
+        }
+        _ => {}
     }
 
     let old_link = Saved::open(snapshot, member).ok().and_then(|saved| saved.details.lfs_link);

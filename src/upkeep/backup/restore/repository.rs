@@ -1,14 +1,15 @@
 //! Restoring one repository.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::{DirBuilderExt, symlink};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use super::placer::Placer;
 use super::plan::Item;
+use crate::expiry::Expiry;
 use crate::object::Oid;
 use crate::parallel::try_in_parallel;
 use crate::repo::Repo;
@@ -52,12 +53,17 @@ impl<'a> Restorer<'a> {
         let mut faults = Vec::new();
         let oids = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
         if !item.is_restored(&catalog.top) {
-            ensure!(!repo.dir.exists(), "another repository has taken its place meanwhile");
+            if repo.dir.exists() {
+                return Ok((repo, vec!["another repository has taken its place meanwhile, and stays".to_owned()]));
+            }
             let draft = self.prepare_draft(item, snapshot)?;
             faults.extend(self.restore_git(&saved, &draft, item)?);
             let store = store::open_draft(catalog.config, &draft)?;
+            if !item.adopts_keys {
+                store.locks().import(&or_fault(saved.locks(), "the locks", &mut faults), &[], &|| Ok(()))?;
+            }
             self.restore_objects(&store, &oids, attributes, progress)?;
-            restore_records(&saved, &store, item, &mut faults)?;
+            restore_expiries(&store, or_fault(saved.expiries(), "the records of expired objects", &mut faults))?;
             item.mark(&draft.dir)?;
             self.finish_draft(&saved, &draft, attributes, finish)?;
             self.end_other_tokens(item)?;
@@ -107,7 +113,9 @@ impl<'a> Restorer<'a> {
             (Packs { backup: self.backup, format: saved.details.object_format }, Refs::from_tree(&saved.tree)?);
         let copy_from = |pools: &[_]| write_history(&packs.lay_out(&draft.dir, &refs, pools)?, refs.tips());
         let pools = [packs.directory(), packs.damaged_directory()];
-        copy_from(&pools[..1]).or_else(|error| copy_from(&pools).map_err(|_| error))?;
+        copy_from(&pools[..1])
+            .or_else(|error| copy_from(&pools).map_err(|_| error))
+            .context("its history cannot be copied")?;
         fs::remove_file(draft.dir.join("objects/info/alternates"))?;
         ["refs/heads", "refs/tags"].iter().try_for_each(|path| fs::create_dir(draft.dir.join(path)))?;
 
@@ -180,12 +188,7 @@ impl<'a> Restorer<'a> {
     }
 }
 
-/// Locks and expiry records.
-fn restore_records(saved: &Saved, store: &Store, item: &Item, faults: &mut Vec<String>) -> Result<()> {
-    if !item.adopts_keys {
-        store.locks().import(&or_fault(saved.locks(), "the locks", faults), &[], &|| Ok(()))?;
-    }
-    let mut records = or_fault(saved.expiries(), "the records of expired objects", faults);
+fn restore_expiries(store: &Store, mut records: BTreeMap<Oid, Expiry>) -> Result<()> {
     for entry in store.entries_among(&Vec::from_iter(records.keys().copied()))? {
         records.remove(&entry.oid);
     }

@@ -1,6 +1,6 @@
 //! Which repositories to restore, and from which snapshot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -49,6 +49,34 @@ impl<'a> Selection<'a> {
         }
         request.names.iter().try_for_each(|name| selection.add_named(name))?;
         Ok(selection)
+    }
+
+    /// What the administrator may have meant, and is not getting.
+    pub fn alternatives(&self) -> Result<Vec<String>> {
+        if self.request.snapshot.is_some() {
+            return Ok(Vec::new());
+        }
+        let (retired, mut lines) = (self.newest.retired_names()?, BTreeMap::new());
+        let chosen: BTreeMap<_, _> =
+            self.repositories.values().map(|(_, member)| (&member.identity.name, &member.identity)).collect();
+        let mut replaced = BTreeSet::new();
+        for (snapshot, member) in self.members() {
+            let Identity { name, generation } = &member.identity;
+            let kind = match chosen.get(name) {
+                Some(&chosen) if *chosen != member.identity || replaced.contains(name) => Some("an earlier"),
+                None if self.request.is_whole() && retired.generation(name.as_str()) == *generation => {
+                    Some("a vanished")
+                }
+                _ => None,
+            };
+            if let Some(kind) = kind {
+                lines
+                    .entry(name)
+                    .or_insert(format!("snapshot {} has {kind} repository {name}, which is not restored", snapshot.id));
+            }
+            replaced.extend(member.is_replacement.then_some(name));
+        }
+        Ok(lines.into_values().collect())
     }
 
     /// Those that may be used, newest first.
