@@ -47,3 +47,28 @@ fn format_1_opens_in_s3() {
     host.plant("host/state.json", br#"{"format":2}"#);
     host.upload_as("bob").put(b"x").is(500).says("format 2");
 }
+
+#[test]
+fn backup_format_1_restores_and_takes_new_snapshots() {
+    let host = Host::with("");
+    host.command("cp").arg("-r").arg(project("tests/fixtures/backup-format-1")).arg(host.backup_dir()).ok();
+    host.sh("rm -r repos/*").ok();
+    host.with_backup("backup DIR --verify").ok().says("checked 2 snapshots and 3 objects, 0 faults");
+    host.with_backup("restore DIR").ok();
+    let download = |repo| Wire::open(host.transfer_at(repo, "download").env("LFS_HOST_USER", "bob"));
+    download("tools").has(b"tool");
+    let mut game = download("game");
+    game.has(b"second");
+    game.get(b"first").says("expired");
+    assert_eq!(game.list(&[]).listed("lock"), ["8046b616349723d4a57a4f0db3385d46"]);
+    host.git("show main:hero.psd").ok().says(&oid(b"second"));
+    host.admin("access bob art/game").ok().says("read");
+    host.admin("tokens list").ok().says("ci");
+    read(host.config_file().with_added_extension("removed")).says("carol");
+    read(host.repo.join("hooks/pre-receive")).says("hook pre-receive");
+
+    host.with_backup("restore DIR art/old --snapshot 20261224T213455Z").ok();
+    download("art/old").has(b"first");
+    host.with_backup("backup DIR").ok().says("art/game: 1 object, 0 new");
+    host.with_backup("backup DIR --verify").ok();
+}
