@@ -12,7 +12,7 @@ use super::directory::Backup;
 use super::packs::{ObjectFormat, Packs};
 use super::refs::Refs;
 use super::saved::{List, Saved};
-use super::snapshot::{Identity, Snapshot, Snapshots};
+use super::snapshot::{Member, Snapshot, Snapshots};
 use crate::object::Oid;
 use crate::repo::RepoName;
 use crate::upkeep::fsck::Share;
@@ -82,17 +82,12 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
 fn last_snapshots(snapshots: &Snapshots) -> Result<BTreeMap<String, BTreeSet<RepoName>>> {
     let Some(newest) = snapshots.all.last() else { return Ok(BTreeMap::new()) };
     let retired = newest.retired_names()?;
-    let (mut last, mut replacements) = (BTreeMap::new(), BTreeMap::new());
-    for (snapshot, member) in snapshots.members() {
-        let Identity { name, generation } = &member.identity;
-        let latest_identity = retired.follow_renames(name.as_str(), *generation);
-        // The snapshots before a replacement have another repository.
-        let replaced: &mut usize = replacements.entry(latest_identity).or_default();
-        last.entry((latest_identity, *replaced, false)).or_insert((snapshot, name));
-        if !member.has_faults {
-            last.entry((latest_identity, *replaced, true)).or_insert((snapshot, name));
+    let (mut last, mut renamed) = (BTreeMap::new(), BTreeMap::new());
+    for (snapshot, Member { identity, replacements, has_faults, .. }) in snapshots.members() {
+        let latest = renamed.entry(identity).or_insert_with(|| identity.after_renames(&retired));
+        for only_sound in [false, true].into_iter().filter(|only_sound| !(*only_sound && *has_faults)) {
+            last.entry((latest.clone(), *replacements, only_sound)).or_insert((snapshot, &identity.name));
         }
-        *replaced += usize::from(member.is_replacement);
     }
     let mut spared: BTreeMap<String, BTreeSet<RepoName>> = BTreeMap::new();
     for (snapshot, name) in last.into_values() {

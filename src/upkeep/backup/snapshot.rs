@@ -1,7 +1,8 @@
 //! Snapshots, and the *manifest* that says what each holds.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use jiff::Timestamp;
@@ -37,6 +38,18 @@ pub struct Identity {
     pub generation: usize,
 }
 
+impl Identity {
+    pub fn after_renames(&self, retired: &RetiredNames) -> Self {
+        let (name, generation) = retired.follow_renames(self.name.as_str(), self.generation);
+        Self { name: RepoName::of(format!("{name}.git").as_ref()), generation }
+    }
+
+    /// Whether its name has not been retired since.
+    pub fn is_current(&self, retired: &RetiredNames) -> bool {
+        retired.generation(self.name.as_str()) == self.generation
+    }
+}
+
 /// A repository in a snapshot.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Member {
@@ -47,8 +60,8 @@ pub struct Member {
     /// The hash of its tree's index.
     pub(super) index: Oid,
     pub has_faults: bool,
-    /// It has taken the place of the last one of its identity without `repo delete`, as under gitolite.
-    pub(super) is_replacement: bool,
+    /// How often another repository has taken the place of this identity without `repo delete`, as under gitolite.
+    pub(super) replacements: usize,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -163,10 +176,23 @@ impl Snapshots {
         self.all.iter().rev().flat_map(|snapshot| snapshot.repositories.iter().map(move |member| (snapshot, member)))
     }
 
-    /// The time, with a suffix if another snapshot has that already.
-    pub(super) fn new_id(backup_dir: &Path, time: Timestamp) -> String {
-        let base = time.strftime("%Y%m%dT%H%M%SZ").to_string();
-        let mut ids = [base.clone()].into_iter().chain((2..).map(|number| format!("{base}-{number}")));
-        ids.find(|id| !backup_dir.join(DIRECTORY).join(id).exists()).expect("the suffixes do not run out")
+    /// The id and the number for the next one. The id is its time, and also its number if another has that time.
+    pub(super) fn next(&self, time: Timestamp) -> (String, u64) {
+        let (id, number) =
+            (time.strftime("%Y%m%dT%H%M%SZ").to_string(), self.all.last().map_or(1, |last| last.number + 1));
+        let is_taken = self.all.iter().any(|snapshot| snapshot.id.starts_with(&id));
+        (if is_taken { format!("{id}-{number}") } else { id }, number)
     }
+}
+
+/// Of these members, newest first, each repository's newest, by the identity that renames have given it since.
+pub(super) fn last_of_each<'a>(
+    members: impl Iterator<Item = (&'a Snapshot, &'a Member)>,
+    retired: &RetiredNames,
+) -> BTreeMap<Identity, (&'a Snapshot, &'a Member)> {
+    let (mut last, mut seen) = (BTreeMap::new(), BTreeSet::new());
+    for (snapshot, member) in members.filter(|(_, member)| seen.insert(&member.identity)) {
+        last.entry(member.identity.after_renames(retired)).or_insert((snapshot, member));
+    }
+    last
 }

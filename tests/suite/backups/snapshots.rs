@@ -31,6 +31,7 @@ fn an_object_is_stored_once_as_a_plain_file_that_shares_nothing_with_the_store()
 fn a_backup_with_nothing_new_reads_no_object_and_no_history() {
     let host = in_use(Host::with(""));
     host.back_up();
+    host.admin("repo rename game new").ok();
     let trace = host.scratch("trace");
     let strace = ["strace", "-f", "-s", "300", "-e", "trace=open,openat,execve", "-o", trace.to_str().unwrap()];
     wrapped(&strace, &host.with_backup("backup DIR")).ok();
@@ -82,13 +83,14 @@ fn a_repository_that_was_replaced_by_hand_keeps_its_last_snapshot_and_one_that_w
     let last = host.back_up();
     host.sh("rm -r repos/game.git; git init -q --bare repos/game.git").ok();
     host.with_backup("backup DIR").ok().says("game is a new repository");
-    for _ in 0..2 {
-        host.with_backup("backup DIR --keep 0s").ok().says(&format!("kept snapshot {last}"));
-        assert_eq!(host.snapshot_ids().len(), 2);
-    }
     host.with_backup("restore DIR game --as copy")
         .ok()
         .says(&format!("snapshot {last} has an earlier repository game"));
+    for work in ["true", "true", "git-lfs-host repo rename game new"] {
+        host.sh(work).ok();
+        host.with_backup("backup DIR --keep 0s").ok().says(&format!("kept snapshot {last}"));
+        assert_eq!(host.snapshot_ids().len(), 2);
+    }
 }
 
 #[test]

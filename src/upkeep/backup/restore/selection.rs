@@ -1,13 +1,13 @@
 //! Which repositories to restore, and from which snapshot.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::repo::RepoName;
 use crate::text::{quoted, suggestion};
-use crate::upkeep::backup::snapshot::{Identity, Member, Snapshot, Snapshots};
+use crate::upkeep::backup::snapshot::{Member, Snapshot, Snapshots, last_of_each};
 
 /// What the administrator has asked for.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -58,23 +58,17 @@ impl<'a> Selection<'a> {
         }
         let (retired, mut lines) = (self.newest.retired_names()?, BTreeMap::new());
         let chosen: BTreeMap<_, _> =
-            self.repositories.values().map(|(_, member)| (&member.identity.name, &member.identity)).collect();
-        let mut replaced = BTreeSet::new();
-        for (snapshot, member) in self.members() {
-            let Identity { name, generation } = &member.identity;
-            let kind = match chosen.get(name) {
-                Some(&chosen) if *chosen != member.identity || replaced.contains(name) => Some("an earlier"),
-                None if self.request.is_whole() && retired.generation(name.as_str()) == *generation => {
-                    Some("a vanished")
-                }
-                _ => None,
+            self.repositories.values().map(|(_, member)| (&member.identity.name, member)).collect();
+        for (snapshot, Member { identity, replacements, .. }) in self.members() {
+            let kind = match chosen.get(&identity.name) {
+                Some(chosen) if (&chosen.identity, chosen.replacements) != (identity, *replacements) => "an earlier",
+                None if self.request.is_whole() && identity.is_current(&retired) => "a vanished",
+                _ => continue,
             };
-            if let Some(kind) = kind {
-                lines
-                    .entry(name)
-                    .or_insert(format!("snapshot {} has {kind} repository {name}, which is not restored", snapshot.id));
-            }
-            replaced.extend(member.is_replacement.then_some(name));
+            let (id, name) = (&snapshot.id, &identity.name);
+            lines
+                .entry(name)
+                .or_insert_with(|| format!("snapshot {id} has {kind} repository {name}, which is not restored"));
         }
         Ok(lines.into_values().collect())
     }
@@ -109,19 +103,14 @@ impl<'a> Selection<'a> {
             None => all.iter().rfind(|snapshot| snapshot.is_whole).map_or(0, |snapshot| snapshot.number),
         };
         let retired = self.snapshot.retired_names()?;
-        let latest = |identity: &'a Identity| retired.follow_renames(identity.name.as_str(), identity.generation);
-        for snapshot in all.iter().filter(|snapshot| (first..=self.snapshot.number).contains(&snapshot.number)) {
-            for identity in snapshot.identities() {
-                let (name, generation) = latest(identity);
-                // Otherwise it has been deleted since.
-                if retired.generation(name) == generation {
-                    let found = self.members().find(|(_, member)| latest(&member.identity) == (name, generation));
-                    let name = RepoName::of(format!("{name}.git").as_ref());
-                    match found {
-                        Some(found) => _ = self.repositories.insert(name, found),
-                        None => self.never_saved.push(name),
-                    }
-                }
+        let last = last_of_each(self.members(), &retired);
+        let snapshots = all.iter().filter(|snapshot| (first..=self.snapshot.number).contains(&snapshot.number));
+        let identities = snapshots.flat_map(Snapshot::identities).map(|identity| identity.after_renames(&retired));
+        // Any other has been deleted since.
+        for identity in identities.filter(|identity| identity.is_current(&retired)) {
+            match last.get(&identity) {
+                Some(&found) => _ = self.repositories.insert(identity.name, found),
+                None => self.never_saved.push(identity.name),
             }
         }
         Ok(())

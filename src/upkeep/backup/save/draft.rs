@@ -16,7 +16,7 @@ use crate::repo::packs::is_whole_pack;
 use crate::upkeep::backup::directory::{Backup, WriteError};
 use crate::upkeep::backup::packs::{ObjectFormat, Packs};
 use crate::upkeep::backup::saved::Saved;
-use crate::upkeep::backup::snapshot::{HOST, Identity, Member, REPOSITORIES, Snapshot, Snapshots};
+use crate::upkeep::backup::snapshot::{HOST, Identity, Member, REPOSITORIES, Snapshot, Snapshots, last_of_each};
 use crate::upkeep::backup::tree::{Attributes, Builder, SavedPath};
 use crate::upkeep::catalog::{Catalog, remove};
 use crate::upkeep::repository::{Repository, WithProgress};
@@ -25,7 +25,7 @@ pub struct Draft<'a> {
     backup: &'a Backup,
     earlier: &'a Snapshots,
     /// Each repository in the last snapshot that has it.
-    previous: BTreeMap<&'a Identity, (&'a Snapshot, &'a Member)>,
+    previous: BTreeMap<Identity, (&'a Snapshot, &'a Member)>,
     dir: PathBuf,
     time: Timestamp,
     /// With each repository's path from the root.
@@ -45,14 +45,10 @@ pub struct HostPart {
 
 impl<'a> Draft<'a> {
     pub fn new(backup: &'a Backup, earlier: &'a Snapshots) -> Result<Self> {
-        let mut previous = BTreeMap::new();
-        for (snapshot, member) in earlier.members() {
-            previous.entry(&member.identity).or_insert((snapshot, member));
-        }
         Ok(Self {
             backup,
             earlier,
-            previous,
+            previous: BTreeMap::new(),
             dir: backup.temporary("snapshot")?,
             time: Timestamp::now(),
             outcomes: BTreeMap::new(),
@@ -71,6 +67,7 @@ impl<'a> Draft<'a> {
         with_progress: WithProgress<'_>,
     ) -> Result<()> {
         let root = Root::of(config);
+        self.previous = last_of_each(self.earlier.members(), &root.retired_names()?);
         for found in &scan.repositories {
             if self.outcomes.contains_key(&found.identity) {
                 continue;
@@ -154,7 +151,8 @@ impl<'a> Draft<'a> {
                     path: SavedPath(path.clone()),
                     index: saved.index,
                     has_faults: !saved.faults.is_empty(),
-                    is_replacement: saved.is_replacement,
+                    replacements: self.previous.get(identity).map_or(0, |(_, last)| last.replacements)
+                        + usize::from(saved.is_replacement),
                 }),
                 Err(_) => failed.push(identity.clone()),
             }
@@ -162,9 +160,10 @@ impl<'a> Draft<'a> {
         if repositories.is_empty() {
             return Ok(None);
         }
+        let (id, number) = self.earlier.next(self.time);
         let mut snapshot = Snapshot {
-            id: Snapshots::new_id(&self.backup.dir, self.time),
-            number: self.earlier.all.last().map_or(1, |last| last.number + 1),
+            id,
+            number,
             time: self.time,
             is_whole,
             root: SavedPath(host.root),

@@ -99,9 +99,9 @@ pub enum Absence {
 }
 
 pub fn explain_absence(catalog: &Catalog<'_>, member: &Member) -> Result<Absence> {
-    let Identity { name, generation } = &member.identity;
+    let name = &member.identity.name;
     let path = catalog.top.join(&member.path.0);
-    if catalog.root.retired_names()?.generation(name.as_str()) != *generation {
+    if !member.identity.is_current(&catalog.root.retired_names()?) {
         return Ok(Absence::Retired);
     }
     let nearest = existing_ancestor(&path);
