@@ -131,6 +131,7 @@ pub fn prune(config: &Config, backup: &Backup, keep: Duration, sweep: Sweep) -> 
 }
 
 fn say_pruned(pruned: &Pruned) -> Result<()> {
+    pruned.warnings.iter().for_each(warn);
     for (id, names) in &pruned.spared {
         say(format!("kept snapshot {id}, which is the last one of {}", join(names)))?;
     }

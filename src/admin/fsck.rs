@@ -63,6 +63,7 @@ fn check(
 ) -> Result<Findings> {
     let name = repository.repo.name.as_str();
     let work = || {
+        backup.map_or(Ok(()), |backup| repair::restore_records(backup, repository))?;
         let mut checked = with_progress(name, |progress| fsck::run(repository, share, on_corrupt, progress))?;
         let repaired = backup.map(|backup| repair::run(backup, repository, &mut checked));
         checked.errors.extend(repaired.and_then(Result::err).map(|error| format!("the repair stopped: {error:#}")));

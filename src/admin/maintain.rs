@@ -73,7 +73,8 @@ impl Night<'_> {
         }
         ensure!(may_delete, "nothing was deleted, because the backup has not succeeded");
         if let Some((backup, keep)) = backup.zip(maintenance.keep) {
-            self.attempt("backup", backup::prune(config, &backup, keep, Sweep::IfDropped));
+            let pruned = self.attempt("backup", backup::prune(config, &backup, keep, Sweep::IfDropped));
+            pruned.unwrap_or_default().warnings.iter().for_each(|warning| self.say("backup", warning));
         }
         if maintenance.expire {
             let mut run = Run::begin();

@@ -88,12 +88,19 @@ impl Run<'_> {
         if is_whole {
             self.report("the host", &with_notes(|notes| restore::restore_tokens(config, selection, &placer, notes))?);
         }
+        if selection.snapshots.is_newest_unreadable && selection.request.snapshot.is_none() {
+            self.report(
+                "the backup",
+                &["its newest snapshot cannot be read, so this restores an older one".to_owned()],
+            );
+        }
         for name in &selection.never_saved {
             self.report(name.as_str(), &["no backup has been able to save it".to_owned()]);
         }
 
         let restored = self.restore_repositories(&plan, &placer)?;
-        let is_finished = restored.len() == plan.items.len();
+        let is_finished =
+            restored.len() + plan.items.iter().filter(|item| item.is_taken(&catalog.top)).count() == plan.items.len();
         if is_whole && is_finished {
             self.report("the host", &with_notes(|notes| restore::finish_host(catalog, selection, &placer, notes))?);
             enable::renew_gitolite(config)?;
@@ -133,6 +140,10 @@ impl Run<'_> {
         let mut restored = Vec::new();
         for (item, number) in plan.items.iter().zip(1..) {
             let name = item.name.as_str();
+            if item.is_taken(&catalog.top) {
+                self.report(name, &["a repository has that name by now, and is left as it is".to_owned()]);
+                continue;
+            }
             match with_progress(name, |progress| restorer.restore(item, &renew_hooks, progress)) {
                 Ok((repo, faults)) => {
                     self.report(name, &faults);

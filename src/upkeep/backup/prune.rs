@@ -25,6 +25,7 @@ pub struct Pruned {
     /// How many LFS objects were removed, and their bytes.
     pub objects: usize,
     pub bytes: u64,
+    pub warnings: Vec<String>,
 }
 
 /// Whether to look for unused files even if no snapshot is dropped, as after one was removed by hand.
@@ -40,7 +41,7 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
         bail!("no snapshot was dropped, because {cause}; if it is lost, remove its directory");
     }
     let cutoff = Timestamp::now() - keep;
-    let mut pruned = Pruned { spared: last_snapshots(&snapshots)?, ..Pruned::default() };
+    let mut pruned = Pruned { spared: last_snapshots(&snapshots), ..Pruned::default() };
     let last_whole = snapshots.all.iter().rfind(|snapshot| snapshot.is_whole).map(|snapshot| snapshot.number);
     let newest = snapshots.all.last().map(|snapshot| snapshot.number);
     let (mut doomed, kept): (Vec<Snapshot>, Vec<Snapshot>) = snapshots.all.into_iter().partition(|snapshot| {
@@ -71,7 +72,11 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
         // the time for which snapshots are kept.
         let is_old = |pack: &_| fs::metadata(pack).is_ok_and(|file| file.mtime() <= cutoff.as_second());
         if packs.list()?.iter().any(is_old) {
-            packs.keep_only(&needs.histories_in(format)).context("git's unused objects stay in the backup")?;
+            // This needs room and a whole history, which the rest does not.
+            let outcome = packs.keep_only(&needs.histories_in(format));
+            pruned
+                .warnings
+                .extend(outcome.err().map(|error| format!("git's unused objects stay in the backup: {error:#}")));
         }
     }
     backup.clear_temporary()?;
@@ -79,21 +84,19 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
 }
 
 /// For each snapshot, the repositories whose last one it is, or their last one without faults.
-fn last_snapshots(snapshots: &Snapshots) -> Result<BTreeMap<String, BTreeSet<RepoName>>> {
-    let Some(newest) = snapshots.all.last() else { return Ok(BTreeMap::new()) };
-    let retired = newest.retired_names()?;
-    let (mut last, mut renamed) = (BTreeMap::new(), BTreeMap::new());
-    for (snapshot, Member { identity, replacements, has_faults, .. }) in snapshots.members() {
-        let latest = renamed.entry(identity).or_insert_with(|| identity.after_renames(&retired));
-        for only_sound in [false, true].into_iter().filter(|only_sound| !(*only_sound && *has_faults)) {
-            last.entry((latest.clone(), *replacements, only_sound)).or_insert((snapshot, &identity.name));
+fn last_snapshots(snapshots: &Snapshots) -> BTreeMap<String, BTreeSet<RepoName>> {
+    let mut last = BTreeMap::new();
+    for (snapshot, Member { identity, lineage, has_faults, .. }) in snapshots.members() {
+        last.entry((lineage, false)).or_insert((snapshot, &identity.name));
+        if !has_faults {
+            last.entry((lineage, true)).or_insert((snapshot, &identity.name));
         }
     }
     let mut spared: BTreeMap<String, BTreeSet<RepoName>> = BTreeMap::new();
     for (snapshot, name) in last.into_values() {
         spared.entry(snapshot.id.clone()).or_default().insert(name.clone());
     }
-    Ok(spared)
+    spared
 }
 
 /// What some snapshots need of the pools.

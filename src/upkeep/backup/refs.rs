@@ -28,9 +28,8 @@ pub type SymbolicRefs = Vec<(Vec<u8>, Vec<u8>)>;
 impl Refs {
     /// Also returns what git says of the refs that it cannot read.
     pub fn of(repo: &Repo) -> Result<(Self, SymbolicRefs, Vec<String>)> {
-        let git = repo.git();
         let (listing, warnings) =
-            git.output_and_warnings(&["for-each-ref", "--format=%(objectname) %(refname) %(symref)"])?;
+            repo.git().output_and_warnings(&["for-each-ref", "--format=%(objectname) %(refname) %(symref)"])?;
         let (mut ids, mut symbolic) = (BTreeMap::new(), SymbolicRefs::new());
         for line in listing.split(|&byte| byte == b'\n') {
             match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
@@ -39,16 +38,11 @@ impl Refs {
                 _ => {}
             }
         }
-        // With a reftable, the file has only a placeholder.
-        let head = match git.output_and_warnings(&["symbolic-ref", "--quiet", "HEAD"]) {
-            Ok((target, _)) => [b"ref: ", target.trim_ascii_end()].concat(),
-            Err(_) => git.output(&["rev-parse", "--verify", "HEAD"], "")?.trim().into(),
-        };
         let shallow = match fs::read(repo.dir.join("shallow")) {
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             bytes => bytes.context("cannot read its file shallow")?,
         };
-        Ok((Self { head, ids, shallow }, symbolic, warnings))
+        Ok((Self { head: read_head(repo)?, ids, shallow }, symbolic, warnings))
     }
 
     /// The inverse of `files`.
@@ -87,6 +81,18 @@ impl Refs {
     pub fn none() -> Self {
         Self { head: b"ref: refs/heads/none".into(), ..Self::default() }
     }
+}
+
+fn read_head(repo: &Repo) -> Result<Vec<u8>> {
+    // git would fail if the branch's own file is broken. But with a reftable, or as a link, the file does not tell.
+    let file = repo.dir.join("HEAD");
+    if !file.is_symlink() && !repo.dir.join("reftable").exists() {
+        return Ok(fs::read(file)?.trim_ascii_end().to_vec());
+    }
+    Ok(match repo.git().output_and_warnings(&["symbolic-ref", "--quiet", "HEAD"]) {
+        Ok((target, _)) => [b"ref: ", target.trim_ascii_end()].concat(),
+        Err(_) => repo.git().output(&["rev-parse", "--verify", "HEAD"], "")?.trim().into(),
+    })
 }
 
 /// The path and the content of the file for a symbolic ref.

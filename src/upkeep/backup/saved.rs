@@ -1,17 +1,20 @@
 //! One repository in a snapshot. Its tree is a git directory without the objects of git and of LFS.
 
 use std::collections::BTreeMap;
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::directory::is_empty;
 use super::objects::relative_path;
 use super::packs::ObjectFormat;
 use super::snapshot::{Member, Snapshot};
 use super::tree::{Builder, SavedPath, Tree};
 use crate::expiry::{self, Expiry};
 use crate::object::{Object, Oid};
+use crate::repo::Repo;
 use crate::store::disk::LOCKS;
 use crate::store::{Lock, shard};
 
@@ -72,6 +75,17 @@ impl Saved {
         Ok(Self { tree, details })
     }
 
+    /// Whether the repository has the very directory that was saved, as far as its file system tells.
+    pub fn is_of(&self, repo: &Repo) -> bool {
+        self.details.created == creation_time(repo)
+    }
+
+    /// Whether the repository had a store on disk, of which nothing is left.
+    pub fn has_lost_store(&self, repo: &Repo) -> bool {
+        let lfs = repo.dir.join("lfs");
+        self.details.had_store_on_disk && self.is_of(repo) && (!lfs.exists() || is_empty(&lfs))
+    }
+
     fn parse_lines<T>(&self, path: &str, parse: fn(&str) -> Option<T>) -> Result<Vec<T>> {
         let text = String::from_utf8(self.tree.read(path)?.unwrap_or_default())?;
         text.lines().map(parse).collect::<Option<_>>().with_context(|| format!("{path} has a malformed line"))
@@ -103,6 +117,11 @@ impl Saved {
         }
         Ok(records)
     }
+}
+
+pub fn creation_time(repo: &Repo) -> Option<Timestamp> {
+    let since_epoch = repo.dir.metadata().ok()?.created().ok()?.duration_since(UNIX_EPOCH).ok()?;
+    Timestamp::UNIX_EPOCH.checked_add(since_epoch).ok()
 }
 
 fn expiry_path(shard: u8) -> String {

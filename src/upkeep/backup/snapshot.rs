@@ -60,8 +60,9 @@ pub struct Member {
     /// The hash of its tree's index.
     pub(super) index: Oid,
     pub has_faults: bool,
-    /// How often another repository has taken the place of this identity without `repo delete`, as under gitolite.
-    pub(super) replacements: usize,
+    /// A random id that the repository keeps from snapshot to snapshot, also when it is renamed. One that takes its place
+    /// gets another, even without `repo delete`, as under gitolite.
+    pub(super) lineage: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -145,16 +146,20 @@ pub struct Snapshots {
     pub all: Vec<Snapshot>,
     /// For each one that cannot be read, a line that says why.
     pub unreadable: Vec<String>,
+    /// Whether one of those is the last by its id.
+    pub is_newest_unreadable: bool,
 }
 
 impl Snapshots {
     pub fn of(backup: &Backup) -> Result<Self> {
         let parent = backup.dir.join(DIRECTORY);
-        let mut snapshots = Self { all: Vec::new(), unreadable: Vec::new() };
+        let mut snapshots = Self { all: Vec::new(), unreadable: Vec::new(), is_newest_unreadable: false };
         // A file manager may have left a file of its own here.
         for id in names(&parent)?.into_iter().filter(|name| parent.join(name).is_dir() && !name.starts_with(['.', '@']))
         {
-            match Snapshot::read(parent.join(&id)) {
+            let snapshot = Snapshot::read(parent.join(&id));
+            snapshots.is_newest_unreadable = snapshot.is_err();
+            match snapshot {
                 Ok(snapshot) => snapshots.all.push(snapshot),
                 Err(_) if !parent.join(&id).exists() => {}
                 Err(error) => snapshots.unreadable.push(format!("snapshot {id} cannot be used: {error:#}")),

@@ -2,7 +2,7 @@
 //!
 //! A corrupt file of a pool is set aside, so that the next backup copies it again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use anyhow::{Result, bail};
@@ -34,13 +34,22 @@ pub fn run(backup: &Backup, progress: Progress<'_>) -> Result<Verified> {
     Ok(Verified { objects: oids.len(), snapshots: snapshots.all.len(), faults })
 }
 
-/// For the nightly check: hashes a share of the LFS objects, and with the last share git's packs. Returns the faults.
+/// For the nightly check: hashes a share of the LFS objects. With the last share come git's packs, and the files of each
+/// repository's last snapshot. Returns the faults.
 ///
-/// This finds each corrupt file once. That an old snapshot is incomplete is not worth a fault each night, because
-/// nothing may be able to mend it.
+/// That an older snapshot is incomplete is not worth a fault each night, because nothing may be able to mend it.
 pub fn check_share(backup: &Backup, share: &Share, progress: Progress<'_>) -> Result<Vec<String>> {
-    let objects = check_objects(backup, &backup.list_objects(share)?, progress);
-    Ok([objects, if share.is_last() { check_packs(backup)? } else { Vec::new() }].concat())
+    let mut faults = check_objects(backup, &backup.list_objects(share)?, progress);
+    if share.is_last() {
+        faults.extend(check_packs(backup)?);
+        let (snapshots, mut lineages) = (Snapshots::of(backup)?, BTreeSet::new());
+        for (snapshot, member) in snapshots.members().filter(|(_, member)| lineages.insert(&member.lineage)) {
+            let error = snapshot.tree_of(member).and_then(|tree| check_tree(&tree)).err();
+            faults.extend(error.map(|error| format!("{error:#}; put a copy in its place, or remove that snapshot")));
+        }
+        faults.extend(snapshots.unreadable.iter().map(|cause| format!("{cause}; if it is lost, remove its directory")));
+    }
+    Ok(faults)
 }
 
 /// A fault that many snapshots have gets one line.

@@ -71,7 +71,7 @@ fn a_repair_takes_only_valid_copies_and_mends_the_store_that_clients_use() {
 #[test]
 fn a_fault_in_one_repository_or_ref_leaves_everything_else_saved() {
     let host = in_use(Host::with(""));
-    host.sh("for name in unmounted headless; do git-lfs-host repo fork game $name; done").ok();
+    host.sh("for name in unmounted headless unborn; do git-lfs-host repo fork game $name; done").ok();
     host.add_file("game", "emptied", "a.bin", b"emptied");
     host.back_up();
     let before = host.state();
@@ -81,11 +81,13 @@ fn a_fault_in_one_repository_or_ref_leaves_everything_else_saved() {
     let blob = host.git("rev-parse main:notes.txt").ok().out;
     flip_bit(&host.repo.join("objects").join(&blob[..2]).join(blob[2..].trim()));
     write(host.repo.join("refs/heads/emptied"), "");
+    write(host.git_dir("unborn").join("refs/heads/main"), "");
     write(files(host.repo.join("lfs/host/locks")).remove(0), "[");
     host.sh("cd repos; rm -r unmounted.git/lfs/* headless.git/HEAD").ok();
     for _ in 0..2 {
         let ran = host.with_backup("backup DIR").fails();
         ran.says("refs/heads/main is saved as it was in the last snapshot").says("broken ref refs/heads/emptied");
+        ran.says("unborn: warning: ignoring broken ref refs/heads/main");
         ran.says("the locks are saved as they were")
             .says("unmounted: it was not saved")
             .says("headless is no longer a repository");
@@ -188,4 +190,8 @@ fn the_next_backup_heals_what_verify_has_found() {
 
     flip_bit(&snapshot.join("snapshot.json"));
     host.with_backup("backup DIR --keep 0s").fails().says("no snapshot was dropped").says("added snapshot");
+    flip_bit(
+        &tree(host.backup_dir().join("snapshots")).into_iter().rfind(|file| file.ends_with("snapshot.json")).unwrap(),
+    );
+    host.with_backup("restore DIR game --as c").fails().says("this restores an older one").says("c: checked 2 objects");
 }

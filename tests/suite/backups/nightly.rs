@@ -165,6 +165,18 @@ fn each_night_hashes_a_share_and_repairs_it_on_both_sides() {
 }
 
 #[test]
+fn rot_in_the_last_snapshot_of_a_deleted_repository_is_found() {
+    let host = in_use(Host::with("[maintenance]\nbackup = ~/../backup\nverify = 1d"));
+    host.admin("repo create other").ok();
+    let snapshot = host.backup_dir().join("snapshots").join(host.back_up());
+    host.admin("repo delete game").ok();
+    flip_bit(&snapshot.join("repositories/game.git/packed-refs"));
+    host.admin("maintain").fails().says("packed-refs is corrupt").says("remove that snapshot");
+    fs::remove_dir_all(snapshot).unwrap();
+    host.admin("maintain").ok();
+}
+
+#[test]
 fn a_lost_object_is_repaired_the_same_night_in_either_store() {
     for host in both_stores("[maintenance]\nbackup = ~/../backup\nverify = 1000d").map(in_use) {
         host.admin("maintain").ok();

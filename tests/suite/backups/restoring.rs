@@ -92,14 +92,23 @@ fn keys_that_a_migration_has_left_are_named_before_anything_is_restored() {
 }
 
 #[test]
-fn the_manual_mends_a_repository_that_has_lost_all_of_lfs() {
+fn a_repository_that_has_lost_all_of_lfs_gets_its_locks_back_and_no_expired_version() {
     let host = in_use(Host::with("[retention \"game\"]\nversions = 1"));
     host.back_up();
     host.admin("expire game --grace 0s").ok();
-    let (id, state) = (host.back_up(), host.state());
+    host.back_up();
+    let state = host.state();
     host.sh("rm -r repos/game.git/lfs").ok();
-    host.with_backup("backup DIR").fails().says("is gone, with the locks").says("for hero.psd");
-    host.sh(&format!("cp -R ../backup/snapshots/{id}/repositories/game.git/lfs repos/game.git")).ok();
+    for _ in 0..2 {
+        host.with_backup("backup DIR")
+            .fails()
+            .says("its lfs directory is gone")
+            .says("for hero.psd")
+            .lacks(&oid(b"first"));
+    }
+    let new = Host::with("").emptied();
+    new.with_backup_of(&host, "restore DIR").ok();
+    assert_eq!(new.state(), state);
     host.with_backup("fsck game --repair --from DIR").ok();
     assert_eq!(host.state(), state);
 }

@@ -82,7 +82,7 @@ fn a_repository_that_was_replaced_by_hand_keeps_its_last_snapshot_and_one_that_w
     host.sh("mv repos old; cp -a old repos").ok();
     let last = host.back_up();
     host.sh("rm -r repos/game.git; git init -q --bare repos/game.git").ok();
-    host.with_backup("backup DIR").ok().says("game is a new repository");
+    host.with_backup("backup DIR").ok().says("game has none of the history");
     host.with_backup("restore DIR game --as copy")
         .ok()
         .says(&format!("snapshot {last} has an earlier repository game"));
@@ -91,6 +91,22 @@ fn a_repository_that_was_replaced_by_hand_keeps_its_last_snapshot_and_one_that_w
         host.with_backup("backup DIR --keep 0s").ok().says(&format!("kept snapshot {last}"));
         assert_eq!(host.snapshot_ids().len(), 2);
     }
+}
+
+#[test]
+fn a_repository_that_loses_all_refs_keeps_its_last_snapshot_and_one_back_from_the_trash_does_not() {
+    let host = in_use(Host::with(""));
+    host.admin("repo create other").ok();
+    for work in ["true", "git-lfs-host repo delete game", "git-lfs-host repo restore game"] {
+        host.sh(work).ok();
+        host.with_backup("backup DIR --keep 0s").ok();
+    }
+    let [last] = &host.snapshot_ids()[..] else { panic!("{:?}", host.snapshots()) };
+    host.sh("git -C repos/game.git pack-refs --all; : >repos/game.git/packed-refs").ok();
+    host.with_backup("backup DIR --keep 0s")
+        .ok()
+        .says("game has none of the history")
+        .says(&format!("kept snapshot {last}"));
 }
 
 #[test]

@@ -50,6 +50,11 @@ impl Item {
         fs::create_dir_all(git_dir.join(OWN_FILES).join(&self.snapshot))
     }
 
+    /// Whether another repository has got its place since the plan was made.
+    pub fn is_taken(&self, top: &Path) -> bool {
+        top.join(&self.path.0).exists() && !self.is_restored(top)
+    }
+
     pub(super) fn is_restored(&self, top: &Path) -> bool {
         top.join(&self.path.0).join(OWN_FILES).join(&self.snapshot).exists()
     }

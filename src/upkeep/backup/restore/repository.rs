@@ -53,9 +53,6 @@ impl<'a> Restorer<'a> {
         let mut faults = Vec::new();
         let oids = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
         if !item.is_restored(&catalog.top) {
-            if repo.dir.exists() {
-                return Ok((repo, vec!["another repository has taken its place meanwhile, and stays".to_owned()]));
-            }
             let draft = self.prepare_draft(item, snapshot)?;
             faults.extend(self.restore_git(&saved, &draft, item)?);
             let store = store::open_draft(catalog.config, &draft)?;

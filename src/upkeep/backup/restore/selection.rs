@@ -1,6 +1,6 @@
 //! Which repositories to restore, and from which snapshot.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
@@ -57,13 +57,15 @@ impl<'a> Selection<'a> {
             return Ok(Vec::new());
         }
         let (retired, mut lines) = (self.newest.retired_names()?, BTreeMap::new());
-        let chosen: BTreeMap<_, _> =
-            self.repositories.values().map(|(_, member)| (&member.identity.name, member)).collect();
-        for (snapshot, Member { identity, replacements, .. }) in self.members() {
-            let kind = match chosen.get(&identity.name) {
-                Some(chosen) if (&chosen.identity, chosen.replacements) != (identity, *replacements) => "an earlier",
-                None if self.request.is_whole() && identity.is_current(&retired) => "a vanished",
-                _ => continue,
+        let chosen = || self.repositories.values().map(|(_, member)| member);
+        let names: BTreeSet<&RepoName> = chosen().map(|member| &member.identity.name).collect();
+        let mut lineages: BTreeSet<&String> = chosen().map(|member| &member.lineage).collect();
+        for (snapshot, Member { identity, .. }) in self.members().filter(|(_, member)| lineages.insert(&member.lineage))
+        {
+            let kind = match names.contains(&identity.name) {
+                true => "an earlier",
+                false if self.request.is_whole() && identity.is_current(&retired) => "a vanished",
+                false => continue,
             };
             let (id, name) = (&snapshot.id, &identity.name);
             lines

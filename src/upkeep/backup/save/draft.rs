@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::object::Oid;
 use crate::repo::Root;
 use crate::repo::packs::is_whole_pack;
+use crate::text::random_hex;
 use crate::upkeep::backup::directory::{Backup, WriteError};
 use crate::upkeep::backup::packs::{ObjectFormat, Packs};
 use crate::upkeep::backup::saved::Saved;
@@ -30,6 +31,8 @@ pub struct Draft<'a> {
     time: Timestamp,
     /// With each repository's path from the root.
     pub outcomes: BTreeMap<Identity, (PathBuf, Result<Outcome>)>,
+    /// Of the repositories that earlier snapshots have too.
+    lineages: BTreeMap<Identity, String>,
     /// The repositories of earlier snapshots that seem to be out of reach.
     unreachable: Vec<Identity>,
     /// Those that belong to no one repository.
@@ -52,6 +55,7 @@ impl<'a> Draft<'a> {
             dir: backup.temporary("snapshot")?,
             time: Timestamp::now(),
             outcomes: BTreeMap::new(),
+            lineages: BTreeMap::new(),
             unreachable: Vec::new(),
             faults: Vec::new(),
             warnings: Vec::new(),
@@ -78,13 +82,6 @@ impl<'a> Draft<'a> {
                     Err(error) => remove(&self.tree_directory(&found.path)).map(|()| Err(error))?,
                     outcome => outcome,
                 };
-            if let (Ok(Outcome { is_replacement: true, .. }), Some((last, _))) =
-                (&outcome, self.previous.get(&found.identity))
-            {
-                let name = &found.identity.name;
-                self.warnings
-                    .push(format!("{name} is a new repository; snapshot {} is the last of the one before it", last.id));
-            }
             self.outcomes.insert(found.identity.clone(), (found.path.clone(), outcome));
         }
         Ok(())
@@ -94,18 +91,34 @@ impl<'a> Draft<'a> {
         self.dir.join(REPOSITORIES).join(path)
     }
 
-    fn save(&self, found: &Found, repository: &Repository<'_>, with_progress: WithProgress<'_>) -> Result<Outcome> {
-        let (backup, last) = (self.backup, self.previous.get(&found.identity));
+    fn save(&mut self, found: &Found, repository: &Repository<'_>, with_progress: WithProgress<'_>) -> Result<Outcome> {
+        let (backup, name) = (self.backup, &found.identity.name);
+        // `repo delete` and `repo restore` have given the same directory another identity.
+        let is_same_directory = |(snapshot, member): &(&Snapshot, &Member)| {
+            Saved::open(snapshot, member).is_ok_and(|saved| saved.details.created.is_some() && saved.is_of(&found.repo))
+        };
+        let namesake =
+            || self.earlier.members().find(|(_, member)| member.identity.name == *name).filter(is_same_directory);
+        let last = self.previous.get(&found.identity).copied().or_else(namesake);
         // If the last snapshot is corrupt, this one is made without its help.
         let previous = last.and_then(|(snapshot, member)| Saved::open(snapshot, member).ok());
         let has_pack = |pack: &SavedPath| is_whole_pack(&backup.dir.join(&pack.0));
         let packs_are_intact = last.is_some_and(|(snapshot, _)| snapshot.packs.iter().all(has_pack));
         let mut outcome = None;
-        with_progress(found.identity.name.as_str(), &mut |progress| {
+        with_progress(name.as_str(), &mut |progress| {
             let job = Job { backup, repository, previous: previous.as_ref(), packs_are_intact, progress };
             outcome = Some(job.save(&self.tree_directory(&found.path)));
         });
-        outcome.expect("the work is always called")
+        let outcome = outcome.expect("the work is always called")?;
+        match last {
+            Some((Snapshot { id, .. }, _)) if outcome.is_replacement => {
+                self.warnings
+                    .push(format!("{name} has none of the history that it had; snapshot {id} is the last with that"));
+            }
+            Some((_, member)) => _ = self.lineages.insert(found.identity.clone(), member.lineage.clone()),
+            None => {}
+        }
+        Ok(outcome)
     }
 
     /// Takes out the repositories that a scan of the whole host no longer has, and reports those of the last
@@ -151,8 +164,7 @@ impl<'a> Draft<'a> {
                     path: SavedPath(path.clone()),
                     index: saved.index,
                     has_faults: !saved.faults.is_empty(),
-                    replacements: self.previous.get(identity).map_or(0, |(_, last)| last.replacements)
-                        + usize::from(saved.is_replacement),
+                    lineage: self.lineages.remove(identity).unwrap_or_else(random_hex::<8>),
                 }),
                 Err(_) => failed.push(identity.clone()),
             }

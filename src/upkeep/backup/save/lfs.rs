@@ -50,6 +50,8 @@ pub struct Copier<'a> {
     pub repository: &'a Repository<'a>,
     /// `None` until the repository's objects have been hashed once.
     pub checked: Option<Checked>,
+    /// The records of the last snapshot, if the store has lost its own.
+    pub lost_expiries: BTreeMap<Oid, Expiry>,
     pub copied: Amount,
     pub progress: Progress<'a>,
 }
@@ -75,6 +77,7 @@ impl Copier<'_> {
 
         // An object gets its record before it expires, so the records are read after the objects.
         objects.expiries = store.expiries().all()?;
+        objects.expiries.extend(self.lost_expiries.clone());
         let mut expired: HashSet<Oid> = objects.expiries.keys().copied().collect();
         let lender = (!absent.is_empty()).then(|| fsck::lender(self.repository)).flatten();
         if let Some(lender) = &lender {

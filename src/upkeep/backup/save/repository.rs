@@ -1,11 +1,9 @@
 //! Saving one repository.
 
-use std::fs::{self, Metadata};
+use std::fs;
 use std::path::Path;
-use std::time::UNIX_EPOCH;
 
 use anyhow::{Result, ensure};
-use jiff::Timestamp;
 
 use super::history::{self, History};
 use super::lfs::{Amount, Copier, Objects};
@@ -13,12 +11,13 @@ use crate::object::Oid;
 use crate::repo::Repo;
 use crate::repo::git::Git;
 use crate::repo::pointer::{self, Pointers};
+use crate::store::Lock;
 use crate::store::disk::Note;
 use crate::upkeep::backup::directory::{Backup, is_empty};
 use crate::upkeep::backup::objects::relative_path;
 use crate::upkeep::backup::packs::{ObjectFormat, Packs, View};
 use crate::upkeep::backup::refs::{Refs, symbolic_ref_file};
-use crate::upkeep::backup::saved::{Details, List, Saved};
+use crate::upkeep::backup::saved::{Details, List, Saved, creation_time};
 use crate::upkeep::backup::tree::{Attributes, Builder, Links, OWN_FILES, SavedPath};
 use crate::upkeep::fsck::{self, MissingObject};
 use crate::upkeep::repository::{Progress, Repository};
@@ -46,6 +45,7 @@ const NOT_COPIED: [&str; 14] = [
 
 pub struct Outcome {
     pub(super) index: Oid,
+    /// It has none of the history that the last snapshot has.
     pub(super) is_replacement: bool,
     pub objects: usize,
     /// How many more are left to the server that `.lfsconfig` names.
@@ -71,25 +71,23 @@ impl Job<'_> {
     pub fn save(&self, target: &Path) -> Result<Outcome> {
         let Self { backup, repository, previous, progress, .. } = *self;
         let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
-        let top = fs::metadata(&repo.dir)?;
-        let created = creation_time(&top);
-        let had_store =
-            previous.is_some_and(|saved| saved.details.had_store_on_disk && saved.details.created == created);
-        ensure!(!(had_store && is_empty(&lfs)), "{} is empty; is its disk mounted?", lfs.display());
+        let with_lost_store = previous.filter(|saved| saved.has_lost_store(repo));
+        ensure!(with_lost_store.is_none() || !lfs.exists(), "{} is empty; is its disk mounted?", lfs.display());
         let store = repository.store()?;
 
         let packs = Packs { backup, format: ObjectFormat::of(&repo.git())? };
         let checked = previous.map(|saved| saved.details.checked.clone());
-        let mut copier = Copier { backup, repository, checked, copied: Amount::default(), progress };
+        let lost_expiries = with_lost_store.and_then(|saved| saved.expiries().ok()).unwrap_or_default();
+        let mut copier = Copier { backup, repository, checked, lost_expiries, copied: Amount::default(), progress };
         let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
         let mut faults = [history.faults, describe_faults(backup, &view.git, &objects)?].concat();
-        if had_store && !lfs.exists() {
-            faults.push("its lfs directory is gone, with the locks and the records of expired objects".to_owned());
-        }
+        let (mut locks, lock_fault) = self.read_locks(with_lost_store.is_some())?;
+        let has_lost_locks = with_lost_store.is_some() && lock_fault.is_some();
+        faults.extend(lock_fault);
+        let is_replacement = previous.is_some_and(|saved| has_other_history(repo, &history.refs, saved));
 
-        let is_replacement =
-            previous.is_some_and(|saved| saved.details.created != created && has_other_history(repo, saved));
-        let mut tree = Builder::new(backup, target.to_owned(), Attributes::of(&top), previous.map(|saved| &saved.tree));
+        let top = Attributes::of(&fs::metadata(&repo.dir)?);
+        let mut tree = Builder::new(backup, target.to_owned(), top, previous.map(|saved| &saved.tree));
         history.refs.files().iter().try_for_each(|(name, bytes)| tree.add_bytes(name, bytes))?;
         for (path, bytes) in history.symbolic_refs.iter().map(|(name, target)| symbolic_ref_file(name, target)) {
             tree.add_bytes(path, &bytes)?;
@@ -99,24 +97,20 @@ impl Job<'_> {
         tree.add_objects(List::Own, &objects.own)?;
         tree.add_objects(List::Borrowed, &objects.borrowed)?;
         tree.add_expiries(&objects.expiries)?;
-        let mut locks = store.locks().all().unwrap_or_else(|error| {
-            faults.push(format!("the locks are saved as they were in the last snapshot, because {error}"));
-            previous.and_then(|saved| saved.locks().ok()).unwrap_or_default()
-        });
         tree.add_locks(&mut locks)?;
         faults.extend(add_files(&mut tree, &repo.dir)?);
         tree.add_details(&Details {
             object_format: packs.format,
-            created,
+            created: creation_time(repo),
             lfs_link: lfs.is_symlink().then(|| fs::canonicalize(&lfs)).transpose()?.map(SavedPath),
-            had_store_on_disk: !store.is_in_s3() && lfs.exists() && !is_empty(&lfs),
+            had_store_on_disk: !store.is_in_s3() && (with_lost_store.is_some() || lfs.exists() && !is_empty(&lfs)),
             checked: copier.checked.expect("saving the objects has set it"),
         })?;
         // A rename in the middle makes files vanish without an error.
         ensure!(repo.dir.exists(), "it was renamed or deleted meanwhile");
 
         let mut troubled = objects.lost.iter().map(|object| &object.oid).chain(objects.faulty.keys());
-        let can_repair = troubled.any(|&oid| backup.object_size(oid).is_some());
+        let can_repair = has_lost_locks || troubled.any(|&oid| backup.object_size(oid).is_some());
         let count = objects.own.len() + objects.borrowed.len();
         Ok(Outcome {
             index: tree.finish()?,
@@ -127,6 +121,17 @@ impl Job<'_> {
             faults,
             can_repair,
         })
+    }
+
+    /// Locks that cannot be read or are lost are saved as they were, with a fault that says so.
+    fn read_locks(&self, has_lost_store: bool) -> Result<(Vec<Lock>, Option<String>)> {
+        let earlier = || self.previous.and_then(|saved| saved.locks().ok()).unwrap_or_default();
+        let cause = match self.repository.store()?.locks().all() {
+            Ok(_) if has_lost_store && !earlier().is_empty() => "its lfs directory is gone".to_owned(),
+            Ok(locks) => return Ok((locks, None)),
+            Err(error) => error.to_string(),
+        };
+        Ok((earlier(), Some(format!("the locks are saved as they were in the last snapshot, because {cause}"))))
     }
 
     /// Copies the refs and then the objects, until nothing is wrong that was not wrong the time before.
@@ -147,14 +152,14 @@ impl Job<'_> {
     }
 }
 
-fn creation_time(file: &Metadata) -> Option<Timestamp> {
-    Timestamp::UNIX_EPOCH.checked_add(file.created().ok()?.duration_since(UNIX_EPOCH).ok()?).ok()
-}
-
-/// Whether none of the saved refs' objects is in the repository. A copy on another disk, or a restored one, has some.
-fn has_other_history(repo: &Repo, saved: &Saved) -> bool {
-    let Ok(refs) = Refs::from_tree(&saved.tree) else { return false };
-    !refs.ids.is_empty() && repo.git().existing(refs.tips().into_iter()).is_ok_and(|found| found.is_empty())
+/// Whether the repository has lost all its refs, or is a new directory with nothing that the saved refs point to. A copy on
+/// another disk, or a restored one, has some of that.
+fn has_other_history(repo: &Repo, refs: &Refs, saved: &Saved) -> bool {
+    let Some(earlier) = Refs::from_tree(&saved.tree).ok().filter(|earlier| !earlier.ids.is_empty()) else {
+        return false;
+    };
+    let has_none = || repo.git().existing(earlier.tips().into_iter()).is_ok_and(|found| found.is_empty());
+    refs.ids.is_empty() || !saved.is_of(repo) && has_none()
 }
 
 /// Hooks, settings, gitolite's files, and whatever else is in the git directory. Returns what could not be read.
