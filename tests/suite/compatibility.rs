@@ -60,14 +60,14 @@ fn backup_format_1_restores_and_takes_new_snapshots() {
     let mut game = download("game");
     game.has(b"second");
     game.get(b"first").says("expired");
-    assert_eq!(game.list(&[]).listed("lock"), ["805b28216d4e70c9375f5accb3aa0128"]);
+    assert_eq!(game.list(&[]).listed("lock"), ["80dd2cbc6e4d24564714a604ddbf6def"]);
     host.git("show main:hero.psd").ok().says(&oid(b"second"));
     host.admin("access bob art/game").ok().says("read");
     host.admin("tokens list").ok().says("ci");
     read(host.config_file().with_added_extension("removed")).says("carol");
     read(host.repo.join("hooks/pre-receive")).says("hook pre-receive");
 
-    host.with_backup("restore DIR art/old --snapshot 20261224T214851Z").ok();
+    host.with_backup("restore DIR art/old --snapshot 20261224T220804Z").ok();
     download("art/old").has(b"first");
     host.with_backup("backup DIR").ok().says("art/game: 1 object, 0 new");
     host.with_backup("backup DIR --verify").ok();
