@@ -82,21 +82,13 @@ impl Run<'_> {
         let Self { selection, catalog, .. } = self;
         let (config, is_whole) = (catalog.config, selection.request.is_whole());
         let plan = with_notes(|notes| Plan::begin(catalog, selection, notes))?;
-        selection.alternatives()?.iter().for_each(warn);
+        selection.alternatives().iter().for_each(warn);
         let placer = Placer::new(&catalog.top, selection.snapshot)?;
         restore::restore_names(catalog, selection)?;
         if is_whole {
             self.report("the host", &with_notes(|notes| restore::restore_tokens(config, selection, &placer, notes))?);
         }
-        if selection.snapshots.is_newest_unreadable && selection.request.snapshot.is_none() {
-            self.report(
-                "the backup",
-                &["its newest snapshot cannot be read, so this restores an older one".to_owned()],
-            );
-        }
-        for name in &selection.never_saved {
-            self.report(name.as_str(), &["no backup has been able to save it".to_owned()]);
-        }
+        self.report("the backup", &selection.faults());
 
         let restored = self.restore_repositories(&plan, &placer)?;
         let is_finished =

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use jiff::Timestamp;
@@ -107,8 +107,14 @@ impl Snapshot {
         Tree::open(self.dir.join(HOST), self.host_index)
     }
 
-    pub(super) fn retired_names(&self) -> Result<RetiredNames> {
-        Ok(RetiredNames::from_bytes(&self.host_tree()?.read(RETIRED)?.unwrap_or_default()))
+    /// A file of the host's tree as it is, or nothing. This is for the lists of what has ended: many snapshots share each,
+    /// and one bad bit must not keep them all from being restored.
+    pub(super) fn read_unchecked(&self, path: impl AsRef<Path>) -> Vec<u8> {
+        fs::read(self.dir.join(HOST).join(path)).unwrap_or_default()
+    }
+
+    pub(super) fn retired_names(&self) -> RetiredNames {
+        RetiredNames::from_bytes(&self.read_unchecked(RETIRED))
     }
 
     pub(super) fn tree_of(&self, member: &Member) -> Result<Tree> {

@@ -168,6 +168,16 @@ fn verify_finds_a_changed_bit_in_any_file_and_the_loss_of_any() {
 }
 
 #[test]
+fn a_corrupt_list_of_names_is_reported_and_does_not_stop_a_restore() {
+    let host = in_use(Host::with(""));
+    host.admin("repo rename game new").ok();
+    flip_bit(&host.backup_dir().join("snapshots").join(host.back_up()).join("host/retired"));
+    let new = Host::with("").emptied();
+    new.with_backup_of(&host, "restore DIR").fails().says("old tokens may work again");
+    assert_eq!(new.state(), host.state());
+}
+
+#[test]
 fn the_next_backup_heals_what_verify_has_found() {
     let host = in_use(Host::with(""));
     host.back_up();

@@ -51,15 +51,16 @@ pub fn restore_configuration(
         // As after `init` on a new machine. Without the rules, every user could use every repository.
         edit::rewrite(&file, |_, text| edit::with_sections_of(text, &saved, &PORTABLE_SECTIONS))?;
         notes.push(format!(
-            "added the users, rules and limits to {shown}; take [host], [storage], [ssh], [http] and [maintenance] from {saved_shown} yourself"
+            "added the users, rules and limits to {shown}; copy what you need of [host], [storage], [ssh], [http] and \
+             [maintenance] from {saved_shown}"
         ));
     } else if encoding::read(&file)? != saved && !Plan::is_unfinished(&Root::of(&config).directory()?, selection) {
         notes.push(format!("kept {shown}, which differs from the snapshot's configuration, {saved_shown}"));
     }
     let config = Config::load(Some(&file))?;
 
-    let [then, now] = [&tree, &selection.newest.host_tree()?].map(|tree| tree.read(REMOVED));
-    let [then, now] = [then?, now?].map(|bytes| RetiredNames::from_bytes(&bytes.unwrap_or_default()));
+    let [then, now] = [selection.snapshot, selection.newest]
+        .map(|snapshot| RetiredNames::from_bytes(&snapshot.read_unchecked(REMOVED)));
     RetiredNames::of_users(&config)?.catch_up(&now, &file)?;
     for (user, keys) in &config.users {
         let mut names = keys.iter().map(config::keys::fingerprint).chain([user.clone()]);

@@ -19,7 +19,7 @@ use crate::upkeep::catalog::Catalog;
 
 /// The names that repositories have lost. This must come before any repository is back, or old tokens would work for it.
 pub fn restore_names(catalog: &Catalog<'_>, selection: &Selection<'_>) -> Result<()> {
-    catalog.root.retired_names()?.catch_up(&selection.newest.retired_names()?, &catalog.private(""))
+    catalog.root.retired_names()?.catch_up(&selection.newest.retired_names(), &catalog.private(""))
 }
 
 /// Records that have outlived the host are newer than any snapshot's, so then none is added. Returns the faults.
@@ -32,10 +32,10 @@ pub fn restore_tokens(
     let Some(directory) = labels::directory(config).ok().filter(|directory| !directory.exists()) else {
         return Ok(Vec::new());
     };
-    let (tree, newest) = (selection.snapshot.host_tree()?, selection.newest.host_tree()?);
+    let (tree, newest) = (selection.snapshot.host_tree()?, selection.newest);
     let is_unrevoked = |label: &Path| {
-        let [then, now] = [&tree, &newest].map(|tree| tree.node(Path::new(TOKENS).join(label)).map(|node| node.sha256));
-        then == now
+        let record = Path::new(TOKENS).join(label);
+        selection.snapshot.read_unchecked(&record) == newest.read_unchecked(&record)
     };
     // They appear together, so that a repeated run does not take half of them for all.
     let draft = directory.with_extension("restore");

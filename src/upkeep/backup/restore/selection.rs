@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::repo::RepoName;
 use crate::text::{quoted, suggestion};
-use crate::upkeep::backup::snapshot::{Member, Snapshot, Snapshots, last_of_each};
+use crate::upkeep::backup::snapshot::{Member, REMOVED, RETIRED, Snapshot, Snapshots, last_of_each};
 
 /// What the administrator has asked for.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ pub struct Selection<'a> {
     /// By the name that each is to get.
     pub repositories: BTreeMap<RepoName, (&'a Snapshot, &'a Member)>,
     /// Those that the host had, and that no backup has been able to save.
-    pub never_saved: Vec<RepoName>,
+    never_saved: Vec<RepoName>,
 }
 
 impl<'a> Selection<'a> {
@@ -45,18 +45,35 @@ impl<'a> Selection<'a> {
         let mut selection =
             Self { request, snapshots, snapshot, newest, repositories: BTreeMap::new(), never_saved: Vec::new() };
         if request.is_whole() {
-            selection.add_host()?;
+            selection.add_host();
         }
         request.names.iter().try_for_each(|name| selection.add_named(name))?;
         Ok(selection)
     }
 
-    /// What the administrator may have meant, and is not getting.
-    pub fn alternatives(&self) -> Result<Vec<String>> {
-        if self.request.snapshot.is_some() {
-            return Ok(Vec::new());
+    /// What is wrong with the backup, in a way that the restored repositories will not show.
+    pub fn faults(&self) -> Vec<String> {
+        let mut faults: Vec<String> =
+            self.never_saved.iter().map(|name| format!("no backup has been able to save {name}")).collect();
+        if self.snapshots.is_newest_unreadable && self.request.snapshot.is_none() {
+            faults.push("its newest snapshot cannot be read, so this restores an older one".to_owned());
         }
-        let (retired, mut lines) = (self.newest.retired_names()?, BTreeMap::new());
+        let lists = self
+            .newest
+            .host_tree()
+            .and_then(|tree| [RETIRED, REMOVED].iter().try_for_each(|list| tree.check(list.as_ref())));
+        faults.extend(
+            lists.err().map(|error| format!("{error:#}, so old tokens may work again; remove the HTTP secret")),
+        );
+        faults
+    }
+
+    /// What the administrator may have meant, and is not getting.
+    pub fn alternatives(&self) -> Vec<String> {
+        if self.request.snapshot.is_some() {
+            return Vec::new();
+        }
+        let (retired, mut lines) = (self.newest.retired_names(), BTreeMap::new());
         let chosen = || self.repositories.values().map(|(_, member)| member);
         let names: BTreeSet<&RepoName> = chosen().map(|member| &member.identity.name).collect();
         let mut lineages: BTreeSet<&String> = chosen().map(|member| &member.lineage).collect();
@@ -72,7 +89,7 @@ impl<'a> Selection<'a> {
                 .entry(name)
                 .or_insert_with(|| format!("snapshot {id} has {kind} repository {name}, which is not restored"));
         }
-        Ok(lines.into_values().collect())
+        lines.into_values().collect()
     }
 
     /// Those that may be used, newest first.
@@ -98,13 +115,13 @@ impl<'a> Selection<'a> {
     }
 
     /// Unless a snapshot was named, this is the last one of the whole host, with what later ones of single repositories add.
-    fn add_host(&mut self) -> Result<()> {
+    fn add_host(&mut self) {
         let all = &self.snapshots.all;
         let first = match self.request.snapshot {
             Some(_) => self.snapshot.number,
             None => all.iter().rfind(|snapshot| snapshot.is_whole).map_or(0, |snapshot| snapshot.number),
         };
-        let retired = self.snapshot.retired_names()?;
+        let retired = self.snapshot.retired_names();
         let last = last_of_each(self.members(), &retired);
         let snapshots = all.iter().filter(|snapshot| (first..=self.snapshot.number).contains(&snapshot.number));
         let identities = snapshots.flat_map(Snapshot::identities).map(|identity| identity.after_renames(&retired));
@@ -115,6 +132,5 @@ impl<'a> Selection<'a> {
                 None => self.never_saved.push(identity.name),
             }
         }
-        Ok(())
     }
 }
