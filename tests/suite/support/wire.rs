@@ -1,6 +1,9 @@
 //! A client of the SSH protocol that shares no code with the server.
 
 use std::io::{self, BufReader, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 
 use super::{Ran, Text, oid};
@@ -145,14 +148,20 @@ impl Wire {
 
     /// Sends a request, and loses the connection after so many bytes of the reply.
     pub fn hang_up_after(command: &mut Command, request: &[&str], length: u64) {
-        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let (mut input, mut output) = (child.stdin.take().unwrap(), child.stdout.take());
-        message(output.as_mut().unwrap()).unwrap();
-        output.take_if(|_| length == 0);
-        input.write_all(&[lines(request), FLUSH.to_vec()].concat()).unwrap();
-        if let Some(output) = output {
-            io::copy(&mut output.take(length), &mut io::sink()).unwrap();
+        // Closing a pipe would not do: while another test starts a program, its fork holds our end open.
+        let (mut output, theirs) = UnixStream::pair().unwrap();
+        command.stdin(Stdio::piped()).stdout(OwnedFd::from(theirs)).stderr(Stdio::null());
+        let mut child = command.spawn().unwrap();
+        command.stdout(Stdio::null());
+        let mut input = child.stdin.take().unwrap();
+        message(&mut output).unwrap();
+        if length == 0 {
+            output.shutdown(Shutdown::Read).unwrap();
         }
+        input.write_all(&[lines(request), FLUSH.to_vec()].concat()).unwrap();
+        io::copy(&mut (&output).take(length), &mut io::sink()).unwrap();
+        output.shutdown(Shutdown::Both).unwrap();
+        drop(output);
         drop(input);
         child.wait().unwrap();
     }
