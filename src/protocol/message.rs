@@ -67,7 +67,7 @@ impl Message {
             }
         };
         let message = problem.map_or_else(|| Self::from_lines(lines), Err);
-        Ok((message, Body { input, left: 0, ended: end == Packet::Flush, failure: None }))
+        Ok((message, Body { input, left: 0, ended: end == Packet::Flush, pause: Pause::Forbidden, failure: None }))
     }
 
     fn from_lines(lines: Vec<String>) -> Result<Self, Malformed> {
@@ -108,7 +108,16 @@ pub struct Body<'a, R> {
     /// Unread bytes of the current packet.
     left: usize,
     ended: bool,
+    pause: Pause,
     failure: Option<io::Error>,
+}
+
+/// A second delimiter, which ends the body but leaves the message open.
+#[derive(PartialEq)]
+enum Pause {
+    Forbidden,
+    Allowed,
+    Reached,
 }
 
 impl<R: Read> Body<'_, R> {
@@ -121,8 +130,22 @@ impl<R: Read> Body<'_, R> {
         self.failure.is_some()
     }
 
+    /// Lets a second delimiter end the body.
+    pub fn allow_pause(&mut self) {
+        self.pause = Pause::Allowed;
+    }
+
+    /// Whether the body has ended at a second delimiter, and nothing has been read ahead of that.
+    pub fn is_paused(&self) -> bool {
+        self.pause == Pause::Reached && !self.input.has_buffered_data()
+    }
+
     /// Drops what is left of the message, without keeping any of it.
     pub fn finish(mut self) -> io::Result<()> {
+        if self.pause == Pause::Allowed {
+            let _ = io::copy(&mut self, &mut io::sink());
+        }
+        self.pause = Pause::Forbidden;
         // Most messages have ended, and `io::copy` would first clear a buffer.
         if !self.ended {
             let _ = io::copy(&mut self, &mut io::sink());
@@ -145,14 +168,15 @@ impl<R: Read> Body<'_, R> {
 
     /// Moves on to a packet that has unread data. Returns false at the flush.
     fn advance(&mut self) -> io::Result<bool> {
-        while self.left == 0 && !self.ended {
+        while self.left == 0 && !self.ended && self.pause != Pause::Reached {
             match self.input.packet()? {
                 Packet::Data(length) => self.left = length,
                 Packet::Flush => self.ended = true,
+                Packet::Delimiter if self.pause == Pause::Allowed => self.pause = Pause::Reached,
                 Packet::Delimiter => return Err(broken("a request has two delimiters")),
             }
         }
-        Ok(!self.ended)
+        Ok(self.left > 0)
     }
 }
 

@@ -12,6 +12,11 @@ use super::signature::Signature;
 pub const COMPRESSION: &str = "compression=zstd";
 pub const DELTA: &str = "delta=fastcdc";
 pub const RESUME: &str = "resume";
+pub const GET_RANGES: &str = "ranges=get";
+pub const PUT_RANGES: &str = "ranges=put";
+
+/// Asks for a delta against the signature that was last sent in this session.
+pub const PREVIOUS_SIGNATURE: &str = "signature=previous";
 
 /// Writes `object` as a delta if there is the `signature` of a base, and compressed if there is a `compressor`.
 pub fn encode(

@@ -1,5 +1,7 @@
 //! Requests about objects. `uploads.rs` has those that add any.
 
+use std::ops::Range;
+
 use super::action::Action;
 use super::error::{Error, Result};
 use super::session::Session;
@@ -73,6 +75,12 @@ impl Session {
     pub fn get(&self, oid: Oid, expected: Option<u64>, offset: u64) -> Result<Content> {
         let content = self.store()?.objects().get(oid, offset)?.ok_or_else(|| self.missing(oid))?;
         self.check_stored(oid, expected, Some(content.size)).map(|_| content)
+    }
+
+    /// The range must lie inside an object of this size.
+    pub fn get_range(&self, oid: Oid, size: u64, range: Range<u64>) -> Result<Content> {
+        let content = self.store()?.objects().get_range(oid, range)?.ok_or_else(|| self.missing(oid))?;
+        self.check_stored(oid, Some(size), Some(content.size)).map(|_| content)
     }
 
     fn check_stored(&self, oid: Oid, expected: Option<u64>, stored: Option<u64>) -> Result<u64> {

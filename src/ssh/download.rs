@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::object::Oid;
@@ -28,9 +29,11 @@ pub struct Download {
     pub reader: Reader,
     /// How many bytes are due from the reader.
     pub length: u64,
+    /// Only then does the client get a receipt.
+    pub reaches_end: bool,
     pub is_compressed: bool,
     /// Of the client's base, if it gets a delta.
-    pub signature: Option<Signature>,
+    pub signature: Option<Arc<Signature>>,
 }
 
 impl Download {
@@ -43,7 +46,7 @@ impl Download {
         }
         let mut object = self.reader.take(self.length);
         let compressor = self.is_compressed.then_some(compressor);
-        payload::encode(&mut object, self.signature.as_ref(), compressor, &mut output.body())?;
+        payload::encode(&mut object, self.signature.as_deref(), compressor, &mut output.body())?;
         if object.limit() > 0 {
             return Err(explain_short_read(io::ErrorKind::UnexpectedEof.into()));
         }

@@ -1,14 +1,14 @@
-//! The requests about one object, with the extensions that `docs/protocol.md` specifies.
+//! The requests about one object other than a get, with the extensions that `docs/protocol.md` specifies.
 
 use std::io::{self, Cursor, Read};
 
-use super::download::{Download, LARGE};
+use super::download::LARGE;
+use super::ranges::{self, Gathered};
 use super::reply::{self, Reply};
-use crate::object::{Direction, Object, Oid};
+use crate::object::{Object, Oid};
 use crate::protocol::payload::{self, Encoding};
-use crate::protocol::{Message, Signature, Status};
+use crate::protocol::{Body, Message, Signature, Status};
 use crate::service::{self, Detail, Error, Result, Session};
-use crate::store::{Content, Reader, explain_short_read};
 use crate::sys;
 use crate::text::{decimal, quoted};
 
@@ -17,13 +17,13 @@ fn object(request: &Message) -> Result<Object> {
     service::parse_object(&request.operand, request.required("size")?).map_err(Error::bad_request)
 }
 
-fn offset(request: &Message) -> Result<Option<u64>> {
-    let parse = |text| decimal(text).ok_or_else(|| Error::bad_request(format!("bad offset {}", quoted(text))));
-    request.argument("offset").map(parse).transpose()
+pub fn number(request: &Message, key: &str) -> Result<Option<u64>> {
+    let parse = |text| decimal(text).ok_or_else(|| Error::bad_request(format!("bad {key} {}", quoted(text))));
+    request.argument(key).map(parse).transpose()
 }
 
 /// Whether the request asks for an extension such as `compression=zstd`. Any other value of that key is an error.
-fn uses(request: &Message, extension: &str) -> Result<bool> {
+pub fn uses(request: &Message, extension: &str) -> Result<bool> {
     let (key, supported) = extension.split_once('=').unwrap_or_default();
     match request.argument(key) {
         Some(value) if value != supported => {
@@ -46,6 +46,14 @@ pub fn list_chunks(session: &Session, request: &Message) -> Result<Reply> {
     Ok(Reply { body: reply::Body::Signature(signature), ..Reply::ok() })
 }
 
+/// `put-range`: a part of the body of a put in another session.
+pub fn put_range(session: &Session, request: &Message, body: impl Read) -> Result<Reply> {
+    request.required("offset")?;
+    let encoding = Encoding { is_compressed: uses(request, payload::COMPRESSION)?, base: None };
+    let (offset, bytes) = (number(request, "offset")?.unwrap_or(0), encoding.decode(body).map_err(Error::fault)?);
+    ranges::pass_on(session, &request.operand, offset, bytes).map(|()| Reply::ok())
+}
+
 /// A `put-object` request, up to its body.
 pub struct Put {
     object: Object,
@@ -53,6 +61,8 @@ pub struct Put {
     offset: Option<u64>,
     is_compressed: bool,
     pub base: Option<Oid>,
+    /// The id under which other sessions may send the rest of the body.
+    ranges: Option<String>,
 }
 
 impl Put {
@@ -60,19 +70,26 @@ impl Put {
         let base = if uses(request, payload::DELTA)? { Some(request.required("base")?) } else { None };
         Ok(Self {
             object: object(request)?,
-            offset: offset(request)?,
+            offset: number(request, "offset")?,
             is_compressed: uses(request, payload::COMPRESSION)?,
             base: base.map(Oid::parse).transpose().map_err(Error::bad_request)?,
+            ranges: request.argument("ranges").map(str::to_owned),
         })
     }
 
     pub fn fits_in_memory(&self) -> bool {
-        self.object.size < LARGE && self.offset.is_none()
+        self.object.size < LARGE && self.offset.is_none() && self.ranges.is_none()
     }
 
-    pub fn decode<'a>(&self, session: &'a Session, body: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
+    pub fn decode<'a>(&self, session: &'a Session, body: &'a mut Body<'_, impl Read>) -> Result<Box<dyn Read + 'a>> {
         let base = self.base.map(|oid| session.open_base(oid)).transpose()?;
-        Encoding { is_compressed: self.is_compressed, base }.decode(body).map_err(Error::fault)
+        let decoded = match &self.ranges {
+            Some(id) => {
+                Encoding { is_compressed: false, base }.decode(Gathered::new(session, id, body, self.is_compressed)?)
+            }
+            None => Encoding { is_compressed: self.is_compressed, base }.decode(body),
+        };
+        decoded.map_err(Error::fault)
     }
 
     /// Reads the object into memory. An error is part of the result, so that `store` reports and audits it in its turn.
@@ -108,52 +125,5 @@ pub struct ReadAhead {
 impl Read for ReadAhead {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.failure.take().map_or_else(|| self.bytes.read(buffer), Err)
-    }
-}
-
-/// A whole `get-object` request.
-pub struct Get {
-    oid: Oid,
-    size: Option<u64>,
-    offset: u64,
-    is_compressed: bool,
-    /// Of the client's base, if it wants a delta.
-    signature: Option<Signature>,
-}
-
-impl Get {
-    pub fn read(session: &Session, request: &Message, body: impl Read) -> Result<Self> {
-        if session.direction() != Direction::Download {
-            return Err(session.refusal("download", Error::forbidden("get-object needs a connection for download")));
-        }
-        let signature = uses(request, payload::DELTA)?.then(|| Signature::read_from(body));
-        Ok(Self {
-            oid: Oid::parse(&request.operand).map_err(Error::bad_request)?,
-            size: request.argument("size").map(service::parse_size).transpose().map_err(Error::bad_request)?,
-            offset: offset(request)?.unwrap_or(0),
-            is_compressed: uses(request, payload::COMPRESSION)?,
-            signature: signature.transpose().map_err(Error::bad_request)?,
-        })
-    }
-
-    pub fn fits_in_memory(&self) -> bool {
-        self.size.is_some_and(|size| size < LARGE) && self.signature.is_none()
-    }
-
-    pub fn answer(self, session: &Session) -> Result<Reply> {
-        if self.offset > 0 && self.offset >= session.size(self.oid, self.size)? {
-            return Err(Error::bad_request(format!("bad offset {}: it is not inside the object", self.offset)));
-        }
-        let Content { size, mut reader } = session.get(self.oid, self.size, self.offset)?;
-        let length = size.saturating_sub(self.offset);
-        if self.fits_in_memory() {
-            // Read now, a failure is still an ordinary reply, and several downloads from S3 can overlap.
-            let mut bytes = vec![0; length as usize];
-            reader.read_exact(&mut bytes).map_err(|error| Error::fault(explain_short_read(error)))?;
-            reader = Reader::Stream(Box::new(Cursor::new(bytes)));
-        }
-        let download =
-            Download { oid: self.oid, reader, length, is_compressed: self.is_compressed, signature: self.signature };
-        Ok(Reply { arguments: vec![format!("size={size}")], body: reply::Body::Object(download), ..Reply::ok() })
     }
 }

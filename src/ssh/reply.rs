@@ -59,6 +59,7 @@ impl Reply {
                 signature.write_to(&mut body)?;
                 body.flush()?;
             }
+            Body::Object(download) if !download.reaches_end => download.send(packets, compressor)?,
             Body::Object(download) => {
                 let oid = download.oid;
                 download.send(packets, compressor)?;

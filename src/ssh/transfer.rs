@@ -3,22 +3,33 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::thread;
 
 use anyhow::ensure;
 
 use super::batch::Batches;
+use super::get::Get;
 use super::locks;
-use super::objects::{self, Get, Put};
+use super::objects::{self, Put};
 use super::pipeline::Pipeline;
 use super::reply::{Output, Reply};
 use super::siblings::Siblings;
-use crate::protocol::{Body, Message, PacketReader, payload};
+use crate::protocol::{Body, Message, PacketReader, Signature, payload};
 use crate::service::{Error, Result, Session};
 use crate::text::quoted;
 
-const CAPABILITIES: [&str; 5] = ["version=1", "locking", payload::COMPRESSION, payload::DELTA, payload::RESUME];
+const CAPABILITIES: &[&str] = &[
+    "version=1",
+    "locking",
+    payload::COMPRESSION,
+    payload::DELTA,
+    payload::RESUME,
+    payload::GET_RANGES,
+    // It needs abstract sockets.
+    #[cfg(target_os = "linux")]
+    payload::PUT_RANGES,
+];
 
 pub fn run(session: &Session) -> anyhow::Result<()> {
     ensure!(!session.config.decline_transfer, "this host serves LFS over HTTP only (ssh.transfer is false)");
@@ -36,8 +47,8 @@ pub fn serve(session: &Session, input: impl Read, output: impl Write + AsFd + Se
 
     let output = Mutex::new(output);
     thread::scope(|scope| {
-        let mut connection =
-            Connection { session, siblings, batches: Batches::default(), pipeline: Pipeline::new(scope, &output) };
+        let pipeline = Pipeline::new(scope, &output);
+        let mut connection = Connection { session, siblings, batches: Batches::default(), signature: None, pipeline };
         connection.run(&mut PacketReader::new(input))?;
         connection.pipeline.drain()
     })
@@ -58,6 +69,8 @@ struct Connection<'scope, 'env, W: Write> {
     session: &'env Session,
     siblings: Siblings,
     batches: Batches,
+    /// The last one that the client has sent.
+    signature: Option<Arc<Signature>>,
     pipeline: Pipeline<'scope, 'env, W>,
 }
 
@@ -106,9 +119,16 @@ impl<'env, W: Write + AsFd + Send> Connection<'_, 'env, W> {
                 self.pipeline.drain().map_err(Error::fault)?;
                 self.batches.answer(session, &request, body).map(Work::Done)
             }
-            "put-object" => self.begin_put(Put::parse(&request)?, body),
+            "put-object" => {
+                // Even a put that is refused may pause.
+                if request.argument("ranges").is_some() {
+                    body.allow_pause();
+                }
+                self.begin_put(Put::parse(&request)?, body)
+            }
+            "put-range" => objects::put_range(session, &request, body).map(Work::Done),
             "get-object" => {
-                let get = Get::read(session, &request, body)?;
+                let get = Get::read(session, &request, body, &mut self.signature)?;
                 let is_small = get.fits_in_memory();
                 let work = Box::new(move || get.answer(session));
                 Ok(if is_small { Work::Independent(work) } else { Work::InOrder(work) })

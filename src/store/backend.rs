@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::Read;
+use std::ops::Range;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -61,6 +62,11 @@ pub trait Objects {
 
     /// Opens an object for reading from `offset`.
     fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>>;
+
+    /// Like `get`, for a caller who will read no more than this range, which is not empty.
+    fn get_range(&self, oid: Oid, range: Range<u64>) -> Result<Option<Content>> {
+        self.get(oid, range.start)
+    }
 
     /// An address from which a client can download the object directly, if this back end has such addresses.
     fn signed_url(&self, oid: Oid, lifetime: Duration) -> Result<Option<String>>;

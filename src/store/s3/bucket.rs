@@ -101,8 +101,8 @@ impl Bucket {
         Ok(Some((found.bytes().await?, tag)))
     }
 
-    pub fn open(self: &Arc<Self>, key: &Path, offset: u64) -> Result<Option<Content>> {
-        let options = GetOptions { range: (offset > 0).then_some(GetRange::Offset(offset)), ..GetOptions::default() };
+    pub fn open(self: &Arc<Self>, key: &Path, range: Option<GetRange>) -> Result<Option<Content>> {
+        let options = GetOptions { range, ..GetOptions::default() };
         let found = self.run(async { if_exists(self.client.get_opts(key, options).await) })?;
         Ok(found.map(|found| {
             let size = found.meta.size;

@@ -107,7 +107,7 @@ mod tests {
         bucket.run(bucket.client.put(&copy.source, bytes.clone().into())).unwrap();
         copy_in_parts(&bucket, &copy, 5 << 20).unwrap();
         let mut copied = Vec::new();
-        bucket.open(&copy.target, 0).unwrap().unwrap().reader.read_to_end(&mut copied).unwrap();
+        bucket.open(&copy.target, None).unwrap().unwrap().reader.read_to_end(&mut copied).unwrap();
         assert!(copied == bytes);
     }
 

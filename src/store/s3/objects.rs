@@ -3,12 +3,13 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
-use object_store::ObjectStoreExt;
 use object_store::path::Path;
 use object_store::signer::Signer;
+use object_store::{GetRange, ObjectStoreExt};
 
 use super::bucket::if_exists;
 use super::handle::{S3, modification_time};
@@ -94,7 +95,11 @@ impl Objects for S3 {
     }
 
     fn get(&self, oid: Oid, offset: u64) -> Result<Option<Content>> {
-        self.bucket.open(&object_key(self, oid), offset)
+        self.bucket.open(&object_key(self, oid), (offset > 0).then_some(GetRange::Offset(offset)))
+    }
+
+    fn get_range(&self, oid: Oid, range: Range<u64>) -> Result<Option<Content>> {
+        self.bucket.open(&object_key(self, oid), Some(range.into()))
     }
 
     fn signed_url(&self, oid: Oid, lifetime: Duration) -> Result<Option<String>> {

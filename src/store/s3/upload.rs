@@ -216,7 +216,7 @@ mod tests {
         assert!(upload.memory.is_empty() && upload.in_flight.len() == 2 && upload.part_size * MAX_PARTS >= 90 << 30);
         upload.finish().unwrap();
         let mut stored = Vec::new();
-        bucket.open(&key, 0).unwrap().unwrap().reader.read_to_end(&mut stored).unwrap();
+        bucket.open(&key, None).unwrap().unwrap().reader.read_to_end(&mut stored).unwrap();
         assert!(stored == bytes);
     }
 

@@ -169,7 +169,7 @@ impl Wire {
     pub fn handshake(&mut self) -> io::Result<()> {
         assert_eq!(
             message(&mut self.output)?.arguments,
-            ["version=1", "locking", "compression=zstd", "delta=fastcdc", "resume"]
+            ["version=1", "locking", "compression=zstd", "delta=fastcdc", "resume", "ranges=get", "ranges=put"]
         );
         self.exchange(&[&lines(&["version 1"]), FLUSH].concat())?.is(200);
         Ok(())

@@ -113,7 +113,7 @@ fn another_server_gets_only_the_requests_that_git_lfs_sends() {
     let disguise = r#"tee -a ~/requests | eval "$SSH_ORIGINAL_COMMAND" | perl -e '$| = 1;
         while (read(STDIN, $length, 4)) {
             $line = ""; read(STDIN, $line, hex($length) - 4) if hex($length) > 4;
-            next if $line =~ /^(compression=zstd|delta=fastcdc|resume)$/;
+            next if $line =~ /^(compression=zstd|delta=fastcdc|resume|ranges=\w+)$/;
             $length = sprintf("%04x", length($line) + 4) if $line =~ s/^(\w{64} \d+ (up|down)load)$/$1 id=I token=T/;
             print $length, $line }'"#;
     script(host.home.join("disguise"), disguise);
