@@ -6,7 +6,6 @@
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
 
 mod backup;
-mod link;
 mod memory;
 mod real_client;
 mod scale;
@@ -28,11 +27,12 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 23] = [
+const GROUPS: [Group; 24] = [
     ("sync-small", |_| sync_time::small_files()),
     ("sync-edits", |_| sync_bytes::edits()),
     ("sync-versions", |_| sync_bytes::real_versions()),
     ("sync-large", |_| sync_time::incompressible_file()),
+    ("sync-long", |_| sync_time::long_link()),
     ("sync-fresh", streams::download_after_upload),
     ("sync-cut", |_| sync_bytes::cut_connections()),
     ("sync-memory", |_| sync_memory::measure()),

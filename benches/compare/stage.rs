@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 
 use sha2::{Digest, Sha256};
 
-use crate::link::Link;
 use crate::support::*;
 use crate::{settle, timed};
 
@@ -23,12 +22,14 @@ pub const CONTENDERS: [Client; 2] = [Client::Sync, Client::Stock];
 pub enum Network {
     Loopback,
     Slow,
+    Long,
 }
 
 pub struct Stage {
     pub host: Host,
     pub alice: Person,
     pub link: Link,
+    long_link: Link,
     sshd: Daemon,
 }
 
@@ -38,7 +39,7 @@ impl Stage {
         let sshd = host.sshd("");
         let alice = Person::with_account(&host, &sshd, "alice").with_newer_git_lfs();
         alice.start(&format!("server:{}", host.repo.display()));
-        Self { link: Link::to(sshd.port), host, alice, sshd }
+        Self { link: Link::to(sshd.port, Speed::SLOW), long_link: Link::to(sshd.port, Speed::LONG), host, alice, sshd }
     }
 
     /// With two commits, of which the second adds so many different files.
@@ -54,9 +55,11 @@ impl Stage {
     pub fn prepare(&self, client: Client, network: Network) {
         self.alice.clone().via(&self.sshd);
         self.alice.git(if client == Client::Sync { "lfs-sync install" } else { "lfs-sync uninstall" }).ok();
-        if let Network::Slow = network {
-            self.alice.clone().via_port(self.link.port);
-        }
+        self.alice.clone().via_port(match network {
+            Network::Loopback => self.sshd.port,
+            Network::Slow => self.link.port,
+            Network::Long => self.long_link.port,
+        });
         settle();
     }
 

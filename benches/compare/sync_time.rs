@@ -18,6 +18,16 @@ pub fn small_files() {
     row("`git pull` them", &ours, "git-lfs", &stock, Goal::Speed(3.0));
 }
 
+pub fn long_link() {
+    for (count, files, goal) in [(16, "16 random files of 16 MiB", 1.2), (1, "one random file of 256 MiB", 3.0)] {
+        let stage = Stage::with_files(count, (256 << 20) / count);
+        let [ours, stock] = race_without_warm_up(SLOW_ROUNDS, |n| stage.first_push(CONTENDERS[n], Network::Long));
+        row(&format!("long link: `git push` of {files}"), &ours, "git-lfs", &stock, Goal::Speed(goal));
+        let [ours, stock] = race_without_warm_up(SLOW_ROUNDS, |n| stage.first_download(CONTENDERS[n], Network::Long));
+        row("`fetch` the same", &ours, "git-lfs", &stock, Goal::Speed(goal));
+    }
+}
+
 pub fn incompressible_file() {
     let stage = Stage::with_files(1, 256 << 20);
     let [ours, stock] = race(3, |n| stage.first_push(CONTENDERS[n], Network::Loopback));

@@ -4,6 +4,7 @@
 mod history;
 mod host;
 mod http;
+mod link;
 mod person;
 mod process;
 mod proxy;
@@ -22,6 +23,7 @@ use sha2::{Digest, Sha256};
 pub use history::*;
 pub use host::*;
 pub use http::*;
+pub use link::*;
 pub use person::*;
 pub use process::*;
 pub use proxy::*;

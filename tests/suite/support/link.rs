@@ -1,6 +1,7 @@
-//! A slow network on loopback: a TCP relay with a round trip of 40 ms and 100 Mbit/s in each direction.
+//! A network on loopback: a TCP relay with a delay, and a rate for each direction.
 //!
-//! It counts bytes as they enter. A cut loses those that are under way, as it would on a real link.
+//! It holds all bytes that are under way, however many a round trip has. It counts them as they enter, and a cut loses
+//! them, as it would on a real link.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -8,8 +9,22 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
-const ONE_WAY: Duration = Duration::from_millis(20);
-const TIME_PER_BYTE: Duration = Duration::from_nanos(80);
+#[derive(Clone, Copy)]
+pub struct Speed {
+    pub round_trip: Duration,
+    pub mbit: u32,
+}
+
+impl Speed {
+    pub const SLOW: Self = Self { round_trip: Duration::from_millis(40), mbit: 100 };
+    /// As between continents.
+    pub const LONG: Self = Self { round_trip: Duration::from_millis(100), mbit: 1000 };
+
+    fn time_for(self, bytes: usize) -> Duration {
+        Duration::from_micros(8) * bytes as u32 / self.mbit
+    }
+}
+
 /// How far a sender may run ahead of the link. This stands for a router's queue.
 const QUEUE: Duration = Duration::from_millis(20);
 
@@ -28,14 +43,14 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn to(server_port: u16) -> Self {
+    pub fn to(server_port: u16, speed: Speed) -> Self {
         let listener = TcpListener::bind(("127.0.0.1", 0)).unwrap();
         let state = Arc::new(Mutex::new(State { idle_at: [Instant::now(); 2], bytes: 0, cut_at: None }));
         let link = Self { port: listener.local_addr().unwrap().port(), state: state.clone() };
         thread::spawn(move || {
             for client in listener.incoming().flatten() {
                 let state = state.clone();
-                thread::spawn(move || connect(&client, server_port, &state));
+                thread::spawn(move || connect(&client, server_port, speed, &state));
             }
         });
         link
@@ -59,15 +74,15 @@ impl Link {
     }
 }
 
-fn connect(client: &TcpStream, server_port: u16, state: &Mutex<State>) {
+fn connect(client: &TcpStream, server_port: u16, speed: Speed, state: &Mutex<State>) {
     // TCP's own handshake takes a round trip.
-    thread::sleep(2 * ONE_WAY);
-    let server = &TcpStream::connect(("127.0.0.1", server_port)).unwrap();
+    thread::sleep(speed.round_trip);
+    let Ok(server) = &TcpStream::connect(("127.0.0.1", server_port)) else { return };
     thread::scope(|scope| {
         for (direction, (from, to)) in [(client, server), (server, client)].into_iter().enumerate() {
             let (sender, under_way) = mpsc::channel();
             scope.spawn(move || {
-                if accept(from, direction, state, &sender) == End::Cut {
+                if accept(from, direction, speed, state, &sender) == End::Cut {
                     let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));
                 }
             });
@@ -85,8 +100,15 @@ enum End {
     Cut,
 }
 
-fn accept(mut from: &TcpStream, direction: usize, state: &Mutex<State>, under_way: &mpsc::Sender<Segment>) -> End {
-    let mut buffer = vec![0; 16 << 10];
+fn accept(
+    mut from: &TcpStream,
+    direction: usize,
+    speed: Speed,
+    state: &Mutex<State>,
+    under_way: &mpsc::Sender<Segment>,
+) -> End {
+    // About a millisecond of the link.
+    let mut buffer = vec![0; 160 * speed.mbit as usize];
     while let Ok(count @ 1..) = from.read(&mut buffer) {
         let mut state = state.lock().unwrap();
         state.bytes += count;
@@ -94,10 +116,10 @@ fn accept(mut from: &TcpStream, direction: usize, state: &Mutex<State>, under_wa
             state.cut_at = None;
             return End::Cut;
         }
-        let sent_at = state.idle_at[direction].max(Instant::now()) + TIME_PER_BYTE * count as u32;
+        let sent_at = state.idle_at[direction].max(Instant::now()) + speed.time_for(count);
         state.idle_at[direction] = sent_at;
         drop(state);
-        if under_way.send((buffer[..count].to_vec(), sent_at + ONE_WAY)).is_err() {
+        if under_way.send((buffer[..count].to_vec(), sent_at + speed.round_trip / 2)).is_err() {
             break;
         }
         sleep_until(sent_at - QUEUE);
