@@ -29,6 +29,7 @@ pub struct Compressor {
     frame: Vec<u8>,
     /// An index into `LEVELS`.
     effort: usize,
+    max_effort: usize,
     last_block_was_raw: bool,
     since_adjustment: Measurements,
 }
@@ -43,7 +44,13 @@ struct Measurements {
 impl Compressor {
     pub fn new() -> Self {
         let since_adjustment = Measurements::default();
-        Self { zstd: None, frame: Vec::new(), effort: 1, last_block_was_raw: false, since_adjustment }
+        let max_effort = LEVELS.len() - 1;
+        Self { zstd: None, frame: Vec::new(), effort: 1, max_effort, last_block_was_raw: false, since_adjustment }
+    }
+
+    /// For one of many in a process. The higher levels take about 10 MiB each.
+    pub fn with_little_memory() -> Self {
+        Self { max_effort: 1, ..Self::new() }
     }
 
     /// A writer for one body. The caller must flush it at the end.
@@ -89,7 +96,7 @@ impl Compressor {
         let Measurements { compressing, writing, .. } = std::mem::take(&mut self.since_adjustment);
         // Each level takes two or three times as long as the one below it.
         if writing > 3 * compressing {
-            self.effort = (self.effort + 1).min(LEVELS.len() - 1);
+            self.effort = (self.effort + 1).min(self.max_effort);
         } else if writing < compressing / 4 {
             self.effort = self.effort.saturating_sub(1);
         }

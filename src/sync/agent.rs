@@ -26,6 +26,8 @@ pub fn run() -> Result<()> {
     events::serve(|name, direction| {
         let endpoint = Endpoint::find(&local.settings, name, direction)?;
         let mut remote = endpoint.remote(&local.settings, direction, true)?;
+        // git-lfs starts eight agents.
+        remote.ssh.max_sessions = Some("1".to_owned());
         if local.settings.flag("lfs.ssh.automultiplex") != Some(false) {
             share_login_with_other_agents(&mut remote);
         }

@@ -5,12 +5,14 @@
 
 use std::io;
 use std::process::Command;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
-use std::{iter, thread};
+use std::time::Instant;
+use std::{iter, mem, thread};
 
 use super::process::{SSH_FAILURE, SshProcess, Stream, Watch};
 use super::transfer::Refusal;
+use crate::object::Direction;
 use crate::protocol::{Body, Compressor, Message, PacketReader, PacketWriter, payload};
 use crate::text::{decimal, printable};
 
@@ -26,12 +28,18 @@ pub struct Capabilities {
     pub compression: bool,
     pub delta: bool,
     pub resume: bool,
+    pub get_ranges: bool,
+    pub put_ranges: bool,
 }
 
 impl Capabilities {
     /// Other servers may need the optional steps of the protocol: a batch before a download, a verify after an upload.
     pub fn is_foreign(self) -> bool {
         !self.resume
+    }
+
+    pub fn has_ranges(self, direction: Direction) -> bool {
+        if direction == Direction::Upload { self.put_ranges } else { self.get_ranges }
     }
 }
 
@@ -85,23 +93,28 @@ impl Reply<'_> {
     }
 }
 
+/// The receiving side.
+struct Replies {
+    packets: PacketReader<Stream>,
+    has_version_reply: bool,
+}
+
 pub struct Connection {
     pub capabilities: Capabilities,
     // The streams are declared first so that they are closed before ssh is waited for.
     requests: Requests,
-    replies: PacketReader<Stream>,
-    _ssh: SshProcess,
+    replies: Replies,
+    ssh: SshProcess,
     pub watch: Arc<Watch>,
-    has_version_reply: bool,
+    has_sent_version: bool,
 }
 
 impl Connection {
-    /// `wire_bytes` is increased by all that is sent and received.
-    pub fn open(command: Command, wire_bytes: &Arc<AtomicU64>) -> Result<Self, OpenError> {
+    pub fn open(command: Command, watch: Watch, compressor: Compressor) -> Result<Self, OpenError> {
         let unreachable = |error: io::Error| OpenError::Unreachable(format!("cannot run ssh: {error}"));
-        let watch = Arc::new(Watch::new(wire_bytes.clone()));
+        let watch = Arc::new(watch);
         let (mut ssh, [input, output]) = SshProcess::start(command, &watch).map_err(unreachable)?;
-        let mut requests = Requests { packets: PacketWriter::new(input), compressor: Compressor::new() };
+        let requests = Requests { packets: PacketWriter::new(input), compressor };
         let mut replies = PacketReader::new(output);
         let Some(advertisement) = read_advertisement(&mut replies) else {
             drop((requests, replies));
@@ -116,14 +129,33 @@ impl Connection {
                 })
             });
         };
-        // Its reply is read with the first real one, which saves a round trip.
-        requests.send(&["version 1".to_owned()]).map_err(unreachable)?;
         let capabilities = Capabilities {
             compression: advertisement.has(payload::COMPRESSION),
             delta: advertisement.has(payload::DELTA),
             resume: advertisement.has(payload::RESUME),
+            get_ranges: advertisement.has(payload::GET_RANGES),
+            put_ranges: advertisement.has(payload::PUT_RANGES) && advertisement.has(payload::COMPRESSION),
         };
-        Ok(Self { capabilities, requests, replies, _ssh: ssh, watch, has_version_reply: false })
+        let replies = Replies { packets: replies, has_version_reply: false };
+        Ok(Self { capabilities, requests, replies, ssh, watch, has_sent_version: false })
+    }
+
+    /// Ends the session, but not ssh, which may be the master of other sessions.
+    pub fn close_session(self) -> SshProcess {
+        self.ssh
+    }
+
+    /// `version` goes with the first real request. That saves a round trip, and measures one.
+    pub fn requests(&mut self) -> io::Result<&mut Requests> {
+        if !mem::replace(&mut self.has_sent_version, true) {
+            self.requests.send(&["version 1".to_owned()])?;
+        }
+        Ok(&mut self.requests)
+    }
+
+    /// Reads the reply to the oldest request that has none yet.
+    pub fn receive<T>(&mut self, read: impl FnOnce(&mut Reply<'_>) -> io::Result<T>) -> io::Result<T> {
+        self.replies.check_version(|| {}).and_then(|()| self.replies.next(read))
     }
 
     /// Sends a request for each item, and hands each reply to `receive` together with what `send` returned for it.
@@ -137,7 +169,12 @@ impl Connection {
         mut send: impl FnMut(&T, &mut Requests) -> io::Result<Option<S>> + Send,
         mut receive: impl FnMut(&T, S, &mut Reply<'_>) -> io::Result<()>,
     ) -> io::Result<()> {
-        let Self { requests, replies, watch, has_version_reply, .. } = self;
+        if items.is_empty() {
+            return Ok(());
+        }
+        let start = Instant::now();
+        self.requests()?;
+        let (requests, replies, watch) = (&mut self.requests, &mut self.replies, &*self.watch);
         let (sent, awaited) = mpsc::sync_channel(window);
         thread::scope(|scope| {
             let writer = scope.spawn(move || {
@@ -150,14 +187,13 @@ impl Connection {
                 }
                 Ok(())
             });
-            let outcome = awaited.into_iter().try_for_each(|(item, state)| {
-                if !*has_version_reply {
-                    read_reply(replies, |reply| {
-                        reply.refusal()?.map_or(Ok(()), |refusal| Err(io::Error::other(refusal)))
-                    })?;
-                    *has_version_reply = true;
-                }
-                read_reply(replies, |reply| receive(item, state, reply))
+            let outcome = replies.check_version(|| watch.note_reply(start)).and_then(move |()| {
+                awaited.into_iter().try_for_each(|(item, state)| {
+                    replies.next(|reply| {
+                        watch.note_reply(start);
+                        receive(item, state, reply)
+                    })
+                })
             });
             // The writer may be blocked.
             watch.is_lost.fetch_or(outcome.is_err(), Ordering::Relaxed);
@@ -172,17 +208,10 @@ impl Connection {
         request: &[String],
         read: impl FnOnce(&mut Reply<'_>) -> io::Result<T>,
     ) -> io::Result<T> {
-        let (mut read, mut result) = (Some(read), None);
-        self.pipeline(
-            &[()],
-            1,
-            |(), requests| requests.send(request).map(Some),
-            |(), (), reply| {
-                result = read.take().map(|read| read(reply)).transpose()?;
-                Ok(())
-            },
-        )?;
-        Ok(result.expect("one request has one reply"))
+        let start = Instant::now();
+        self.requests()?.send(request)?;
+        self.replies.check_version(|| self.watch.note_reply(start))?;
+        self.replies.next(read)
     }
 }
 
@@ -192,14 +221,23 @@ fn read_advertisement(replies: &mut PacketReader<Stream>) -> Option<Message> {
     message.ok().filter(|message| message.has("version=1"))
 }
 
-fn read_reply(
-    replies: &mut PacketReader<Stream>,
-    read: impl FnOnce(&mut Reply<'_>) -> io::Result<()>,
-) -> io::Result<()> {
-    let (head, body) = Message::read(replies)?;
-    let head = head.map_err(io::Error::other)?;
-    let status = decimal(&head.operand).filter(|_| head.command == "status").and_then(|code| code.try_into().ok());
-    let status = status.ok_or_else(|| io::Error::other("the server sent a reply without a status"))?;
-    let mut reply = Reply { status, head, body };
-    read(&mut reply).and_then(|()| reply.body.finish())
+impl Replies {
+    /// Reads the reply to `version` if that is still due, and then calls `has_come`.
+    fn check_version(&mut self, has_come: impl FnOnce()) -> io::Result<()> {
+        if mem::replace(&mut self.has_version_reply, true) {
+            return Ok(());
+        }
+        self.next(|reply| reply.refusal())
+            .inspect(|_| has_come())?
+            .map_or(Ok(()), |refusal| Err(io::Error::other(refusal)))
+    }
+
+    fn next<T>(&mut self, read: impl FnOnce(&mut Reply<'_>) -> io::Result<T>) -> io::Result<T> {
+        let (head, body) = Message::read(&mut self.packets)?;
+        let head = head.map_err(io::Error::other)?;
+        let status = decimal(&head.operand).filter(|_| head.command == "status").and_then(|code| code.try_into().ok());
+        let status = status.ok_or_else(|| io::Error::other("the server sent a reply without a status"))?;
+        let mut reply = Reply { status, head, body };
+        read(&mut reply).and_then(|value| reply.body.finish().map(|()| value))
+    }
 }

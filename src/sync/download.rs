@@ -5,16 +5,20 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Write};
+use std::{io, iter};
 
 use super::batch::{self, Action, Answer};
 use super::connection::{Capabilities, Connection, Reply, Requests};
+use super::get::{self, Delta};
 use super::objects::{Incoming, LocalObjects, MIN_RESUMABLE_SIZE, StoreError};
+use super::pool::Pool;
 use super::progress::Progress;
-use super::transfer::{self, Outcome, Transfer};
+use super::range_reader::RangeReader;
+use super::shares::{Division, divide};
+use super::transfer::{self, Outcome, Refusal, Transfer};
 use crate::expiry::Expiry;
 use crate::object::Object;
-use crate::protocol::payload::{self, Encoding};
+use crate::protocol::payload::Encoding;
 use crate::protocol::{Base, Message, Signature};
 
 /// Enough small objects to fill a long, fast link.
@@ -34,6 +38,7 @@ pub struct Downloader<'a> {
     pub objects: &'a LocalObjects,
     pub on_ref: Option<&'a str>,
     pub progress: &'a Progress,
+    pub pool: &'a Pool,
     /// Whether it is only worth a warning that the server has removed an object on purpose.
     pub may_be_gone: bool,
 }
@@ -49,7 +54,8 @@ impl Downloader<'_> {
     /// Gives each transfer its outcome. A base that is among the transfers must come before those that use it.
     pub fn run(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
         let pending = transfer::pending(transfers);
-        let is_large = pending.len() > 1 && transfer::total_size(pending.iter().copied()) >= MIN_SIZE_FOR_BATCH;
+        let unconfirmed = Vec::from_iter(pending.iter().copied().filter(|transfer| transfer.confirmed.get().is_none()));
+        let is_large = unconfirmed.len() > 1 && transfer::total_size(unconfirmed) >= MIN_SIZE_FOR_BATCH;
         if !connection.capabilities.is_foreign() && (is_large || pending.iter().any(|transfer| transfer.is_question)) {
             // A get tells what is wrong with each of the others.
             let answers = self.confirm(connection, &pending)?;
@@ -77,22 +83,47 @@ impl Downloader<'_> {
         } else {
             vec![Ok(Some(Action::default())); transfers.len()]
         };
-        let (mut small, mut large) = (Vec::new(), Vec::new());
+        let mut gets = Vec::new();
         for (&transfer, answer) in transfers.iter().zip(answers).filter(|(transfer, _)| transfer.is_pending()) {
             match answer {
-                Ok(Some(action)) if transfer.object.size < MIN_RESUMABLE_SIZE => small.push((transfer, action)),
-                Ok(Some(action)) => large.push((transfer, action)),
+                Ok(Some(action)) => gets.push((transfer, action)),
                 Ok(None) => transfer.fail("it is not on the server"),
                 Err(refusal) => transfer.handle_refusal(refusal),
             }
         }
-        for (gets, window) in [(small, WINDOW), (large, WINDOW_FOR_LARGE_OBJECTS)] {
-            connection.pipeline(
-                &gets,
-                window,
-                |(transfer, action), requests| self.ask(transfer, action, capabilities, requests),
-                |(transfer, _), asked, reply| self.receive(transfer, asked, reply, capabilities),
-            )?;
+        let Division { split, shares } =
+            divide(&Vec::from_iter(&gets), |(transfer, _)| transfer, 1 + self.pool.size(), capabilities.get_ranges);
+        split.iter().try_for_each(|(transfer, _)| self.get_in_ranges(connection, transfer))?;
+        self.pool.in_parallel(connection, &shares, |session, share| {
+            let (small, large): (Vec<_>, Vec<_>) =
+                share.iter().copied().partition(|(transfer, _)| transfer.object.size < MIN_RESUMABLE_SIZE);
+            for (gets, window) in [(small, WINDOW), (large, WINDOW_FOR_LARGE_OBJECTS.div_ceil(shares.len()))] {
+                session.pipeline(
+                    &gets,
+                    window,
+                    |(transfer, action), requests| self.ask(transfer, action, capabilities, requests),
+                    |(transfer, _), asked, reply| self.receive(transfer, asked, reply, capabilities),
+                )?;
+            }
+            Ok(())
+        })
+    }
+
+    fn get_in_ranges(&self, first: &mut Connection, transfer: &Transfer) -> io::Result<()> {
+        let Some(Asked { incoming: Some(incoming), .. }) = self.prepare(transfer, first.capabilities) else {
+            return Ok(());
+        };
+        let base = self.signature(transfer, first.capabilities);
+        let base = base.and_then(|(base, signature)| Some((self.open(base).ok()?, signature)));
+        let (offset, took_shortcut) = (incoming.offset, base.is_some() || incoming.offset > 0);
+        let on_refusal = |reply: &Message, refusal| self.handle_refusal(transfer, reply, refusal, took_shortcut);
+        let mut others = self.pool.sessions();
+        let sessions = iter::once(first).chain(&mut *others).collect();
+        let mut ranges = RangeReader::new(sessions, transfer.object, offset, base, &on_refusal);
+        let mut tracked = self.progress.track(&mut ranges, &transfer.counted, offset);
+        let stored = self.objects.finish(transfer.object, incoming, &mut tracked);
+        if !ranges.finish()? {
+            conclude(transfer, stored, took_shortcut);
         }
         Ok(())
     }
@@ -104,35 +135,28 @@ impl Downloader<'_> {
         capabilities: Capabilities,
         requests: &mut Requests,
     ) -> io::Result<Option<Asked>> {
-        let Object { oid, size } = transfer.object;
-        let incoming = match self.open_in_advance(transfer, capabilities) {
-            Ok(incoming) => incoming,
-            Err(error) => {
-                transfer.fail(StoreError::Write(error));
-                return Ok(None);
-            }
-        };
-        let base = transfer.base.filter(|_| capabilities.delta && transfer.may_take_shortcut());
-        let signature = base.and_then(|base| Signature::compute(self.open(base).ok()?, base.size).ok());
+        let Some(asked) = self.prepare(transfer, capabilities) else { return Ok(None) };
+        let mut arguments = action.credentials.clone();
+        if let Some(Incoming { offset: offset @ 1.., .. }) = asked.incoming {
+            arguments.push(format!("offset={offset}"));
+        }
+        let (base, signature) = self.signature(transfer, capabilities).unzip();
+        let delta = signature.as_ref().map_or(Delta::None, Delta::Against);
+        get::send(requests, transfer.object, arguments, capabilities.compression, delta)?;
+        Ok(Some(Asked { base, ..asked }))
+    }
 
-        let mut head = vec![format!("get-object {oid}"), format!("size={size}")];
-        head.extend(action.credentials.iter().cloned());
-        if let Some(Incoming { offset: offset @ 1.., .. }) = incoming {
-            head.push(format!("offset={offset}"));
-        }
-        if capabilities.compression {
-            head.push(payload::COMPRESSION.to_owned());
-        }
-        requests.begin(&head)?;
-        if let Some(signature) = &signature {
-            requests.packets.line(payload::DELTA)?;
-            requests.packets.delimiter()?;
-            let mut body = requests.packets.body();
-            signature.write_to(&mut body)?;
-            body.flush()?;
-        }
-        requests.packets.finish()?;
-        Ok(Some(Asked { incoming, base: base.filter(|_| signature.is_some()) }))
+    /// Returns `None` if the transfer has failed.
+    fn prepare(&self, transfer: &Transfer, capabilities: Capabilities) -> Option<Asked> {
+        let incoming =
+            self.open_in_advance(transfer, capabilities).map_err(|error| transfer.fail(StoreError::Write(error)));
+        Some(Asked { incoming: incoming.ok()?, base: None })
+    }
+
+    /// The base and its signature, if the object is to come as a delta.
+    fn signature(&self, transfer: &Transfer, capabilities: Capabilities) -> Option<(Object, Signature)> {
+        let base = transfer.base.filter(|_| capabilities.delta && transfer.may_take_shortcut())?;
+        Some((base, Signature::compute(self.open(base).ok()?, base.size).ok()?))
     }
 
     fn open_in_advance(&self, transfer: &Transfer, capabilities: Capabilities) -> io::Result<Option<Incoming>> {
@@ -159,24 +183,26 @@ impl Downloader<'_> {
     ) -> io::Result<()> {
         let took_shortcut = asked.base.is_some() || asked.incoming.as_ref().is_some_and(|incoming| incoming.offset > 0);
         if let Some(refusal) = reply.refusal()? {
-            match refusal.status {
-                400 if took_shortcut => transfer.retry_in_full(),
-                410 if self.may_be_gone => {
-                    transfer.expiry.get_or_init(|| expiry_in(&reply.head, &refusal.message, transfer.object));
-                    transfer.finish(Outcome::Skipped(refusal.message));
-                }
-                _ => transfer.handle_refusal(refusal),
-            }
+            self.handle_refusal(transfer, &reply.head, refusal, took_shortcut);
             return Ok(());
         }
         match self.store(transfer, asked, &mut reply.body, capabilities) {
-            Ok(()) => transfer.finish(Outcome::Transferred),
             // The transfer stays pending, and the caller learns of the lost connection as it finishes the reply.
             Err(_) if reply.body.has_failed() => {}
-            Err(StoreError::Rejected(_)) if took_shortcut => transfer.retry_in_full(),
-            Err(error) => transfer.fail(error),
+            stored => conclude(transfer, stored, took_shortcut),
         }
         Ok(())
+    }
+
+    fn handle_refusal(&self, transfer: &Transfer, reply: &Message, refusal: Refusal, took_shortcut: bool) {
+        match refusal.status {
+            400 if took_shortcut => transfer.retry_in_full(),
+            410 if self.may_be_gone => {
+                transfer.expiry.get_or_init(|| expiry_in(reply, &refusal.message, transfer.object));
+                transfer.finish(Outcome::Skipped(refusal.message));
+            }
+            _ => transfer.handle_refusal(refusal),
+        }
     }
 
     fn store(
@@ -193,6 +219,14 @@ impl Downloader<'_> {
         let decoded = Encoding { is_compressed: capabilities.compression, base }.decode(body).map_err(unreadable)?;
         let mut tracked = self.progress.track(decoded, &transfer.counted, incoming.offset);
         self.objects.finish(transfer.object, incoming, &mut tracked)
+    }
+}
+
+fn conclude(transfer: &Transfer, stored: Result<(), StoreError>, took_shortcut: bool) {
+    match stored {
+        Ok(()) => transfer.finish(Outcome::Transferred),
+        Err(StoreError::Rejected(_)) if took_shortcut => transfer.retry_in_full(),
+        Err(error) => transfer.fail(error),
     }
 }
 

@@ -29,7 +29,7 @@ pub type Page = (Vec<Lock>, Option<String>);
 pub fn ask(remote: &mut Remote, command: &str, arguments: &[(&str, Option<&str>)]) -> Result<Result<Page, Refusal>> {
     let arguments = arguments.iter().filter_map(|(key, value)| Some(format!("{key}={}", (*value)?)));
     let request: Vec<String> = [command.to_owned()].into_iter().chain(arguments).collect();
-    remote.with_reconnects(&[], |connection| exchange(connection, &request))
+    remote.exchange(|connection| exchange(connection, &request))
 }
 
 fn exchange(connection: &mut Connection, request: &[String]) -> io::Result<Result<Page, Refusal>> {

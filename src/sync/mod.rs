@@ -2,8 +2,8 @@
 //!
 //! A command runs git or git-lfs as its child (`child.rs`), with a stand-in for ssh (`stand_in.rs`) that sends git-lfs to
 //! an HTTP server in this process (`bridge/`). The bridge hands the objects of each batch to a `Remote`, which moves them
-//! between the server and `.git/lfs/objects` over one connection, without waiting for replies. Only `mirror/` and the
-//! standalone agent of earlier releases use a `Remote` by themselves.
+//! between the server and `.git/lfs/objects` over one connection, without waiting for replies. Where that cannot fill the
+//! link, a `Pool` of more helps. Only `mirror/` and the standalone agent of earlier releases use a `Remote` by themselves.
 //!
 //! This directory uses only `protocol`, the reading of history in `repo`, and portable crates.
 
@@ -17,6 +17,7 @@ mod connection;
 mod download;
 mod endpoint;
 mod events;
+mod get;
 mod hook;
 mod install;
 mod local;
@@ -24,11 +25,16 @@ mod locks;
 mod mirror;
 mod objects;
 mod plan;
+mod pool;
 mod process;
 mod progress;
+mod range_reader;
+mod range_writer;
 mod remote;
 mod scan;
 mod settings;
+mod shares;
+mod sockets;
 mod ssh;
 mod stand_in;
 mod status;

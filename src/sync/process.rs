@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::process::{Child, Command, Stdio};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 use std::{mem, thread};
 
@@ -23,8 +23,11 @@ const SECONDS_UNTIL_WARNING: u64 = 20;
 /// What the two streams of a connection share.
 #[derive(Default)]
 pub struct Watch {
-    /// All that has been sent and received, over this connection and those before it.
+    /// All that has been sent and received, over this connection and those before and beside it.
     bytes: Arc<AtomicU64>,
+    own_bytes: AtomicU64,
+    /// The shortest wait for a reply so far.
+    round_trip: Mutex<Option<Duration>>,
     /// After so many seconds of silence, the connection counts as lost. It is 0 for no limit during the login, where ssh
     /// may be asking for a passphrase.
     pub patience: AtomicU64,
@@ -33,8 +36,23 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub fn new(bytes: Arc<AtomicU64>) -> Self {
-        Self { bytes, ..Self::default() }
+    pub fn new(bytes: Arc<AtomicU64>, patience: u64) -> Self {
+        Self { bytes, patience: patience.into(), ..Self::default() }
+    }
+
+    /// What this connection alone has sent and received.
+    pub fn bytes(&self) -> u64 {
+        self.own_bytes.load(Relaxed)
+    }
+
+    pub fn round_trip(&self) -> Option<Duration> {
+        *self.round_trip.lock().ok()?
+    }
+
+    pub fn note_reply(&self, asked_at: Instant) {
+        if let Ok(mut shortest) = self.round_trip.lock() {
+            *shortest = Some(asked_at.elapsed().min(shortest.unwrap_or(Duration::MAX)));
+        }
     }
 }
 
@@ -45,7 +63,7 @@ pub struct Stream {
 
 impl Stream {
     fn patiently(&mut self, mut attempt: impl FnMut(&mut File) -> io::Result<usize>) -> io::Result<usize> {
-        let Watch { bytes, patience, is_lost, has_warned } = &*self.watch;
+        let Watch { bytes, own_bytes, patience, is_lost, has_warned, .. } = &*self.watch;
         let (mut silence, mut seen, patience) = (0, bytes.load(Relaxed), patience.load(Relaxed));
         loop {
             if patience > 0 && (silence >= patience || is_lost.load(Relaxed) || stop::is_requested()) {
@@ -54,7 +72,12 @@ impl Stream {
             }
             match attempt(&mut self.file) {
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
-                outcome => return outcome.inspect(|&count| _ = bytes.fetch_add(count as u64, Relaxed)),
+                Err(error) => return Err(error),
+                Ok(count) => {
+                    bytes.fetch_add(count as u64, Relaxed);
+                    own_bytes.fetch_add(count as u64, Relaxed);
+                    return Ok(count);
+                }
             }
             silence = if mem::replace(&mut seen, bytes.load(Relaxed)) == seen { silence + 1 } else { 0 };
             if silence == SECONDS_UNTIL_WARNING && !has_warned.swap(true, Relaxed) {
@@ -100,6 +123,8 @@ fn channels() -> io::Result<[(File, Stdio); 2]> {
     Ok([(OwnedHandle::from(requests).into(), its_input.into()), (OwnedHandle::from(replies).into(), its_output.into())])
 }
 
+static RUNNING: AtomicUsize = AtomicUsize::new(0);
+
 /// Dropping this ends ssh. Its streams must be closed before that.
 pub struct SshProcess {
     child: Child,
@@ -109,6 +134,11 @@ pub struct SshProcess {
 }
 
 impl SshProcess {
+    /// How many this process has.
+    pub fn count() -> usize {
+        RUNNING.load(Relaxed)
+    }
+
     /// Also returns the streams for requests and for replies.
     pub fn start(mut command: Command, watch: &Arc<Watch>) -> io::Result<(Self, [Stream; 2])> {
         let [(requests, stdin), (replies, stdout)] = channels()?;
@@ -120,21 +150,26 @@ impl SshProcess {
             let lines = stderr.split(b'\n').map_while(Result::ok).filter(|line| !line.trim_ascii().is_empty());
             let _ = sender.send(printable(String::from_utf8_lossy(&lines.last().unwrap_or_default()).trim_end()));
         });
+        RUNNING.fetch_add(1, Relaxed);
         Ok((
             Self { child, is_wrapper, last_message },
             [requests, replies].map(|file| Stream { file, watch: watch.clone() }),
         ))
     }
 
-    /// Gives ssh a moment to end by itself, and returns its exit code and its last message.
+    /// Returns its exit code and its last message.
     pub fn finish(&mut self) -> (Option<i32>, String) {
+        // A master that ssh has left running may keep its stderr open.
+        (self.end(), self.last_message.recv_timeout(TICK / 5).unwrap_or_default())
+    }
+
+    /// Gives ssh a moment to end by itself.
+    fn end(&mut self) -> Option<i32> {
         let deadline = Instant::now() + TICK;
         while self.child.try_wait().is_ok_and(|status| status.is_none()) && Instant::now() < deadline {
             thread::sleep(Duration::from_millis(1));
         }
-        let status = self.child.kill().and_then(|()| self.child.wait());
-        // A master that ssh has left running may keep its stderr open.
-        (status.ok().and_then(|status| status.code()), self.last_message.recv_timeout(TICK / 5).unwrap_or_default())
+        self.child.kill().and_then(|()| self.child.wait()).ok()?.code()
     }
 }
 
@@ -144,6 +179,7 @@ impl Drop for SshProcess {
         if !self.is_wrapper {
             let _ = self.child.kill();
         }
-        self.finish();
+        self.end();
+        RUNNING.fetch_sub(1, Relaxed);
     }
 }

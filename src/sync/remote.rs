@@ -1,22 +1,25 @@
 //! An LFS server: connecting to it, and connecting again when the connection is lost.
 
-use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, mpsc};
 use std::thread::sleep;
 use std::time::Duration;
+use std::{io, mem, thread};
 
 use anyhow::{Result, anyhow, bail};
 
 use super::connection::{Connection, OpenError};
 use super::download::Downloader;
 use super::objects::LocalObjects;
+use super::pool::{MIN_BYTES_FOR_SESSIONS, Pool};
+use super::process::{SshProcess, Watch};
 use super::progress::{Progress, warn};
 use super::ssh::Ssh;
 use super::stop;
-use super::transfer::Transfer;
+use super::transfer::{self, Transfer};
 use super::upload::Uploader;
 use crate::object::Direction;
+use crate::protocol::Compressor;
 
 /// How often in a row we reconnect without getting any further. The pauses double from the first one.
 const MAX_RECONNECTS: u32 = 4;
@@ -32,22 +35,23 @@ pub struct Remote {
     path: String,
     direction: Direction,
     pub progress: Arc<Progress>,
+    pool: Pool,
     /// A failure is kept, so that a refused key is not tried again for each object.
     connection: Option<Result<Connection, OpenError>>,
+    /// The ssh of a first session that the pool has replaced. It holds their login, so it is dropped last.
+    masters: Vec<SshProcess>,
 }
 
 impl Remote {
     /// This does not connect yet.
     pub fn new(ssh: Ssh, path: String, direction: Direction, progress: Arc<Progress>) -> Self {
-        Self { ssh, path, direction, progress, connection: None }
+        Self { ssh, path, direction, progress, pool: Pool::default(), connection: None, masters: Vec::new() }
     }
 
     pub fn connect(&mut self) -> Result<&mut Connection, OpenError> {
         let open = || {
-            Connection::open(
-                self.ssh.lfs_command("git-lfs-transfer", &self.path, self.direction),
-                &self.progress.wire_bytes,
-            )
+            let command = self.ssh.lfs_command("git-lfs-transfer", &self.path, self.direction);
+            Connection::open(command, Watch::new(self.progress.wire_bytes.clone(), 0), Compressor::new())
         };
         self.connection.get_or_insert_with(open).as_mut().map_err(|error| error.clone())
     }
@@ -64,13 +68,24 @@ impl Remote {
         matches!(self.connection, Some(Ok(_)))
     }
 
+    pub fn close_pool(&self) {
+        self.pool.sessions().clear();
+    }
+
     /// Unlike after `disconnect`, the next request connects again.
     pub fn hang_up(&mut self) {
+        self.close_pool();
         self.connection = None;
+        self.masters.clear();
     }
 
     pub fn disconnect(&mut self) {
-        self.connection = Some(Err(OpenError::Unreachable("the command has ended".to_owned())));
+        self.give_up("the command has ended".to_owned());
+    }
+
+    fn give_up(&mut self, cause: String) {
+        self.hang_up();
+        self.connection = Some(Err(OpenError::Unreachable(cause)));
     }
 
     /// Gives each transfer its outcome. See [`Downloader`] for `may_be_gone`.
@@ -82,30 +97,81 @@ impl Remote {
         may_be_gone: bool,
     ) {
         let (direction, progress) = (self.direction, &self.progress.clone());
-        let attempt = |connection: &mut Connection| match direction {
-            Direction::Upload => Uploader { objects, on_ref, progress }.run(connection, transfers),
-            Direction::Download => Downloader { objects, on_ref, progress, may_be_gone }.run(connection, transfers),
+        let work = |first: &mut Connection, pool: &Pool| match direction {
+            Direction::Upload => Uploader { objects, on_ref, progress, pool }.run(first, transfers),
+            Direction::Download => Downloader { objects, on_ref, progress, pool, may_be_gone }.run(first, transfers),
         };
+        let attempt = |remote: &mut Self| remote.with_pool(transfers, work);
         if let Err(error) = progress.during(transfers, || self.with_reconnects(transfers, attempt)) {
             transfers.iter().for_each(|transfer| transfer.fail(&error));
         }
     }
 
-    /// Calls `attempt` until it gets through without losing the connection. It must skip what is done already.
-    pub fn with_reconnects<T>(
+    /// One request and its reply.
+    pub fn exchange<T>(&mut self, exchange: impl Fn(&mut Connection) -> io::Result<T>) -> Result<T> {
+        self.with_reconnects(&[], |remote| exchange(remote.connect().map_err(io::Error::other)?))
+    }
+
+    /// Does the work, and fills the pool meanwhile if that turns out to be worth it.
+    fn with_pool(
         &mut self,
         transfers: &[&Transfer],
-        mut attempt: impl FnMut(&mut Connection) -> io::Result<T>,
+        work: impl Fn(&mut Connection, &Pool) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let Self { ssh, path, direction, progress, pool, connection: Some(Ok(first)), .. } = self else {
+            return Err(io::ErrorKind::NotConnected.into());
+        };
+        let (watch, has_ranges) = (first.watch.clone(), first.capabilities.has_ranges(*direction));
+        let left = || {
+            let sizes = Vec::from_iter(transfer::pending(transfers).into_iter().map(Transfer::left));
+            let indivisible = sizes.iter().copied().max().filter(|_| !has_ranges).unwrap_or(0);
+            sizes.into_iter().fold(0, u64::saturating_add) - indivisible
+        };
+        if pool.size() > 0 || !pool.may_help(&watch) || left() < MIN_BYTES_FOR_SESSIONS {
+            return work(first, pool);
+        }
+        let open = |ssh: &Ssh| {
+            let watch = Watch::new(progress.wire_bytes.clone(), watch.patience.load(Ordering::Relaxed));
+            let command = ssh.lfs_command("git-lfs-transfer", path, *direction);
+            Connection::open(command, watch, Compressor::with_little_memory()).ok()
+        };
+        let (working, done) = mpsc::channel();
+        let (outcome, mut opened) = thread::scope(|scope| {
+            let opener = scope.spawn(|| {
+                let mut opened = pool.open_when_needed((ssh, &watch), left, done, open);
+                match direction {
+                    // An upload hands its work over by itself.
+                    Direction::Upload => pool.sessions().append(&mut opened),
+                    // A get cannot be taken back, except by ending its session.
+                    Direction::Download => _ = watch.is_lost.fetch_or(opened.len() > 1, Ordering::Relaxed),
+                }
+                opened
+            });
+            let outcome = work(first, pool);
+            drop(working);
+            (outcome, opener.join().expect("opening sessions does not panic"))
+        });
+        let successor = if opened.len() > 1 { opened.pop() } else { None };
+        pool.sessions().append(&mut opened);
+        let Some(successor) = successor else { return outcome };
+        self.masters.push(mem::replace(first, successor).close_session());
+        work(first, pool)
+    }
+
+    /// Calls `attempt` until it gets through without losing the connection. It must skip what is done already.
+    fn with_reconnects<T>(
+        &mut self,
+        transfers: &[&Transfer],
+        mut attempt: impl FnMut(&mut Self) -> io::Result<T>,
     ) -> Result<T> {
         self.connect().map(drop).map_err(|error| anyhow!("{} {error}", self.ssh.host))?;
         let allowance = transfers.iter().map(|transfer| transfer.object.size / BYTES_PER_SILENT_SECOND).max();
         let (mut failures, mut furthest) = (0, self.progress.position());
         loop {
-            let outcome = self.connect().map(|connection| {
-                connection.watch.patience.store((PATIENCE + allowance.unwrap_or(0)) << failures, Ordering::Relaxed);
-                attempt(connection)
-            });
-            let (cause, is_key_refused) = match outcome {
+            let patience = (PATIENCE + allowance.unwrap_or(0)) << failures;
+            let be_patient = |session: &mut Connection| session.watch.patience.store(patience, Ordering::Relaxed);
+            self.pool.sessions().iter_mut().for_each(be_patient);
+            let (cause, is_key_refused) = match self.connect().map(be_patient).map(|()| attempt(self)) {
                 Ok(Ok(value)) => return Ok(value),
                 Ok(Err(error)) => (format!("the connection was lost ({})", describe(&error)), false),
                 Err(OpenError::NotPureSsh(cause)) => (cause, false),
@@ -116,7 +182,7 @@ impl Remote {
             }
             if failures == MAX_RECONNECTS || is_key_refused || stop::is_requested() {
                 let message = format!("{cause}; run the command again to resume");
-                self.connection = Some(Err(OpenError::Unreachable(message.clone())));
+                self.give_up(message.clone());
                 bail!(message);
             }
             warn(format!("{cause}; connecting again"));

@@ -114,13 +114,19 @@ pub struct Ssh {
     pub context: Option<(OsString, Vec<(OsString, OsString)>)>,
     /// The options for sharing one login.
     sharing: Vec<String>,
+    /// The value of `lfs-sync.sessions`.
+    pub max_sessions: Option<String>,
+    #[serde(skip)]
+    is_unattended: bool,
 }
 
 impl Ssh {
     pub fn new(settings: &Settings, host: String, port: Option<String>) -> Self {
         let program = Program::find(settings);
         let variant = program.variant(settings);
-        Self { program, variant, options: Vec::new(), host, port, context: None, sharing: Vec::new() }
+        let (options, sharing, max_sessions) =
+            (Vec::new(), Vec::new(), settings.get("lfs-sync.sessions").map(str::to_owned));
+        Self { program, variant, options, host, port, context: None, sharing, max_sessions, is_unattended: false }
     }
 
     /// Is the same for two that would log in alike.
@@ -139,11 +145,48 @@ impl Ssh {
         }
     }
 
+    /// Whether a login is open that more sessions can share.
+    pub fn has_master(&self) -> bool {
+        self.sharing
+            .iter()
+            .filter_map(|option| option.strip_prefix("-oControlPath="))
+            .any(|path| Path::new(path).exists())
+    }
+
+    /// Whether this is OpenSSH, and the user has not set it up to share its logins to this host.
+    pub fn needs_master(&self) -> bool {
+        let mut command = self.program.command();
+        command.args(&self.options).args(self.port.iter().flat_map(|port| ["-p", port])).args(["-G", &self.host]);
+        let names_socket = |line: &str| line.strip_prefix("controlpath ").is_some_and(|path| path != "none");
+        self.variant == "ssh"
+            && command.output().is_ok_and(|output| !String::from_utf8_lossy(&output.stdout).lines().any(names_socket))
+    }
+
+    /// For one more session, which must fail rather than ask the user anything. `None` if this ssh cannot be told so.
+    pub fn unattended(&self) -> Option<Self> {
+        let options: &[&str] = match self.variant.as_str() {
+            // If the server refuses the session, ssh would log in again.
+            _ if self.has_master() => &["-oControlMaster=no", "-oProxyCommand=false", "-oBatchMode=yes"],
+            // A hardware key would wait for a touch.
+            "ssh" => &["-oBatchMode=yes", "-oPubkeyAcceptedKeyTypes=-sk-*"],
+            "plink" | "putty" => &["-batch"],
+            "tortoiseplink" => &[],
+            _ => return None,
+        };
+        let mut unattended = Self { is_unattended: true, ..self.clone() };
+        unattended.options.extend(options.iter().map(|&option| option.to_owned()));
+        Some(unattended)
+    }
+
     /// Runs `git-lfs-transfer` or `git-lfs-authenticate` on the host.
     pub fn lfs_command(&self, name: &str, path: &str, direction: Direction) -> Command {
         let mut command = self.program.command();
         if let Some((directory, variables)) = &self.context {
             command.current_dir(directory).env_clear().envs(variables.iter().cloned());
+        }
+        if self.is_unattended {
+            // Unlike an option, these also reach the ssh to a jump host.
+            command.env("SSH_ASKPASS", "false").env("SSH_ASKPASS_REQUIRE", "force");
         }
         let (option, port_option) = match self.variant.as_str() {
             "ssh" => (Some(KEEP_ALIVE), "-p"),

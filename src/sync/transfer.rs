@@ -69,6 +69,12 @@ impl Transfer {
         }
     }
 
+    /// The bytes that have yet to travel, before compression and deltas.
+    pub fn left(&self) -> u64 {
+        let done = if self.may_take_shortcut() { self.counted.load(Ordering::Relaxed) } else { 0 };
+        self.object.size.saturating_sub(done)
+    }
+
     pub fn outcome(&self) -> Option<&Outcome> {
         self.outcome.get()
     }

@@ -5,16 +5,20 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::batch::{self, Action};
 use super::connection::{Capabilities, Connection, Reply, Requests};
 use super::objects::{LocalObjects, MIN_RESUMABLE_SIZE};
+use super::pool::Pool;
 use super::progress::Progress;
+use super::range_writer::{MIN_POOL_SIZE, RangeWriter};
+use super::shares::{Division, MIN_SIZE_TO_SPLIT, divide};
 use super::transfer::{self, Outcome, Refusal, Transfer};
 use crate::object::{Object, Oid};
 use crate::protocol::{Signature, payload};
+use crate::text::random_hex;
 
 /// ssh's own window limits the bytes under way, so this only has to be large enough not to.
 const WINDOW: usize = 4096;
@@ -27,6 +31,17 @@ pub struct Uploader<'a> {
     /// The ref that the server is to check the user's rights for.
     pub on_ref: Option<&'a str>,
     pub progress: &'a Progress,
+    pub pool: &'a Pool,
+}
+
+/// How a run of puts uses the pool.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Alone,
+    /// In ranges.
+    Split,
+    /// Alone until the pool has sessions. The put that is under way then goes on in ranges, and the others are left.
+    UntilPoolIsReady,
 }
 
 /// An object that the server lacks.
@@ -35,6 +50,7 @@ struct Put<'a> {
     action: Action,
     /// Only a base that the server has, or will have by then.
     base: Option<Object>,
+    was_begun: AtomicBool,
     awaits_verify: AtomicBool,
 }
 
@@ -58,24 +74,47 @@ impl Uploader<'_> {
         }
         drop_unusable_bases(connection, &mut puts)?;
 
+        let mut unsent = Vec::from_iter(&puts);
+        if self.pool.size() == 0 {
+            let mode = if self.pool.may_help(&connection.watch) { Mode::UntilPoolIsReady } else { Mode::Alone };
+            self.send_all(connection, &unsent, mode)?;
+            unsent.retain(|put| !put.was_begun.load(Ordering::Relaxed));
+        }
+        let has_ranges = self.may_split(connection.capabilities) && self.pool.size() >= MIN_POOL_SIZE;
+        let Division { split, shares } = divide(&unsent, |put| put.transfer, 1 + self.pool.size(), has_ranges);
+        self.send_all(connection, &split, Mode::Split)?;
+        self.pool.in_parallel(connection, &shares, |session, share| self.send_all(session, share, Mode::Alone))?;
+        if connection.capabilities.is_foreign() {
+            verify(connection, &puts)?;
+        }
+        Ok(())
+    }
+
+    fn may_split(&self, capabilities: Capabilities) -> bool {
+        capabilities.put_ranges && !self.pool.refuses_ranges.load(Ordering::Relaxed)
+    }
+
+    fn send_all(&self, connection: &mut Connection, puts: &[&Put<'_>], mode: Mode) -> io::Result<()> {
+        let (capabilities, must_yield) =
+            (connection.capabilities, || mode == Mode::UntilPoolIsReady && self.pool.size() > 0);
         // A put whose base only the server has must wait for that base's signature, so it starts a run of its own.
         let lacks_base = |put: &Put<'_>| put.base.is_some_and(|base| !self.objects.has(base));
-        for run in puts.chunk_by(|_, next| !lacks_base(next)) {
-            let remote_base = run[0].base.filter(|_| lacks_base(&run[0]));
+        for run in puts.chunk_by(|_, next| !lacks_base(next)).take_while(|_| !must_yield()) {
+            let remote_base = run[0].base.filter(|_| lacks_base(run[0]));
             let mut fetched = remote_base.map(|base| fetch_signature(connection, base.oid)).transpose()?.flatten();
-            let capabilities = connection.capabilities;
             connection.pipeline(
                 run,
                 WINDOW,
                 |put, requests| {
+                    if must_yield() {
+                        return Ok(None);
+                    }
+                    put.was_begun.store(true, Ordering::Relaxed);
                     let signature = fetched.take().or_else(|| self.local_signature(put.base?));
-                    self.send(put, signature, capabilities, requests)
+                    self.send(put, signature, capabilities, mode, requests)
                 },
                 |put, sent, reply| receive(put, sent, reply, capabilities),
             )?;
-        }
-        if connection.capabilities.is_foreign() {
-            verify(connection, &puts)?;
         }
         Ok(())
     }
@@ -98,7 +137,7 @@ impl Uploader<'_> {
         }
         let is_worth_it = |base: &Object| self.objects.has(*base) || transfer.object.size >= MIN_SIZE_FOR_REMOTE_BASE;
         let base = transfer.base.filter(|base| capabilities.delta && transfer.may_take_shortcut() && is_worth_it(base));
-        Some(Put { transfer, action, base, awaits_verify: false.into() })
+        Some(Put { transfer, action, base, was_begun: false.into(), awaits_verify: false.into() })
     }
 
     fn local_signature(&self, base: Object) -> Option<Signature> {
@@ -111,6 +150,7 @@ impl Uploader<'_> {
         put: &Put<'_>,
         signature: Option<Signature>,
         capabilities: Capabilities,
+        mode: Mode,
         requests: &mut Requests,
     ) -> io::Result<Option<Sent>> {
         let Put { transfer, action: Action { offset, credentials, .. }, .. } = put;
@@ -132,24 +172,31 @@ impl Uploader<'_> {
         if let Some(base) = put.base.filter(|_| signature.is_some()) {
             head.extend([payload::DELTA.to_owned(), format!("base={}", base.oid)]);
         }
+        let may_split = mode != Mode::Alone && size - offset >= MIN_SIZE_TO_SPLIT && self.may_split(capabilities);
+        let id = may_split.then(random_hex::<16>);
+        head.extend(id.iter().map(|id| format!("ranges={id}")));
         requests.begin(&head)?;
         requests.packets.delimiter()?;
         let source =
             self.progress.track(EndsOnError { file, transfer }.take(size - offset), &transfer.counted, *offset);
-        let mut body = requests.packets.body();
-        let compressor = capabilities.compression.then_some(&mut requests.compressor);
-        payload::encode(source, signature.as_ref(), compressor, &mut body)?;
-        body.flush()?;
-        drop(body);
+        let mut is_whole = signature.is_none() && *offset == 0;
+        if let Some(id) = &id {
+            let mut ranges = RangeWriter::new(requests, transfer, self.pool, id);
+            let written = payload::encode(source, signature.as_ref(), None, &mut ranges);
+            is_whole &= ranges.finish(written)?;
+        } else {
+            let compressor = capabilities.compression.then_some(&mut requests.compressor);
+            payload::encode(source, signature.as_ref(), compressor, &mut requests.packets.body())?;
+        }
         requests.packets.finish()?;
-        Ok(Some(if signature.is_some() || *offset > 0 { Sent::Shortcut } else { Sent::Whole }))
+        Ok(Some(if is_whole { Sent::Whole } else { Sent::Shortcut }))
     }
 }
 
 #[derive(PartialEq)]
 enum Sent {
     Whole,
-    /// As a delta, or from an offset.
+    /// As a delta, from an offset, or in ranges that did not all arrive.
     Shortcut,
 }
 

@@ -2,18 +2,18 @@
 
 use std::collections::HashSet;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread;
 use std::time::Duration;
-use std::{env, fs, thread};
 
 use super::caller::Caller;
 use crate::object::Direction;
 use crate::sync::connection::OpenError;
 use crate::sync::progress::{Progress, tell};
 use crate::sync::remote::Remote;
+use crate::sync::sockets::Sockets;
 use crate::sync::ssh::Ssh;
 use crate::sync::stop;
-use crate::text::random_hex;
 
 /// sshd allows a login ten sessions, unless it is told otherwise.
 const MAX_IDLE: usize = 4;
@@ -36,9 +36,7 @@ pub struct Sessions {
     all: Mutex<Vec<(Caller, Arc<Mutex<Remote>>)>>,
     /// Is held during a login, so that two cannot ask for a passphrase at once.
     login: Mutex<()>,
-    /// For ssh's control sockets. It is made when the first is needed.
-    directory: PathBuf,
-    has_directory: OnceLock<bool>,
+    sockets: Sockets,
     /// For downloads and for uploads.
     progress: [Arc<Progress>; 2],
 }
@@ -46,15 +44,7 @@ pub struct Sessions {
 impl Sessions {
     pub fn new(span: Span, is_quiet: bool) -> Self {
         let progress = [Direction::Download, Direction::Upload].map(|direction| Progress::new(direction, is_quiet));
-        let directory = env::temp_dir().join(format!("lfs-sync-{}", random_hex::<6>()));
-        Self {
-            span,
-            all: Mutex::default(),
-            login: Mutex::default(),
-            directory,
-            has_directory: OnceLock::new(),
-            progress,
-        }
+        Self { span, all: Mutex::default(), login: Mutex::default(), sockets: Sockets::new(), progress }
     }
 
     pub fn find(&self, Caller { ssh, path, direction, .. }: &Caller) -> Option<Arc<Mutex<Remote>>> {
@@ -82,11 +72,9 @@ impl Sessions {
 
     /// This does not connect yet.
     pub fn add(&self, caller: &Caller) -> Arc<Mutex<Remote>> {
-        let (mut ssh, mut private) = (caller.ssh.clone(), fs::DirBuilder::new());
-        #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut private, 0o700);
-        if caller.may_share && *self.has_directory.get_or_init(|| private.create(&self.directory).is_ok()) {
-            ssh.share_through(self.directory.join(ssh.login_id()), "no");
+        let mut ssh = caller.ssh.clone();
+        if caller.may_share {
+            self.sockets.share(&mut ssh);
         }
         let progress = self.progress[usize::from(caller.direction == Direction::Upload)].clone();
         let remote = Arc::new(Mutex::new(Remote::new(ssh, caller.path.clone(), caller.direction, progress)));
@@ -96,24 +84,29 @@ impl Sessions {
 
     pub fn connect(&self, remote: &Mutex<Remote>) -> Result<(), OpenError> {
         self.hang_up_idle();
+        for (_, other) in locked(&self.all).iter().filter(|(_, other)| !std::ptr::eq(&**other, remote)) {
+            other.try_lock().iter().for_each(|idle| idle.close_pool());
+        }
         let (mut remote, _login) = (locked(remote), locked(&self.login));
         remote.connect().map(drop)
     }
 
     /// The control socket of this login, if we have it. ssh makes it two round trips before our own session is up.
     pub fn socket(&self, ssh: &Ssh) -> Option<PathBuf> {
-        let socket = (self.span == Span::OneCommand).then(|| self.directory.join(ssh.login_id()))?;
-        while !socket.exists() && self.login.try_lock().is_err() {
+        if self.span == Span::ManyCommands {
+            return None;
+        }
+        while self.sockets.find(ssh).is_none() && self.login.try_lock().is_err() {
             thread::sleep(Duration::from_millis(2));
         }
-        Some(socket).filter(|socket| self.has_directory.get() == Some(&true) && socket.exists())
+        self.sockets.find(ssh)
     }
 
     /// Ends all transfers and connections. The first to a host is the master of the others, so it ends last.
     pub fn close(&self) {
         stop::request();
         locked(&self.all).iter().rev().for_each(|(_, remote)| locked(remote).disconnect());
-        let _ = fs::remove_dir_all(&self.directory);
+        self.sockets.remove();
         self.progress
             .iter()
             .filter(|progress| !progress.is_quiet)

@@ -23,10 +23,11 @@ use crate::sync::endpoint::Endpoint;
 use crate::sync::local::Local;
 use crate::sync::objects::StoreError;
 use crate::sync::plan::Versions;
+use crate::sync::pool::MIN_BYTES_FOR_SESSIONS;
 use crate::sync::progress::{Progress, tell, warn};
-use crate::sync::remote::Remote;
 use crate::sync::scan;
-use crate::sync::transfer::{Outcome, Transfer};
+use crate::sync::sockets::Sockets;
+use crate::sync::transfer::{self, Outcome, Transfer};
 use crate::text::count;
 
 const NOTHING_DOWNLOADED: &str = "Downloaded 0 LFS objects";
@@ -145,7 +146,14 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
         settings.set("lfs.url", url);
     }
     let endpoint = Endpoint::find(&settings, "origin", Direction::Download)?;
-    let connected = endpoint.remote(&settings, Direction::Download, false).and_then(Remote::connected);
+    let sockets = Sockets::new();
+    let connected = endpoint.remote(&settings, Direction::Download, false).and_then(|mut remote| {
+        let may_need_pool = transfer::total_size(transfers) >= MIN_BYTES_FOR_SESSIONS;
+        if may_need_pool && settings.flag("lfs.ssh.automultiplex") != Some(false) && remote.ssh.needs_master() {
+            sockets.share(&mut remote.ssh);
+        }
+        remote.connected()
+    });
     if let Err(error @ OpenError::NotPureSsh(_)) = connected {
         warn(format!("origin {error}; running git-lfs"));
         // git-lfs reads .lfsconfig itself, so it must be told to go elsewhere.

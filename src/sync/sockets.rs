@@ -1,0 +1,45 @@
+//! A private directory for the control sockets through which ssh shares its logins.
+
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::{env, fs};
+
+use super::ssh::Ssh;
+use crate::text::random_hex;
+
+/// The directory is made when the first socket is needed.
+pub struct Sockets {
+    directory: PathBuf,
+    exists: OnceLock<bool>,
+}
+
+impl Sockets {
+    pub fn new() -> Self {
+        Self { directory: env::temp_dir().join(format!("lfs-sync-{}", random_hex::<6>())), exists: OnceLock::new() }
+    }
+
+    /// Makes this login the master of the later ones, or lets it use theirs.
+    pub fn share(&self, ssh: &mut Ssh) {
+        let mut private = fs::DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut private, 0o700);
+        if cfg!(unix) && *self.exists.get_or_init(|| private.create(&self.directory).is_ok()) {
+            ssh.share_through(self.directory.join(ssh.login_id()), "no");
+        }
+    }
+
+    /// The socket of this login, if it is open.
+    pub fn find(&self, ssh: &Ssh) -> Option<PathBuf> {
+        Some(self.directory.join(ssh.login_id())).filter(|socket| self.exists.get() == Some(&true) && socket.exists())
+    }
+
+    pub fn remove(&self) {
+        let _ = fs::remove_dir_all(&self.directory);
+    }
+}
+
+impl Drop for Sockets {
+    fn drop(&mut self) {
+        self.remove();
+    }
+}
