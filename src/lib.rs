@@ -40,6 +40,7 @@ mod sync;
 #[cfg(server)]
 mod sys;
 mod text;
+mod units;
 #[cfg(server)]
 mod upkeep;
 
