@@ -49,10 +49,21 @@ pub fn copy<E: From<Rejected>>(object: Object, body: &mut dyn Read, sink: Sink<'
     } else {
         hash_inline(&mut blocks, sink)?
     };
-    if blocks.seen != object.size {
-        Err(Rejected::TooShort { object, received: blocks.seen }.into())
+    Ok(compare(object, blocks.seen, found)?)
+}
+
+/// Like `copy`, for a body that is only to be checked. With nothing to write, a second thread would gain little.
+pub fn check(object: Object, body: &mut dyn Read) -> Result<(), Rejected> {
+    let mut blocks = Blocks { body, size: object.size, seen: 0, ended: false };
+    let found = hash_inline(&mut blocks, &mut |_| Ok::<_, Rejected>(()))?;
+    compare(object, blocks.seen, found)
+}
+
+fn compare(object: Object, received: u64, found: Oid) -> Result<(), Rejected> {
+    if received != object.size {
+        Err(Rejected::TooShort { object, received })
     } else if found != object.oid {
-        Err(Rejected::WrongHash { expected: object.oid, found }.into())
+        Err(Rejected::WrongHash { expected: object.oid, found })
     } else {
         Ok(())
     }

@@ -25,6 +25,11 @@ pub struct Action {
 /// The server's answer for an object: `None` for nothing to do.
 pub type Answer = Result<Option<Action>, Refusal>;
 
+/// Whether the server would send the object.
+pub fn is_offered(answer: &Answer) -> bool {
+    matches!(answer, Ok(Some(action)) if !action.has_expired)
+}
+
 /// Returns an answer for each of the transfers.
 pub fn ask(connection: &mut Connection, transfers: &[&Transfer], on_ref: Option<&str>) -> io::Result<Vec<Answer>> {
     let size = if connection.capabilities.is_foreign() { FOREIGN_BATCH_SIZE } else { BATCH_SIZE };

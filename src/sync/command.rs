@@ -14,7 +14,7 @@ use super::child::Parent;
 use super::local::Local;
 use super::mirror::Mirror;
 use super::progress::warn;
-use super::{agent, clone, events, install, ssh, stand_in, status, stop, wrappers};
+use super::{agent, cache, clone, events, install, ssh, stand_in, status, stop, wrappers};
 
 /// Transfer Git LFS objects over SSH, with pipelining, compression, deltas and resume
 ///
@@ -63,6 +63,15 @@ enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+    },
+    /// Show the cache that clones share, which lfs-sync.cache names, or empty it
+    Cache {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// Remove all of its objects; no clone loses any
+        #[arg(long)]
+        clear: bool,
     },
     /// Make plain git commands in this repository transfer their objects through git-lfs-sync
     Install,
@@ -126,6 +135,7 @@ fn run(Arguments { command }: Arguments) -> Result<ExitStatus> {
             Parent::start(Span::ManyCommands)?.run(process::Command::new(&command[0]).args(&command[1..]))
         }
         Command::Status { json } => done(status::run(&here()?.with_lfsconfig()?, json)),
+        Command::Cache { json, clear } => done(cache::run(json, clear)),
         Command::Install => done(install::run(&here()?)),
         Command::Uninstall => done(install::undo(&here()?)),
         Command::Mirror { url, directory } => done(Mirror::update_refs(&url, &directory)?.fetch_objects()),

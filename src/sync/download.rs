@@ -4,10 +4,9 @@
 //! went wrong or its base had yet to arrive, is taken up by the next one.
 
 use std::collections::HashSet;
-use std::fs::File;
 use std::{io, iter};
 
-use super::batch::{self, Action, Answer};
+use super::batch::{self, Action, Answer, is_offered};
 use super::connection::{Capabilities, Connection, Reply, Requests};
 use super::get::{self, Delta};
 use super::objects::{Incoming, LocalObjects, MIN_RESUMABLE_SIZE, StoreError};
@@ -114,7 +113,7 @@ impl Downloader<'_> {
             return Ok(());
         };
         let base = self.signature(transfer, first.capabilities);
-        let base = base.and_then(|(base, signature)| Some((self.open(base).ok()?, signature)));
+        let base = base.and_then(|(base, signature)| Some((self.objects.open_base(base).ok()?, signature)));
         let (offset, took_shortcut) = (incoming.offset, base.is_some() || incoming.offset > 0);
         let on_refusal = |reply: &Message, refusal| self.handle_refusal(transfer, reply, refusal, took_shortcut);
         let mut others = self.pool.sessions();
@@ -156,7 +155,7 @@ impl Downloader<'_> {
     /// The base and its signature, if the object is to come as a delta.
     fn signature(&self, transfer: &Transfer, capabilities: Capabilities) -> Option<(Object, Signature)> {
         let base = transfer.base.filter(|_| capabilities.delta && transfer.may_take_shortcut())?;
-        Some((base, Signature::compute(self.open(base).ok()?, base.size).ok()?))
+        Some((base, Signature::compute(self.objects.open_base(base).ok()?, base.size).ok()?))
     }
 
     fn open_in_advance(&self, transfer: &Transfer, capabilities: Capabilities) -> io::Result<Option<Incoming>> {
@@ -168,10 +167,6 @@ impl Downloader<'_> {
             incoming.restart()?;
         }
         Ok(Some(incoming))
-    }
-
-    fn open(&self, object: Object) -> io::Result<File> {
-        File::open(self.objects.path(object.oid))
     }
 
     fn receive(
@@ -214,7 +209,7 @@ impl Downloader<'_> {
     ) -> Result<(), StoreError> {
         let incoming = asked.incoming.map_or_else(|| self.objects.begin(transfer.object), Ok)?;
         let unreadable = crate::protocol::verify::Rejected::Unreadable;
-        let base = asked.base.map(|base| self.open(base)).transpose().map_err(unreadable)?;
+        let base = asked.base.map(|base| self.objects.open_base(base)).transpose().map_err(unreadable)?;
         let base = base.map(|file| Box::new(file) as Box<dyn Base>);
         let decoded = Encoding { is_compressed: capabilities.compression, base }.decode(body).map_err(unreadable)?;
         let mut tracked = self.progress.track(decoded, &transfer.counted, incoming.offset);
@@ -228,10 +223,6 @@ fn conclude(transfer: &Transfer, stored: Result<(), StoreError>, took_shortcut: 
         Err(StoreError::Rejected(_)) if took_shortcut => transfer.retry_in_full(),
         Err(error) => transfer.fail(error),
     }
-}
-
-fn is_offered(answer: &Answer) -> bool {
-    matches!(answer, Ok(Some(action)) if !action.has_expired)
 }
 
 fn expiry_in(reply: &Message, message: &str, object: Object) -> Expiry {

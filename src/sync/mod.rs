@@ -10,6 +10,8 @@
 mod agent;
 mod batch;
 mod bridge;
+mod cache;
+mod cached;
 mod child;
 mod clone;
 mod command;

@@ -7,6 +7,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
+use super::cache::Cache;
 use crate::object::{Object, Oid};
 use crate::protocol::verify::{self, Rejected};
 use crate::text::random_hex;
@@ -19,6 +20,7 @@ pub struct LocalObjects {
     pub directory: PathBuf,
     /// Like git-lfs, a clone does not sync its objects, because the server has them too. A mirror is a backup, and does.
     pub is_durable: bool,
+    pub cache: Option<Cache>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -40,7 +42,7 @@ pub struct Incoming {
 
 impl LocalObjects {
     pub fn new(directory: PathBuf) -> Self {
-        Self { directory, is_durable: false }
+        Self { directory, is_durable: false, cache: None }
     }
 
     pub fn path(&self, oid: Oid) -> PathBuf {
@@ -52,13 +54,54 @@ impl LocalObjects {
         fs::metadata(self.path(object.oid)).is_ok_and(|file| file.is_file() && file.len() == object.size)
     }
 
-    /// Opens what an earlier download of the object has left, or a new file.
-    pub fn begin(&self, object: Object) -> io::Result<Incoming> {
-        let (directory, target) = (self.directory.join("incomplete"), self.path(object.oid));
+    pub fn is_cached(&self, object: Object) -> bool {
+        self.cached(object).is_some()
+    }
+
+    fn cached(&self, object: Object) -> Option<PathBuf> {
+        self.cache.as_ref()?.find(object)
+    }
+
+    /// Opens the base of a delta, which may be in the cache.
+    pub fn open_base(&self, base: Object) -> io::Result<File> {
+        File::open(self.path(base.oid)).or_else(|error| File::open(self.cached(base).ok_or(error)?))
+    }
+
+    /// Stores another's file if it is the object, and shares its bytes where that is possible and safe.
+    pub fn adopt(&self, object: Object, file: &Path) -> Result<(), StoreError> {
+        let (directory, target) = (self.incomplete(object)?, self.path(object.oid));
+        let path = directory.join(format!("{}.{}", object.oid, random_hex::<8>()));
+        let check_and_rename = || {
+            // The link is judged and not the file, which someone could replace in between.
+            if fs::hard_link(file, &path).is_err() || !can_share_bytes(&path, &directory) {
+                let _ = fs::remove_file(&path);
+                // Some file systems share the blocks of a copy.
+                fs::copy(file, &path)?;
+                copy_mode(&target, &path, 0o666);
+            }
+            verify::check(object, &mut File::open(&path)?)?;
+            target.parent().map_or(Ok(()), fs::create_dir_all)?;
+            Ok(fs::rename(&path, &target)?)
+        };
+        let outcome = check_and_rename();
+        // A rename onto another link to the same file leaves both names.
+        let _ = fs::remove_file(&path);
+        outcome
+    }
+
+    /// Makes sure of the directory for files that are not checked yet.
+    fn incomplete(&self, object: Object) -> io::Result<PathBuf> {
+        let directory = self.directory.join("incomplete");
         if !directory.exists() {
             fs::create_dir_all(&directory)?;
-            copy_mode(&target, &directory, 0o2777);
+            copy_mode(&self.path(object.oid), &directory, 0o2777);
         }
+        Ok(directory)
+    }
+
+    /// Opens what an earlier download of the object has left, or a new file.
+    pub fn begin(&self, object: Object) -> io::Result<Incoming> {
+        let (directory, target) = (self.incomplete(object)?, self.path(object.oid));
         let open = |options: &mut fs::OpenOptions, path: &Path| {
             options.read(true).write(true).open(path).inspect(|_| copy_mode(&target, path, 0o666))
         };
@@ -124,6 +167,16 @@ impl Drop for Incoming {
             let _ = fs::remove_file(&self.path);
         }
     }
+}
+
+/// Whether a link to `file` is safe beside `ours`. Whoever else can write to the file could change it after its check.
+pub fn can_share_bytes(file: &Path, ours: &Path) -> bool {
+    #[cfg(unix)]
+    if let (Ok(file), Ok(ours)) = (fs::symlink_metadata(file), fs::metadata(ours)) {
+        use std::os::unix::fs::MetadataExt;
+        return file.uid() == ours.uid() && file.mode() & 0o022 == 0;
+    }
+    cfg!(windows)
 }
 
 /// git-lfs makes an object's directory before it asks for the object, with the mode that `core.sharedRepository` demands.

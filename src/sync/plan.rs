@@ -105,10 +105,18 @@ impl Planner {
         if large.iter().map(|object| object.size).fold(0, u64::saturating_add) < MIN_SIZE_FOR_SEARCH {
             return Versions::default().plan(objects, |_| false);
         }
-        // What the server has is a guess here, which the uploader checks.
-        self.recent().plan(objects, |other| match direction {
-            Direction::Upload => !large.contains(&other),
-            Direction::Download => local.has(other),
-        })
+        if direction == Direction::Upload {
+            // What the server has is a guess here, which the uploader checks.
+            return self.recent().plan(objects, |other| !large.contains(&other));
+        }
+        let with_cached_base = |transfer: Transfer| match (&local.cache, transfer.base) {
+            (Some(cache), None) => {
+                let base = cache.latest(&transfer.path);
+                Transfer::new(transfer.object, transfer.path, base)
+            }
+            _ => transfer,
+        };
+        let transfers = self.recent().plan(objects, |other| local.has(other) || local.is_cached(other));
+        transfers.into_iter().map(with_cached_base).collect()
     }
 }

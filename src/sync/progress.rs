@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Read, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, LazyLock, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressDrawTarget};
@@ -44,6 +44,8 @@ pub struct Progress {
     pub wire_bytes: Arc<AtomicU64>,
     /// The objects that were transferred, their bytes, and the time that it took.
     totals: Mutex<(usize, u64, Duration)>,
+    /// How many of those bytes came from the cache, if there is one.
+    from_cache: OnceLock<AtomicU64>,
 }
 
 impl Progress {
@@ -51,7 +53,14 @@ impl Progress {
     pub fn new(direction: Direction, is_quiet: bool) -> Arc<Self> {
         let verb = if direction == Direction::Upload { "Upload" } else { "Download" };
         let meter = ProgressBar::with_draw_target(Some(0), ProgressDrawTarget::hidden());
-        Arc::new(Self { verb, meter, is_quiet, wire_bytes: Arc::default(), totals: Mutex::default() })
+        Arc::new(Self {
+            verb,
+            meter,
+            is_quiet,
+            wire_bytes: Arc::default(),
+            totals: Mutex::default(),
+            from_cache: OnceLock::new(),
+        })
     }
 
     /// Shows the bar while `work` gives the transfers their outcomes.
@@ -77,9 +86,17 @@ impl Progress {
         let percent = u128::from(bytes.saturating_sub(wire)) * 100 / u128::from(bytes.max(1));
         let [bytes, wire, saved] = [bytes, wire, bytes.saturating_sub(wire)].map(HumanBytes);
         let (verb, seconds) = (self.verb, time.as_secs_f64());
+        let cached =
+            self.from_cache.get().map(|bytes| format!("; {} came from the cache", HumanBytes(bytes.load(Relaxed))));
         Some(format!(
-            "{verb}ed {objects} ({bytes}) in {seconds:.1} s, with {wire} on the wire and {saved} ({percent}%) saved"
+            "{verb}ed {objects} ({bytes}) in {seconds:.1} s, with {wire} on the wire and {saved} ({percent}%) saved{}",
+            cached.unwrap_or_default()
         ))
+    }
+
+    pub fn count_from_cache(&self, bytes: u64) {
+        self.from_cache.get_or_init(AtomicU64::default).fetch_add(bytes, Relaxed);
+        self.advance(bytes);
     }
 
     pub fn position(&self) -> u64 {

@@ -8,6 +8,7 @@ use std::{io, mem, thread};
 
 use anyhow::{Result, anyhow, bail};
 
+use super::cached;
 use super::connection::{Connection, OpenError};
 use super::download::Downloader;
 use super::objects::LocalObjects;
@@ -99,12 +100,16 @@ impl Remote {
         let (direction, progress) = (self.direction, &self.progress.clone());
         let work = |first: &mut Connection, pool: &Pool| match direction {
             Direction::Upload => Uploader { objects, on_ref, progress, pool }.run(first, transfers),
-            Direction::Download => Downloader { objects, on_ref, progress, pool, may_be_gone }.run(first, transfers),
+            Direction::Download => {
+                cached::take(first, transfers, objects, on_ref, progress)?;
+                Downloader { objects, on_ref, progress, pool, may_be_gone }.run(first, transfers)
+            }
         };
         let attempt = |remote: &mut Self| remote.with_pool(transfers, work);
         if let Err(error) = progress.during(transfers, || self.with_reconnects(transfers, attempt)) {
             transfers.iter().for_each(|transfer| transfer.fail(&error));
         }
+        cached::keep(transfers, objects);
     }
 
     /// One request and its reply.

@@ -13,6 +13,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
 use super::bridge::{Caller, Client};
+use super::cache;
 use super::local::Local;
 use super::settings::Settings;
 use super::ssh::{Program, Ssh};
@@ -91,6 +92,7 @@ fn describe_caller(words: &[String], mut ssh: Ssh, Local { settings, objects, ..
         may_share: words.iter().any(|word| word.starts_with("-oControlPath=")),
         may_postpone: settings.flag("lfs.cachecredentials") != Some(false),
         fetch_args: env::var(FETCH_ARGS_VARIABLE).ok(),
+        cache: cache::Config::read(settings),
     };
     serde_json::to_value(caller).ok()
 }

@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use super::caller::Caller;
 use super::sessions::locked;
 use crate::object::{Direction, Object};
+use crate::sync::cache::Cache;
 use crate::sync::objects::LocalObjects;
 use crate::sync::plan::Planner;
 use crate::sync::progress::warn;
@@ -55,7 +56,10 @@ pub struct Batches {
 
 impl Batches {
     pub fn new(caller: Caller, remote: Arc<Mutex<Remote>>) -> Arc<Self> {
-        let (objects, planner) = (LocalObjects::new(caller.store.clone()), Planner::new(caller.directory.clone()));
+        let cache =
+            caller.cache.clone().map(|config| Cache::new(config, format!("{}:{}", caller.ssh.host, caller.path)));
+        let objects = LocalObjects { cache, ..LocalObjects::new(caller.store.clone()) };
+        let planner = Planner::new(caller.directory.clone());
         Arc::new(Self { caller, remote, objects, planner, state: Mutex::default() })
     }
 

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use crate::object::Direction;
+use crate::sync::cache;
 use crate::sync::ssh::Ssh;
 
 /// A git-lfs process, and the repository on a server that it wants to reach.
@@ -22,6 +23,7 @@ pub struct Caller {
     pub may_postpone: bool,
     /// Its arguments, if it is the child of our `fetch`.
     pub fetch_args: Option<String>,
+    pub cache: Option<cache::Config>,
 }
 
 impl Caller {

@@ -1,0 +1,97 @@
+//! Where the cache's files are, and creating them so that all who share it can use them.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use crate::object::Oid;
+use crate::text::random_hex;
+
+/// All is below this name, so that a cache in a directory with other files never removes one of those.
+const TOP: &str = "lfs-sync-1";
+
+/// `XX/OID`, whose time of modification is that of its last use.
+pub const OBJECTS: &str = "objects";
+/// Beside an object, `OID.used` has that time instead if the user was not its owner.
+pub const USED: &str = "used";
+/// For each path in a repository, a file that names the version that was added last.
+pub const LATEST: &str = "latest";
+/// See `space.rs`.
+pub const SIZES: &str = "sizes";
+/// Files that are not whole yet.
+pub const INCOMING: &str = "incoming";
+
+#[derive(Clone)]
+pub struct Directory {
+    pub root: PathBuf,
+}
+
+impl Directory {
+    /// A new cache is private. One that is to be shared is made beforehand.
+    pub fn create_root(&self) -> io::Result<()> {
+        let mut builder = fs::DirBuilder::new();
+        #[cfg(unix)]
+        std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+        builder.recursive(true).create(&self.root)
+    }
+
+    pub fn path(&self, part: &str) -> PathBuf {
+        self.root.join(TOP).join(part)
+    }
+
+    pub fn object(&self, oid: Oid) -> PathBuf {
+        let name = oid.to_string();
+        self.path(OBJECTS).join(&name[..2]).join(name)
+    }
+
+    /// The files or directories in a directory, which need not exist.
+    pub fn list(path: &Path) -> io::Result<Vec<(PathBuf, Metadata)>> {
+        match fs::read_dir(path) {
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(Vec::new()),
+            entries => {
+                Ok(entries?.flatten().filter_map(|entry| Some((entry.path(), entry.metadata().ok()?))).collect())
+            }
+        }
+    }
+
+    /// The directories get the mode and the group of the root, whatever the umask is.
+    pub fn create_parent(&self, file: &Path) -> io::Result<()> {
+        let Some(parent) = file.parent().filter(|parent| !parent.is_dir()) else { return Ok(()) };
+        if parent == self.root {
+            return self.create_root();
+        }
+        self.create_parent(parent)?;
+        fs::create_dir(parent).or_else(|error| if parent.is_dir() { Ok(()) } else { Err(error) })?;
+        #[cfg(unix)]
+        if let Ok(root) = fs::metadata(&self.root) {
+            use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+            let _ = chown(parent, None, Some(root.gid()));
+            // With the sticky bit, nobody could remove another's old objects.
+            let _ = fs::set_permissions(parent, fs::Permissions::from_mode(root.mode() & 0o2777));
+        }
+        Ok(())
+    }
+
+    /// Replaces `target` with what `write` puts at the path that it is given.
+    pub fn publish(&self, target: &Path, write: impl FnOnce(&Path) -> io::Result<()>) -> io::Result<()> {
+        let temporary = self.path(INCOMING).join(random_hex::<12>());
+        self.create_parent(&temporary).and_then(|()| self.create_parent(target))?;
+        let outcome = write(&temporary).and_then(|()| {
+            open_to_readers(&temporary);
+            fs::rename(&temporary, target)
+        });
+        // A rename onto another link to the same file leaves both names.
+        let _ = fs::remove_file(temporary);
+        outcome
+    }
+
+    pub fn publish_empty(&self, target: &Path) -> io::Result<()> {
+        self.publish(target, |path| File::create_new(path).map(drop))
+    }
+}
+
+/// The directories decide who can read a file. Only its owner may change it, because it may be their clone's file too.
+fn open_to_readers(file: &Path) {
+    #[cfg(unix)]
+    let _ = fs::set_permissions(file, std::os::unix::fs::PermissionsExt::from_mode(0o644));
+}

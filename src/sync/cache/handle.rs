@@ -1,0 +1,180 @@
+//! Finding objects in the cache, and adding them.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, OnceLock, mpsc};
+use std::time::{Duration, SystemTime};
+use std::{env, io, thread};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::directory::{Directory, LATEST, USED};
+use super::space;
+use crate::object::Object;
+use crate::sync::progress::warn;
+use crate::sync::settings::Settings;
+use crate::sync::stop;
+use crate::text::quoted;
+use crate::units;
+
+const DEFAULT_SIZE: &str = "20g";
+
+/// A file server that is gone does not fail a request, but never answers it.
+const TIME_TO_ANSWER: Duration = Duration::from_secs(5);
+
+/// A smaller object gains too little from a delta to be worth a file in `LATEST`.
+const MIN_SIZE_FOR_LATEST: u64 = 256 << 10;
+
+/// The values of `lfs-sync.cache` and `lfs-sync.cacheSize`, as they were written.
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
+pub struct Config {
+    directory: String,
+    size: String,
+}
+
+impl Config {
+    /// `None` if there is to be no cache.
+    pub fn read(settings: &Settings) -> Option<Self> {
+        let directory = settings.get("lfs-sync.cache").filter(|directory| !directory.is_empty())?.to_owned();
+        Some(Self { directory, size: settings.get("lfs-sync.cachesize").unwrap_or(DEFAULT_SIZE).to_owned() })
+    }
+
+    /// The directory and its limit.
+    pub(super) fn parse(&self) -> Result<(Directory, u64)> {
+        let in_home = self.directory.strip_prefix("~/").and_then(|rest| Some(env::home_dir()?.join(rest)));
+        let root = in_home.unwrap_or_else(|| self.directory.clone().into());
+        // Each clone and each submodule would take a relative one for another place.
+        ensure!(
+            root.is_absolute(),
+            "lfs-sync.cache is {}; give an absolute path, or one with ~/",
+            quoted(&self.directory)
+        );
+        Ok((Directory { root }, units::size(&self.size).context("lfs-sync.cacheSize")?))
+    }
+}
+
+/// The cache, as one repository on a server uses it.
+pub struct Cache {
+    config: Config,
+    /// Names that repository.
+    remote: String,
+    /// Is set at the first use, to `None` if the cache cannot be used.
+    opened: OnceLock<Option<(Directory, u64)>>,
+    is_unwritable: AtomicBool,
+}
+
+/// An object in a clone, and its path in the work tree if that is known.
+pub struct Offer<'a> {
+    pub object: Object,
+    pub file: PathBuf,
+    pub path: &'a str,
+}
+
+impl Cache {
+    pub fn new(config: Config, remote: String) -> Self {
+        Self { config, remote, opened: OnceLock::new(), is_unwritable: false.into() }
+    }
+
+    fn open(&self) -> Option<&(Directory, u64)> {
+        let open = || -> Result<_> {
+            let (directory, limit) = self.config.parse()?;
+            let (sender, answer) = mpsc::channel();
+            let copy = directory.clone();
+            thread::spawn(move || sender.send(copy.create_root().and_then(|()| Directory::list(&copy.path("")))));
+            answer.recv_timeout(TIME_TO_ANSWER).map_err(|_| anyhow!("it does not answer"))??;
+            Ok((directory, limit))
+        };
+        self.opened
+            .get_or_init(|| open().inspect_err(|error| self.warn(&format!("is not used: {error:#}"))).ok())
+            .as_ref()
+    }
+
+    fn directory(&self) -> Option<&Directory> {
+        self.open().map(|(directory, _)| directory)
+    }
+
+    /// Each complaint is shown once.
+    pub fn warn(&self, complaint: &str) {
+        static SHOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+        let message = format!("warning: the cache {} {complaint}", self.config.directory);
+        if SHOWN.lock().is_ok_and(|mut shown| shown.insert(message.clone())) {
+            warn(message);
+        }
+    }
+
+    /// A file of the right size. Its content has yet to be checked.
+    pub fn find(&self, object: Object) -> Option<PathBuf> {
+        let has_size =
+            |path: &PathBuf| fs::symlink_metadata(path).is_ok_and(|file| file.is_file() && file.len() == object.size);
+        Some(self.directory()?.object(object.oid)).filter(has_size)
+    }
+
+    pub fn discard_corrupt(&self, file: &Path) {
+        self.warn("had a corrupt object, which was not used");
+        let _ = fs::remove_file(file);
+    }
+
+    /// Puts an object last in the order of removal.
+    pub fn note_use(&self, file: &Path) {
+        let touched = File::options().read(true).write(cfg!(windows)).open(file);
+        if touched.and_then(|opened| opened.set_modified(SystemTime::now())).is_err()
+            && let Some(directory) = self.directory()
+        {
+            let _ = directory.publish_empty(&file.with_extension(USED));
+        }
+    }
+
+    /// A version of this path that is in the cache. A shallow clone has no history that could name one.
+    pub fn latest(&self, path: &str) -> Option<Object> {
+        space::read_latest(&self.latest_file(self.directory()?, path)).filter(|&object| self.find(object).is_some())
+    }
+
+    fn latest_file(&self, directory: &Directory, path: &str) -> PathBuf {
+        directory.path(LATEST).join(format!("{:032x}", xxh3_128(format!("{}\0{path}", self.remote).as_bytes())))
+    }
+
+    /// Adds the objects that it lacks, and then keeps to its limit.
+    pub fn add(&self, mut offers: Vec<Offer<'_>>) {
+        let Some((directory, limit)) = self.open().filter(|_| !self.is_unwritable.load(Relaxed)) else { return };
+        offers.retain(|offer| offer.object.size <= *limit && self.find(offer.object).is_none());
+        // In steps of a tenth of the limit, so that a large batch does not overshoot it by much.
+        let mut bytes = 0;
+        let steps = offers.chunk_by(|offer, _| {
+            bytes = if bytes > limit / 10 { 0 } else { bytes } + offer.object.size;
+            bytes <= limit / 10
+        });
+        let add = |step: &[Offer<'_>]| {
+            let add_all = || step.iter().try_for_each(|offer| self.add_one(directory, offer));
+            space::count(directory, step.iter().map(|offer| offer.object.size).sum(), add_all)?;
+            space::keep_within(directory, *limit)
+        };
+        let outcome = steps.take_while(|_| !stop::is_interrupted()).try_for_each(add);
+        if let Err(error) = outcome.and(space::keep_within(directory, *limit)) {
+            self.is_unwritable.store(true, Relaxed);
+            self.warn(&format!("cannot be written: {error}"));
+        }
+    }
+
+    fn add_one(&self, directory: &Directory, Offer { object, file, path }: &Offer<'_>) -> io::Result<()> {
+        let target = directory.object(object.oid);
+        if fs::symlink_metadata(&target).is_ok() && self.find(*object).is_none() {
+            self.discard_corrupt(&target);
+        }
+        let link_or_copy = |new: &Path| fs::hard_link(file, new).or_else(|_| fs::copy(file, new).map(drop));
+        match directory.publish(&target, link_or_copy) {
+            // A prune has taken the file, or another command has cleared the cache.
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            outcome => outcome?,
+        }
+        self.note_use(&target);
+        if object.size < MIN_SIZE_FOR_LATEST || path.is_empty() {
+            return Ok(());
+        }
+        directory.publish(&self.latest_file(directory, path), |new| {
+            fs::write(new, format!("{} {}", object.oid, object.size))
+        })
+    }
+}

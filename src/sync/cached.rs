@@ -1,0 +1,101 @@
+//! What transfers take from the cache, and what they leave in it.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::batch;
+use super::cache::{Cache, Offer};
+use super::connection::Connection;
+use super::get::{self, Delta};
+use super::objects::{LocalObjects, StoreError, can_share_bytes};
+use super::progress::Progress;
+use super::transfer::{Outcome, Transfer};
+use crate::protocol::verify::Rejected;
+
+const WINDOW: usize = 1024;
+
+/// Serves each download that the cache has and the server would send. Any other stays pending, to be downloaded or refused.
+pub fn take(
+    connection: &mut Connection,
+    transfers: &[&Transfer],
+    objects: &LocalObjects,
+    on_ref: Option<&str>,
+    progress: &Progress,
+) -> io::Result<()> {
+    let Some(cache) = &objects.cache else { return Ok(()) };
+    progress.count_from_cache(0);
+    let is_hit =
+        |transfer: &&Transfer| transfer.is_pending() && !transfer.is_question && cache.find(transfer.object).is_some();
+    let hits = Vec::from_iter(transfers.iter().copied().filter(is_hit));
+    let serve = |transfer: &Transfer| {
+        if cache.find(transfer.object).is_some_and(|file| adopt(cache, &file, transfer, objects)) {
+            transfer.counted.store(transfer.object.size, Relaxed);
+            progress.count_from_cache(transfer.object.size);
+            transfer.finish(Outcome::Transferred);
+        }
+    };
+    if connection.capabilities.is_foreign() {
+        let answers = batch::ask(connection, &hits, on_ref)?;
+        hits.iter().zip(answers).filter(|(_, answer)| batch::is_offered(answer)).for_each(|(hit, _)| serve(hit));
+        return Ok(());
+    }
+    // Our server treats a get of the last byte as a download: the same rights apply, and it leaves the same receipt.
+    connection.pipeline(
+        &hits,
+        WINDOW,
+        |Transfer { object, .. }, requests| {
+            let offset = format!("offset={}", object.size.saturating_sub(1));
+            get::send(requests, *object, vec![offset], false, Delta::None).map(Some)
+        },
+        |transfer, (), reply| {
+            if reply.refusal()?.is_none() {
+                serve(transfer);
+            }
+            Ok(())
+        },
+    )
+}
+
+/// Returns whether the object is in the clone now.
+fn adopt(cache: &Cache, file: &Path, transfer: &Transfer, objects: &LocalObjects) -> bool {
+    let outcome = objects.adopt(transfer.object, file);
+    match &outcome {
+        Ok(()) => cache.note_use(file),
+        // Another command has just removed it.
+        Err(StoreError::Write(error)) if error.kind() == ErrorKind::NotFound => {}
+        Err(StoreError::Write(error) | StoreError::Rejected(Rejected::Unreadable(error))) => {
+            cache.warn(&format!("has an object that cannot be copied: {error}"));
+        }
+        Err(StoreError::Rejected(_)) => cache.discard_corrupt(file),
+    }
+    outcome.is_ok()
+}
+
+/// Adds the objects that have been downloaded or pushed.
+pub fn keep(transfers: &[&Transfer], objects: &LocalObjects) {
+    let Some(cache) = &objects.cache else { return };
+    let mut offers = Vec::new();
+    for &transfer @ &Transfer { object, ref path, is_question, .. } in transfers {
+        let file = objects.path(object.oid);
+        if is_question || transfer.result().is_err() || !objects.has(object) {
+            continue;
+        }
+        // Where another clone was first, this one gives up its own copy.
+        match cache.find(object) {
+            Some(cached) if is_second_copy(&file, &cached) && adopt(cache, &cached, transfer, objects) => {}
+            _ => offers.push(Offer { object, file, path }),
+        }
+    }
+    cache.add(offers);
+}
+
+fn is_second_copy(file: &Path, cached: &Path) -> bool {
+    #[cfg(unix)]
+    if let (Ok(ours), Ok(theirs)) = (fs::metadata(file), fs::metadata(cached)) {
+        use std::os::unix::fs::MetadataExt;
+        return ours.dev() == theirs.dev() && ours.ino() != theirs.ino() && can_share_bytes(cached, file);
+    }
+    false
+}
