@@ -17,6 +17,7 @@ mod streams;
 #[path = "../../tests/suite/support/mod.rs"]
 mod support;
 mod sync_bytes;
+mod sync_cache;
 mod sync_memory;
 mod sync_time;
 mod table;
@@ -27,12 +28,14 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 24] = [
+const GROUPS: [Group; 26] = [
     ("sync-small", |_| sync_time::small_files()),
     ("sync-edits", |_| sync_bytes::edits()),
     ("sync-versions", |_| sync_bytes::real_versions()),
     ("sync-large", |_| sync_time::incompressible_file()),
     ("sync-long", |_| sync_time::long_link()),
+    ("sync-cache-warm", |_| sync_cache::warm_clone()),
+    ("sync-cache-many", |_| sync_cache::many_objects()),
     ("sync-fresh", streams::download_after_upload),
     ("sync-cut", |_| sync_bytes::cut_connections()),
     ("sync-memory", |_| sync_memory::measure()),
