@@ -10,7 +10,10 @@ use super::child::{Parent, git};
 use super::install;
 use super::local::Local;
 use super::progress::{tell, warn};
+use super::stand_in::FILTER_VARIABLE;
 use crate::text::shell_word;
+
+const STOCK_FILTER: &str = "git-lfs filter-process";
 
 pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[OsString]) -> Result<ExitStatus> {
     let has_option = |names: &[&str]| {
@@ -18,9 +21,14 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
     };
     let suffix = if has_option(&["--bare", "--mirror"]) { ".git" } else { "" };
     let directory = directory.unwrap_or_else(|| format!("{}{suffix}", default_name(url)).into());
-    if parent.settings.get("filter.lfs.process").is_none() {
-        parent.configure("filter.lfs.process", "git-lfs filter-process");
+    let has_filter_option = args.iter().any(|arg| arg.to_string_lossy().to_lowercase().contains("filter.lfs."));
+    let filter = parent.settings.get("filter.lfs.process");
+    let is_stock = filter.is_none_or(|command| command == STOCK_FILTER);
+    if filter.is_none() {
         parent.configure("filter.lfs.required", "true");
+    }
+    if is_stock && !has_filter_option {
+        parent.configure("filter.lfs.process", &format!("{FILTER_VARIABLE}=1 {STOCK_FILTER}"));
     }
     // git refuses a directory that has a repository, and leaves the new one in place if only the checkout fails.
     let is_repository = || [".git", "HEAD"].iter().any(|name| directory.join(name).exists());

@@ -20,6 +20,8 @@ use super::ssh::{Program, Ssh};
 use crate::object::Direction;
 
 pub const FETCH_ARGS_VARIABLE: &str = "LFS_SYNC_FETCH_ARGS";
+/// Is set for `git lfs filter-process`.
+pub const FILTER_VARIABLE: &str = "LFS_SYNC_FILTER";
 
 pub fn run(args: &[OsString]) -> Result<ExitCode> {
     let words: Vec<String> = args.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
@@ -92,6 +94,7 @@ fn describe_caller(words: &[String], mut ssh: Ssh, Local { settings, objects, ..
         may_share: words.iter().any(|word| word.starts_with("-oControlPath=")),
         may_postpone: settings.flag("lfs.cachecredentials") != Some(false),
         fetch_args: env::var(FETCH_ARGS_VARIABLE).ok(),
+        is_filter: env::var_os(FILTER_VARIABLE).is_some(),
         cache: cache::Config::read(settings),
     };
     serde_json::to_value(caller).ok()

@@ -11,7 +11,7 @@ use super::child::{Parent, git};
 use super::endpoint::Endpoint;
 use super::local::Local;
 use super::remote::Remote;
-use super::stand_in::FETCH_ARGS_VARIABLE;
+use super::stand_in::{FETCH_ARGS_VARIABLE, FILTER_VARIABLE};
 use crate::object::Direction;
 use crate::repo::pointer::{self, UnknownKeys};
 
@@ -61,7 +61,7 @@ pub fn pre_push(parent: &mut Parent, mut args: Vec<OsString>) -> Result<ExitStat
 /// Our filter hides the one that `git lfs install --skip-smudge` sets, so it passes that option on.
 pub fn filter_process(parent: &Parent, mut args: Vec<OsString>) -> Result<ExitStatus> {
     args.extend(parent.settings.skips_smudge().then(|| "--skip".into()));
-    parent.git_lfs("filter-process", &args)
+    parent.run(git(["lfs", "filter-process"]).args(args).env(FILTER_VARIABLE, "1"))
 }
 
 pub fn pull(parent: &Parent, mut remote: Option<String>, args: &[OsString]) -> Result<ExitStatus> {

@@ -4,7 +4,7 @@
 //! them. An upload is answered with "the server has it" once that is so. A download is answered with an action, for which
 //! git-lfs starts our adapter. That waits until the object is in the store, and git-lfs then checks it there.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex};
 use std::{mem, thread};
 
@@ -38,11 +38,23 @@ pub struct Request {
     on_ref: Value,
 }
 
+type Batch = Vec<Arc<Transfer>>;
+
+/// The transfers of a batch, by how they are answered.
+struct Accepted {
+    due: Batch,
+    postponed: Batch,
+    /// The filter is told at once that there is nothing to do for what is in the cache. git then checks those files out
+    /// while we check the next, and git-lfs does not hash them again. For one that is not there yet when its turn comes,
+    /// the filter sends a batch of its own, which waits.
+    promised: Batch,
+}
+
 #[derive(Default)]
 struct State {
     known: HashMap<Object, Arc<Transfer>>,
     /// The batches that have not begun, and the ref of the last one.
-    queue: Vec<Vec<Arc<Transfer>>>,
+    queue: VecDeque<Batch>,
     on_ref: Option<String>,
 }
 
@@ -65,7 +77,8 @@ impl Batches {
 
     /// `href` is where the adapter is to wait.
     pub fn answer(self: &Arc<Self>, request: Request, href: &str) -> Result<Value> {
-        let (due, postponed) = self.accept(request);
+        let is_single = request.objects.len() == 1;
+        let Accepted { due, postponed, promised } = self.accept(request);
         // `prune` deletes an object on the strength of an action, so there is none before the server has vouched for it.
         due.iter().for_each(|transfer| _ = transfer.confirmed.wait());
         // One cause for all, such as a quota, is shown once.
@@ -76,13 +89,14 @@ impl Batches {
             bail!("{cause}");
         }
         let expired = json!({"href": href, "expires_at": "1970-01-01T00:00:01Z"});
-        let mut answers: Vec<Value> = due.iter().map(|transfer| self.answer_for(transfer, href)).collect();
+        let mut answers: Vec<Value> = due.iter().map(|transfer| self.answer_for(transfer, href, is_single)).collect();
+        answers.extend(promised.iter().map(|transfer| json!(transfer.object)));
         answers.extend(postponed.iter().map(|transfer| self.with_action(transfer.object, &expired)));
         Ok(json!({"transfer": ADAPTER, "objects": answers}))
     }
 
-    /// Begins the transfers that are new. Returns those that are to be answered now, and the postponed ones.
-    fn accept(self: &Arc<Self>, Request { objects, on_ref }: Request) -> (Vec<Arc<Transfer>>, Vec<Arc<Transfer>>) {
+    /// Begins the transfers that are new.
+    fn accept(self: &Arc<Self>, Request { objects, on_ref }: Request) -> Accepted {
         let Caller { direction, may_postpone, .. } = self.caller;
         let is_dry_run = self.caller.fetches_with(&["--dry-run", "-d"]) == Some(true);
         let mut state = locked(&self.state);
@@ -95,13 +109,19 @@ impl Batches {
             let is_here = self.objects.has(transfer.object);
             transfer.is_question = if direction == Direction::Upload { !is_here } else { is_here || is_dry_run };
         }
+        let may_promise = self.caller.is_filter && may_postpone && objects.len() > 1;
+        let (promised, new): (Vec<_>, Vec<_>) =
+            new.into_iter().partition(|transfer| may_promise && self.objects.is_cached(transfer.object));
         let is_worth_it = objects.len() >= FULL_BATCH && transfer::total_size(&new) < FEW_BYTES;
         let postpones = may_postpone && is_worth_it && !new.iter().any(|transfer| transfer.is_question);
-        let new = self.begin(&mut state, new);
-        if postpones { (known, new) } else { ([known, new].concat(), Vec::new()) }
+        // git-lfs comes back to the last postponed batch first, and can check its files out while the others arrive.
+        let new = self.begin(&mut state, new, VecDeque::push_front);
+        let promised = self.begin(&mut state, promised, VecDeque::push_back);
+        let (due, postponed) = if postpones { (known, new) } else { ([known, new].concat(), Vec::new()) };
+        Accepted { due, postponed, promised }
     }
 
-    fn answer_for(&self, transfer: &Transfer, href: &str) -> Value {
+    fn answer_for(&self, transfer: &Transfer, href: &str, is_single: bool) -> Value {
         let object @ Object { oid, size } = transfer.object;
         let named = |cause: &str| self.planner.path(object).map_or(cause.into(), |path| format!("{path}: {cause}"));
         match (transfer.outcome(), self.caller.direction) {
@@ -110,6 +130,7 @@ impl Batches {
             }
             (Some(Outcome::Skipped(cause)), Direction::Download) => warn(format!("skipped {}", named(cause))),
             (Some(Outcome::Transferred | Outcome::NotNeeded), Direction::Upload) => {}
+            (Some(Outcome::Transferred), _) if self.caller.is_filter && is_single => {}
             // A plain fetch wants only that the object is in the store, so git-lfs need not hash it again.
             (Some(Outcome::Transferred), _)
                 if self.caller.fetches_with(&["--prune", "-p", "--json", "-j"]) == Some(false) => {}
@@ -128,17 +149,22 @@ impl Batches {
         let transfer = locked(&self.state).known.get(&object).cloned().context("no batch has named this object")?;
         // It was no mere question after all, as with `git lfs fetch --refetch`.
         if *transfer.result()? == Outcome::NotNeeded {
-            let again = self.begin(&mut locked(&self.state), vec![Transfer::new(object, String::new(), None)]);
-            again[0].result()?;
+            let again = vec![Transfer::new(object, String::new(), None)];
+            let begun = self.begin(&mut locked(&self.state), again, VecDeque::push_front);
+            begun[0].result()?;
         }
         Ok(json!(self.objects.path(object.oid)))
     }
 
-    fn begin(self: &Arc<Self>, state: &mut State, transfers: Vec<Transfer>) -> Vec<Arc<Transfer>> {
+    fn begin(
+        self: &Arc<Self>,
+        state: &mut State,
+        transfers: Vec<Transfer>,
+        enqueue: fn(&mut VecDeque<Batch>, Batch),
+    ) -> Batch {
         let (this, transfers): (_, Vec<_>) = (self.clone(), transfers.into_iter().map(Arc::new).collect());
         state.known.extend(transfers.iter().map(|transfer| (transfer.object, transfer.clone())));
-        // git-lfs comes back to the last postponed batch first, and can check its files out while the others arrive.
-        state.queue.insert(0, transfers.clone());
+        enqueue(&mut state.queue, transfers.clone());
         if state.queue.len() == 1 {
             thread::spawn(move || this.run_queue());
         }
@@ -151,7 +177,7 @@ impl Batches {
         drop(state);
         if self.caller.direction == Direction::Upload {
             // An earlier batch may have the base of a later one.
-            queue.reverse();
+            queue.make_contiguous().reverse();
         }
         let transfers: Vec<&Transfer> = queue.iter().flatten().map(Arc::as_ref).collect();
         remote.transfer(

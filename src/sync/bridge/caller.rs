@@ -23,6 +23,9 @@ pub struct Caller {
     pub may_postpone: bool,
     /// Its arguments, if it is the child of our `fetch`.
     pub fetch_args: Option<String>,
+    /// Whether it is known to be `git lfs filter-process`.
+    #[serde(default)]
+    pub is_filter: bool,
     pub cache: Option<cache::Config>,
 }
 
