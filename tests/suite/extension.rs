@@ -3,7 +3,7 @@
 use crate::encodings::*;
 use crate::support::*;
 
-fn both_stores() -> [Host; 2] {
+pub fn both_stores() -> [Host; 2] {
     [Host::with(""), Host::on_s3("")]
 }
 
@@ -11,7 +11,7 @@ fn put_delta(object: &[u8], base: &[u8], delta: &[u8]) -> Vec<u8> {
     put_request(object, &[DELTA, &format!("base={}", oid(base))], delta)
 }
 
-fn get_request(object: &[u8], arguments: &[&str], body: &[u8]) -> Vec<u8> {
+pub fn get_request(object: &[u8], arguments: &[&str], body: &[u8]) -> Vec<u8> {
     let head = lines(&[format!("get-object {}", oid(object)), format!("size={}", object.len())]);
     [&head, &lines(arguments), DELIMITER, &packets(body), FLUSH].concat()
 }
@@ -22,11 +22,11 @@ fn combinations() -> impl Iterator<Item = [bool; 3]> {
 }
 
 /// Bytes that compress to about half their size.
-fn text(seed: u64, size: usize) -> Vec<u8> {
+pub fn text(seed: u64, size: usize) -> Vec<u8> {
     bytes(seed, size).iter().map(|byte| b'a' + byte % 16).collect()
 }
 
-fn edited(base: &[u8], seed: u64) -> Vec<u8> {
+pub fn edited(base: &[u8], seed: u64) -> Vec<u8> {
     let (front, back) = base.split_at(base.len() * 2 / 3);
     [front, &text(seed, 100), &back[50..]].concat()
 }

@@ -32,6 +32,7 @@ mod operation_lock;
 mod over_sshd;
 mod partial_uploads;
 mod protocol;
+mod ranges;
 mod rights;
 mod s3;
 mod setup;
