@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 
@@ -25,6 +26,9 @@ pub enum Network {
     Long,
 }
 
+/// As between continents.
+const LONG: Speed = Speed { round_trip: Duration::from_millis(100), mbit: 1000 };
+
 pub struct Stage {
     pub host: Host,
     pub alice: Person,
@@ -39,7 +43,7 @@ impl Stage {
         let sshd = host.sshd("");
         let alice = Person::with_account(&host, &sshd, "alice").with_newer_git_lfs();
         alice.start(&format!("server:{}", host.repo.display()));
-        Self { link: Link::to(sshd.port, Speed::SLOW), long_link: Link::to(sshd.port, Speed::LONG), host, alice, sshd }
+        Self { link: Link::to(sshd.port, Speed::SLOW), long_link: Link::to(sshd.port, LONG), host, alice, sshd }
     }
 
     /// With two commits, of which the second adds so many different files.

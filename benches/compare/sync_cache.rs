@@ -37,7 +37,7 @@ pub fn warm_clone() {
         settle();
         timed(work)
     };
-    let [ours, checkout, pointers] = race(5, |contender| match contender {
+    let [ours, checkout, pointers] = race(9, |contender| match contender {
         0 => {
             let mut clone = bob.git(&format!("lfs-sync clone {url} ."));
             let time = time_in_empty_tree(&mut || wire_bytes = stage.link.bytes_during(|| drop(clone.ok())));

@@ -18,7 +18,10 @@ pub fn run(as_json: bool, clears: bool) -> Result<()> {
         Some(config) => {
             let (directory, limit) = config.parse()?;
             let root = directory.root.to_string_lossy();
-            ensure!(directory.root.is_dir() || !directory.root.exists(), "the cache {root} is not a directory");
+            ensure!(
+                directory.root.is_dir() || directory.root.symlink_metadata().is_err(),
+                "the cache {root} is not a directory"
+            );
             if clears {
                 space::clear(&directory).with_context(|| format!("cannot empty the cache {root}"))?;
             }

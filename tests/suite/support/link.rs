@@ -17,8 +17,6 @@ pub struct Speed {
 
 impl Speed {
     pub const SLOW: Self = Self { round_trip: Duration::from_millis(40), mbit: 100 };
-    /// As between continents.
-    pub const LONG: Self = Self { round_trip: Duration::from_millis(100), mbit: 1000 };
 
     fn time_for(self, bytes: usize) -> Duration {
         Duration::from_micros(8) * bytes as u32 / self.mbit
