@@ -1,12 +1,14 @@
 //! `git-lfs-sync`, through a real sshd, with stock git-lfs as the judge of what it leaves behind.
 
 mod bridge;
+mod cache;
 mod commands;
 mod comparison;
 mod failures;
 mod installed;
 mod layouts;
 mod legacy;
+mod long_link;
 mod savings;
 mod servers;
 mod twins;
