@@ -28,12 +28,13 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 26] = [
+const GROUPS: [Group; 27] = [
     ("sync-small", |_| sync_time::small_files()),
     ("sync-edits", |_| sync_bytes::edits()),
     ("sync-versions", |_| sync_bytes::real_versions()),
     ("sync-large", |_| sync_time::incompressible_file()),
-    ("sync-long", |_| sync_time::long_link()),
+    ("sync-long-time", |_| sync_time::long_link()),
+    ("sync-long-memory", |_| sync_memory::on_the_long_link()),
     ("sync-cache-warm", |_| sync_cache::warm_clone()),
     ("sync-cache-many", |_| sync_cache::many_objects()),
     ("sync-fresh", streams::download_after_upload),

@@ -27,7 +27,7 @@ pub enum Network {
 }
 
 /// As between continents.
-const LONG: Speed = Speed { round_trip: Duration::from_millis(100), mbit: 1000 };
+pub const LONG: Speed = Speed { round_trip: Duration::from_millis(100), mbit: 1000 };
 
 pub struct Stage {
     pub host: Host,
@@ -124,7 +124,7 @@ impl Stage {
 }
 
 /// The names of a store's objects. There must be some, and each must have the content that its name says.
-fn verified_objects(store: &Path) -> Vec<String> {
+pub fn verified_objects(store: &Path) -> Vec<String> {
     let names: Vec<String> = files(store.join("objects")).iter().map(|file| verify(file)).collect();
     assert!(!names.is_empty());
     names

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::stage::{Client, Network, Stage, verify};
+use crate::stage::{Client, Network, Stage, verified_objects, verify};
 use crate::support::*;
 use crate::table::{Goal, bytes_row, row};
 use crate::{race, settle, timed};
@@ -41,7 +41,7 @@ pub fn warm_clone() {
         0 => {
             let mut clone = bob.git(&format!("lfs-sync clone {url} ."));
             let time = time_in_empty_tree(&mut || wire_bytes = stage.link.bytes_during(|| drop(clone.ok())));
-            assert_eq!(files(bob.work.join(".git/lfs/objects")).iter().map(|file| verify(file)).count(), 1000);
+            assert_eq!(verified_objects(&bob.work.join(".git/lfs")).len(), 1000);
             bob.has("999.bin", &bytes(999, SIZE));
             time
         }

@@ -6,31 +6,63 @@ use std::path::{Path, PathBuf};
 
 use sha2::{Digest, Sha256};
 
-use crate::stage::{Stage, verify};
+use crate::stage::{LONG, Stage, verified_objects, verify};
 use crate::support::*;
 use crate::table::memory_row;
 
 const MIB: usize = 1 << 20;
 const BLOCKS: usize = 5 << 10;
 
-pub fn measure() {
-    let stage = Stage::new();
-    let (host, report) = (&stage.host, stage.host.scratch("server-peak"));
+/// An sshd whose git-lfs-transfer adds its peak to the file `server-peak`.
+fn measuring_sshd(host: &Host) -> Daemon {
     let (wrappers, server) = (host.scratch("wrappers"), bin().join("git-lfs-transfer"));
+    let report = host.scratch("server-peak");
     let line = format!("exec /usr/bin/time -f %M -a -o {} {} \"$@\"", report.display(), server.display());
     script(wrappers.join("git-lfs-transfer"), &line);
     let (path, home) = (format!("{}:/usr/bin:/bin", wrappers.display()), host.home.display());
-    let sshd = host.sshd(&format!("Match all\nSetEnv PATH={path} HOME={home}"));
+    host.sshd(&format!("Match all\nSetEnv PATH={path} HOME={home}"))
+}
+
+/// Runs git, and adds its peak to the file `client-peak`.
+fn measured_git(host: &Host, person: &Person, words: &str) {
+    let report = host.scratch("client-peak");
+    wrapped(&["/usr/bin/time", "-f", "%M", "-a", "-o", report.to_str().unwrap()], &person.git(words)).ok();
+}
+
+fn print_peaks(host: &Host, work: &str, sessions: usize) {
+    memory_row(
+        &format!("memory of the client: push and fetch {work}"),
+        take_peak(&host.scratch("client-peak"), 2),
+        64.0,
+    );
+    memory_row("the same, of the server", take_peak(&host.scratch("server-peak"), sessions), 64.0);
+}
+
+/// Each session has its own buffers for compression.
+pub fn on_the_long_link() {
+    let stage = Stage::new();
+    let (host, sshd) = (&stage.host, measuring_sshd(&stage.host));
+    let alice = stage.alice.clone().via_port(Link::to(sshd.port, LONG).port);
+    let compressible = |seed, size| bytes(seed, size).iter().map(|byte| byte % 32).collect::<Vec<u8>>();
+    (0..64).for_each(|n| write(alice.work.join(format!("{n}.bin")), compressible(n, 8 * MIB)));
+    alice.commit("large.bin", &compressible(64, 512 * MIB));
+    measured_git(host, &alice, "lfs-sync push origin main");
+    fs::remove_dir_all(stage.client_store()).unwrap();
+    measured_git(host, &alice, "lfs-sync fetch origin main");
+    assert_eq!(verified_objects(&stage.client_store()).len(), 65);
+    print_peaks(host, "512 MiB and 64 times 8 MiB that compress, on the long link", 18);
+}
+
+pub fn measure() {
+    let stage = Stage::new();
+    let (host, sshd) = (&stage.host, measuring_sshd(&stage.host));
     let relay = Relay::to(sshd.port);
     let alice = stage.alice.clone().via_port(relay.port);
 
     for (insertion, work) in [("", "a new object of 5 GiB"), ("inserted", "its next version, as a delta")] {
         let object = commit_huge_file(&stage, insertion);
-        let client_report = host.scratch("client-peak");
-        let mut time = vec!["/usr/bin/time", "-f", "%M", "-a", "-o"];
-        time.push(client_report.to_str().unwrap());
         let transfer = |words: &str| {
-            let traffic = relay.during(|| wrapped(&time, &alice.git(words)).current_dir(&alice.work).ok());
+            let traffic = relay.during(|| measured_git(host, &alice, words));
             assert_eq!(traffic.bytes < BLOCKS * MIB / 100, !insertion.is_empty(), "only a delta is so small");
         };
         transfer("lfs-sync push origin main");
@@ -38,8 +70,7 @@ pub fn measure() {
         fs::remove_file(stage.client_store().join(&object)).unwrap();
         transfer("lfs-sync fetch origin main");
         verify(&stage.client_store().join(&object));
-        memory_row(&format!("memory of the client: push and fetch {work}"), take_peak(&client_report), 64.0);
-        memory_row("the same, of the server", take_peak(&report), 64.0);
+        print_peaks(host, work, 2);
     }
 }
 
@@ -66,9 +97,9 @@ fn commit_huge_file(stage: &Stage, insertion: &str) -> PathBuf {
 }
 
 /// The largest figure of a report, in MiB. The report is then removed.
-fn take_peak(report: &Path) -> f64 {
+fn take_peak(report: &Path, processes: usize) -> f64 {
     // A server may end a moment after its client.
-    wait_until("both transfers are reported", || read(report).lines().count() >= 2);
+    wait_until("all are reported", || read(report).lines().count() >= processes);
     let peak = read(report).lines().filter_map(|line| line.parse::<u32>().ok()).max().unwrap();
     fs::remove_file(report).unwrap();
     f64::from(peak) / 1024.0
