@@ -46,12 +46,13 @@ pub fn list_chunks(session: &Session, request: &Message) -> Result<Reply> {
     Ok(Reply { body: reply::Body::Signature(signature), ..Reply::ok() })
 }
 
-/// `put-range`: a part of the body of a put in another session.
-pub fn put_range(session: &Session, request: &Message, body: impl Read) -> Result<Reply> {
+/// `put-range`: a part of the body of a put in another session. `last_id` names the put of this session's last range.
+pub fn put_range(session: &Session, request: &Message, body: impl Read, last_id: &mut Option<String>) -> Result<Reply> {
     request.required("offset")?;
     let encoding = Encoding { is_compressed: uses(request, payload::COMPRESSION)?, base: None };
     let (offset, bytes) = (number(request, "offset")?.unwrap_or(0), encoding.decode(body).map_err(Error::fault)?);
-    ranges::pass_on(session, &request.operand, offset, bytes).map(|()| Reply::ok())
+    let is_first = last_id.replace(request.operand.clone()).as_ref() != Some(&request.operand);
+    ranges::pass_on(session, &request.operand, is_first, offset, bytes).map(|()| Reply::ok())
 }
 
 /// A `put-object` request, up to its body.

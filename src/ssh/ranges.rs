@@ -35,15 +35,16 @@ fn socket_name(session: &Session, id: &str) -> String {
     format!("git-lfs-host/ranges/{}", hex(&digest))
 }
 
-/// Hands the bytes of a range to the put with this id.
-pub fn pass_on(session: &Session, id: &str, offset: u64, bytes: impl Read) -> Result<()> {
+/// Hands the bytes of a range to the put with this id. Only a session's first range for a put waits for it: later, a put
+/// that is not there has ended.
+pub fn pass_on(session: &Session, id: &str, is_first: bool, offset: u64, bytes: impl Read) -> Result<()> {
     session.check_writer().map_err(|error| session.refusal("upload", error))?;
     let no_put = || Error::new(Status::Conflict, format!("no put is waiting for the ranges {}", quoted(id)));
     let (name, start) = (socket_name(session, id), Instant::now());
     let mut put = loop {
         match sys::connect_abstract(&name) {
             Ok(put) if sys::peer_of_same_account(&put).is_some() => break put,
-            _ if start.elapsed() < TIME_FOR_PUT => sleep(start.elapsed() / 8 + Duration::from_millis(1)),
+            _ if is_first && start.elapsed() < TIME_FOR_PUT => sleep(start.elapsed() / 8 + Duration::from_millis(1)),
             _ => return Err(no_put()),
         }
     };

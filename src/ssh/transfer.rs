@@ -48,7 +48,8 @@ pub fn serve(session: &Session, input: impl Read, output: impl Write + AsFd + Se
     let output = Mutex::new(output);
     thread::scope(|scope| {
         let pipeline = Pipeline::new(scope, &output);
-        let mut connection = Connection { session, siblings, batches: Batches::default(), signature: None, pipeline };
+        let mut connection =
+            Connection { session, siblings, batches: Batches::default(), signature: None, last_ranges: None, pipeline };
         connection.run(&mut PacketReader::new(input))?;
         connection.pipeline.drain()
     })
@@ -71,6 +72,8 @@ struct Connection<'scope, 'env, W: Write> {
     batches: Batches,
     /// The last one that the client has sent.
     signature: Option<Arc<Signature>>,
+    /// The id in the last `put-range`.
+    last_ranges: Option<String>,
     pipeline: Pipeline<'scope, 'env, W>,
 }
 
@@ -126,7 +129,7 @@ impl<'env, W: Write + AsFd + Send> Connection<'_, 'env, W> {
                 }
                 self.begin_put(Put::parse(&request)?, body)
             }
-            "put-range" => objects::put_range(session, &request, body).map(Work::Done),
+            "put-range" => objects::put_range(session, &request, body, &mut self.last_ranges).map(Work::Done),
             "get-object" => {
                 let get = Get::read(session, &request, body, &mut self.signature)?;
                 let is_small = get.fits_in_memory();

@@ -4,7 +4,6 @@
 //! turn, as `put-range`. The server puts them together again, so a delta is made and undone as one stream.
 
 use std::io::{self, Write};
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::connection::{Connection, Requests};
 use super::pool::{Pool, SSH_WINDOW};
@@ -47,7 +46,6 @@ impl<'a> RangeWriter<'a> {
             Err(_) if self.is_refused => {
                 // The ranges after the refused one would never be answered while the put waits.
                 self.pool.sessions().clear();
-                self.pool.refuses_ranges.store(true, Relaxed);
                 Ok(false)
             }
             outcome => outcome.map(|()| true),

@@ -113,7 +113,7 @@ impl Uploader<'_> {
                     let signature = fetched.take().or_else(|| self.local_signature(put.base?));
                     self.send(put, signature, capabilities, mode, requests)
                 },
-                |put, sent, reply| receive(put, sent, reply, capabilities),
+                |put, sent, reply| receive(put, sent, reply, capabilities, self.pool),
             )?;
         }
         Ok(())
@@ -179,31 +179,44 @@ impl Uploader<'_> {
         requests.packets.delimiter()?;
         let source =
             self.progress.track(EndsOnError { file, transfer }.take(size - offset), &transfer.counted, *offset);
-        let mut is_whole = signature.is_none() && *offset == 0;
+        let mut sent = if signature.is_some() || *offset > 0 { Sent::Shortcut } else { Sent::Whole };
         if let Some(id) = &id {
             let mut ranges = RangeWriter::new(requests, transfer, self.pool, id);
             let written = payload::encode(source, signature.as_ref(), None, &mut ranges);
-            is_whole &= ranges.finish(written)?;
+            if !ranges.finish(written)? {
+                sent = Sent::UntilRangeWasRefused;
+            }
         } else {
             let compressor = capabilities.compression.then_some(&mut requests.compressor);
             payload::encode(source, signature.as_ref(), compressor, &mut requests.packets.body())?;
         }
         requests.packets.finish()?;
-        Ok(Some(if is_whole { Sent::Whole } else { Sent::Shortcut }))
+        Ok(Some(sent))
     }
 }
 
 #[derive(PartialEq)]
 enum Sent {
     Whole,
-    /// As a delta, from an offset, or in ranges that did not all arrive.
+    /// As a delta, or from an offset.
     Shortcut,
+    UntilRangeWasRefused,
 }
 
-fn receive(put: &Put<'_>, sent: Sent, reply: &mut Reply<'_>, capabilities: Capabilities) -> io::Result<()> {
+fn receive(
+    put: &Put<'_>,
+    sent: Sent,
+    reply: &mut Reply<'_>,
+    capabilities: Capabilities,
+    pool: &Pool,
+) -> io::Result<()> {
     match reply.refusal()? {
         None if capabilities.is_foreign() => put.awaits_verify.store(true, Ordering::Relaxed),
         None => put.transfer.finish(Outcome::Transferred),
+        // Nothing else was wrong with the put, so the next round resumes it without ranges.
+        Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::UntilRangeWasRefused => {
+            pool.refuses_ranges.store(true, Ordering::Relaxed);
+        }
         // The base or the partial upload is missing, or is not what we took it for.
         Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::Shortcut => put.transfer.retry_in_full(),
         Some(refusal) => put.transfer.handle_refusal(refusal),

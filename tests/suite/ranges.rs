@@ -138,4 +138,5 @@ fn a_range_reaches_only_a_put_of_the_same_user_in_the_same_repository() {
     put_range(&mut own, 1, &[], b"b").is(200);
     wire.exchange(FLUSH).unwrap().is(200);
     host.download().has(b"ab");
+    put_range(&mut own, 2, &[], b"c").is(409);
 }

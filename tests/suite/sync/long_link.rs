@@ -155,6 +155,34 @@ fn a_server_that_allows_fewer_sessions_gets_fewer_and_no_second_login() {
 }
 
 #[test]
+fn ranges_that_cannot_reach_their_put_cost_only_time() {
+    let far = Far::on(Host::new(), "");
+    // Each session has another user here, as it might have another host behind a load balancer.
+    write(
+        far.scene.host.home.join("recorder"),
+        RECORDER.replace("advertise()", "export LFS_HOST_USER=u$$; advertise()"),
+    );
+    let [alice, _] = far.commit(&[bytes(1, 40 * MIB)]);
+    assert_eq!(far.watch(|| _ = alice.sync("push --all").ok().lacks("git-lfs-sync:")).0.connections, 1);
+    far.scene.host.command("grep").args(["-rq", "no put is waiting", "sessions"]).ok();
+    assert_eq!(oids_in(&far.scene.host.repo), alice.oids());
+}
+
+#[test]
+fn a_spread_object_that_is_corrupt_is_refused_by_either_side() {
+    let far = Far::on(Host::new(), "");
+    let (content, mut corrupt) = (bytes(1, SIZE), bytes(1, SIZE));
+    corrupt[SIZE * 2 / 3] ^= 1;
+    let [alice, bob] = far.commit(std::slice::from_ref(&content));
+    write(alice.work.join(".git/lfs").join(object_path(&content)), &corrupt);
+    assert!(far.watch(|| _ = alice.sync("push --all").fails().says("another hash")).1 >= 6);
+    assert!(far.scene.host.objects().is_empty());
+    far.scene.host.plant(&object_path(&content), &corrupt);
+    assert!(far.watch(|| _ = bob.sync("fetch").fails().says("another hash")).1 >= 6);
+    assert!(bob.oids().is_empty());
+}
+
+#[test]
 fn a_mirror_spreads_over_one_login() {
     let far = Far::on(Host::new(), "");
     let content = bytes(1, SIZE);
