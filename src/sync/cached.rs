@@ -1,9 +1,9 @@
 //! What transfers take from the cache, and what they leave in it.
 
-use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, mpsc};
+use std::{fs, iter, thread};
 
 use super::batch;
 use super::cache::{Cache, Offer};
@@ -11,10 +11,14 @@ use super::connection::Connection;
 use super::get::{self, Delta};
 use super::objects::{LocalObjects, StoreError, can_share_bytes};
 use super::progress::Progress;
+use super::stop;
 use super::transfer::{Outcome, Transfer};
 use crate::protocol::verify::Rejected;
 
 const WINDOW: usize = 1024;
+
+/// So many objects are checked at once.
+const THREADS: usize = 4;
 
 /// Serves each download that the cache has and the server would send. Any other stays pending, to be downloaded or refused.
 pub fn take(
@@ -31,19 +35,37 @@ pub fn take(
     let hits = Vec::from_iter(transfers.iter().copied().filter(is_hit));
     let serve = |transfer: &Transfer| {
         if cache.find(transfer.object).is_some_and(|file| adopt(cache, &file, transfer, objects)) {
-            transfer.counted.store(transfer.object.size, Relaxed);
             progress.count_from_cache(transfer.object.size);
+            progress.advance(transfer.object.size);
             transfer.finish(Outcome::Transferred);
         }
     };
+    let (allowed, queue) = mpsc::channel();
+    let queue = Mutex::new(queue);
+    let next = || queue.lock().ok()?.recv().ok().filter(|_| !stop::is_requested());
+    thread::scope(|scope| {
+        for _ in 0..THREADS.min(hits.len()) {
+            scope.spawn(|| iter::from_fn(next).for_each(serve));
+        }
+        ask_server(connection, &hits, on_ref, move |transfer| _ = allowed.send(transfer))
+    })
+}
+
+/// Calls `allow` for each object that the server would send.
+fn ask_server<'a>(
+    connection: &mut Connection,
+    transfers: &[&'a Transfer],
+    on_ref: Option<&str>,
+    allow: impl Fn(&'a Transfer),
+) -> io::Result<()> {
     if connection.capabilities.is_foreign() {
-        let answers = batch::ask(connection, &hits, on_ref)?;
-        hits.iter().zip(answers).filter(|(_, answer)| batch::is_offered(answer)).for_each(|(hit, _)| serve(hit));
+        let answers = batch::ask(connection, transfers, on_ref)?;
+        transfers.iter().zip(answers).filter(|(_, answer)| batch::is_offered(answer)).for_each(|(each, _)| allow(each));
         return Ok(());
     }
     // Our server treats a get of the last byte as a download: the same rights apply, and it leaves the same receipt.
     connection.pipeline(
-        &hits,
+        transfers,
         WINDOW,
         |Transfer { object, .. }, requests| {
             let offset = format!("offset={}", object.size.saturating_sub(1));
@@ -51,7 +73,7 @@ pub fn take(
         },
         |transfer, (), reply| {
             if reply.refusal()?.is_none() {
-                serve(transfer);
+                allow(transfer);
             }
             Ok(())
         },
@@ -63,8 +85,8 @@ fn adopt(cache: &Cache, file: &Path, transfer: &Transfer, objects: &LocalObjects
     let outcome = objects.adopt(transfer.object, file);
     match &outcome {
         Ok(()) => cache.note_use(file),
-        // Another command has just removed it.
-        Err(StoreError::Write(error)) if error.kind() == ErrorKind::NotFound => {}
+        // Another command has just removed it, or the download will say that the clone has no room.
+        Err(StoreError::Write(error)) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::StorageFull) => {}
         Err(StoreError::Write(error) | StoreError::Rejected(Rejected::Unreadable(error))) => {
             cache.warn(&format!("has an object that cannot be copied: {error}"));
         }

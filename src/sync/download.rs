@@ -6,6 +6,7 @@
 use std::collections::HashSet;
 use std::{io, iter};
 
+use super::base::LocalBase;
 use super::batch::{self, Action, Answer, is_offered};
 use super::connection::{Capabilities, Connection, Reply, Requests};
 use super::get::{self, Delta};
@@ -109,11 +110,8 @@ impl Downloader<'_> {
     }
 
     fn get_in_ranges(&self, first: &mut Connection, transfer: &Transfer) -> io::Result<()> {
-        let Some(Asked { incoming: Some(incoming), .. }) = self.prepare(transfer, first.capabilities) else {
-            return Ok(());
-        };
+        let Ok(Some(incoming)) = self.open_in_advance(transfer, first.capabilities) else { return Ok(()) };
         let base = self.signature(transfer, first.capabilities);
-        let base = base.and_then(|(base, signature)| Some((self.objects.open_base(base).ok()?, signature)));
         let (offset, took_shortcut) = (incoming.offset, base.is_some() || incoming.offset > 0);
         let on_refusal = |reply: &Message, refusal| self.handle_refusal(transfer, reply, refusal, took_shortcut);
         let mut others = self.pool.sessions();
@@ -134,39 +132,36 @@ impl Downloader<'_> {
         capabilities: Capabilities,
         requests: &mut Requests,
     ) -> io::Result<Option<Asked>> {
-        let Some(asked) = self.prepare(transfer, capabilities) else { return Ok(None) };
+        let Ok(incoming) = self.open_in_advance(transfer, capabilities) else { return Ok(None) };
         let mut arguments = action.credentials.clone();
-        if let Some(Incoming { offset: offset @ 1.., .. }) = asked.incoming {
+        if let Some(Incoming { offset: offset @ 1.., .. }) = incoming {
             arguments.push(format!("offset={offset}"));
         }
-        let (base, signature) = self.signature(transfer, capabilities).unzip();
+        // With so many requests under way, the base does not stay open.
+        let signature = self.signature(transfer, capabilities).map(|(_, signature)| signature);
         let delta = signature.as_ref().map_or(Delta::None, Delta::Against);
         get::send(requests, transfer.object, arguments, capabilities.compression, delta)?;
-        Ok(Some(Asked { base, ..asked }))
-    }
-
-    /// Returns `None` if the transfer has failed.
-    fn prepare(&self, transfer: &Transfer, capabilities: Capabilities) -> Option<Asked> {
-        let incoming =
-            self.open_in_advance(transfer, capabilities).map_err(|error| transfer.fail(StoreError::Write(error)));
-        Some(Asked { incoming: incoming.ok()?, base: None })
+        Ok(Some(Asked { incoming, base: transfer.base.filter(|_| signature.is_some()) }))
     }
 
     /// The base and its signature, if the object is to come as a delta.
-    fn signature(&self, transfer: &Transfer, capabilities: Capabilities) -> Option<(Object, Signature)> {
+    fn signature(&self, transfer: &Transfer, capabilities: Capabilities) -> Option<(LocalBase<'_>, Signature)> {
         let base = transfer.base.filter(|_| capabilities.delta && transfer.may_take_shortcut())?;
-        Some((base, Signature::compute(self.objects.open_base(base).ok()?, base.size).ok()?))
+        let base = LocalBase::open(base, self.objects, self.progress).ok()?;
+        base.signature().ok().map(|signature| (base, signature))
     }
 
-    fn open_in_advance(&self, transfer: &Transfer, capabilities: Capabilities) -> io::Result<Option<Incoming>> {
-        if transfer.object.size < MIN_RESUMABLE_SIZE {
-            return Ok(None);
-        }
-        let mut incoming = self.objects.begin(transfer.object)?;
-        if !capabilities.resume || !transfer.may_take_shortcut() {
-            incoming.restart()?;
-        }
-        Ok(Some(incoming))
+    /// After an error, the transfer has failed.
+    fn open_in_advance(&self, transfer: &Transfer, capabilities: Capabilities) -> Result<Option<Incoming>, ()> {
+        let open = || {
+            let mut incoming = self.objects.begin(transfer.object)?;
+            if !capabilities.resume || !transfer.may_take_shortcut() {
+                incoming.restart()?;
+            }
+            Ok(incoming)
+        };
+        let opened = (transfer.object.size >= MIN_RESUMABLE_SIZE).then(open).transpose();
+        opened.map_err(|error| transfer.fail(StoreError::Write(error)))
     }
 
     fn receive(
@@ -209,8 +204,12 @@ impl Downloader<'_> {
     ) -> Result<(), StoreError> {
         let incoming = asked.incoming.map_or_else(|| self.objects.begin(transfer.object), Ok)?;
         let unreadable = crate::protocol::verify::Rejected::Unreadable;
-        let base = asked.base.map(|base| self.objects.open_base(base)).transpose().map_err(unreadable)?;
-        let base = base.map(|file| Box::new(file) as Box<dyn Base>);
+        let base = asked
+            .base
+            .map(|base| LocalBase::open(base, self.objects, self.progress))
+            .transpose()
+            .map_err(unreadable)?;
+        let base = base.as_ref().map(|base| Box::new(base) as Box<dyn Base>);
         let decoded = Encoding { is_compressed: capabilities.compression, base }.decode(body).map_err(unreadable)?;
         let mut tracked = self.progress.track(decoded, &transfer.counted, incoming.offset);
         self.objects.finish(transfer.object, incoming, &mut tracked)

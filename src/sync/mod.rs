@@ -8,6 +8,7 @@
 //! This directory uses only `protocol`, the reading of history in `repo`, and portable crates.
 
 mod agent;
+mod base;
 mod batch;
 mod bridge;
 mod cache;

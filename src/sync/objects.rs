@@ -58,13 +58,8 @@ impl LocalObjects {
         self.cached(object).is_some()
     }
 
-    fn cached(&self, object: Object) -> Option<PathBuf> {
+    pub fn cached(&self, object: Object) -> Option<PathBuf> {
         self.cache.as_ref()?.find(object)
-    }
-
-    /// Opens the base of a delta, which may be in the cache.
-    pub fn open_base(&self, base: Object) -> io::Result<File> {
-        File::open(self.path(base.oid)).or_else(|error| File::open(self.cached(base).ok_or(error)?))
     }
 
     /// Stores another's file if it is the object, and shares its bytes where that is possible and safe.

@@ -96,7 +96,6 @@ impl Progress {
 
     pub fn count_from_cache(&self, bytes: u64) {
         self.from_cache.get_or_init(AtomicU64::default).fetch_add(bytes, Relaxed);
-        self.advance(bytes);
     }
 
     pub fn position(&self) -> u64 {
@@ -115,7 +114,7 @@ impl Progress {
         Tracked { reader, progress: self, counted, position: offset }
     }
 
-    fn advance(&self, bytes: u64) {
+    pub fn advance(&self, bytes: u64) {
         self.meter.inc(bytes);
         let Ok(mut drawn_at) = DRAWN_AT.lock() else { return };
         if *IS_TERMINAL && !self.is_quiet && drawn_at.is_none_or(|time| time.elapsed() >= REDRAW) {

@@ -4,9 +4,9 @@
 //! file only ever grows at its end, and resumes like any other.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::io::{self, Cursor, Read};
 
+use super::base::LocalBase;
 use super::connection::{Connection, Reply};
 use super::get::{self, Delta};
 use super::transfer::Refusal;
@@ -26,7 +26,7 @@ const RANGES_PER_SESSION: usize = 4;
 pub struct RangeReader<'a> {
     sessions: Vec<&'a mut Connection>,
     object: Object,
-    base: Option<(File, Signature)>,
+    base: Option<(LocalBase<'a>, Signature)>,
     on_refusal: &'a dyn Fn(&Message, Refusal),
     /// The next range to ask for, and how many came before it.
     offset: u64,
@@ -44,7 +44,7 @@ impl<'a> RangeReader<'a> {
         sessions: Vec<&'a mut Connection>,
         object: Object,
         offset: u64,
-        base: Option<(File, Signature)>,
+        base: Option<(LocalBase<'a>, Signature)>,
         on_refusal: &'a dyn Fn(&Message, Refusal),
     ) -> Self {
         let (awaited, current) = Default::default();
@@ -112,7 +112,12 @@ impl<'a> RangeReader<'a> {
 }
 
 /// Also returns how long the body was.
-fn decode(reply: &mut Reply<'_>, length: u64, is_compressed: bool, base: Option<&File>) -> io::Result<(Vec<u8>, u64)> {
+fn decode(
+    reply: &mut Reply<'_>,
+    length: u64,
+    is_compressed: bool,
+    base: Option<&LocalBase<'_>>,
+) -> io::Result<(Vec<u8>, u64)> {
     let encoding = Encoding { is_compressed, base: base.map(|file| Box::new(file) as Box<dyn Base>) };
     let (mut body, mut bytes) = ((&mut reply.body).take(u64::MAX), Vec::with_capacity(length as usize + 1));
     if encoding.decode(&mut body)?.take(length + 1).read_to_end(&mut bytes)? as u64 != length {

@@ -4,7 +4,7 @@
 //! them. An upload is answered with "the server has it" once that is so. A download is answered with an action, for which
 //! git-lfs starts our adapter. That waits until the object is in the store, and git-lfs then checks it there.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::{mem, thread};
 
@@ -44,17 +44,18 @@ type Batch = Vec<Arc<Transfer>>;
 struct Accepted {
     due: Batch,
     postponed: Batch,
-    /// The filter is told at once that there is nothing to do for what is in the cache. git then checks those files out
-    /// while we check the next, and git-lfs does not hash them again. For one that is not there yet when its turn comes,
-    /// the filter sends a batch of its own, which waits.
+    /// The filter is told at once that there is nothing to do for what is in the cache, so it does not hash that again. It
+    /// checks such files out only after its last batch, which is one with nothing postponed. That one waits for them all.
     promised: Batch,
 }
 
 #[derive(Default)]
 struct State {
     known: HashMap<Object, Arc<Transfer>>,
+    /// Those that no answer has waited for yet.
+    promised: Batch,
     /// The batches that have not begun, and the ref of the last one.
-    queue: VecDeque<Batch>,
+    queue: Vec<Batch>,
     on_ref: Option<String>,
 }
 
@@ -68,8 +69,7 @@ pub struct Batches {
 
 impl Batches {
     pub fn new(caller: Caller, remote: Arc<Mutex<Remote>>) -> Arc<Self> {
-        let cache =
-            caller.cache.clone().map(|config| Cache::new(config, format!("{}:{}", caller.ssh.host, caller.path)));
+        let cache = caller.cache.clone().map(|config| Cache::new(config, &caller.ssh.host));
         let objects = LocalObjects { cache, ..LocalObjects::new(caller.store.clone()) };
         let planner = Planner::new(caller.directory.clone());
         Arc::new(Self { caller, remote, objects, planner, state: Mutex::default() })
@@ -77,8 +77,11 @@ impl Batches {
 
     /// `href` is where the adapter is to wait.
     pub fn answer(self: &Arc<Self>, request: Request, href: &str) -> Result<Value> {
-        let is_single = request.objects.len() == 1;
         let Accepted { due, postponed, promised } = self.accept(request);
+        if postponed.is_empty() {
+            let awaited = mem::take(&mut locked(&self.state).promised);
+            awaited.iter().for_each(|transfer| _ = transfer.result());
+        }
         // `prune` deletes an object on the strength of an action, so there is none before the server has vouched for it.
         due.iter().for_each(|transfer| _ = transfer.confirmed.wait());
         // One cause for all, such as a quota, is shown once.
@@ -89,7 +92,7 @@ impl Batches {
             bail!("{cause}");
         }
         let expired = json!({"href": href, "expires_at": "1970-01-01T00:00:01Z"});
-        let mut answers: Vec<Value> = due.iter().map(|transfer| self.answer_for(transfer, href, is_single)).collect();
+        let mut answers: Vec<Value> = due.iter().map(|transfer| self.answer_for(transfer, href)).collect();
         answers.extend(promised.iter().map(|transfer| json!(transfer.object)));
         answers.extend(postponed.iter().map(|transfer| self.with_action(transfer.object, &expired)));
         Ok(json!({"transfer": ADAPTER, "objects": answers}))
@@ -97,7 +100,7 @@ impl Batches {
 
     /// Begins the transfers that are new.
     fn accept(self: &Arc<Self>, Request { objects, on_ref }: Request) -> Accepted {
-        let Caller { direction, may_postpone, .. } = self.caller;
+        let Caller { direction, may_postpone, is_filter, .. } = self.caller;
         let is_dry_run = self.caller.fetches_with(&["--dry-run", "-d"]) == Some(true);
         let mut state = locked(&self.state);
         state.on_ref = on_ref["name"].as_str().map(str::to_owned);
@@ -109,19 +112,19 @@ impl Batches {
             let is_here = self.objects.has(transfer.object);
             transfer.is_question = if direction == Direction::Upload { !is_here } else { is_here || is_dry_run };
         }
-        let may_promise = self.caller.is_filter && may_postpone && objects.len() > 1;
-        let (promised, new): (Vec<_>, Vec<_>) =
-            new.into_iter().partition(|transfer| may_promise && self.objects.is_cached(transfer.object));
+        let (mut cached, mut new): (Vec<_>, Vec<_>) =
+            new.into_iter().partition(|each| is_filter && self.objects.is_cached(each.object));
         let is_worth_it = objects.len() >= FULL_BATCH && transfer::total_size(&new) < FEW_BYTES;
+        // One is not promised, so that there is something to postpone.
+        new.extend(cached.pop());
         let postpones = may_postpone && is_worth_it && !new.iter().any(|transfer| transfer.is_question);
-        // git-lfs comes back to the last postponed batch first, and can check its files out while the others arrive.
-        let new = self.begin(&mut state, new, VecDeque::push_front);
-        let promised = self.begin(&mut state, promised, VecDeque::push_back);
+        let (promised, new) = (self.begin(&mut state, cached), self.begin(&mut state, new));
+        state.promised.extend(promised.iter().cloned());
         let (due, postponed) = if postpones { (known, new) } else { ([known, new].concat(), Vec::new()) };
         Accepted { due, postponed, promised }
     }
 
-    fn answer_for(&self, transfer: &Transfer, href: &str, is_single: bool) -> Value {
+    fn answer_for(&self, transfer: &Transfer, href: &str) -> Value {
         let object @ Object { oid, size } = transfer.object;
         let named = |cause: &str| self.planner.path(object).map_or(cause.into(), |path| format!("{path}: {cause}"));
         match (transfer.outcome(), self.caller.direction) {
@@ -130,7 +133,6 @@ impl Batches {
             }
             (Some(Outcome::Skipped(cause)), Direction::Download) => warn(format!("skipped {}", named(cause))),
             (Some(Outcome::Transferred | Outcome::NotNeeded), Direction::Upload) => {}
-            (Some(Outcome::Transferred), _) if self.caller.is_filter && is_single => {}
             // A plain fetch wants only that the object is in the store, so git-lfs need not hash it again.
             (Some(Outcome::Transferred), _)
                 if self.caller.fetches_with(&["--prune", "-p", "--json", "-j"]) == Some(false) => {}
@@ -149,22 +151,17 @@ impl Batches {
         let transfer = locked(&self.state).known.get(&object).cloned().context("no batch has named this object")?;
         // It was no mere question after all, as with `git lfs fetch --refetch`.
         if *transfer.result()? == Outcome::NotNeeded {
-            let again = vec![Transfer::new(object, String::new(), None)];
-            let begun = self.begin(&mut locked(&self.state), again, VecDeque::push_front);
-            begun[0].result()?;
+            let again = self.begin(&mut locked(&self.state), vec![Transfer::new(object, String::new(), None)]);
+            again[0].result()?;
         }
         Ok(json!(self.objects.path(object.oid)))
     }
 
-    fn begin(
-        self: &Arc<Self>,
-        state: &mut State,
-        transfers: Vec<Transfer>,
-        enqueue: fn(&mut VecDeque<Batch>, Batch),
-    ) -> Batch {
+    fn begin(self: &Arc<Self>, state: &mut State, transfers: Vec<Transfer>) -> Batch {
         let (this, transfers): (_, Vec<_>) = (self.clone(), transfers.into_iter().map(Arc::new).collect());
         state.known.extend(transfers.iter().map(|transfer| (transfer.object, transfer.clone())));
-        enqueue(&mut state.queue, transfers.clone());
+        // git-lfs comes back to the last postponed batch first, and can check its files out while the others arrive.
+        state.queue.insert(0, transfers.clone());
         if state.queue.len() == 1 {
             thread::spawn(move || this.run_queue());
         }
@@ -177,7 +174,7 @@ impl Batches {
         drop(state);
         if self.caller.direction == Direction::Upload {
             // An earlier batch may have the base of a later one.
-            queue.make_contiguous().reverse();
+            queue.reverse();
         }
         let transfers: Vec<&Transfer> = queue.iter().flatten().map(Arc::as_ref).collect();
         remote.transfer(

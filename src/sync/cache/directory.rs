@@ -32,7 +32,10 @@ impl Directory {
         let mut builder = fs::DirBuilder::new();
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-        builder.recursive(true).create(&self.root)
+        builder.recursive(true).create(&self.root).map_err(|error| match error.kind() {
+            ErrorKind::AlreadyExists => ErrorKind::NotADirectory.into(),
+            _ => error,
+        })
     }
 
     pub fn path(&self, part: &str) -> PathBuf {
@@ -77,7 +80,7 @@ impl Directory {
         let temporary = self.path(INCOMING).join(random_hex::<12>());
         self.create_parent(&temporary).and_then(|()| self.create_parent(target))?;
         let outcome = write(&temporary).and_then(|()| {
-            open_to_readers(&temporary);
+            self.set_mode(&temporary);
             fs::rename(&temporary, target)
         });
         // A rename onto another link to the same file leaves both names.
@@ -88,10 +91,15 @@ impl Directory {
     pub fn publish_empty(&self, target: &Path) -> io::Result<()> {
         self.publish(target, |path| File::create_new(path).map(drop))
     }
-}
 
-/// The directories decide who can read a file. Only its owner may change it, because it may be their clone's file too.
-fn open_to_readers(file: &Path) {
-    #[cfg(unix)]
-    let _ = fs::set_permissions(file, std::os::unix::fs::PermissionsExt::from_mode(0o644));
+    /// Only its owner may change a file, because it may be their clone's file too. In a shared cache anyone may read it,
+    /// since a link keeps the clone's group, and the directories decide who gets that far.
+    fn set_mode(&self, file: &Path) {
+        #[cfg(unix)]
+        if let (Ok(root), Ok(old)) = (fs::metadata(&self.root), fs::metadata(file)) {
+            use std::os::unix::fs::{MetadataExt, PermissionsExt};
+            let readers = if root.mode() & 0o077 == 0 { 0 } else { 0o044 };
+            let _ = fs::set_permissions(file, fs::Permissions::from_mode(old.mode() & 0o644 | readers));
+        }
+    }
 }

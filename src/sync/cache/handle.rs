@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
+use std::io::ErrorKind::{NotFound, QuotaExceeded, StorageFull};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, mpsc};
@@ -56,11 +57,10 @@ impl Config {
     }
 }
 
-/// The cache, as one repository on a server uses it.
+/// The cache, as the transfers with one server use it.
 pub struct Cache {
     config: Config,
-    /// Names that repository.
-    remote: String,
+    host: String,
     /// Is set at the first use, to `None` if the cache cannot be used.
     opened: OnceLock<Option<(Directory, u64)>>,
     is_unwritable: AtomicBool,
@@ -74,8 +74,9 @@ pub struct Offer<'a> {
 }
 
 impl Cache {
-    pub fn new(config: Config, remote: String) -> Self {
-        Self { config, remote, opened: OnceLock::new(), is_unwritable: false.into() }
+    pub fn new(config: Config, host: &str) -> Self {
+        let host = host.rsplit('@').next().unwrap_or(host).to_owned();
+        Self { config, host, opened: OnceLock::new(), is_unwritable: false.into() }
     }
 
     fn open(&self) -> Option<&(Directory, u64)> {
@@ -114,7 +115,7 @@ impl Cache {
 
     pub fn discard_corrupt(&self, file: &Path) {
         self.warn("had a corrupt object, which was not used");
-        let _ = fs::remove_file(file);
+        let _ = fs::remove_file(file).or_else(|_| fs::remove_dir_all(file));
     }
 
     /// Puts an object last in the order of removal.
@@ -127,13 +128,14 @@ impl Cache {
         }
     }
 
-    /// A version of this path that is in the cache. A shallow clone has no history that could name one.
+    /// A version of this path that is in the cache, from any repository on the host, such as a fork. A shallow clone has
+    /// no history that could name one.
     pub fn latest(&self, path: &str) -> Option<Object> {
         space::read_latest(&self.latest_file(self.directory()?, path)).filter(|&object| self.find(object).is_some())
     }
 
     fn latest_file(&self, directory: &Directory, path: &str) -> PathBuf {
-        directory.path(LATEST).join(format!("{:032x}", xxh3_128(format!("{}\0{path}", self.remote).as_bytes())))
+        directory.path(LATEST).join(format!("{:032x}", xxh3_128(format!("{}\0{path}", self.host).as_bytes())))
     }
 
     /// Adds the objects that it lacks, and then keeps to its limit.
@@ -164,9 +166,15 @@ impl Cache {
             self.discard_corrupt(&target);
         }
         let link_or_copy = |new: &Path| fs::hard_link(file, new).or_else(|_| fs::copy(file, new).map(drop));
-        match directory.publish(&target, link_or_copy) {
+        let mut published = directory.publish(&target, link_or_copy);
+        if published.as_ref().is_err_and(|error| matches!(error.kind(), StorageFull | QuotaExceeded)) {
+            self.warn("has filled its disk, so its oldest objects go; lower lfs-sync.cacheSize");
+            space::make_room(directory, object.size)?;
+            published = directory.publish(&target, link_or_copy);
+        }
+        match published {
             // A prune has taken the file, or another command has cleared the cache.
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+            Err(error) if error.kind() == NotFound => return Ok(()),
             outcome => outcome?,
         }
         self.note_use(&target);

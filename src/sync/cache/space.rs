@@ -78,6 +78,12 @@ pub fn keep_within(directory: &Directory, limit: u64) -> io::Result<()> {
     remove_abandoned(directory, ABANDONED_AFTER)
 }
 
+/// For a disk that is full before the limit is reached. What the cache could not hold even if it were empty costs it nothing.
+pub fn make_room(directory: &Directory, bytes: u64) -> io::Result<()> {
+    let total: u64 = entries(directory)?.iter().map(|entry| entry.size).sum();
+    total.checked_sub(bytes).map_or(Ok(()), |limit| trim(directory, limit, ABANDONED_AFTER))
+}
+
 pub fn clear(directory: &Directory) -> io::Result<()> {
     if directory.path(OBJECTS).exists() { trim(directory, 0, Duration::ZERO) } else { Ok(()) }
 }
