@@ -39,13 +39,12 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
     }
 
     let local = Local::open(&directory)?;
-    if let Err(error) = install_everywhere(&local) {
-        warn(format!("not installed: {error:#}"));
-    }
+    let installed = install_everywhere(&local).map_err(|error| warn(format!("not installed: {error:#}")));
     if !status.success() && local.work_tree.is_some() {
         // Only the second checkout has git-lfs make all lockable files read-only.
-        let mut command =
-            format!("cd {} && git checkout --force && git checkout .", shell_word(&directory.to_string_lossy()));
+        let install = if installed.is_ok() { "" } else { " && git lfs-sync install" };
+        let directory = shell_word(&directory.to_string_lossy());
+        let mut command = format!("cd {directory}{install} && git checkout --force && git checkout .");
         if has_option(&["--recurse-submodules", "--recursive"]) {
             command += " && git lfs-sync run git submodule update --init --recursive --force";
         }
