@@ -102,13 +102,32 @@ fn what_is_pushed_is_cached_and_a_fresh_clone_of_a_newer_commit_gets_deltas_even
     bob.push().ok();
     assert!(scene.relay.during(|| bob.clone_in("pushed")).bytes < SIZE / 10);
     scene.alice.sync("pull").ok();
-    for (seed, options) in (1..).zip(["--quiet", "--depth=1", "--filter=blob:none"]) {
+    for (seed, options) in (1..).zip(["--progress", "--depth=1", "--filter=blob:none"]) {
         large = edited(seed, &large);
         scene.alice.commit("large.bin", &large);
         scene.alice.sync_push();
         let fresh = bob.in_directory(options);
-        assert!(scene.relay.during(|| fresh.sync(&format!("clone {URL} . -- {options}")).ok()).bytes < SIZE / 3);
+        let mut clone = fresh.sync(&format!("clone {} . -- {options}", URL.trim_end_matches(".git")));
+        assert!(scene.relay.during(|| _ = clone.ok().lacks("; 4.00 MiB came")).bytes < SIZE / 3);
         fresh.has("large.bin", &large);
+    }
+}
+
+#[test]
+fn several_batches_with_and_without_cached_objects_are_checked_out_in_silence() {
+    let (scene, bob) = pushed(Host::new());
+    let name = |index: usize| format!("many/{index}.bin");
+    for (round, client) in CLIENTS.into_iter().enumerate() {
+        // With the four others, that is a whole number of batches at first. Some paths have the same content.
+        let count = [296, 450][round];
+        (0..count).for_each(|index| write(scene.alice.work.join(name(index)), (index % 400).to_string()));
+        scene.alice.commit("README", b"");
+        scene.alice.sync_push();
+        for state in ["cold", "warm"] {
+            let clone = client(bob.in_directory(&format!("{state}{round}")));
+            assert_eq!(clone.sync(&format!("clone {URL} . -- -q")).ok().text(), "");
+            (0..count).for_each(|index| clone.has(&name(index), (index % 400).to_string().as_bytes()));
+        }
     }
 }
 
@@ -173,15 +192,16 @@ fn a_command_does_not_list_a_cache_that_has_room() {
 fn a_corrupt_cache_costs_a_warning_and_is_mended() {
     let (_scene, bob) = pushed(Host::new());
     bob.clone_in("first");
-    let damages: [fn(&Path); 4] = [
+    let damages: [fn(&Path); 5] = [
+        |file| write(file.join("directory"), ""),
         |file| write(file, bytes(9, SIZE)),
         |file| write(file, "short"),
         |file| std::os::unix::fs::symlink("/dev/zero", file).unwrap(),
         |file| _ = Command::new("mkfifo").arg(file).ok(),
     ];
     for (index, damage) in damages.into_iter().enumerate() {
-        fs::remove_file(bob.cached(&content(index))).unwrap();
-        damage(&bob.cached(&content(index)));
+        fs::remove_file(bob.cached(&content(0))).unwrap();
+        damage(&bob.cached(&content(0)));
         bob.clone_in(&format!("damaged{index}")).says("warning: the cache").says("3.00 MiB came from the cache");
     }
     bob.clone_in("mended").lacks("warning").says("4.00 MiB came from the cache");
@@ -193,7 +213,7 @@ fn a_cache_that_cannot_be_used_costs_one_warning() {
     write(bob.home.join("file"), "");
     std::os::unix::fs::symlink("unmounted/cache", bob.home.join("link")).unwrap();
     let cases = [
-        ("~/file", "20g", "is not used"),
+        ("~/file", "20g", "is not used: not a directory"),
         ("~/link", "20g", "is not used"),
         ("cache", "20g", "absolute path"),
         ("~/cache", "lots", "lfs-sync.cacheSize: 'lots' is not a size"),
@@ -226,12 +246,11 @@ fn on_another_file_system_it_copies_and_a_full_or_read_only_one_costs_a_warning(
     let script = format!(
         "mkdir ~/cache; mount -t tmpfs -o size=2500k none ~/cache
         for name in full read-only; do git lfs-sync clone {URL} ~/$name; mount -o remount,ro ~/cache; done
-        git lfs-sync cache; ls ~/cache/lfs-sync-1/incoming | wc -l"
+        test -f {}; git lfs-sync cache; ls ~/cache/lfs-sync-1/incoming | wc -l",
+        bob.cached(&content(FILES - 1)).display()
     );
     let ran = wrapped(&["unshare", "--mount"], bob.command("sh").args(["-ec", &script])).ok();
-    ran.says("cannot be written: No space left")
-        .says("cannot be written: Read-only")
-        .says("2.00 MiB came from the cache");
+    ran.says("has filled its disk").says("cannot be written: Read-only").says("2.00 MiB came from the cache");
     assert!(ran.out.ends_with("has 2 objects, with 2.00 MiB of at most 20.00 GiB\n0\n"), "{ran:?}");
     ["full", "read-only"].iter().for_each(|name| bob.in_directory(name).has_all_files());
 }
@@ -301,14 +320,24 @@ fn accounts_that_share_it_use_and_remove_each_others_objects_but_share_no_file()
 fn the_recipe_for_a_ci_runner_downloads_each_object_once() {
     let (scene, bob) = pushed(Host::new());
     bob.git("config --global --unset lfs-sync.cache").ok();
+    bob.git("lfs uninstall --skip-repo").ok();
+    scene.host.init("repos/library.git", &["--bare", "-b", "main"]);
+    let library = scene.alice.in_directory("library");
+    library.start("server:~/repos/library.git");
+    library.commit("a.bin", &content(9));
+    library.sync_push();
+    scene.alice.git("submodule add server:~/repos/library.git").ok();
+    scene.alice.commit("README", b"");
+    scene.alice.sync_push();
     let recipe = documented("docs/sync.md", "$COMMIT").replace("git@server:game.git", URL).replace("/var/cache/", "~/");
     let commit = scene.alice.git("rev-parse HEAD").ok().out;
-    for (job, most_bytes) in [("first", 5 * SIZE), ("second", FILES * SIZE / 50)] {
+    for (job, most_bytes) in [("first", 6 * SIZE), ("second", FILES * SIZE / 50)] {
         let mut command = bob.in_directory(job).command("sh");
         assert!(
             scene.relay.during(|| command.args(["-ec", &recipe]).env("COMMIT", commit.trim()).ok()).bytes < most_bytes
         );
         bob.in_directory(&format!("{job}/game")).has_all_files();
+        bob.in_directory(job).has("game/library/a.bin", &content(9));
         fs::remove_dir_all(bob.home.join(job)).unwrap();
     }
 }
