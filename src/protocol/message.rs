@@ -135,9 +135,14 @@ impl<R: Read> Body<'_, R> {
         self.pause = Pause::Allowed;
     }
 
-    /// Whether the body has ended at a second delimiter, and nothing has been read ahead of that.
+    /// Whether the body has ended at a second delimiter.
     pub fn is_paused(&self) -> bool {
-        self.pause == Pause::Reached && !self.input.has_buffered_data()
+        self.pause == Pause::Reached
+    }
+
+    /// See [`PacketReader::has_buffered_data`].
+    pub fn has_buffered_data(&self) -> bool {
+        self.input.has_buffered_data()
     }
 
     /// Drops what is left of the message, without keeping any of it.

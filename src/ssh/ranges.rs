@@ -59,6 +59,15 @@ pub fn pass_on(session: &Session, id: &str, is_first: bool, offset: u64, bytes: 
     }
 }
 
+/// How far the put's own request has come.
+#[derive(Clone, Copy, PartialEq)]
+enum Request {
+    NotPaused,
+    Paused,
+    /// The client has ended it or the connection, so no more ranges will come.
+    EndedAfterPause,
+}
+
 /// Reads a put's own body, and then its ranges in order.
 pub struct Gathered<'a> {
     listener: UnixListener,
@@ -68,7 +77,7 @@ pub struct Gathered<'a> {
     position: u64,
     /// By their offsets.
     early: HashMap<u64, UnixStream>,
-    expects_ranges: Rc<Cell<bool>>,
+    request: Rc<Cell<Request>>,
 }
 
 impl<'a> Gathered<'a> {
@@ -76,14 +85,13 @@ impl<'a> Gathered<'a> {
         let listener = sys::listen_abstract(&socket_name(session, id)).map_err(|error| {
             Error::new(Status::Conflict, format!("cannot wait for the ranges {}: {error}", quoted(id)))
         })?;
-        let expects_ranges = Rc::new(Cell::new(false));
-        let own = OwnBody { body, expects_ranges: expects_ranges.clone() };
+        let request = Rc::new(Cell::new(Request::NotPaused));
+        let own = OwnBody { body, request: request.clone() };
         let current = Encoding { is_compressed, base: None }.decode(own).map_err(Error::fault)?;
-        Ok(Self { listener, current, range_start: None, position: 0, early: HashMap::new(), expects_ranges })
+        Ok(Self { listener, current, range_start: None, position: 0, early: HashMap::new(), request })
     }
 
-    /// Returns `None` if the client has ended the request or the connection instead.
-    fn wait_for_next_range(&mut self) -> io::Result<Option<UnixStream>> {
+    fn wait_for_next_range(&mut self) -> io::Result<UnixStream> {
         loop {
             while let Ok((mut range, _)) = self.listener.accept() {
                 let mut offset = [0; 8];
@@ -94,14 +102,18 @@ impl<'a> Gathered<'a> {
                     return Err(io::Error::other(format!("more than {MAX_EARLY_RANGES} ranges have come early")));
                 }
             }
-            let next = self.early.remove(&self.position);
-            if next.is_some() || !self.expects_ranges.get() {
+            if let Some(next) = self.early.remove(&self.position) {
                 return Ok(next);
+            }
+            if self.request.get() == Request::EndedAfterPause {
+                return Err(io::Error::other(format!("the range at {} has not come", self.position)));
             }
             let input = io::stdin();
             let mut sources = [PollFd::new(&input, PollFlags::IN), PollFd::new(&self.listener, PollFlags::IN)];
             rustix::io::retry_on_intr(|| poll(&mut sources, None))?;
-            self.expects_ranges.set(sources[0].revents().is_empty());
+            if !sources[0].revents().is_empty() {
+                self.request.set(Request::EndedAfterPause);
+            }
         }
     }
 }
@@ -112,10 +124,11 @@ impl Read for Gathered<'_> {
             let count = self.current.read(buffer)?;
             self.position += count as u64;
             // An empty range is the last.
-            if count > 0 || buffer.is_empty() || self.range_start == Some(self.position) {
+            let is_last = self.range_start == Some(self.position) || self.request.get() == Request::NotPaused;
+            if count > 0 || buffer.is_empty() || is_last {
                 return Ok(count);
             }
-            let Some(range) = self.wait_for_next_range()? else { return Ok(0) };
+            let range = self.wait_for_next_range()?;
             (self.current, self.range_start) = (Box::new(range), Some(self.position));
         }
     }
@@ -124,11 +137,15 @@ impl Read for Gathered<'_> {
 /// Notes how the body ends, which the decompressor around it would hide.
 struct OwnBody<'a, 'b, R> {
     body: &'a mut Body<'b, R>,
-    expects_ranges: Rc<Cell<bool>>,
+    request: Rc<Cell<Request>>,
 }
 
 impl<R: Read> Read for OwnBody<'_, '_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.body.read(buffer).inspect(|_| self.expects_ranges.set(self.body.is_paused()))
+        let count = self.body.read(buffer)?;
+        if self.body.is_paused() {
+            self.request.set(if self.body.has_buffered_data() { Request::EndedAfterPause } else { Request::Paused });
+        }
+        Ok(count)
     }
 }

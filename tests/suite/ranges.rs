@@ -93,16 +93,18 @@ fn a_put_takes_its_ranges_in_any_order_from_any_session_and_counts_as_one_upload
 #[test]
 fn ranges_that_are_wrong_or_missing_store_nothing_and_what_came_in_order_resumes() {
     for host in both_stores() {
-        let (object, mut wire, mut other) = (bytes(1, 3 * MIB), host.upload(), host.upload());
+        let (object, mut wire) = (bytes(1, 3 * MIB), host.upload());
         for (rest, cause) in [(bytes(2, 2 * MIB), "another hash"), ([&object[MIB..], b"x"].concat(), "more bytes")] {
+            let mut other = host.upload();
             begin_put(&mut wire, &object, &["offset=0"], &object[..MIB]);
             put_range(&mut other, MIB, &[], &rest);
+            put_range(&mut other, MIB + rest.len(), &[], b"");
             wire.exchange(FLUSH).unwrap().is(422).says(cause);
             assert_eq!(wire.resume_offset(&object).unwrap(), 0);
         }
 
         for is_killed in [false, true] {
-            let mut first = host.upload();
+            let (mut first, mut other) = (host.upload(), host.upload());
             begin_put(&mut first, &object, &["offset=0"], b"");
             put_range(&mut other, 2 * MIB + 1, &[], b"after a gap").is(200);
             put_range(&mut other, 0, &[], &object[..2 * MIB]).is(200);
@@ -110,7 +112,7 @@ fn ranges_that_are_wrong_or_missing_store_nothing_and_what_came_in_order_resumes
             if is_killed {
                 first.child.kill().unwrap();
             } else {
-                first.exchange(FLUSH).unwrap().is(422);
+                first.exchange(FLUSH).unwrap().is(400).says("broke off");
             }
             drop(first);
             wire.verify(&object).is(404);
@@ -136,6 +138,7 @@ fn a_range_reaches_only_a_put_of_the_same_user_in_the_same_repository() {
     own.exchange(&put_request(b"c", &["ranges=id"], b"c")).unwrap().is(409);
     own.ask(&["put-range id"]).is(400).says("offset=");
     put_range(&mut own, 1, &[], b"b").is(200);
+    put_range(&mut own, 2, &[], b"").is(200);
     wire.exchange(FLUSH).unwrap().is(200);
     host.download().has(b"ab");
     put_range(&mut own, 2, &[], b"c").is(409);
