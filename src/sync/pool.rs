@@ -126,7 +126,7 @@ fn allowed_by_user(ssh: &Ssh) -> usize {
 
 /// A session that is slower waits for the link, a disk or a processor. One that is much faster has a larger window.
 fn window_is_the_limit((time_per_window, round_trip): (Duration, Duration)) -> bool {
-    (round_trip / 2..=round_trip * 4 / 3).contains(&time_per_window)
+    (round_trip / 2..=round_trip * 5 / 4).contains(&time_per_window)
 }
 
 /// Measures how long a session takes for each window of bytes.
@@ -173,7 +173,7 @@ mod tests {
         for (round_trip_ms, mbit) in [(100, 1000), (100, 200), (300, 100), (20, 1000), (40, 10_000)] {
             assert!(asks_for_more(round_trip_ms, mbit, SSH_WINDOW), "{round_trip_ms} ms, {mbit} Mbit/s");
         }
-        for (round_trip_ms, mbit) in [(40, 100), (100, 100), (20, 500), (600, 10)] {
+        for (round_trip_ms, mbit) in [(40, 100), (100, 100), (200, 60), (20, 500), (600, 10)] {
             assert!(!asks_for_more(round_trip_ms, mbit, SSH_WINDOW), "{round_trip_ms} ms, {mbit} Mbit/s");
         }
         assert!(!asks_for_more(100, 1000, 16 * SSH_WINDOW));

@@ -10,6 +10,9 @@ use super::transfer::Transfer;
 const COST_OF_SPLITTING: u64 = 3 * SSH_WINDOW;
 pub const MIN_SIZE_TO_SPLIT: u64 = 4 * SSH_WINDOW;
 
+/// The signatures of several such objects at once would take too much memory.
+const SIZE_TO_ALWAYS_SPLIT: u64 = 512 << 20;
+
 /// Both keep the order of the items.
 pub struct Division<'a, T> {
     /// These go first, one after the other, each in ranges over all sessions.
@@ -26,14 +29,14 @@ pub fn divide<'a, T>(
     has_ranges: bool,
 ) -> Division<'a, T> {
     let sizes = items.iter().map(|item| transfer_of(item).left()).collect();
-    let smallest_to_split = smallest_to_split(sizes, sessions as u64).filter(|_| has_ranges && sessions > 1);
+    let smallest_to_split = smallest_to_split(sizes, sessions as u64).unwrap_or(u64::MAX).min(SIZE_TO_ALWAYS_SPLIT);
 
     // A chain is a run of versions, each of which is the base of a later one.
     let (mut split, mut whole, mut chain_of, mut chain_sizes) = (Vec::new(), Vec::new(), HashMap::new(), Vec::new());
     for &item in items {
         let transfer = transfer_of(item);
         let chain = transfer.base.and_then(|base| chain_of.get(&base).copied());
-        if chain.is_none() && smallest_to_split.is_some_and(|size| transfer.left() >= size) {
+        if chain.is_none() && has_ranges && sessions > 1 && transfer.left() >= smallest_to_split {
             split.push(item);
             continue;
         }
@@ -99,6 +102,7 @@ mod tests {
     #[test]
     fn an_object_is_split_only_if_the_others_would_wait_for_it() {
         assert_eq!(mib(&[16; 16], true), (vec![], vec![32; 8]));
+        assert_eq!(mib(&[600; 8], true), (vec![600; 8], vec![]));
         assert_eq!(mib(&[256], true), (vec![256], vec![]));
         assert_eq!(mib(&[4, 500, 4, 300], true), (vec![500, 300], vec![4, 4]));
         assert_eq!(mib(&[4, 500, 4, 300], false), (vec![], vec![500, 300, 4, 4]));

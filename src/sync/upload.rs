@@ -82,7 +82,8 @@ impl Uploader<'_> {
         }
         let has_ranges = self.may_split(connection.capabilities) && self.pool.size() >= MIN_POOL_SIZE;
         let Division { split, shares } = divide(&unsent, |put| put.transfer, 1 + self.pool.size(), has_ranges);
-        self.send_all(connection, &split, Mode::Split)?;
+        // Ranges wait only so long for their put, so that must not be behind another one.
+        split.chunks(1).try_for_each(|put| self.send_all(connection, put, Mode::Split))?;
         self.pool.in_parallel(connection, &shares, |session, share| self.send_all(session, share, Mode::Alone))?;
         if connection.capabilities.is_foreign() {
             verify(connection, &puts)?;
