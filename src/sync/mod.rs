@@ -31,6 +31,7 @@ mod plan;
 mod pool;
 mod process;
 mod progress;
+mod put;
 mod range_reader;
 mod range_writer;
 mod remote;

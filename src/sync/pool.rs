@@ -17,6 +17,9 @@ use crate::text::{decimal, quoted};
 
 pub const SSH_WINDOW: u64 = 2 << 20;
 
+/// A range must fit into a window, or the sessions would wait for each other.
+pub const RANGE: usize = 1 << 20;
+
 /// sshd allows a login ten sessions, unless it is told otherwise. That leaves one for git.
 const MAX_SESSIONS: usize = 9;
 

@@ -9,13 +9,11 @@ use std::io::{self, Cursor, Read};
 use super::base::LocalBase;
 use super::connection::{Connection, Reply};
 use super::get::{self, Delta};
+use super::pool::RANGE;
 use super::transfer::Refusal;
 use crate::object::Object;
 use crate::protocol::payload::Encoding;
 use crate::protocol::{Base, Message, Signature};
-
-/// A range must fit into a window, or the sessions would wait for each other.
-const RANGE: u64 = 1 << 20;
 
 /// A delta loses a chunk or two at each end of a range. So where it finds much in its base, the ranges grow.
 const MAX_DELTA_RANGE: u64 = 8 << 20;
@@ -48,7 +46,7 @@ impl<'a> RangeReader<'a> {
         on_refusal: &'a dyn Fn(&Message, Refusal),
     ) -> Self {
         let (awaited, current) = Default::default();
-        let (length, asked, lost, is_refused) = (RANGE, 0, None, false);
+        let (length, asked, lost, is_refused) = (RANGE as u64, 0, None, false);
         Self { sessions, object, base, on_refusal, offset, length, asked, awaited, current, lost, is_refused }
     }
 
@@ -104,7 +102,7 @@ impl<'a> RangeReader<'a> {
                 return Ok(Err(io::Error::other(refusal)));
             }
             Ok(decode(reply, length, is_compressed, base).map(|(bytes, wire_bytes)| {
-                self.length = if base.is_some() && wire_bytes < length / 8 { MAX_DELTA_RANGE } else { RANGE };
+                self.length = if base.is_some() && wire_bytes < length / 8 { MAX_DELTA_RANGE } else { RANGE as u64 };
                 bytes
             }))
         })

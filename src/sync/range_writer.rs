@@ -6,12 +6,9 @@
 use std::io::{self, Write};
 
 use super::connection::{Connection, Requests};
-use super::pool::{Pool, SSH_WINDOW};
+use super::pool::{Pool, RANGE, SSH_WINDOW};
 use super::transfer::Transfer;
 use crate::protocol::payload;
-
-/// A range must fit into a window, or the sessions would wait for each other.
-const RANGE: usize = 1 << 20;
 
 /// So many may wait for their replies. ssh's window is reached before that.
 const RANGES_PER_SESSION: usize = 8;

@@ -1,6 +1,6 @@
 //! git's configuration, on top of what git-lfs takes from a repository's `.lfsconfig`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
@@ -71,10 +71,9 @@ impl Settings {
     /// git-lfs loads a client certificate that is set for all URLs even for plain HTTP, and fails if it cannot.
     pub fn has_locked_certificate(&self) -> bool {
         let (Some(certificate), Some(key)) = (self.get("http.sslcert"), self.get("http.sslkey")) else { return false };
-        [certificate, key].iter().any(|path| {
-            let in_home = path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
-            !std::fs::read_to_string(in_home.unwrap_or(path.into())).is_ok_and(|pem| !pem.contains("ENCRYPTED"))
-        })
+        [certificate, key]
+            .iter()
+            .any(|path| !std::fs::read_to_string(expand_home(path)).is_ok_and(|pem| !pem.contains("ENCRYPTED")))
     }
 
     /// The value of `SECTION.NAME.KEY` for each NAME.
@@ -103,6 +102,10 @@ impl Settings {
         names.dedup();
         names
     }
+}
+
+pub fn expand_home(path: &str) -> PathBuf {
+    path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest))).unwrap_or_else(|| path.into())
 }
 
 pub fn is_true(value: &str) -> bool {

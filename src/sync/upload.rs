@@ -5,20 +5,20 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::io;
+use std::sync::atomic::Ordering;
 
 use super::batch::{self, Action};
-use super::connection::{Capabilities, Connection, Reply, Requests};
-use super::objects::{LocalObjects, MIN_RESUMABLE_SIZE};
+use super::connection::{Capabilities, Connection};
+use super::objects::LocalObjects;
 use super::pool::Pool;
 use super::progress::Progress;
-use super::range_writer::{MIN_POOL_SIZE, RangeWriter};
-use super::shares::{Division, MIN_SIZE_TO_SPLIT, divide};
-use super::transfer::{self, Outcome, Refusal, Transfer};
+use super::put::Put;
+use super::range_writer::MIN_POOL_SIZE;
+use super::shares::{Division, divide};
+use super::transfer::{self, Outcome, Transfer};
 use crate::object::{Object, Oid};
-use crate::protocol::{Signature, payload};
-use crate::text::random_hex;
+use crate::protocol::Signature;
 
 /// ssh's own window limits the bytes under way, so this only has to be large enough not to.
 const WINDOW: usize = 4096;
@@ -42,16 +42,6 @@ enum Mode {
     Split,
     /// Alone until the pool has sessions. The put that is under way then goes on in ranges, and the others are left.
     UntilPoolIsReady,
-}
-
-/// An object that the server lacks.
-struct Put<'a> {
-    transfer: &'a Transfer,
-    action: Action,
-    /// Only a base that the server has, or will have by then.
-    base: Option<Object>,
-    was_begun: AtomicBool,
-    awaits_verify: AtomicBool,
 }
 
 impl Uploader<'_> {
@@ -112,9 +102,17 @@ impl Uploader<'_> {
                     }
                     put.was_begun.store(true, Ordering::Relaxed);
                     let signature = fetched.take().or_else(|| self.local_signature(put.base?));
-                    self.send(put, signature, capabilities, mode, requests)
+                    let pool = (mode != Mode::Alone && self.may_split(capabilities)).then_some(self.pool);
+                    put.send(
+                        &self.objects.path(put.transfer.object.oid),
+                        signature,
+                        pool,
+                        capabilities,
+                        self.progress,
+                        requests,
+                    )
                 },
-                |put, sent, reply| receive(put, sent, reply, capabilities, self.pool),
+                |put, sent, reply| put.receive(sent, reply, capabilities, self.pool),
             )?;
         }
         Ok(())
@@ -144,100 +142,6 @@ impl Uploader<'_> {
     fn local_signature(&self, base: Object) -> Option<Signature> {
         let file = File::open(self.objects.path(base.oid)).ok()?;
         Signature::compute(file, base.size).ok()
-    }
-
-    fn send(
-        &self,
-        put: &Put<'_>,
-        signature: Option<Signature>,
-        capabilities: Capabilities,
-        mode: Mode,
-        requests: &mut Requests,
-    ) -> io::Result<Option<Sent>> {
-        let Put { transfer, action: Action { offset, credentials, .. }, .. } = put;
-        let Object { oid, size } = transfer.object;
-        let opened =
-            File::open(self.objects.path(oid)).and_then(|mut file| file.seek(SeekFrom::Start(*offset)).map(|_| file));
-        let Ok(file) = opened.inspect_err(|error| transfer.fail(format!("cannot read it: {error}"))) else {
-            return Ok(None);
-        };
-
-        let mut head = vec![format!("put-object {oid}"), format!("size={size}")];
-        head.extend(credentials.iter().cloned());
-        if capabilities.resume && (size >= MIN_RESUMABLE_SIZE || *offset > 0) {
-            head.push(format!("offset={offset}"));
-        }
-        if capabilities.compression {
-            head.push(payload::COMPRESSION.to_owned());
-        }
-        if let Some(base) = put.base.filter(|_| signature.is_some()) {
-            head.extend([payload::DELTA.to_owned(), format!("base={}", base.oid)]);
-        }
-        let may_split = mode != Mode::Alone && size - offset >= MIN_SIZE_TO_SPLIT && self.may_split(capabilities);
-        let id = may_split.then(random_hex::<16>);
-        head.extend(id.iter().map(|id| format!("ranges={id}")));
-        requests.begin(&head)?;
-        requests.packets.delimiter()?;
-        let source =
-            self.progress.track(EndsOnError { file, transfer }.take(size - offset), &transfer.counted, *offset);
-        let mut sent = if signature.is_some() || *offset > 0 { Sent::Shortcut } else { Sent::Whole };
-        if let Some(id) = &id {
-            let mut ranges = RangeWriter::new(requests, transfer, self.pool, id);
-            let written = payload::encode(source, signature.as_ref(), None, &mut ranges);
-            if !ranges.finish(written)? {
-                sent = Sent::UntilRangeWasRefused;
-            }
-        } else {
-            let compressor = capabilities.compression.then_some(&mut requests.compressor);
-            payload::encode(source, signature.as_ref(), compressor, &mut requests.packets.body())?;
-        }
-        requests.packets.finish()?;
-        Ok(Some(sent))
-    }
-}
-
-#[derive(PartialEq)]
-enum Sent {
-    Whole,
-    /// As a delta, or from an offset.
-    Shortcut,
-    UntilRangeWasRefused,
-}
-
-fn receive(
-    put: &Put<'_>,
-    sent: Sent,
-    reply: &mut Reply<'_>,
-    capabilities: Capabilities,
-    pool: &Pool,
-) -> io::Result<()> {
-    match reply.refusal()? {
-        None if capabilities.is_foreign() => put.awaits_verify.store(true, Ordering::Relaxed),
-        None => put.transfer.finish(Outcome::Transferred),
-        // Nothing else was wrong with the put, so the next round resumes it without ranges.
-        Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::UntilRangeWasRefused => {
-            pool.refuses_ranges.store(true, Ordering::Relaxed);
-        }
-        // The base or the partial upload is missing, or is not what we took it for.
-        Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::Shortcut => put.transfer.retry_in_full(),
-        Some(refusal) => put.transfer.handle_refusal(refusal),
-    }
-    Ok(())
-}
-
-/// Turns a failure of the local disk into an early end of the body, which the server refuses. That fails one object, and
-/// leaves the connection usable for the others.
-struct EndsOnError<'a> {
-    file: File,
-    transfer: &'a Transfer,
-}
-
-impl Read for EndsOnError<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.file.read(buffer).or_else(|error| {
-            self.transfer.fail(format!("cannot read it: {error}"));
-            Ok(0)
-        })
     }
 }
 

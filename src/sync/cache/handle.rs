@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, mpsc};
 use std::time::{Duration, SystemTime};
-use std::{env, io, thread};
+use std::{io, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use xxhash_rust::xxh3::xxh3_128;
@@ -16,7 +16,7 @@ use super::directory::{Directory, LATEST, USED};
 use super::space;
 use crate::object::Object;
 use crate::sync::progress::warn;
-use crate::sync::settings::Settings;
+use crate::sync::settings::{Settings, expand_home};
 use crate::sync::stop;
 use crate::text::quoted;
 use crate::units;
@@ -45,8 +45,7 @@ impl Config {
 
     /// The directory and its limit.
     pub(super) fn parse(&self) -> Result<(Directory, u64)> {
-        let in_home = self.directory.strip_prefix("~/").and_then(|rest| Some(env::home_dir()?.join(rest)));
-        let root = in_home.unwrap_or_else(|| self.directory.clone().into());
+        let root = expand_home(&self.directory);
         // Each clone and each submodule would take a relative one for another place.
         ensure!(
             root.is_absolute(),

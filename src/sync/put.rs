@@ -1,0 +1,125 @@
+//! One `put-object` request, and its reply.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::batch::Action;
+use super::connection::{Capabilities, Reply, Requests};
+use super::objects::MIN_RESUMABLE_SIZE;
+use super::pool::Pool;
+use super::progress::Progress;
+use super::range_writer::RangeWriter;
+use super::shares::MIN_SIZE_TO_SPLIT;
+use super::transfer::{Outcome, Refusal, Transfer};
+use crate::object::Object;
+use crate::protocol::{Signature, payload};
+use crate::text::random_hex;
+
+/// An object that the server lacks.
+pub struct Put<'a> {
+    pub transfer: &'a Transfer,
+    pub action: Action,
+    /// Only a base that the server has, or will have by then.
+    pub base: Option<Object>,
+    pub was_begun: AtomicBool,
+    pub awaits_verify: AtomicBool,
+}
+
+#[derive(PartialEq)]
+pub enum Sent {
+    Whole,
+    /// As a delta, or from an offset.
+    Shortcut,
+    UntilRangeWasRefused,
+}
+
+impl Put<'_> {
+    /// Sends the file at `path`. With a `pool`, a large one goes on in ranges once that has sessions.
+    pub fn send(
+        &self,
+        path: &Path,
+        signature: Option<Signature>,
+        pool: Option<&Pool>,
+        capabilities: Capabilities,
+        progress: &Progress,
+        requests: &mut Requests,
+    ) -> io::Result<Option<Sent>> {
+        let Put { transfer, action: Action { offset, credentials, .. }, .. } = self;
+        let Object { oid, size } = transfer.object;
+        let opened = File::open(path).and_then(|mut file| file.seek(SeekFrom::Start(*offset)).map(|_| file));
+        let Ok(file) = opened.inspect_err(|error| transfer.fail(format!("cannot read it: {error}"))) else {
+            return Ok(None);
+        };
+
+        let mut head = vec![format!("put-object {oid}"), format!("size={size}")];
+        head.extend(credentials.iter().cloned());
+        if capabilities.resume && (size >= MIN_RESUMABLE_SIZE || *offset > 0) {
+            head.push(format!("offset={offset}"));
+        }
+        if capabilities.compression {
+            head.push(payload::COMPRESSION.to_owned());
+        }
+        if let Some(base) = self.base.filter(|_| signature.is_some()) {
+            head.extend([payload::DELTA.to_owned(), format!("base={}", base.oid)]);
+        }
+        let ranges = pool.filter(|_| size - offset >= MIN_SIZE_TO_SPLIT).map(|pool| (pool, random_hex::<16>()));
+        head.extend(ranges.iter().map(|(_, id)| format!("ranges={id}")));
+        requests.begin(&head)?;
+        requests.packets.delimiter()?;
+        let source = progress.track(EndsOnError { file, transfer }.take(size - offset), &transfer.counted, *offset);
+        let mut sent = if signature.is_some() || *offset > 0 { Sent::Shortcut } else { Sent::Whole };
+        if let Some((pool, id)) = &ranges {
+            let mut ranges = RangeWriter::new(requests, transfer, pool, id);
+            let written = payload::encode(source, signature.as_ref(), None, &mut ranges);
+            if !ranges.finish(written)? {
+                sent = Sent::UntilRangeWasRefused;
+            }
+        } else {
+            let compressor = capabilities.compression.then_some(&mut requests.compressor);
+            payload::encode(source, signature.as_ref(), compressor, &mut requests.packets.body())?;
+        }
+        requests.packets.finish()?;
+        Ok(Some(sent))
+    }
+
+    pub fn receive(
+        &self,
+        sent: Sent,
+        reply: &mut Reply<'_>,
+        capabilities: Capabilities,
+        pool: &Pool,
+    ) -> io::Result<()> {
+        match reply.refusal()? {
+            None if capabilities.is_foreign() => self.awaits_verify.store(true, Ordering::Relaxed),
+            None => self.transfer.finish(Outcome::Transferred),
+            // Nothing else was wrong with the put, so the next round resumes it without ranges.
+            Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::UntilRangeWasRefused => {
+                pool.refuses_ranges.store(true, Ordering::Relaxed);
+            }
+            // The base or the partial upload is missing, or is not what we took it for.
+            Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::Shortcut => {
+                self.transfer.retry_in_full()
+            }
+            Some(refusal) => self.transfer.handle_refusal(refusal),
+        }
+        Ok(())
+    }
+}
+
+/// Turns a failure of the local disk into an early end of the body, which the server refuses. That fails one object, and
+/// leaves the connection usable for the others.
+struct EndsOnError<'a> {
+    file: File,
+    transfer: &'a Transfer,
+}
+
+impl Read for EndsOnError<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read(buffer).or_else(|error| {
+            self.transfer.fail(format!("cannot read it: {error}"));
+            Ok(0)
+        })
+    }
+}
