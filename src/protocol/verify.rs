@@ -41,22 +41,20 @@ pub type Sink<'a, E> = &'a mut dyn FnMut(&[u8]) -> Result<(), E>;
 /// Passes `body` to `sink` in blocks, but never a byte past the size of `object`. Succeeds only if the body had
 /// exactly that size and hash.
 pub fn copy<E: From<Rejected>>(object: Object, body: &mut dyn Read, sink: Sink<'_, E>) -> Result<(), E> {
+    if object.size < MIN_SIZE_FOR_THREAD || !reserve_thread() {
+        return copy_on_this_thread(object, body, sink);
+    }
     let mut blocks = Blocks { body, size: object.size, seen: 0, ended: false };
-    let found = if object.size >= MIN_SIZE_FOR_THREAD && reserve_thread() {
-        let found = hash_on_second_thread(&mut blocks, sink);
-        THREADS.fetch_sub(1, Ordering::Relaxed);
-        found?
-    } else {
-        hash_inline(&mut blocks, sink)?
-    };
-    Ok(compare(object, blocks.seen, found)?)
+    let found = hash_on_second_thread(&mut blocks, sink);
+    THREADS.fetch_sub(1, Ordering::Relaxed);
+    Ok(compare(object, blocks.seen, found?)?)
 }
 
-/// Like `copy`, for a body that is only to be checked. With nothing to write, a second thread would gain little.
-pub fn check(object: Object, body: &mut dyn Read) -> Result<(), Rejected> {
+/// Like `copy`, for one of several at once. A second thread would find no idle core, and its blocks take memory.
+pub fn copy_on_this_thread<E: From<Rejected>>(object: Object, body: &mut dyn Read, sink: Sink<'_, E>) -> Result<(), E> {
     let mut blocks = Blocks { body, size: object.size, seen: 0, ended: false };
-    let found = hash_inline(&mut blocks, &mut |_| Ok::<_, Rejected>(()))?;
-    compare(object, blocks.seen, found)
+    let found = hash_inline(&mut blocks, sink)?;
+    Ok(compare(object, blocks.seen, found)?)
 }
 
 fn compare(object: Object, received: u64, found: Oid) -> Result<(), Rejected> {

@@ -102,7 +102,10 @@ impl Downloader<'_> {
                     &gets,
                     window,
                     |(transfer, action), requests| self.ask(transfer, action, capabilities, requests),
-                    |(transfer, _), asked, reply| self.receive(transfer, asked, reply, capabilities),
+                    |(transfer, _), mut asked, reply| {
+                        asked.incoming.iter_mut().for_each(|incoming| incoming.is_one_of_many = shares.len() > 1);
+                        self.receive(transfer, asked, reply, capabilities)
+                    },
                 )?;
             }
             Ok(())

@@ -38,6 +38,8 @@ pub struct Incoming {
     /// How many bytes an earlier attempt has left in it.
     pub offset: u64,
     is_resumable: bool,
+    /// Whether other sessions are downloading at the same time.
+    pub is_one_of_many: bool,
 }
 
 impl LocalObjects {
@@ -74,7 +76,7 @@ impl LocalObjects {
                 fs::copy(file, &path)?;
                 copy_mode(&target, &path, 0o666);
             }
-            verify::check(object, &mut File::open(&path)?)?;
+            verify::copy_on_this_thread(object, &mut File::open(&path)?, &mut |_| Ok::<_, Rejected>(()))?;
             target.parent().map_or(Ok(()), fs::create_dir_all)?;
             Ok(fs::rename(&path, &target)?)
         };
@@ -107,20 +109,21 @@ impl LocalObjects {
             if file.try_lock().is_ok() && !self.has(object) {
                 let offset = file.metadata()?.len().min(object.size - 1);
                 file.set_len(offset)?;
-                return Ok(Incoming { file, path, offset, is_resumable: true });
+                return Ok(Incoming { file, path, offset, is_resumable: true, is_one_of_many: false });
             }
         }
         let path = path.with_extension(random_hex::<8>());
         let file = open(File::options().create_new(true), &path)?;
-        Ok(Incoming { file, path, offset: 0, is_resumable: false })
+        Ok(Incoming { file, path, offset: 0, is_resumable: false, is_one_of_many: false })
     }
 
     /// Appends `rest` to the file, and stores it if the whole is the object.
     pub fn finish(&self, object: Object, mut incoming: Incoming, rest: &mut dyn Read) -> Result<(), StoreError> {
         let mut file = &incoming.file;
         let mut to_skip = incoming.offset;
+        let copy = if incoming.is_one_of_many { verify::copy_on_this_thread } else { verify::copy };
         // The earlier bytes are read only to be hashed, which leaves the file's position at their end.
-        let outcome = verify::copy(object, &mut file.take(incoming.offset).chain(rest), &mut |block| {
+        let outcome = copy(object, &mut file.take(incoming.offset).chain(rest), &mut |block| {
             let skipped = to_skip.min(block.len() as u64);
             to_skip -= skipped;
             Ok::<_, StoreError>(file.write_all(&block[skipped as usize..])?)
