@@ -90,6 +90,10 @@ impl Quota<'_> {
             self.check(&ledger, limit, user, &[object])?;
             ledger.reserve(user, object)?
         };
+        // Another upload may have stored and counted it since the caller looked. In S3, that is not worth a request.
+        if !self.is_in_s3 && self.is_stored(object).unwrap_or(false) {
+            let _ = self.invalidate();
+        }
         let outcome = put();
         // If this fails, it is as if we had been killed.
         let _ = self.settle(user, &reservation, open, outcome.is_ok());
@@ -101,11 +105,14 @@ impl Quota<'_> {
         partial::discard(self.disk, object.oid, user);
     }
 
+    fn is_stored(&self, object: Object) -> Result<bool> {
+        Ok(self.backend.stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size))
+    }
+
     fn settle(&self, user: &str, reservation: &Reservation, _open: File, has_succeeded: bool) -> Result<()> {
         let object = reservation.object;
         // In S3, an upload that failed may have stored its object all the same.
-        let is_stored =
-            has_succeeded || self.backend.stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size);
+        let is_stored = has_succeeded || self.is_stored(object)?;
         if is_stored {
             self.discard_partial(user, object);
         }

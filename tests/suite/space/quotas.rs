@@ -82,6 +82,29 @@ fn concurrent_writers_fill_the_quota_and_do_not_pass_it() {
 }
 
 #[test]
+fn an_object_that_another_writer_stores_just_before_its_reservation_counts_once() {
+    let host = Host::with("[quota \"game\"]\nsize = 5002");
+    make_large(&host);
+    let (mut slow, mut quick) = (host.upload_as("alice"), host.upload_as("bob"));
+    quick.put(&bytes(1, 1000)).is(200);
+    let ledger = std::fs::File::open(host.repo.join("lfs/host/quota")).unwrap();
+    ledger.lock().unwrap();
+    slow.send(&put_request(&bytes(2, 1000), &[""; 0], &bytes(2, 1000)));
+    let pid = slow.child.id();
+    let is_waiting =
+        || read("/proc/locks").lines().any(|line| line.contains("->") && line.contains(&format!(" {pid} ")));
+    wait_until("it waits for the ledger", is_waiting);
+    signal(&slow.child, Signal::STOP);
+    wait_until("it has stopped", || !is_waiting());
+    ledger.unlock().unwrap();
+    quick.put(&bytes(2, 1000)).is(200);
+    signal(&slow.child, Signal::CONT);
+    slow.exchange(b"").unwrap().is(200);
+    quick.put(&bytes(3, 1000)).is(200);
+    quick.put(b"x").is(507);
+}
+
+#[test]
 fn an_upload_under_way_holds_its_room_until_it_is_killed_and_then_its_partial_file_counts() {
     for host in both_stores("[quota \"game\"]\nsize = 4m") {
         let object = bytes(1, 3 << 20);
