@@ -42,10 +42,28 @@ pub struct Progress {
     pub is_quiet: bool,
     /// All that has been sent and received.
     pub wire_bytes: Arc<AtomicU64>,
-    /// The objects that were transferred, their bytes, and the time that it took.
-    totals: Mutex<(usize, u64, Duration)>,
+    totals: Mutex<Totals>,
     /// How many of those bytes came from the cache, if there is one.
     from_cache: OnceLock<AtomicU64>,
+}
+
+/// What has been transferred.
+#[derive(Default)]
+struct Totals {
+    objects: usize,
+    bytes: u64,
+    /// Transfers may overlap, so this is the time in which any was running.
+    time: Duration,
+    running: usize,
+    last_change: Option<Instant>,
+}
+
+impl Totals {
+    fn change_running(&mut self, by: isize) {
+        let since = self.last_change.replace(Instant::now()).filter(|_| self.running > 0);
+        self.time += since.map_or(Duration::ZERO, |since| since.elapsed());
+        self.running = self.running.saturating_add_signed(by);
+    }
 }
 
 impl Progress {
@@ -67,21 +85,23 @@ impl Progress {
     pub fn during<T>(&self, transfers: &[&Transfer], work: impl FnOnce() -> T) -> T {
         transfers.iter().for_each(|transfer| self.meter.inc_length(transfer.object.size));
         self.meter.reset_eta();
-        let (started, result) = (Instant::now(), work());
+        let totals = || self.totals.lock().expect("counting does not panic");
+        totals().change_running(1);
+        let result = work();
         self.meter.set_length(self.position());
         clear_bar();
-        let (objects, bytes, time) = &mut *self.totals.lock().expect("counting does not panic");
+        let mut totals = totals();
+        totals.change_running(-1);
         for transfer in transfers.iter().filter(|transfer| transfer.outcome() == Some(&Outcome::Transferred)) {
-            *objects += 1;
-            *bytes += transfer.object.size;
+            totals.objects += 1;
+            totals.bytes += transfer.object.size;
         }
-        *time += started.elapsed();
         result
     }
 
     /// `None` if nothing was transferred.
     pub fn summary(&self) -> Option<String> {
-        let (objects @ 1.., bytes, time) = *self.totals.lock().ok()? else { return None };
+        let Totals { objects: objects @ 1.., bytes, time, .. } = *self.totals.lock().ok()? else { return None };
         let (objects, wire) = (count(objects, "LFS object"), self.wire_bytes.load(Relaxed));
         let percent = u128::from(bytes.saturating_sub(wire)) * 100 / u128::from(bytes.max(1));
         let [bytes, wire, saved] = [bytes, wire, bytes.saturating_sub(wire)].map(HumanBytes);
