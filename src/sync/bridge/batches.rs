@@ -126,12 +126,17 @@ impl Batches {
 
     fn answer_for(&self, transfer: &Transfer, href: &str) -> Value {
         let object @ Object { oid, size } = transfer.object;
-        let named = |cause: &str| self.planner.path(object).map_or(cause.into(), |path| format!("{path}: {cause}"));
         match (transfer.outcome(), self.caller.direction) {
-            (Some(Outcome::Failed(cause)), _) => {
-                return json!({"oid": oid, "size": size, "error": {"code": 400, "message": named(cause)}});
+            // git-lfs's meter would count the object as uploaded, and show the cause twice. So the adapter tells it.
+            (Some(Outcome::Failed(_)), Direction::Upload) if !transfer.is_question => {
+                return self.with_action(object, &json!({"href": href}));
             }
-            (Some(Outcome::Skipped(cause)), Direction::Download) => warn(format!("skipped {}", named(cause))),
+            (Some(Outcome::Failed(cause)), _) => {
+                return json!({"oid": oid, "size": size, "error": {"code": 400, "message": self.named(object, cause)}});
+            }
+            (Some(Outcome::Skipped(cause)), Direction::Download) => {
+                warn(format!("skipped {}", self.named(object, cause)))
+            }
             (Some(Outcome::Transferred | Outcome::NotNeeded), Direction::Upload) => {}
             // A plain fetch wants only that the object is in the store, so git-lfs need not hash it again.
             (Some(Outcome::Transferred), _)
@@ -142,6 +147,10 @@ impl Batches {
         json!(object)
     }
 
+    fn named(&self, object: Object, cause: &str) -> String {
+        self.planner.path(object).map_or(cause.into(), |path| format!("{path}: {cause}"))
+    }
+
     fn with_action(&self, Object { oid, size }: Object, action: &Value) -> Value {
         json!({"oid": oid, "size": size, "actions": {self.caller.direction.to_string(): action}})
     }
@@ -149,6 +158,9 @@ impl Batches {
     /// Returns the object's path, once it is there.
     pub fn wait(self: &Arc<Self>, object: Object) -> Result<Value> {
         let transfer = locked(&self.state).known.get(&object).cloned().context("no batch has named this object")?;
+        if let (Some(Outcome::Failed(cause)), Direction::Upload) = (transfer.outcome(), self.caller.direction) {
+            bail!("{}", self.named(object, cause));
+        }
         // It was no mere question after all, as with `git lfs fetch --refetch`.
         if *transfer.result()? == Outcome::NotNeeded {
             let again = self.begin(&mut locked(&self.state), vec![Transfer::new(object, String::new(), None)]);

@@ -7,7 +7,7 @@
 //! | `/authenticate` | the stand-in | waits for the login, and gives a git-lfs process its number `N` |
 //! | `/share` | the stand-in | lets git use the same login |
 //! | `/N/objects/batch`, `/N/locks...` | git-lfs | what the HTTP APIs say |
-//! | `/N/wait` | our adapter | waits for a download |
+//! | `/N/wait` | our adapter | waits for a download, or learns why an upload has failed |
 
 mod batches;
 mod caller;

@@ -17,7 +17,9 @@ fn an_object_that_fails_is_named_and_does_not_stop_the_others() {
         alice.commit(path, content);
     }
     write(alice.work.join(".git/lfs").join(object_path(corrupt)), "CORRUPT");
-    alice.sync("push").fails().says("large.bin: ").says("maxObjectSize").says("corrupt.bin: ").says("Uploaded 2 LFS");
+    let ran = alice.sync("push").env("GIT_LFS_FORCE_PROGRESS", "1").fails();
+    ran.says("large.bin: ").says("corrupt.bin: ").says("Uploaded 2 LFS").says("(2/4)").lacks("100%");
+    assert_eq!(ran.err.matches("maxObjectSize").count(), 1);
     assert_eq!(oids_in(&host.repo), [oid(b"y"), oid(b"z")].into());
 
     alice.git("push -q --no-verify origin main").ok();
