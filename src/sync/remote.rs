@@ -99,13 +99,20 @@ impl Remote {
     ) {
         let (direction, progress) = (self.direction, &self.progress.clone());
         let work = |first: &mut Connection, pool: &Pool| match direction {
-            Direction::Upload => Uploader { objects, on_ref, progress, pool }.run(first, transfers),
+            Direction::Upload => {
+                Uploader { objects, on_ref, progress, pool, is_over: false.into() }.round(first, transfers)
+            }
             Direction::Download => {
                 cached::take(first, transfers, objects, on_ref, progress)?;
                 Downloader { objects, on_ref, progress, pool, may_be_gone }.run(first, transfers)
             }
         };
-        let attempt = |remote: &mut Self| remote.with_pool(transfers, work);
+        let attempt = |remote: &mut Self| {
+            while transfers.iter().any(|transfer| transfer.is_pending()) {
+                remote.with_pool(transfers, work)?;
+            }
+            Ok(())
+        };
         if let Err(error) = progress.during(transfers, || self.with_reconnects(transfers, attempt)) {
             transfers.iter().for_each(|transfer| transfer.fail(&error));
         }
@@ -126,7 +133,8 @@ impl Remote {
         let Self { ssh, path, direction, progress, pool, connection: Some(Ok(first)), .. } = self else {
             return Err(io::ErrorKind::NotConnected.into());
         };
-        let (watch, has_ranges) = (first.watch.clone(), first.capabilities.has_ranges(*direction));
+        let watch = first.watch.clone();
+        let has_ranges = first.capabilities.has_ranges(*direction) && !pool.refuses_ranges.load(Ordering::Relaxed);
         let left = || {
             let sizes = Vec::from_iter(transfer::pending(transfers).into_iter().map(Transfer::left));
             let indivisible = sizes.iter().copied().max().filter(|_| !has_ranges).unwrap_or(0);

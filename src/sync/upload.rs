@@ -1,19 +1,19 @@
 //! Uploading objects.
 //!
 //! A *round* asks the server which of the pending objects it lacks, and sends those. Whatever is still pending after a
-//! round, because the connection was lost or a delta went wrong, is taken up by the next one.
+//! round, because the connection was lost, a delta went wrong or the server ran out of room, is for the next one.
 
 use std::collections::HashSet;
 use std::fs::File;
 use std::io;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::batch::{self, Action};
 use super::connection::{Capabilities, Connection};
 use super::objects::LocalObjects;
 use super::pool::Pool;
 use super::progress::Progress;
-use super::put::Put;
+use super::put::{Put, Sent};
 use super::range_writer::MIN_POOL_SIZE;
 use super::shares::{Division, divide};
 use super::transfer::{self, Outcome, Transfer};
@@ -32,6 +32,8 @@ pub struct Uploader<'a> {
     pub on_ref: Option<&'a str>,
     pub progress: &'a Progress,
     pub pool: &'a Pool,
+    /// Is set to leave the puts that have not begun to the next round.
+    pub is_over: AtomicBool,
 }
 
 /// How a run of puts uses the pool.
@@ -45,15 +47,9 @@ enum Mode {
 }
 
 impl Uploader<'_> {
-    /// Gives each transfer its outcome. An older version must come before a newer one that has it as its base.
-    pub fn run(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
-        while let pending @ [_, ..] = &transfer::pending(transfers)[..] {
-            self.round(connection, pending)?;
-        }
-        Ok(())
-    }
-
-    fn round(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
+    /// An older version must come before a newer one that has it as its base.
+    pub fn round(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
+        let transfers = &transfer::pending(transfers);
         let mut puts = Vec::new();
         for (transfer, answer) in transfers.iter().zip(batch::ask(connection, transfers, self.on_ref)?) {
             match answer {
@@ -86,8 +82,9 @@ impl Uploader<'_> {
     }
 
     fn send_all(&self, connection: &mut Connection, puts: &[&Put<'_>], mode: Mode) -> io::Result<()> {
-        let (capabilities, must_yield) =
-            (connection.capabilities, || mode == Mode::UntilPoolIsReady && self.pool.size() > 0);
+        let capabilities = connection.capabilities;
+        let must_yield =
+            || self.is_over.load(Ordering::Relaxed) || mode == Mode::UntilPoolIsReady && self.pool.size() > 0;
         // A put whose base only the server has must wait for that base's signature, so it starts a run of its own.
         let lacks_base = |put: &Put<'_>| put.base.is_some_and(|base| !self.objects.has(base));
         for run in puts.chunk_by(|_, next| !lacks_base(next)).take_while(|_| !must_yield()) {
@@ -103,16 +100,17 @@ impl Uploader<'_> {
                     put.was_begun.store(true, Ordering::Relaxed);
                     let signature = fetched.take().or_else(|| self.local_signature(put.base?));
                     let pool = (mode != Mode::Alone && self.may_split(capabilities)).then_some(self.pool);
-                    put.send(
-                        &self.objects.path(put.transfer.object.oid),
-                        signature,
-                        pool,
-                        capabilities,
-                        self.progress,
-                        requests,
-                    )
+                    let path = self.objects.path(put.transfer.object.oid);
+                    let sent = put.send(&path, signature, pool, capabilities, self.progress, requests)?;
+                    // That has emptied the pool, which the next round can fill again.
+                    self.is_over.fetch_or(sent == Some(Sent::UntilRangeWasRefused), Ordering::Relaxed);
+                    Ok(sent)
                 },
-                |put, sent, reply| put.receive(sent, reply, capabilities, self.pool),
+                |put, sent, reply| {
+                    // A server without room takes each body before it refuses it, but refuses a batch at once.
+                    self.is_over.fetch_or(reply.status == 507, Ordering::Relaxed);
+                    put.receive(sent, reply, capabilities, self.pool)
+                },
             )?;
         }
         Ok(())

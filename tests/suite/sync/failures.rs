@@ -42,6 +42,22 @@ fn a_push_beyond_the_quota_is_refused_once_and_takes_no_room() {
 }
 
 #[test]
+fn once_the_server_has_run_out_of_room_the_other_objects_are_not_sent() {
+    let host = Host::with("[quota \"game\"]\nsize = 41m");
+    let other = put_request(&bytes(99, 35 << 20), &[""; 0], &bytes(99, 35 << 20));
+    write(host.home.join("other"), [&lines(&["version 1"]), FLUSH, &other].concat());
+    // Someone else takes the room during the first put.
+    let overtaken = r#"case $SSH_ORIGINAL_COMMAND in git-lfs-transfer*) ;; *) eval "exec $SSH_ORIGINAL_COMMAND";; esac
+        { dd bs=4k count=1M iflag=count_bytes status=none; $SSH_ORIGINAL_COMMAND <~/other >/dev/null; cat; } |
+        $SSH_ORIGINAL_COMMAND"#;
+    script(host.home.join("overtaken"), overtaken);
+    let scene = Scene::on(host, "ForceCommand ~/overtaken");
+    (0..10).for_each(|n| scene.alice.commit(&format!("{n}.bin"), &bytes(n, 4 << 20)));
+    let traffic = scene.relay.during(|| _ = scene.alice.sync("push --all").fails().says("of its quota"));
+    assert!(scene.host.objects().len() == 2 && traffic.bytes < 24 << 20, "{} bytes", traffic.bytes);
+}
+
+#[test]
 fn a_refused_key_is_tried_once() {
     for client in CLIENTS {
         let scene = Scene::new();

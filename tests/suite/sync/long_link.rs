@@ -183,6 +183,21 @@ fn a_spread_object_that_is_corrupt_is_refused_by_either_side() {
 }
 
 #[test]
+fn a_write_that_fails_on_the_server_ends_one_spread_upload_and_the_next_gets_new_sessions() {
+    let far = Far::on(Host::new(), "");
+    let recorder = far.scene.host.home.join("recorder");
+    write(&recorder, RECORDER.replace("\neval", "\ntrap '' XFSZ; ulimit -f 45000\neval"));
+    let [alice, _] = far.commit(&[bytes(1, 120 * MIB), bytes(2, SIZE)]);
+    let (traffic, busy_sessions) =
+        far.watch(|| _ = alice.sync("push --all").fails().says("0.bin: ").says("1.bin: ").says("too large"));
+    assert!(traffic.connections == 1 && busy_sessions >= 12, "{busy_sessions} sessions");
+    assert!(far.scene.host.objects().is_empty());
+    write(&recorder, RECORDER);
+    alice.via_port(far.scene.relay.port).sync("push --all").ok();
+    assert_eq!(oids_in(&far.scene.host.repo).len(), 2);
+}
+
+#[test]
 fn a_mirror_spreads_over_one_login() {
     let far = Far::on(Host::new(), "");
     let content = bytes(1, SIZE);
