@@ -1,24 +1,31 @@
 //! What transfers take from the cache, and what they leave in it.
 
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Mutex, mpsc};
-use std::{fs, iter, thread};
+use std::time::Duration;
+use std::{iter, thread};
 
 use super::batch;
 use super::cache::{Cache, Offer};
 use super::connection::Connection;
 use super::get::{self, Delta};
-use super::objects::{LocalObjects, StoreError, can_share_bytes};
+use super::links::{are_neighbours, can_share_bytes};
+use super::objects::{LocalObjects, StoreError};
 use super::progress::Progress;
 use super::stop;
-use super::transfer::{Outcome, Transfer};
+use super::transfer::{self, Outcome, Transfer};
 use crate::protocol::verify::Rejected;
 
 const WINDOW: usize = 1024;
 
 /// So many objects are checked at once.
 const THREADS: usize = 4;
+
+/// A command that is killed leaves the cache what it had transferred so long before.
+const KEEP_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Serves each download that the cache has and the server would send. Any other stays pending, to be downloaded or refused.
 pub fn take(
@@ -30,9 +37,9 @@ pub fn take(
 ) -> io::Result<()> {
     let Some(cache) = &objects.cache else { return Ok(()) };
     progress.count_from_cache(0);
-    let is_hit =
-        |transfer: &&Transfer| transfer.is_pending() && !transfer.is_question && cache.find(transfer.object).is_some();
-    let hits = Vec::from_iter(transfers.iter().copied().filter(is_hit));
+    let downloads = Vec::from_iter(transfer::pending(transfers).into_iter().filter(|transfer| !transfer.is_question));
+    let (hits, misses): (Vec<_>, Vec<_>) = downloads.iter().partition(|transfer| cache.find(transfer.object).is_some());
+    cache.leave_room(&objects.directory, &downloads, transfer::total_size(misses));
     let serve = |transfer: &Transfer| {
         if cache.find(transfer.object).is_some_and(|file| adopt(cache, &file, transfer, objects)) {
             progress.count_from_cache(transfer.object.size);
@@ -82,6 +89,7 @@ fn ask_server<'a>(
 
 /// Returns whether the object is in the clone now.
 fn adopt(cache: &Cache, file: &Path, transfer: &Transfer, objects: &LocalObjects) -> bool {
+    cache.restore_mode(file);
     let outcome = objects.adopt(transfer.object, file);
     match &outcome {
         Ok(()) => cache.note_use(file),
@@ -89,35 +97,50 @@ fn adopt(cache: &Cache, file: &Path, transfer: &Transfer, objects: &LocalObjects
         Err(StoreError::Write(error)) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::StorageFull) => {}
         Err(StoreError::Write(error) | StoreError::Rejected(Rejected::Unreadable(error))) => {
             cache.warn(&format!("has an object that cannot be copied: {error}"));
+            // The download takes its place.
+            if File::open(file).is_err_and(|error| error.kind() == ErrorKind::PermissionDenied) {
+                let _ = fs::remove_file(file);
+            }
         }
         Err(StoreError::Rejected(_)) => cache.discard_corrupt(file),
     }
     outcome.is_ok()
 }
 
-/// Adds the objects that have been downloaded or pushed.
-pub fn keep(transfers: &[&Transfer], objects: &LocalObjects) {
-    let Some(cache) = &objects.cache else { return };
+/// While `work` gives the transfers their outcomes, adds the objects that it has downloaded or pushed.
+pub fn keep_during(transfers: &[&Transfer], objects: &LocalObjects, work: impl FnOnce()) {
+    let Some(cache) = &objects.cache else { return work() };
+    let (working, done) = mpsc::channel::<()>();
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            let mut left = transfers.to_vec();
+            while done.recv_timeout(KEEP_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                let ended = Vec::from_iter(left.extract_if(.., |transfer| !transfer.is_pending()));
+                if !ended.is_empty() {
+                    keep(cache, &ended, objects);
+                }
+            }
+            keep(cache, &left, objects);
+        });
+        work();
+        drop(working);
+    });
+}
+
+fn keep(cache: &Cache, transfers: &[&Transfer], objects: &LocalObjects) {
     let mut offers = Vec::new();
     for &transfer @ &Transfer { object, ref path, is_question, .. } in transfers {
         let file = objects.path(object.oid);
-        if is_question || transfer.result().is_err() || !objects.has(object) {
+        let has_succeeded = matches!(transfer.outcome(), Some(Outcome::Transferred | Outcome::NotNeeded));
+        if is_question || !has_succeeded || !objects.has(object) {
             continue;
         }
         // Where another clone was first, this one gives up its own copy.
+        let is_second_copy = |cached: &Path| are_neighbours(&file, cached) && can_share_bytes(cached, &file);
         match cache.find(object) {
-            Some(cached) if is_second_copy(&file, &cached) && adopt(cache, &cached, transfer, objects) => {}
+            Some(cached) if is_second_copy(&cached) && adopt(cache, &cached, transfer, objects) => {}
             _ => offers.push(Offer { object, file, path }),
         }
     }
     cache.add(offers);
-}
-
-fn is_second_copy(file: &Path, cached: &Path) -> bool {
-    #[cfg(unix)]
-    if let (Ok(ours), Ok(theirs)) = (fs::metadata(file), fs::metadata(cached)) {
-        use std::os::unix::fs::MetadataExt;
-        return ours.dev() == theirs.dev() && ours.ino() != theirs.ino() && can_share_bytes(cached, file);
-    }
-    false
 }

@@ -8,6 +8,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use super::cache::Cache;
+use super::links::can_share_bytes;
 use crate::object::{Object, Oid};
 use crate::protocol::verify::{self, Rejected};
 use crate::text::random_hex;
@@ -165,16 +166,6 @@ impl Drop for Incoming {
             let _ = fs::remove_file(&self.path);
         }
     }
-}
-
-/// Whether a link to `file` is safe beside `ours`. Whoever else can write to the file could change it after its check.
-pub fn can_share_bytes(file: &Path, ours: &Path) -> bool {
-    #[cfg(unix)]
-    if let (Ok(file), Ok(ours)) = (fs::symlink_metadata(file), fs::metadata(ours)) {
-        use std::os::unix::fs::MetadataExt;
-        return file.uid() == ours.uid() && file.mode() & 0o022 == 0;
-    }
-    cfg!(windows)
 }
 
 /// git-lfs makes an object's directory before it asks for the object, with the mode that `core.sharedRepository` demands.

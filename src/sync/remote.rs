@@ -113,10 +113,11 @@ impl Remote {
             }
             Ok(())
         };
-        if let Err(error) = progress.during(transfers, || self.with_reconnects(transfers, attempt)) {
-            transfers.iter().for_each(|transfer| transfer.fail(&error));
-        }
-        cached::keep(transfers, objects);
+        cached::keep_during(transfers, objects, || {
+            if let Err(error) = progress.during(transfers, || self.with_reconnects(transfers, attempt)) {
+                transfers.iter().for_each(|transfer| transfer.fail(&error));
+            }
+        });
     }
 
     /// One request and its reply.

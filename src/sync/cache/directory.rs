@@ -94,12 +94,15 @@ impl Directory {
 
     /// Only its owner may change a file, because it may be their clone's file too. In a shared cache anyone may read it,
     /// since a link keeps the clone's group, and the directories decide who gets that far.
-    fn set_mode(&self, file: &Path) {
+    pub fn set_mode(&self, file: &Path) {
         #[cfg(unix)]
-        if let (Ok(root), Ok(old)) = (fs::metadata(&self.root), fs::metadata(file)) {
+        if let (Ok(root), Ok(old)) = (fs::metadata(&self.root), fs::symlink_metadata(file)) {
             use std::os::unix::fs::{MetadataExt, PermissionsExt};
             let readers = if root.mode() & 0o077 == 0 { 0 } else { 0o044 };
-            let _ = fs::set_permissions(file, fs::Permissions::from_mode(old.mode() & 0o644 | readers));
+            let mode = old.mode() & 0o644 | readers;
+            if old.is_file() && old.mode() & 0o7777 != mode {
+                let _ = fs::set_permissions(file, fs::Permissions::from_mode(mode));
+            }
         }
     }
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::ErrorKind::{NotFound, QuotaExceeded, StorageFull};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, mpsc};
 use std::time::{Duration, SystemTime};
-use std::{io, thread};
+use std::{io, iter, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use xxhash_rust::xxh3::xxh3_128;
@@ -15,19 +15,24 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::directory::{Directory, LATEST, USED};
 use super::space;
 use crate::object::Object;
+use crate::sync::links::{are_neighbours, is_linked};
 use crate::sync::progress::warn;
 use crate::sync::settings::{Settings, expand_home};
 use crate::sync::stop;
+use crate::sync::transfer::{MIN_DELTA_SIZE, Transfer, total_size};
 use crate::text::quoted;
 use crate::units;
 
 const DEFAULT_SIZE: &str = "20g";
 
+const FILLS_DISK: &str = "has filled its disk, so its oldest objects go; lower lfs-sync.cacheSize";
+
 /// A file server that is gone does not fail a request, but never answers it.
 const TIME_TO_ANSWER: Duration = Duration::from_secs(5);
 
-/// A smaller object gains too little from a delta to be worth a file in `LATEST`.
-const MIN_SIZE_FOR_LATEST: u64 = 256 << 10;
+/// What a checkout needs on the disk beside the objects' bytes.
+const ROOM_PER_FILE: u64 = 16 << 10;
+const ROOM_FOR_GIT: u64 = 1 << 20;
 
 /// The values of `lfs-sync.cache` and `lfs-sync.cacheSize`, as they were written.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
@@ -63,6 +68,8 @@ pub struct Cache {
     /// Is set at the first use, to `None` if the cache cannot be used.
     opened: OnceLock<Option<(Directory, u64)>>,
     is_unwritable: AtomicBool,
+    /// For the files of all downloads so far, because git may write them only after the last.
+    room_for_checkout: AtomicU64,
 }
 
 /// An object in a clone, and its path in the work tree if that is known.
@@ -75,7 +82,13 @@ pub struct Offer<'a> {
 impl Cache {
     pub fn new(config: Config, host: &str) -> Self {
         let host = host.rsplit('@').next().unwrap_or(host).to_owned();
-        Self { config, host, opened: OnceLock::new(), is_unwritable: false.into() }
+        Self {
+            config,
+            host,
+            opened: OnceLock::new(),
+            is_unwritable: false.into(),
+            room_for_checkout: ROOM_FOR_GIT.into(),
+        }
     }
 
     fn open(&self) -> Option<&(Directory, u64)> {
@@ -113,8 +126,32 @@ impl Cache {
     }
 
     pub fn discard_corrupt(&self, file: &Path) {
-        self.warn("had a corrupt object, which was not used");
+        let is_in_clones = fs::symlink_metadata(file).is_ok_and(|file| file.is_file() && is_linked(&file));
+        let advice = if is_in_clones { "; other clones share that file, so run 'git lfs fsck' in each" } else { "" };
+        self.warn(&format!("had a corrupt object, which was not used{advice}"));
         let _ = fs::remove_file(file).or_else(|_| fs::remove_dir_all(file));
+    }
+
+    /// Undoes a `chmod` in a clone that shares the file, if it is ours.
+    pub fn restore_mode(&self, file: &Path) {
+        self.directory().inspect(|directory| directory.set_mode(file));
+    }
+
+    /// A cache on the disk of `store` must not be what makes a checkout fail, so it gives up what no clone has.
+    pub fn leave_room(&self, store: &Path, downloads: &[&Transfer], uncached_bytes: u64) {
+        let Some(directory) = self.directory() else { return };
+        let Some(place) = store.ancestors().find(|place| place.exists()) else { return };
+        let more = total_size(downloads.iter().copied()).saturating_add(downloads.len() as u64 * ROOM_PER_FILE);
+        let needed =
+            self.room_for_checkout.fetch_add(more, Relaxed).saturating_add(more).saturating_add(uncached_bytes);
+        let lack = fs2::available_space(place).map_or(0, |free| needed.saturating_sub(free));
+        if lack > 0 && are_neighbours(&directory.root, place) {
+            let wanted = downloads.iter().flat_map(|transfer| iter::once(transfer.object).chain(transfer.base));
+            let wanted = wanted.map(|object| directory.object(object.oid)).collect();
+            if space::give_back(directory, lack, &wanted).unwrap_or(false) {
+                self.warn(FILLS_DISK);
+            }
+        }
     }
 
     /// Puts an object last in the order of removal.
@@ -143,7 +180,7 @@ impl Cache {
         offers.retain(|offer| offer.object.size <= *limit && self.find(offer.object).is_none());
         // In steps of a tenth of the limit, so that a large batch does not overshoot it by much.
         let mut bytes = 0;
-        let steps = offers.chunk_by(|offer, _| {
+        let mut steps = offers.chunk_by(|offer, _| {
             bytes = if bytes > limit / 10 { 0 } else { bytes } + offer.object.size;
             bytes <= limit / 10
         });
@@ -152,10 +189,13 @@ impl Cache {
             space::count(directory, step.iter().map(|offer| offer.object.size).sum(), add_all)?;
             space::keep_within(directory, *limit)
         };
-        let outcome = steps.take_while(|_| !stop::is_interrupted()).try_for_each(add);
-        if let Err(error) = outcome.and(space::keep_within(directory, *limit)) {
-            self.is_unwritable.store(true, Relaxed);
-            self.warn(&format!("cannot be written: {error}"));
+        match steps.try_for_each(add).and(space::keep_within(directory, *limit)) {
+            // Another command may have cleared the cache.
+            Err(error) if error.kind() != NotFound => {
+                self.is_unwritable.store(true, Relaxed);
+                self.warn(&format!("cannot be written: {error}"));
+            }
+            _ => {}
         }
     }
 
@@ -164,10 +204,13 @@ impl Cache {
         if fs::symlink_metadata(&target).is_ok() && self.find(*object).is_none() {
             self.discard_corrupt(&target);
         }
-        let link_or_copy = |new: &Path| fs::hard_link(file, new).or_else(|_| fs::copy(file, new).map(drop));
+        // After Ctrl-C, nobody waits for a copy.
+        let copy =
+            |new: &Path| if stop::is_interrupted() { Err(NotFound.into()) } else { fs::copy(file, new).map(drop) };
+        let link_or_copy = |new: &Path| fs::hard_link(file, new).or_else(|_| copy(new));
         let mut published = directory.publish(&target, link_or_copy);
         if published.as_ref().is_err_and(|error| matches!(error.kind(), StorageFull | QuotaExceeded)) {
-            self.warn("has filled its disk, so its oldest objects go; lower lfs-sync.cacheSize");
+            self.warn(FILLS_DISK);
             space::make_room(directory, object.size)?;
             published = directory.publish(&target, link_or_copy);
         }
@@ -177,7 +220,7 @@ impl Cache {
             outcome => outcome?,
         }
         self.note_use(&target);
-        if object.size < MIN_SIZE_FOR_LATEST || path.is_empty() {
+        if object.size < MIN_DELTA_SIZE || path.is_empty() {
             return Ok(());
         }
         directory.publish(&self.latest_file(directory, path), |new| {

@@ -3,7 +3,7 @@
 //! The names of a few empty files add up to an estimate that errs upwards. `BYTES.listed.RANDOM` says what a listing has
 //! found, and `BYTES.added.RANDOM` what a command has added since. The cache is listed only when that exceeds the limit.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, Metadata};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -11,6 +11,7 @@ use std::time::{Duration, SystemTime};
 
 use super::directory::{Directory, INCOMING, LATEST, OBJECTS, SIZES, USED};
 use crate::object::{Object, Oid};
+use crate::sync::links::is_linked;
 use crate::text::{decimal, random_hex};
 
 const LISTED: &str = "listed";
@@ -29,6 +30,13 @@ pub struct Entry {
     path: PathBuf,
     pub size: u64,
     used_at: SystemTime,
+    is_linked: bool,
+}
+
+impl Entry {
+    fn remove(&self) -> io::Result<()> {
+        remove(&self.path).and_then(|()| remove(&self.path.with_extension(USED)))
+    }
 }
 
 struct Note {
@@ -84,6 +92,21 @@ pub fn make_room(directory: &Directory, bytes: u64) -> io::Result<()> {
     total.checked_sub(bytes).map_or(Ok(()), |limit| trim(directory, limit, ABANDONED_AFTER))
 }
 
+/// Frees about so many bytes of the disk, and returns whether it has removed anything. The notes only err further upwards.
+pub fn give_back(directory: &Directory, mut bytes: u64, wanted: &HashSet<PathBuf>) -> io::Result<bool> {
+    let mut entries = entries(directory)?;
+    entries.retain(|entry| !entry.is_linked && !wanted.contains(&entry.path));
+    entries.sort_by_key(|entry| entry.used_at);
+    for entry in &entries {
+        if bytes == 0 {
+            break;
+        }
+        entry.remove()?;
+        bytes = bytes.saturating_sub(entry.size);
+    }
+    Ok(!entries.is_empty())
+}
+
 pub fn clear(directory: &Directory) -> io::Result<()> {
     if directory.path(OBJECTS).exists() { trim(directory, 0, Duration::ZERO) } else { Ok(()) }
 }
@@ -101,7 +124,7 @@ fn trim(directory: &Directory, limit: u64, abandoned_after: Duration) -> io::Res
         if total <= goal && limit > 0 {
             break;
         }
-        match remove(&entry.path).and_then(|()| remove(&entry.path.with_extension(USED))) {
+        match entry.remove() {
             Ok(()) => total -= entry.size,
             Err(error) => failure = Some(error),
         }
@@ -130,7 +153,7 @@ pub fn entries(directory: &Directory) -> io::Result<Vec<Entry>> {
         let is_object = |path: &Path| path.file_name().is_some_and(|name| Oid::parse(&name.to_string_lossy()).is_ok());
         for (path, file) in files.iter().filter(|(path, file)| is_object(path) && !file.is_dir()) {
             let used_at = modified(file).max(modified(files.get(&path.with_extension(USED)).unwrap_or(file)));
-            entries.push(Entry { path: path.clone(), size: file.len(), used_at });
+            entries.push(Entry { path: path.clone(), size: file.len(), used_at, is_linked: is_linked(file) });
         }
     }
     Ok(entries)

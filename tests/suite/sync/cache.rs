@@ -114,6 +114,19 @@ fn what_is_pushed_is_cached_and_a_fresh_clone_of_a_newer_commit_gets_deltas_even
 }
 
 #[test]
+fn a_shallow_clone_gets_deltas_for_small_files_too() {
+    let (scene, bob) = pushed(Host::new());
+    for (name, end, most_bytes) in [("first", "1", 7 * SIZE), ("second", "2", SIZE / 2)] {
+        let content = |index| [&bytes(index, 100_000), end.as_bytes()].concat();
+        (10..30).for_each(|index| write(scene.alice.work.join(format!("{index}.bin")), content(index)));
+        scene.alice.commit("README", b"");
+        scene.alice.sync_push();
+        let mut clone = bob.in_directory(name).sync(&format!("clone {URL} . -- --depth=1"));
+        assert!(scene.relay.during(|| clone.ok()).bytes < most_bytes);
+    }
+}
+
+#[test]
 fn several_batches_with_and_without_cached_objects_are_checked_out_in_silence() {
     let (scene, bob) = pushed(Host::new());
     let name = |index: usize| format!("many/{index}.bin");
@@ -255,6 +268,58 @@ fn on_another_file_system_it_copies_and_a_full_or_read_only_one_costs_a_warning(
     ["full", "read-only"].iter().for_each(|name| bob.in_directory(name).has_all_files());
 }
 
+/// This needs root, to mount.
+#[test]
+fn on_the_disk_of_the_clones_it_gives_way_to_a_checkout_and_keeps_what_that_needs() {
+    let (scene, bob) = pushed(Host::new());
+    scene.alice.git("checkout -qb next").ok();
+    scene.alice.git("rm -q 1.bin 2.bin 3.bin").ok();
+    (0..250).for_each(|index| write(scene.alice.work.join(format!("many/{index}.bin")), bytes(index, 30_000)));
+    scene.alice.commit("README", b"");
+    scene.alice.sync_push();
+    let old = "objects/00/00$(printf %062d $index)";
+    let script = format!(
+        "mkdir ~/disk; mount -t tmpfs -o size=32m none ~/disk; cd ~/disk; git config --global lfs-sync.cache ~/disk/cache
+        git lfs-sync clone {URL} first -- -b main; rm -rf first; cd cache/lfs-sync-1; mkdir -p objects/00
+        for index in $(seq 27); do head -c 1M /dev/zero >{old}; done; cd ~/disk
+        git lfs-sync clone {URL} second -- -b next; git -C second status --porcelain; ls cache/lfs-sync-1/objects/00/000* | wc -l"
+    );
+    let ran = wrapped(&["unshare", "--mount"], bob.command("sh").args(["-ec", &script])).ok();
+    ran.says("has filled its disk").says("; 1.00 MiB came from the cache");
+    assert!((5..16).contains(&ran.out.trim().parse().unwrap()), "{ran:?}");
+}
+
+#[test]
+fn a_command_that_is_killed_has_left_it_the_objects_that_had_arrived() {
+    let (_scene, bob) = pushed(Host::new());
+    let stalling = "case \"$*\" in *git-lfs-transfer*) ssh -F ~/ssh_config \"$@\" | \
+        { dd bs=4k count=2500k iflag=count_bytes status=none; sleep 100; };; *) ssh -F ~/ssh_config \"$@\";; esac";
+    script(bob.home.join("stalling"), stalling);
+    let mut clone = bob.sync(&format!("clone {URL}"));
+    clone.env("GIT_SSH_COMMAND", "~/stalling").stderr(Stdio::null()).process_group(0);
+    let mut child = clone.spawn().unwrap();
+    wait_until("they are in the cache", || bob.cached_files().len() == 2);
+    assert!(child.try_wait().unwrap().is_none());
+    kill_process_group(Pid::from_child(&child), Signal::KILL).unwrap();
+    child.wait().unwrap();
+    bob.clone_in("second").says("2.00 MiB came from the cache");
+}
+
+#[test]
+fn what_a_clone_does_to_a_shared_file_is_undone_or_reported() {
+    let (_scene, bob) = pushed(Host::new());
+    bob.clone_in("first");
+    bob.command("chmod").args(["-R", "g+w"]).arg(bob.home.join("first")).ok();
+    bob.clone_in("second");
+    assert_eq!(bob.cached(&content(0)).metadata().unwrap().nlink(), 3);
+    write(bob.home.join("first/.git/lfs").join(object_path(&content(0))), bytes(9, SIZE));
+    bob.clone_in("third").says("other clones share that file, so run 'git lfs fsck' in each");
+    let second = bob.in_directory("second");
+    second.git("lfs fsck").fails().says("0.bin");
+    second.sync("fetch").ok().says("1.00 MiB came from the cache");
+    second.has_all_files();
+}
+
 #[test]
 fn jobs_that_share_it_and_are_killed_at_any_moment_never_harm_each_other() {
     let (_scene, bob) = pushed(Host::new());
@@ -297,14 +362,15 @@ fn accounts_that_share_it_use_and_remove_each_others_objects_but_share_no_file()
         host.home.join(".gitconfig"),
         "[safe]\ndirectory = *\n[ssh]\nvariant = simple\n[lfs-sync]\ncache = ~/cache\ncacheSize = 2m",
     );
-    let fetch = |uid: u32, name: &str, index: usize| {
+    let try_fetch = |uid: u32, name: &str, index: usize| {
         let script = format!(
             "umask 077; PATH=~/bin:$PATH; export GIT_SSH=remote; cd clones
             git -c lfs.fetchinclude={index}.bin lfs-sync clone server:{} {name} -- -b main",
             host.repo.display()
         );
-        host.command("/bin/sh").args(["-ec", &script]).uid(uid).gid(GROUP).ok().lacks("warning: the cache").text()
+        host.command("/bin/sh").args(["-ec", &script]).uid(uid).gid(GROUP).ok()
     };
+    let fetch = |uid, name, index| try_fetch(uid, name, index).lacks("warning: the cache").text();
     fetch(60_001, "a", 0);
     fetch(60_001, "b", 1);
     fetch(60_002, "c", 0).says("1.00 MiB came from the cache");
@@ -314,6 +380,11 @@ fn accounts_that_share_it_use_and_remove_each_others_objects_but_share_no_file()
     fetch(60_001, "e", 2).says("1.00 MiB came from the cache");
     fetch(60_001, "f", 0).says("1.00 MiB came from the cache");
     fetch(60_001, "g", 1).says("; 0 B came from the cache");
+
+    // The file is the cache's too.
+    host.sh("chmod -R go-rwx clones/g").ok();
+    try_fetch(60_002, "h", 1).says("cannot be copied: Permission denied");
+    fetch(60_002, "i", 1).says("1.00 MiB came from the cache");
 }
 
 #[test]
