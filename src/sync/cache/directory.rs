@@ -2,6 +2,8 @@
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
+#[cfg(unix)]
+use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use crate::object::Oid;
@@ -66,11 +68,10 @@ impl Directory {
         self.create_parent(parent)?;
         fs::create_dir(parent).or_else(|error| if parent.is_dir() { Ok(()) } else { Err(error) })?;
         #[cfg(unix)]
-        if let Ok(root) = fs::metadata(&self.root) {
-            use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
-            let _ = chown(parent, None, Some(root.gid()));
+        if let (Ok(root), Some(opened)) = (fs::metadata(&self.root), open_unless_link(parent)) {
+            let _ = fchown(&opened, None, Some(root.gid()));
             // With the sticky bit, nobody could remove another's old objects.
-            let _ = fs::set_permissions(parent, fs::Permissions::from_mode(root.mode() & 0o2777));
+            let _ = opened.set_permissions(fs::Permissions::from_mode(root.mode() & 0o2777));
         }
         Ok(())
     }
@@ -97,12 +98,19 @@ impl Directory {
     pub fn set_mode(&self, file: &Path) {
         #[cfg(unix)]
         if let (Ok(root), Ok(old)) = (fs::metadata(&self.root), fs::symlink_metadata(file)) {
-            use std::os::unix::fs::{MetadataExt, PermissionsExt};
             let readers = if root.mode() & 0o077 == 0 { 0 } else { 0o044 };
             let mode = old.mode() & 0o644 | readers;
             if old.is_file() && old.mode() & 0o7777 != mode {
-                let _ = fs::set_permissions(file, fs::Permissions::from_mode(mode));
+                let _ = open_unless_link(file).map(|opened| opened.set_permissions(fs::Permissions::from_mode(mode)));
             }
         }
     }
+}
+
+/// Whoever shares the cache could put a link to a private file of ours in the place of what we are about to make readable.
+#[cfg(unix)]
+fn open_unless_link(path: &Path) -> Option<File> {
+    let file = File::open(path).ok()?;
+    let (opened, named) = (file.metadata().ok()?, fs::symlink_metadata(path).ok()?);
+    ((opened.dev(), opened.ino()) == (named.dev(), named.ino())).then_some(file)
 }
