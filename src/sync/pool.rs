@@ -30,6 +30,9 @@ const MIN_ROUND_TRIP: Duration = Duration::from_millis(15);
 pub const MIN_BYTES_FOR_SESSIONS: u64 = 8 * SSH_WINDOW;
 const MIN_BYTES_FOR_LOGINS: u64 = 32 * SSH_WINDOW;
 
+/// A busy computer can make a short round trip look long, and a few windows take as long by chance. Only a link is steady.
+const MIN_TIME_AT_LIMIT: Duration = Duration::from_millis(180);
+
 const CHECK_INTERVAL: Duration = Duration::from_millis(4);
 
 /// The sessions beside the first.
@@ -73,8 +76,7 @@ impl Pool {
             if done.recv_timeout(CHECK_INTERVAL) != Err(mpsc::RecvTimeoutError::Timeout) || !self.may_help(first) {
                 return Vec::new();
             }
-            let time_per_window = gauge.sample(first.bytes(), Instant::now());
-            if time_per_window.zip(first.round_trip()).is_some_and(window_is_the_limit) && left() >= minimum {
+            if gauge.window_is_the_limit(first.bytes(), Instant::now(), first.round_trip()) && left() >= minimum {
                 break;
             }
         }
@@ -127,32 +129,38 @@ fn allowed_by_user(ssh: &Ssh) -> usize {
     })
 }
 
-/// A session that is slower waits for the link, a disk or a processor. One that is much faster has a larger window.
-fn window_is_the_limit((time_per_window, round_trip): (Duration, Duration)) -> bool {
-    (round_trip / 2..=round_trip * 5 / 4).contains(&time_per_window)
-}
-
 /// Measures how long a session takes for each window of bytes.
 struct Gauge {
     /// The next measurement begins or ends at this count.
     due: u64,
     last: Option<(u64, Instant)>,
+    /// For how long each window has taken about a round trip.
+    time_at_limit: Duration,
 }
 
 impl Gauge {
     /// ssh takes the first window of an upload at once, however slow the link is. So that one does not count.
     fn new(bytes: u64) -> Self {
-        Self { due: bytes + SSH_WINDOW * 5 / 4, last: None }
+        Self { due: bytes + SSH_WINDOW * 5 / 4, last: None, time_at_limit: Duration::ZERO }
     }
 
-    /// The bytes come in bursts of one window, so a measurement spans whole windows.
-    fn sample(&mut self, bytes: u64, now: Instant) -> Option<Duration> {
+    /// A session that is slower waits for the link, a disk or a processor. One that is faster has a larger window.
+    fn window_is_the_limit(&mut self, bytes: u64, now: Instant, round_trip: Option<Duration>) -> bool {
+        if let (Some((time, windows)), Some(round_trip)) = (self.sample(bytes, now), round_trip) {
+            let is_at_limit = (round_trip * 3 / 4..=round_trip * 5 / 4).contains(&time.div_f64(windows));
+            self.time_at_limit = if is_at_limit { self.time_at_limit + time } else { Duration::ZERO };
+        }
+        self.time_at_limit >= MIN_TIME_AT_LIMIT
+    }
+
+    /// A time, and the windows that have passed in it. The bytes come in bursts of one window, so it spans whole ones.
+    fn sample(&mut self, bytes: u64, now: Instant) -> Option<(Duration, f64)> {
         if bytes < self.due {
             return None;
         }
         self.due = bytes + 2 * SSH_WINDOW;
         let (earlier_bytes, earlier) = self.last.replace((bytes, now))?;
-        Some((now - earlier).mul_f64(SSH_WINDOW as f64 / (bytes - earlier_bytes) as f64))
+        Some((now - earlier, (bytes - earlier_bytes) as f64 / SSH_WINDOW as f64))
     }
 }
 
@@ -166,8 +174,8 @@ mod tests {
         (0..10_000).step_by(4).any(|ms: u64| {
             let (trips, into_trip) = (ms / round_trip_ms, ms % round_trip_ms);
             let in_bursts = trips * window + window.min(into_trip * per_ms);
-            let time = gauge.sample(SSH_WINDOW + in_bursts.min(ms * per_ms), start + Duration::from_millis(ms));
-            time.is_some_and(|time| window_is_the_limit((time, Duration::from_millis(round_trip_ms))))
+            let (now, round_trip) = (start + Duration::from_millis(ms), Duration::from_millis(round_trip_ms));
+            gauge.window_is_the_limit(SSH_WINDOW + in_bursts.min(ms * per_ms), now, Some(round_trip))
         })
     }
 
@@ -180,5 +188,14 @@ mod tests {
             assert!(!asks_for_more(round_trip_ms, mbit, SSH_WINDOW), "{round_trip_ms} ms, {mbit} Mbit/s");
         }
         assert!(!asks_for_more(100, 1000, 16 * SSH_WINDOW));
+    }
+
+    #[test]
+    fn an_unsteady_session_does_not_ask_because_some_windows_take_a_round_trip() {
+        let (mut now, mut gauge) = (Instant::now(), Gauge::new(0));
+        for (step, ms) in (1..100).zip([54, 60, 20, 50, 54, 120].into_iter().cycle()) {
+            now += Duration::from_millis(ms);
+            assert!(!gauge.window_is_the_limit(step * 2 * SSH_WINDOW, now, Some(Duration::from_millis(27))));
+        }
     }
 }

@@ -78,6 +78,8 @@ fn a_cut_transfer_resumes(host: Host) {
     alice.git("push -q --no-verify -u origin HEAD").ok();
     let bob = scene.person_with_pointers("bob");
     for mut command in [alice.sync("push --all"), bob.sync("fetch")] {
+        // Each session loses what it has under way, and a very busy machine can pass for a long link.
+        command.env("GIT_CONFIG_PARAMETERS", "'lfs-sync.sessions=1'");
         relay.cut_after(&[content.len() * 9 / 10]);
         let traffic = relay.during(|| _ = command.ok().says("connecting again"));
         assert_eq!(traffic.connections, 2);
