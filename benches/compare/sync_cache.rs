@@ -27,7 +27,7 @@ pub fn warm_clone() {
     stage.alice.push().ok();
     stage.prepare(Client::Stock, Network::Slow);
     let url = format!("server:{}", stage.host.repo.display());
-    let mut bob = stage.alice.clone();
+    let mut bob = stage.alice.clone().with_ssh_variable();
     bob.work = bob.home.join("clone");
     fs::create_dir(&bob.work).unwrap();
 

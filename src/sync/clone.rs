@@ -10,7 +10,7 @@ use super::child::{Parent, git};
 use super::install;
 use super::local::Local;
 use super::progress::{tell, warn};
-use super::stand_in::FILTER_VARIABLE;
+use super::stand_in::{FILTER_VARIABLE, KEEP_LOGIN_VARIABLE};
 use crate::text::shell_word;
 
 const STOCK_FILTER: &str = "git-lfs filter-process";
@@ -33,7 +33,11 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
     // git refuses a directory that has a repository, and leaves the new one in place if only the checkout fails.
     let is_repository = || [".git", "HEAD"].iter().any(|name| directory.join(name).exists());
     let was_repository = is_repository();
-    let mut status = parent.run(git(["clone"]).args(args).args(["--", url]).arg(&directory))?;
+    let mut clone = git(["clone"]);
+    if parent.settings.flag("lfs.ssh.automultiplex") != Some(false) {
+        clone.env(KEEP_LOGIN_VARIABLE, "1");
+    }
+    let mut status = parent.run(clone.args(args).args(["--", url]).arg(&directory))?;
     if was_repository || !is_repository() {
         return Ok(status);
     }

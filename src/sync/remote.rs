@@ -201,6 +201,8 @@ impl Remote {
             }
             warn(format!("{cause}; connecting again"));
             self.hang_up();
+            // The login itself may be what has stalled, and another process may hold it.
+            self.ssh.tell_master("stop");
             sleep(FIRST_PAUSE * 2_u32.pow(failures));
             failures += 1;
         }

@@ -18,13 +18,13 @@ impl Sockets {
         Self { directory: env::temp_dir().join(format!("lfs-sync-{}", random_hex::<6>())), exists: OnceLock::new() }
     }
 
-    /// Makes this login the master of the later ones, or lets it use theirs.
-    pub fn share(&self, ssh: &mut Ssh) {
+    /// Makes this login the master of the later ones, or lets it use theirs. `persist` is OpenSSH's `ControlPersist`.
+    pub fn share(&self, ssh: &mut Ssh, persist: &str) {
         let mut private = fs::DirBuilder::new();
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut private, 0o700);
         if cfg!(unix) && *self.exists.get_or_init(|| private.create(&self.directory).is_ok()) {
-            ssh.share_through(self.directory.join(ssh.login_id()), "no");
+            ssh.share_through(self.directory.join(ssh.login_id()), persist);
         }
     }
 

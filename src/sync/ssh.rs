@@ -113,7 +113,7 @@ pub struct Ssh {
     /// The directory and the variables of whoever wants the login, if that is another process.
     pub context: Option<(OsString, Vec<(OsString, OsString)>)>,
     /// The options for sharing one login.
-    sharing: Vec<String>,
+    pub sharing: Vec<String>,
     /// The value of `lfs-sync.sessions`.
     pub max_sessions: Option<String>,
     #[serde(skip)]
@@ -153,13 +153,30 @@ impl Ssh {
             .any(|path| Path::new(path).exists())
     }
 
+    /// `stop` lets it finish the sessions that it has, and `exit` ends those too.
+    pub fn tell_master(&self, order: &str) {
+        if self.has_master() {
+            let _ = self.program.command().args(&self.sharing).args(["-O", order, &self.host]).output();
+        }
+    }
+
     /// Whether this is OpenSSH, and the user has not set it up to share its logins to this host.
     pub fn needs_master(&self) -> bool {
+        self.is_openssh_without(&["controlpath"])
+    }
+
+    /// Like `needs_master`, for one in the background. That would hide the messages of a jump host.
+    pub fn can_have_master_in_background(&self) -> bool {
+        self.is_openssh_without(&["controlpath", "proxycommand", "proxyjump"])
+    }
+
+    fn is_openssh_without(&self, keys: &[&str]) -> bool {
         let mut command = self.program.command();
         command.args(&self.options).args(self.port.iter().flat_map(|port| ["-p", port])).args(["-G", &self.host]);
-        let names_socket = |line: &str| line.strip_prefix("controlpath ").is_some_and(|path| path != "none");
+        let sets_one =
+            |line: &str| line.split_once(' ').is_some_and(|(key, value)| keys.contains(&key) && value != "none");
         self.variant == "ssh"
-            && command.output().is_ok_and(|output| !String::from_utf8_lossy(&output.stdout).lines().any(names_socket))
+            && command.output().is_ok_and(|output| !String::from_utf8_lossy(&output.stdout).lines().any(sets_one))
     }
 
     /// For one more session, which must fail rather than ask the user anything. `None` if this ssh cannot be told so.

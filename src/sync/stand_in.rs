@@ -16,12 +16,14 @@ use super::bridge::{Caller, Client};
 use super::cache;
 use super::local::Local;
 use super::settings::Settings;
-use super::ssh::{Program, Ssh};
+use super::ssh::{KEEP_ALIVE, Program, Ssh};
 use crate::object::Direction;
 
 pub const FETCH_ARGS_VARIABLE: &str = "LFS_SYNC_FETCH_ARGS";
 /// Is set for `git lfs filter-process`.
 pub const FILTER_VARIABLE: &str = "LFS_SYNC_FILTER";
+/// Is set for `git clone`, whose checkout is about to need a login too.
+pub const KEEP_LOGIN_VARIABLE: &str = "LFS_SYNC_KEEP_LOGIN";
 
 pub fn run(args: &[OsString]) -> Result<ExitCode> {
     let words: Vec<String> = args.iter().map(|arg| arg.to_string_lossy().into_owned()).collect();
@@ -36,9 +38,8 @@ pub fn run(args: &[OsString]) -> Result<ExitCode> {
     };
     let mut real_ssh = Program::find(&settings).command();
     if let (Ok(mut bridge), Some(ssh)) = (Client::connect(), parse(&words, &settings)) {
-        if !is_lfs && let Ok(Some(socket)) = bridge.post::<Option<String>>("/share", json!(ssh)) {
-            // It must not become the master, which would wait for our sessions to end.
-            real_ssh.args(["-oControlMaster=no", &format!("-oControlPath={socket}")]);
+        if !is_lfs {
+            real_ssh.args(options_for_git(&mut bridge, &ssh, command));
         }
         match local
             .filter(|_| !settings.has_locked_certificate())
@@ -55,6 +56,22 @@ pub fn run(args: &[OsString]) -> Result<ExitCode> {
     }
     let status = real_ssh.args(args).status().context("cannot start ssh")?;
     Ok(ExitCode::from(status.code().unwrap_or(255) as u8))
+}
+
+/// git and the bridge share the login of whichever comes first.
+fn options_for_git(bridge: &mut Client, ssh: &Ssh, command: &str) -> Vec<String> {
+    if let Ok(Some(socket)) = bridge.post::<Option<String>>("/share", json!(ssh)) {
+        // It must not become the master, which would wait for our sessions to end.
+        return vec!["-oControlMaster=no".to_owned(), format!("-oControlPath={socket}")];
+    }
+    let is_clone = command == "git-upload-pack" && env::var_os(KEEP_LOGIN_VARIABLE).is_some();
+    if is_clone
+        && ssh.can_have_master_in_background()
+        && let Ok(options) = bridge.post::<Vec<_>>("/keep", json!(ssh))
+    {
+        return [options, vec![KEEP_ALIVE.to_owned()]].concat();
+    }
+    Vec::new()
 }
 
 /// Takes `[OPTIONS] HOST COMMAND`, without the options that git or git-lfs has added for its own purposes.

@@ -6,6 +6,7 @@
 //! | `/connect` | the stand-in for ssh | begins a login, while git-lfs is still collecting its objects |
 //! | `/authenticate` | the stand-in | waits for the login, and gives a git-lfs process its number `N` |
 //! | `/share` | the stand-in | lets git use the same login |
+//! | `/keep` | the stand-in | lets us use git's login, where that comes first |
 //! | `/N/objects/batch`, `/N/locks...` | git-lfs | what the HTTP APIs say |
 //! | `/N/wait` | our adapter | waits for a download, or learns why an upload has failed |
 
@@ -54,6 +55,7 @@ impl Bridge {
             ["connect"] => json!(self.begin_login(from_slice(body)?)),
             ["authenticate"] => self.authenticate(address, from_slice(body)?)?,
             ["share"] => json!(self.sessions.socket(&from_slice(body)?)),
+            ["keep"] => json!(self.sessions.keep_login(from_slice(body)?)),
             [n, "objects", "batch"] => caller?.answer(from_slice(body)?, &format!("{}/{n}/wait", address.url()))?,
             [_, "wait"] => caller?.wait(from_slice(body)?)?,
             [_, "locks", rest @ ..] => return locks::answer(&mut locked(&caller?.remote), method, rest, query, body),

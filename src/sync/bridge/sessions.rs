@@ -18,6 +18,9 @@ use crate::sync::stop;
 /// sshd allows a login ten sessions, unless it is told otherwise.
 const MAX_IDLE: usize = 4;
 
+/// For so many seconds after its last session, git's login waits for ours. That is also how long it outlives a `kill -9`.
+const PERSIST: &str = "3";
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Span {
     OneCommand,
@@ -37,6 +40,8 @@ pub struct Sessions {
     /// Is held during a login, so that two cannot ask for a passphrase at once.
     login: Mutex<()>,
     sockets: Sockets,
+    /// The logins that git has made for us to share.
+    kept: Mutex<Vec<Ssh>>,
     /// For downloads and for uploads.
     progress: [Arc<Progress>; 2],
 }
@@ -44,7 +49,8 @@ pub struct Sessions {
 impl Sessions {
     pub fn new(span: Span, is_quiet: bool) -> Self {
         let progress = [Direction::Download, Direction::Upload].map(|direction| Progress::new(direction, is_quiet));
-        Self { span, all: Mutex::default(), login: Mutex::default(), sockets: Sockets::new(), progress }
+        let (all, login, kept) = Default::default();
+        Self { span, all, login, sockets: Sockets::new(), kept, progress }
     }
 
     pub fn find(&self, Caller { ssh, path, direction, .. }: &Caller) -> Option<Arc<Mutex<Remote>>> {
@@ -74,7 +80,7 @@ impl Sessions {
     pub fn add(&self, caller: &Caller) -> Arc<Mutex<Remote>> {
         let mut ssh = caller.ssh.clone();
         if caller.may_share {
-            self.sockets.share(&mut ssh);
+            self.sockets.share(&mut ssh, "no");
         }
         let progress = self.progress[usize::from(caller.direction == Direction::Upload)].clone();
         let remote = Arc::new(Mutex::new(Remote::new(ssh, caller.path.clone(), caller.direction, progress)));
@@ -102,10 +108,20 @@ impl Sessions {
         self.sockets.find(ssh)
     }
 
+    /// The options with which git's login stays open in the background, and saves us ours.
+    pub fn keep_login(&self, mut ssh: Ssh) -> Vec<String> {
+        if self.span == Span::OneCommand {
+            self.sockets.share(&mut ssh, PERSIST);
+            locked(&self.kept).push(ssh.clone());
+        }
+        ssh.sharing
+    }
+
     /// Ends all transfers and connections. The first to a host is the master of the others, so it ends last.
     pub fn close(&self) {
         stop::request();
         locked(&self.all).iter().rev().for_each(|(_, remote)| locked(remote).disconnect());
+        locked(&self.kept).iter().for_each(|ssh| ssh.tell_master("exit"));
         self.sockets.remove();
         self.progress
             .iter()

@@ -150,7 +150,7 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
     let connected = endpoint.remote(&settings, Direction::Download, false).and_then(|mut remote| {
         let may_need_pool = transfer::total_size(transfers) >= MIN_BYTES_FOR_SESSIONS;
         if may_need_pool && settings.flag("lfs.ssh.automultiplex") != Some(false) && remote.ssh.needs_master() {
-            sockets.share(&mut remote.ssh);
+            sockets.share(&mut remote.ssh, "no");
         }
         remote.connected()
     });

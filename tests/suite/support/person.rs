@@ -18,6 +18,7 @@ pub struct Person {
     /// Their work tree.
     pub work: PathBuf,
     path: String,
+    has_ssh_variable: bool,
     /// git-lfs leaves a directory here for each SSH socket, whose path must be short.
     pub temporary: Arc<TempDir>,
 }
@@ -26,7 +27,7 @@ impl Person {
     pub fn new(host: &Host, name: &str) -> Self {
         let home = host.scratch(name);
         let temporary = Arc::new(TempDir::new_in("/tmp").unwrap());
-        let person = Self { work: home.join("work"), home, path: search_path(), temporary };
+        let person = Self { work: home.join("work"), home, path: search_path(), has_ssh_variable: false, temporary };
         fs::create_dir_all(&person.work).unwrap();
         person.command("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(person.home.join(name)).ok();
         fs::copy(person.home.join(format!("{name}.pub")), person.key_file()).unwrap();
@@ -65,6 +66,12 @@ impl Person {
         self
     }
 
+    /// Sets their ssh command by a variable. With `core.sshCommand`, git-lfs-sync never sees git's own logins.
+    pub fn with_ssh_variable(mut self) -> Self {
+        self.has_ssh_variable = true;
+        self
+    }
+
     /// Puts a directory with another git-lfs first on their PATH.
     pub fn using(mut self, folder: &Path) -> Self {
         self.path = format!("{}:{}", folder.display(), self.path);
@@ -95,6 +102,9 @@ impl Person {
         command.env("TMPDIR", self.temporary.path());
         // As in a login session. git-lfs 3.3.0 then runs its sessions over one connection.
         command.env("XDG_RUNTIME_DIR", self.temporary.path());
+        if self.has_ssh_variable {
+            command.env("GIT_SSH_COMMAND", format!("ssh -F {}/ssh_config", self.home.display()));
+        }
         command
     }
 

@@ -51,6 +51,25 @@ fn push_and_fetch_need_no_arguments_and_take_several_refs() {
 }
 
 #[test]
+fn a_clone_shares_the_login_of_git_unless_told_otherwise_and_leaves_none_open() {
+    let scene = Scene::on(Host::new(), "MaxSessions 1");
+    scene.alice.commit("a.bin", b"a");
+    scene.alice.sync_push();
+    let cases = [("true", "", 1), ("false", "", 2), ("true", "ControlPath ~/no-such-master", 2)];
+    for (index, (multiplex, option, logins)) in cases.into_iter().enumerate() {
+        let bob = scene.person(&format!("bob{index}")).with_ssh_variable();
+        bob.git(&format!("config --global lfs.ssh.automultiplex {multiplex}")).ok();
+        write(bob.home.join("ssh_config"), format!("{option}\n{}", read(bob.home.join("ssh_config"))));
+        let trace = bob.home.join("trace");
+        let strace = ["strace", "-f", "-e", "trace=execve", "-o", trace.to_str().unwrap()];
+        let clone = || _ = wrapped(&strace, &bob.sync(&format!("clone {URL} ."))).ok();
+        assert_eq!(scene.relay.during(clone).connections, logins, "case {index}");
+        assert_eq!(read(trace).contains(r#""-O", "exit""#), logins == 1);
+        bob.has("a.bin", b"a");
+    }
+}
+
+#[test]
 fn clone_and_pull_leave_a_clean_work_tree_and_say_what_they_did() {
     let scene = Scene::new();
     varied_history(&scene.alice);

@@ -52,6 +52,7 @@ fn once_the_server_has_run_out_of_room_the_other_objects_are_not_sent() {
         $SSH_ORIGINAL_COMMAND"#;
     script(host.home.join("overtaken"), overtaken);
     let scene = Scene::on(host, "ForceCommand ~/overtaken");
+    scene.alice.git("config lfs-sync.sessions 1").ok();
     (0..10).for_each(|n| scene.alice.commit(&format!("{n}.bin"), &bytes(n, 4 << 20)));
     let traffic = scene.relay.during(|| _ = scene.alice.sync("push --all").fails().says("of its quota"));
     assert!(scene.host.objects().len() == 2 && traffic.bytes < 24 << 20, "{} bytes", traffic.bytes);
@@ -76,22 +77,29 @@ fn a_refused_key_is_tried_once() {
 /// This takes half a minute, which is also far longer than git-lfs is told to wait for HTTP.
 #[test]
 fn a_stalled_server_is_named_and_replaced() {
-    in_parallel(2, |is_download| {
+    in_parallel(3, |index| {
         // When the file `stall` exists, the server gets no more than the first request.
         let stalling = "ForceCommand case $SSH_ORIGINAL_COMMAND in git-lfs-transfer*) if rm ~/stall 2>/dev/null; then \
             { head -c 18; while test -e ~/repos; do sleep 1; done; } | eval \"$SSH_ORIGINAL_COMMAND\"; exit; fi;; esac; \
             eval \"$SSH_ORIGINAL_COMMAND\"";
         let scene = Scene::on(Host::new(), stalling);
         scene.alice.commit("a.bin", b"a");
-        let (person, command) = if is_download == 1 {
+        if index > 0 {
             scene.alice.sync_push();
-            (scene.person_with_pointers("bob"), "pull")
-        } else {
-            (scene.alice.clone(), "push")
+        }
+        let (person, command) = match index {
+            0 => (scene.alice.clone(), "push".to_owned()),
+            1 => (scene.person_with_pointers("bob"), "pull".to_owned()),
+            _ => (scene.person("bob").with_ssh_variable(), format!("clone {URL} .")),
         };
-        person.git("config lfs.activitytimeout 1").ok();
+        person.git("config --global lfs.activitytimeout 1").ok();
         write(scene.host.home.join("stall"), "");
-        person.sync(command).ok().says("has not answered for 20 s").says("connecting again").says("ed 1 LFS object");
+        let traffic = scene.relay.during(|| {
+            let ran = person.sync(&command).ok();
+            ran.says("has not answered for 20 s").says("connecting again").says("ed 1 LFS object");
+        });
+        // The stalled login is never used again, not even if it was git's.
+        assert_eq!(traffic.connections, [2, 3, 2][index]);
     });
 }
 

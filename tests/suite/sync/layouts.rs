@@ -59,7 +59,7 @@ fn clone_and_pull_download_nothing_when_smudging_is_skipped() {
 #[test]
 fn a_partial_clone_does_not_log_in_for_each_file() {
     let scene = Scene::new();
-    let (alice, bob) = (&scene.alice, scene.person("bob"));
+    let (alice, bob) = (&scene.alice, scene.person("bob").with_ssh_variable());
     scene.host.git("config uploadpack.allowFilter true").ok();
     let push_new_versions = |round: u64| {
         (0..20).for_each(|n| write(alice.work.join(format!("{n}.bin")), bytes(round * 100 + n, 40_000)));
@@ -70,8 +70,8 @@ fn a_partial_clone_does_not_log_in_for_each_file() {
     let clone = scene.relay.during(|| bob.sync(&format!("clone {URL} . -- --filter=blob:none")).ok());
     push_new_versions(2);
     let pull = scene.relay.during(|| bob.sync("pull").ok().says("Downloaded 20 LFS objects").text());
-    // git logs in for the commits and for the blobs, and we do for the objects.
-    assert_eq!((clone.connections, pull.connections), (3, 3));
+    // In a pull, git logs in for the commits and for the blobs, and we do for the objects.
+    assert_eq!((clone.connections, pull.connections), (1, 3));
     bob.has("7.bin", &bytes(207, 40_000));
 }
 

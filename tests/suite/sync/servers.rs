@@ -96,9 +96,9 @@ fn a_server_that_offers_only_http_gets_git_lfs() {
     let scene = Scene::on(host, refusing);
     scene.alice.commit("a.bin", b"a");
     scene.alice.sync_push().lacks("git-lfs-transfer").lacks("on the wire");
-    let bob = scene.person("bob").with_newer_git_lfs();
-    // As with git-lfs alone: one login for git, one to try pure SSH, and one to authenticate.
-    assert_eq!(scene.relay.during(|| bob.sync(&format!("clone {URL} .")).ok()).connections, 3);
+    let bob = scene.person("bob").with_newer_git_lfs().with_ssh_variable();
+    // One login for git and to try pure SSH, and one to authenticate.
+    assert_eq!(scene.relay.during(|| bob.sync(&format!("clone {URL} .")).ok()).connections, 2);
     bob.has("a.bin", b"a");
     bob.commit("b.bin", b"b");
     bob.git("-c lfs.sshtransfer=always push").fails().says("does not offer Git LFS over pure SSH");
