@@ -1,7 +1,8 @@
 //! What the cache of git-lfs-sync saves and costs.
 
-use std::fs;
 use std::path::Path;
+use std::time::Duration;
+use std::{fs, thread};
 
 use crate::stage::{Client, Network, Stage, verified_objects, verify};
 use crate::support::*;
@@ -19,6 +20,13 @@ fn empty_work_tree(person: &Person) {
     fs::create_dir(&person.work).unwrap();
 }
 
+/// A virtual machine may hand freed memory back to its host after two seconds, and writing to that again takes up to three
+/// times as long. Without the pause, only the checkout that starts at once would be spared.
+fn settle_memory() {
+    settle();
+    thread::sleep(Duration::from_secs(5));
+}
+
 pub fn warm_clone() {
     const SIZE: usize = (1 << 30) / 1000;
     let stage = Stage::with_files(1000, SIZE);
@@ -34,10 +42,10 @@ pub fn warm_clone() {
     let mut wire_bytes = 0;
     let time_in_empty_tree = |work: &mut dyn FnMut()| {
         empty_work_tree(&bob);
-        settle();
+        settle_memory();
         timed(work)
     };
-    let [ours, checkout, pointers] = race(9, |contender| match contender {
+    let [ours, checkout, pointers] = race(7, |contender| match contender {
         0 => {
             let mut clone = bob.git(&format!("lfs-sync clone {url} ."));
             let time = time_in_empty_tree(&mut || wire_bytes = stage.link.bytes_during(|| drop(clone.ok())));
@@ -50,7 +58,7 @@ pub fn warm_clone() {
             bob.git("clone -q --no-checkout").arg(&stage.host.repo).arg(".").ok();
             fs::create_dir(bob.work.join(".git/lfs")).unwrap();
             bob.command("cp").arg("-al").arg(stage.client_store().join("objects")).arg(".git/lfs").ok();
-            settle();
+            settle_memory();
             let time = timed(|| drop(bob.git("checkout -qf main").ok()));
             bob.has("999.bin", &bytes(999, SIZE));
             time
