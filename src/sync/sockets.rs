@@ -1,11 +1,13 @@
 //! A private directory for the control sockets through which ssh shares its logins.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::{env, fs};
 
-use super::ssh::Ssh;
+use super::ssh::{Ssh, as_control_path};
 use crate::text::random_hex;
+
+const LONGEST_LOGIN_ID: &str = "0123456789abcdef";
 
 /// The directory is made when the first socket is needed.
 pub struct Sockets {
@@ -15,7 +17,11 @@ pub struct Sockets {
 
 impl Sockets {
     pub fn new() -> Self {
-        Self { directory: env::temp_dir().join(format!("lfs-sync-{}", random_hex::<6>())), exists: OnceLock::new() }
+        let name = format!("lfs-sync-{}", random_hex::<6>());
+        // On macOS, the path of the temporary directory is too long.
+        let has_room = |directory: &PathBuf| as_control_path(&directory.join(LONGEST_LOGIN_ID)).is_some();
+        let directory = Some(env::temp_dir().join(&name)).filter(has_room).unwrap_or(Path::new("/tmp").join(name));
+        Self { directory, exists: OnceLock::new() }
     }
 
     /// Makes this login the master of the later ones, or lets it use theirs. `persist` is OpenSSH's `ControlPersist`.

@@ -101,6 +101,11 @@ pub fn is_stand_in() -> bool {
     env::var_os(STAND_IN_VARIABLE).is_some_and(|path| env::args_os().next() == Some(path))
 }
 
+/// `None` if ssh could not take it.
+pub fn as_control_path(socket: &Path) -> Option<&str> {
+    socket.to_str().filter(|path| path.len() <= MAX_SOCKET_PATH && !path.contains([' ', '%', '"']))
+}
+
 /// How to log in to one host.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Ssh {
@@ -137,8 +142,7 @@ impl Ssh {
     /// Shares the login with all who use this socket, which must be in a private directory. `persist` is OpenSSH's
     /// `ControlPersist`.
     pub fn share_through(&mut self, socket: PathBuf, persist: &str) {
-        let path = socket.to_str().filter(|path| path.len() <= MAX_SOCKET_PATH && !path.contains([' ', '%', '"']));
-        if let (Some(path), "ssh" | "") = (path, self.variant.as_str()) {
+        if let (Some(path), "ssh" | "") = (as_control_path(&socket), self.variant.as_str()) {
             // The master passes on only the variables that it would send itself.
             let options = format!("-oControlMaster=auto -oControlPersist={persist} -oControlPath={path}");
             self.sharing = options.split(' ').chain(["-oSendEnv=GIT_PROTOCOL"]).map(str::to_owned).collect();

@@ -61,8 +61,11 @@ pub fn run(args: &[OsString]) -> Result<ExitCode> {
 /// git and the bridge share the login of whichever comes first.
 fn options_for_git(bridge: &mut Client, ssh: &Ssh, command: &str) -> Vec<String> {
     if let Ok(Some(socket)) = bridge.post::<Option<String>>("/share", json!(ssh)) {
-        // It must not become the master, which would wait for our sessions to end.
-        return vec!["-oControlMaster=no".to_owned(), format!("-oControlPath={socket}")];
+        // It must not become the master, which would wait for our sessions to end. If the server allows no more
+        // sessions, it logs in by itself, which is not worth a complaint.
+        return ["-oControlMaster=no", "-oLogLevel=FATAL", &format!("-oControlPath={socket}")]
+            .map(str::to_owned)
+            .into();
     }
     let is_clone = command == "git-upload-pack" && env::var_os(KEEP_LOGIN_VARIABLE).is_some();
     if is_clone

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::thread;
 use std::time::Duration;
 
@@ -40,8 +40,8 @@ pub struct Sessions {
     /// Is held during a login, so that two cannot ask for a passphrase at once.
     login: Mutex<()>,
     sockets: Sockets,
-    /// The logins that git has made for us to share.
-    kept: Mutex<Vec<Ssh>>,
+    /// The login that git has made for us to share.
+    kept: OnceLock<Ssh>,
     /// For downloads and for uploads.
     progress: [Arc<Progress>; 2],
 }
@@ -108,20 +108,22 @@ impl Sessions {
         self.sockets.find(ssh)
     }
 
-    /// The options with which git's login stays open in the background, and saves us ours.
+    /// The options with which git's login stays open in the background, and saves us ours. Only the first gets any, because
+    /// those for submodules may come at once, and would compete for the socket.
     pub fn keep_login(&self, mut ssh: Ssh) -> Vec<String> {
-        if self.span == Span::OneCommand {
-            self.sockets.share(&mut ssh, PERSIST);
-            locked(&self.kept).push(ssh.clone());
+        if self.span == Span::ManyCommands {
+            return Vec::new();
         }
-        ssh.sharing
+        self.sockets.share(&mut ssh, PERSIST);
+        let options = ssh.sharing.clone();
+        self.kept.set(ssh).map_or(Vec::new(), |()| options)
     }
 
     /// Ends all transfers and connections. The first to a host is the master of the others, so it ends last.
     pub fn close(&self) {
         stop::request();
         locked(&self.all).iter().rev().for_each(|(_, remote)| locked(remote).disconnect());
-        locked(&self.kept).iter().for_each(|ssh| ssh.tell_master("exit"));
+        self.kept.get().inspect(|ssh| ssh.tell_master("exit"));
         self.sockets.remove();
         self.progress
             .iter()

@@ -62,11 +62,34 @@ fn a_clone_shares_the_login_of_git_unless_told_otherwise_and_leaves_none_open() 
         write(bob.home.join("ssh_config"), format!("{option}\n{}", read(bob.home.join("ssh_config"))));
         let trace = bob.home.join("trace");
         let strace = ["strace", "-f", "-e", "trace=execve", "-o", trace.to_str().unwrap()];
-        let clone = || _ = wrapped(&strace, &bob.sync(&format!("clone {URL} ."))).ok();
+        // ssh could not have its socket there.
+        let temporary = scene.host.scratch(&format!("a long name for a temporary directory {index}"));
+        let clone = || _ = wrapped(&strace, bob.sync(&format!("clone {URL} .")).env("TMPDIR", temporary)).ok();
         assert_eq!(scene.relay.during(clone).connections, logins, "case {index}");
         assert_eq!(read(trace).contains(r#""-O", "exit""#), logins == 1);
         bob.has("a.bin", b"a");
     }
+}
+
+#[test]
+fn submodules_that_are_cloned_at_once_cause_no_complaint_of_ssh() {
+    let scene = Scene::on(Host::new(), "MaxSessions 1");
+    let alice = &scene.alice;
+    alice.commit("a.bin", b"a");
+    alice.sync_push();
+    let add_alias = |person: &Person| {
+        write(person.home.join("ssh_config"), read(person.home.join("ssh_config")).replace("Host server", "Host *"));
+    };
+    add_alias(alice);
+    for (index, host) in ["other", "other", "other", "server", "server"].into_iter().enumerate() {
+        alice.git(&format!("submodule add -q {} sub{index}", URL.replace("server", host))).ok();
+    }
+    alice.commit("README", b"");
+    alice.sync_push();
+    let bob = scene.person("bob").with_ssh_variable();
+    add_alias(&bob);
+    assert_eq!(bob.sync(&format!("clone {URL} . -- -q --recurse-submodules -j5")).ok().text(), "");
+    bob.has("sub2/a.bin", b"a");
 }
 
 #[test]
