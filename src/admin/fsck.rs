@@ -10,12 +10,12 @@ use super::change::audited_with;
 use super::output::{say_waiting, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
-use crate::repo::links::GIT_PAST_LFSCONFIG;
+use crate::repo::links::{GIT_PAST_LFSCONFIG, USE_OWN_STORE};
 use crate::sys;
 use crate::text::count;
 use crate::upkeep::Repository;
 use crate::upkeep::backup::{Backup, repair};
-use crate::upkeep::fsck::{self, Findings, MissingObject, OnCorrupt, Share};
+use crate::upkeep::fsck::{self, Findings, MissingObject, OnCorrupt, Repair, Share};
 use crate::upkeep::record::Record;
 
 #[derive(clap::Args)]
@@ -63,8 +63,9 @@ fn check(
 ) -> Result<Findings> {
     let name = repository.repo.name.as_str();
     let work = || {
-        backup.map_or(Ok(()), |backup| repair::restore_records(backup, repository))?;
-        let mut checked = with_progress(name, |progress| fsck::run(repository, share, on_corrupt, progress))?;
+        let restored_records = backup.map_or(Ok(None), |backup| repair::restore_records(backup, repository))?;
+        let checked = with_progress(name, |progress| fsck::run(repository, share, on_corrupt, progress))?;
+        let mut checked = Findings { restored_records, ..checked };
         let repaired = backup.map(|backup| repair::run(backup, repository, &mut checked));
         checked.errors.extend(repaired.and_then(Result::err).map(|error| format!("the repair stopped: {error:#}")));
         Ok(checked)
@@ -79,7 +80,8 @@ fn check(
 /// A line for each thing that is still wrong.
 pub fn faults(checked: &Findings) -> Vec<String> {
     let mut lines = checked.errors.clone();
-    lines.extend(checked.corrupt.iter().filter(|oid| !checked.repaired.contains(oid)).map(|oid| {
+    let is_repaired = |oid| checked.repaired.binary_search_by_key(oid, |repair| repair.oid).is_ok();
+    lines.extend(checked.corrupt.iter().filter(|oid| !is_repaired(oid)).map(|oid| {
         let next = if checked.quarantined.contains(oid) { "moved aside" } else { "fsck --repair moves it aside" };
         format!("damaged {oid}; {next}")
     }));
@@ -90,7 +92,12 @@ pub fn faults(checked: &Findings) -> Vec<String> {
 }
 
 pub fn repairs(checked: &Findings) -> impl Iterator<Item = String> {
-    checked.repaired.iter().map(|oid| format!("repaired {oid} from the backup"))
+    let describe = |Repair { oid, path, lender }: &Repair| {
+        let path = path.as_ref().map(|path| format!(", for {path}"));
+        let lender = lender.as_ref().map(|name| format!(", in the store of {name}, which its .lfsconfig names"));
+        format!("repaired {oid} from the backup{}{}", path.unwrap_or_default(), lender.unwrap_or_default())
+    };
+    checked.restored_records.iter().cloned().chain(checked.repaired.iter().map(describe))
 }
 
 pub fn summary(checked: &Findings, faults: usize) -> String {
@@ -107,6 +114,11 @@ fn report(repository: &Repository<'_>, checked: &Findings) -> Report {
             .iter()
             .map(|name| format!("its .lfsconfig sends clients to {name}, so its objects were looked for there")),
     );
+    // The count is from before any repair.
+    if checked.out_of_reach > 0 && checked.repaired.is_empty() {
+        let objects = count(checked.out_of_reach, "object");
+        lines.push(format!("its own store has {objects} which that one lacks; {USE_OWN_STORE}"));
+    }
     if !checked.missing.is_empty() {
         let has_lfsconfig = checked.served_by.is_none() && repository.repo.git().head_names_lfs_server();
         if has_lfsconfig {

@@ -13,6 +13,10 @@ const MAX_SIZE: u64 = 16 << 20;
 /// For advice: a git whose `lfs push` uploads to REMOTE itself, whatever `.lfsconfig` says.
 pub const GIT_PAST_LFSCONFIG: &str = r#"git -c lfs.pushurl="$(git remote get-url --push REMOTE)""#;
 
+/// For advice: how to work with a repository's own objects and locks, whatever `.lfsconfig` says.
+pub const USE_OWN_STORE: &str =
+    "to use its own store, run 'git clone -c lfs.url=URL -c lfs.pushurl=URL URL', with its address for each URL";
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LinkFile {
     /// It names the server that has the LFS objects.

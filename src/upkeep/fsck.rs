@@ -50,17 +50,36 @@ pub struct Findings {
     pub quarantined: Vec<Oid>,
     pub missing: Vec<MissingObject>,
     /// Those that were replaced from a backup, and are no longer among the missing.
-    pub repaired: Vec<Oid>,
+    pub repaired: Vec<Repair>,
+    /// What else was taken from a backup.
+    #[serde(skip)]
+    pub restored_records: Option<String>,
     /// How many objects history points to that retention has removed. They are no fault.
     pub expired: usize,
     /// The repository whose store `.lfsconfig` sends clients to, if that is another one here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub served_by: Option<RepoName>,
+    /// How many objects of its own store that other one lacks, so that clients cannot get them.
+    #[serde(skip)]
+    pub out_of_reach: usize,
     /// What could not be read, and so is not known to be valid.
     pub errors: Vec<String>,
     /// The objects among those, each with its error.
     #[serde(skip)]
     pub unreadable: Vec<(Oid, String)>,
+}
+
+/// An object that was taken from a backup. In JSON it is just the oid.
+#[derive(Serialize)]
+#[serde(transparent)]
+pub struct Repair {
+    pub oid: Oid,
+    /// A file that was missing it.
+    #[serde(skip)]
+    pub path: Option<String>,
+    /// The other repository whose store it was put into.
+    #[serde(skip)]
+    pub lender: Option<RepoName>,
 }
 
 #[derive(Serialize)]
@@ -101,7 +120,7 @@ pub fn run(
     }
     if let Some(lender) = lender(repository) {
         findings.served_by = Some(lender.repo.name.clone());
-        let outcome = lender.store().and_then(|store| check_lender(store, &git, &mut findings));
+        let outcome = lender.store().and_then(|store| check_lender(store, &git, &entries, &mut findings));
         findings.errors.extend(outcome.err().map(|error| format!("{}: {error:#}", lender.repo.name)));
     }
     // Someone who may only read the store can still check it.
@@ -131,8 +150,9 @@ pub fn is_served_elsewhere(repository: &Repository<'_>) -> bool {
 }
 
 /// An old version may be in either store, but clients get the default branch's files only from the lender's.
-fn check_lender(store: &Store, git: &Git, findings: &mut Findings) -> Result<()> {
+fn check_lender(store: &Store, git: &Git, own: &[Entry], findings: &mut Findings) -> Result<()> {
     let stored: HashSet<Object> = store.entries(Area::Objects)?.iter().map(Entry::object).collect();
+    findings.out_of_reach = own.iter().filter(|entry| !stored.contains(&entry.object())).count();
     findings.missing.retain(|&MissingObject { oid, size, .. }| !stored.contains(&Object { oid, size }));
     let (mut missing, expired) =
         split_off_expired(store, git, std::mem::take(&mut findings.missing), &findings.corrupt)?;

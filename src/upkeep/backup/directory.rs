@@ -164,6 +164,17 @@ impl Backup {
         fs::rename(file, target)
     }
 
+    /// Sets aside a corrupt file and those that belong to it, if we may write here. Returns the line that reports it.
+    pub(super) fn set_aside_corrupt(&self, files: &[&Path]) -> String {
+        let next = match files.iter().filter(|file| file.exists()).try_for_each(|file| self.set_aside(file)) {
+            Ok(()) => {
+                format!("it was moved to {DAMAGED}/, and the next backup copies it again if the host still has it")
+            }
+            Err(error) => format!("it cannot be set aside: {error}"),
+        };
+        format!("the backup's file {} is corrupt; {next}", files[0].display())
+    }
+
     /// Makes all that has been written durable.
     pub(super) fn sync(&self) -> Result<()> {
         self.writing(sys::sync_file_system(&self.dir))

@@ -8,17 +8,33 @@ use anyhow::{Context, Result};
 
 use super::directory::{Backup, names};
 use crate::object::{Object, Oid};
+use crate::parallel::in_parallel;
 use crate::protocol::verify::{self, Rejected};
 use crate::store::{self, Integrity, Store};
 use crate::sys;
+use crate::text::count;
 use crate::upkeep::fsck::Share;
+use crate::upkeep::repository::Progress;
 
 /// How many objects are copied at once. That hides the latency of a disk or of S3.
 pub(super) const THREADS: usize = 4;
 
+/// The outcome of copying an object out of the pool.
+pub(super) enum Copied {
+    Done,
+    Absent,
+    /// The pool's file is corrupt or cannot be read, as this line says.
+    Faulty(String),
+}
+
 /// From the backup's directory, as from a repository's `lfs`.
 pub(super) fn relative_path(oid: Oid) -> String {
     format!("objects/{}", oid.fan_out())
+}
+
+/// `None` if there are none.
+pub(super) fn describe_absent(oids: &[Oid]) -> Option<String> {
+    oids.first().map(|first| format!("the backup lacks {}, such as {first}", count(oids.len(), "object")))
 }
 
 impl Backup {
@@ -91,20 +107,39 @@ impl Backup {
         }
     }
 
-    pub(super) fn check_object(&self, oid: Oid) -> Result<Integrity> {
+    fn check_object(&self, oid: Oid) -> Result<Integrity> {
         let Some((object, mut file)) = self.open_object(oid)? else { return Ok(Integrity::Missing) };
         // A disk that finds a bad checksum gives an error in place of the bytes.
         let is_valid = verify::copy::<Rejected>(object, &mut file, &mut |_| Ok(())).is_ok();
         Ok(if is_valid { Integrity::Valid } else { Integrity::Corrupt })
     }
 
-    /// Puts an object into a store, if the pool has a valid copy. Returns the state of that copy.
-    pub(super) fn copy_object_to(&self, store: &Store, oid: Oid) -> Result<Integrity> {
-        let Some((object, mut file)) = self.open_object(oid)? else { return Ok(Integrity::Missing) };
+    /// Hashes those of the objects that the pool has, and sets the corrupt ones aside. Returns the faults.
+    pub(super) fn check_objects(&self, oids: &[Oid], progress: Progress<'_>) -> Vec<String> {
+        let check = |&oid: &Oid| {
+            let integrity = self.check_object(oid);
+            progress(1, oids.len() as u64);
+            match integrity {
+                Ok(Integrity::Corrupt) => Some(self.set_aside_corrupt(&[&self.object_path(oid)])),
+                Ok(Integrity::Valid | Integrity::Missing) => None,
+                Err(error) => Some(format!("{error:#}")),
+            }
+        };
+        in_parallel(oids, THREADS, check).into_iter().flatten().collect()
+    }
+
+    /// Puts an object into a store, if the pool has a valid copy. A corrupt one is set aside. Only the store's faults
+    /// are errors, so that one bad file in the backup does not keep the others from being copied.
+    pub(super) fn copy_object_to(&self, store: &Store, oid: Oid) -> Result<Copied> {
+        let (object, mut file) = match self.open_object(oid) {
+            Ok(Some(found)) => found,
+            Ok(None) => return Ok(Copied::Absent),
+            Err(error) => return Ok(Copied::Faulty(format!("{error:#}"))),
+        };
         match store.objects().put(object, &mut file) {
-            Ok(()) => Ok(Integrity::Valid),
+            Ok(()) => Ok(Copied::Done),
             Err(store::Error::Mismatch(_) | store::Error::Incomplete(_) | store::Error::Source(_)) => {
-                Ok(Integrity::Corrupt)
+                Ok(Copied::Faulty(self.set_aside_corrupt(&[&self.object_path(oid)])))
             }
             Err(error) => Err(error.into()),
         }

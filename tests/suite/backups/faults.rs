@@ -36,7 +36,8 @@ fn a_bad_object_is_reported_with_its_path_and_never_replaces_the_good_copy() {
         host.download_from("copy").has(b"second");
 
         let ran = host.with_backup("fsck game --repair --from DIR").fails();
-        ran.says(&format!("repaired {}", oid(b"first"))).says("for art/new.psd").lacks("hero.psd");
+        ran.says(&format!("repaired {} from the backup, for hero.psd", oid(b"first")));
+        ran.says("for art/new.psd in").lacks("for hero.psd in");
         host.download().has(b"second");
         for repo in ["game", "copy"] {
             host.wire_to(repo).put(b"never saved").is(200);

@@ -8,6 +8,7 @@ mod model;
 mod nightly;
 mod restoring;
 mod rights;
+mod rotten_backup;
 mod snapshots;
 
 use std::fs;

@@ -148,7 +148,7 @@ fn each_night_hashes_a_share_and_repairs_it_on_both_sides() {
         let ran = host.admin("maintain").ok();
         let due = objects.iter().filter(|object| u8::from_str_radix(&oid(object)[..1], 16).unwrap() / 4 == night - 1);
         assert_eq!(
-            due.inspect(|object| _ = ran.says(&format!("repaired {}", oid(object)))).count(),
+            due.inspect(|object| _ = ran.says(&format!("repaired {} from the backup, for ", oid(object)))).count(),
             ran.err.lines().count()
         );
         assert_eq!(host.metric("last_run_repaired_objects") as usize, ran.err.lines().count());

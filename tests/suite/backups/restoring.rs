@@ -109,7 +109,8 @@ fn a_repository_that_has_lost_all_of_lfs_gets_its_locks_back_and_no_expired_vers
     let new = Host::with("").emptied();
     new.with_backup_of(&host, "restore DIR").ok();
     assert_eq!(new.state(), state);
-    host.with_backup("fsck game --repair --from DIR").ok();
+    let ran = host.with_backup("fsck game --repair --from DIR").ok();
+    ran.says("it got the 1 lock and 1 expiry record of snapshot").says("checked 1 object (6 B), 0 faults");
     assert_eq!(host.state(), state);
 }
 

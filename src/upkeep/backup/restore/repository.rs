@@ -19,7 +19,7 @@ use crate::store::disk::{Disk, Note};
 use crate::store::{self, Entry, Store};
 use crate::sys;
 use crate::upkeep::backup::directory::Backup;
-use crate::upkeep::backup::objects::THREADS;
+use crate::upkeep::backup::objects::{Copied, THREADS, describe_absent};
 use crate::upkeep::backup::packs::{Packs, write_history};
 use crate::upkeep::backup::refs::Refs;
 use crate::upkeep::backup::saved::{List, Saved};
@@ -44,8 +44,7 @@ impl<'a> Restorer<'a> {
         Self { backup, snapshots, catalog, placer, stores: Vec::new(), holders: HashMap::new() }
     }
 
-    /// Returns the repository, and the faults that a check of it would not find. An object that the backup lacks is left
-    /// to that check, which can name its file.
+    /// Returns the repository, and what the backup could not give it.
     pub fn restore(&mut self, item: &Item, finish: Finish<'_>, progress: Progress<'_>) -> Result<(Repo, Vec<String>)> {
         let (catalog, snapshot) = (self.catalog, self.snapshots.with_id(&item.snapshot)?);
         let (saved, repo) = (Saved::open(snapshot, &item.member)?, catalog.place(&item.path.0));
@@ -59,7 +58,7 @@ impl<'a> Restorer<'a> {
             if !item.adopts_keys {
                 store.locks().import(&or_fault(saved.locks(), "the locks", &mut faults), &[], &|| Ok(()))?;
             }
-            self.restore_objects(&store, &oids, attributes, progress)?;
+            faults.extend(self.restore_objects(&store, &oids, attributes, progress)?);
             restore_expiries(&store, or_fault(saved.expiries(), "the records of expired objects", &mut faults))?;
             item.mark(&draft.dir)?;
             self.finish_draft(&saved, &draft, attributes, finish)?;
@@ -130,30 +129,41 @@ impl<'a> Restorer<'a> {
         Ok(faults)
     }
 
+    /// Returns the faults. The check after the restore names the files that need an object, but it does not know of those
+    /// that only other repositories point to.
     fn restore_objects(
         &self,
         store: &Store,
         oids: &[Oid],
         attributes: Attributes,
         progress: Progress<'_>,
-    ) -> Result<()> {
+    ) -> Result<Vec<String>> {
         let size = |&oid: &Oid| self.backup.object_size(oid);
         let (total, stored) = (oids.iter().filter_map(size).sum(), store.entries(store::Area::Objects)?);
         let restore = |oid: &Oid| {
-            let Some(size) = size(oid) else { return Ok(()) };
-            let is_stored =
-                stored.binary_search_by_key(oid, |entry| entry.oid).is_ok_and(|index| stored[index].size == size);
-            match self.holders.get(oid).map(|&index| &self.stores[index as usize]) {
-                _ if is_stored => {}
+            let found = stored.binary_search_by_key(oid, |entry| entry.oid).ok().map(|index| stored[index].size);
+            let Some(size) = size(oid).or(found) else { return Ok(Copied::Absent) };
+            let copied = match self.holders.get(oid).map(|&index| &self.stores[index as usize]) {
+                _ if found == Some(size) => Copied::Done,
                 Some((disk, theirs)) if *theirs == attributes => {
                     store.disk().share_object(disk, &Entry { oid: *oid, size, modified: sys::now() })?;
+                    Copied::Done
                 }
-                _ => drop(self.backup.copy_object_to(store, *oid)?),
-            }
+                _ => self.backup.copy_object_to(store, *oid)?,
+            };
             progress(size, total);
-            anyhow::Ok(())
+            anyhow::Ok(copied)
         };
-        try_in_parallel(oids, THREADS, restore).map(drop)
+        let (mut faults, mut absent) = (Vec::new(), Vec::new());
+        for (oid, copied) in oids.iter().zip(try_in_parallel(oids, THREADS, restore)?) {
+            match copied {
+                Copied::Done => {}
+                Copied::Absent => absent.push(*oid),
+                Copied::Faulty(fault) => faults.push(fault),
+            }
+        }
+        faults.extend(describe_absent(&absent));
+        Ok(faults)
     }
 
     /// Gives the draft its owner, and makes it durable.

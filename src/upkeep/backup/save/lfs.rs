@@ -1,6 +1,6 @@
 //! Saving a repository's LFS objects, and finding those that its history points to in vain.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -36,6 +36,14 @@ pub struct Objects {
     /// The server's copies that cannot be used, each with the reason.
     pub faulty: BTreeMap<Oid, String>,
     pub expiries: BTreeMap<Oid, Expiry>,
+}
+
+impl Objects {
+    /// Those that are lost or faulty, in order.
+    pub fn troubled(&self) -> Vec<Oid> {
+        let lost = self.lost.iter().map(|object| object.oid);
+        BTreeSet::from_iter(lost.chain(self.faulty.keys().copied())).into_iter().collect()
+    }
 }
 
 /// A number of objects, and their bytes.

@@ -80,7 +80,10 @@ impl Job<'_> {
         let lost_expiries = with_lost_store.and_then(|saved| saved.expiries().ok()).unwrap_or_default();
         let mut copier = Copier { backup, repository, checked, lost_expiries, copied: Amount::default(), progress };
         let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
-        let mut faults = [history.faults, describe_faults(backup, &view.git, &objects)?].concat();
+        // A repair is recommended only if it will work.
+        let troubled = objects.troubled();
+        let bad_copies = backup.check_objects(&troubled, &|_, _| {});
+        let mut faults = [history.faults, bad_copies, describe_faults(backup, &view.git, &objects)?].concat();
         let (mut locks, lock_fault) = self.read_locks(with_lost_store.is_some())?;
         let has_lost_locks = with_lost_store.is_some() && lock_fault.is_some();
         faults.extend(lock_fault);
@@ -109,8 +112,7 @@ impl Job<'_> {
         // A rename in the middle makes files vanish without an error.
         ensure!(repo.dir.exists(), "it was renamed or deleted meanwhile");
 
-        let mut troubled = objects.lost.iter().map(|object| &object.oid).chain(objects.faulty.keys());
-        let can_repair = has_lost_locks || troubled.any(|&oid| backup.object_size(oid).is_some());
+        let can_repair = has_lost_locks || troubled.iter().any(|&oid| backup.object_size(oid).is_some());
         let count = objects.own.len() + objects.borrowed.len();
         Ok(Outcome {
             index: tree.finish()?,
@@ -188,10 +190,6 @@ fn describe_faults(backup: &Backup, view: &Git, objects: &Objects) -> Result<Vec
         })?;
     }
     let places = fsck::locate(view, &lost)?;
-    let mut oids: Vec<Oid> =
-        objects.lost.iter().map(|object| object.oid).chain(objects.faulty.keys().copied()).collect();
-    oids.sort_unstable();
-    oids.dedup();
     let describe = |oid: Oid| {
         let cause = objects.faulty.get(&oid).map_or("is missing", String::as_str);
         let place = places.binary_search_by_key(&oid, |place| place.oid).ok().map(|index| &places[index]);
@@ -199,5 +197,5 @@ fn describe_faults(backup: &Backup, view: &Git, objects: &Objects) -> Result<Vec
         let copy = if backup.object_size(oid).is_some() { "has a copy" } else { "has no copy" };
         format!("lfs/{} {cause}{}; the backup {copy}", relative_path(oid), place.unwrap_or_default())
     };
-    Ok(oids.into_iter().map(describe).collect())
+    Ok(objects.troubled().into_iter().map(describe).collect())
 }
