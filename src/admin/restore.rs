@@ -1,5 +1,6 @@
 //! `restore`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
@@ -9,6 +10,7 @@ use super::change::{actor, audited, report_access_to};
 use super::output::{say, say_waiting, warn, with_progress};
 use super::{catalog, enable, fsck, hook_files};
 use crate::config::{Config, values};
+use crate::repo::links::{LinkFile, USE_OWN_STORE};
 use crate::repo::{Repo, RepoName, Root};
 use crate::text::{count, shell_word};
 use crate::upkeep::backup::restore::{self, Placer, Plan, Request, Restorer, Selection};
@@ -166,13 +168,20 @@ impl Run<'_> {
         let checked = fsck::check_unattended(&repository, &Share::ALL, Some(self.backup))?;
         let (name, faults) = (repository.repo.name.as_str(), fsck::faults(&checked));
         self.report(name, &faults);
-        if is_served_elsewhere(&repository) {
+        if self.selection.request.new_name.is_some() {
+            warn_of_other_stores(&repository)?;
+        } else if is_served_elsewhere(&repository) {
             warn(format!(
                 "{name}: its .lfsconfig names a store that is not on this host; if that was here, restore it too"
             ));
         }
-        if !checked.repaired.is_empty() {
-            say(format!("{name}: took {} more from the backup", count(checked.repaired.len(), "object")))?;
+        let (lent, own): (Vec<_>, Vec<_>) = checked.repaired.iter().partition(|repair| repair.lender.is_some());
+        if !own.is_empty() {
+            say(format!("{name}: took {} more from the backup", count(own.len(), "object")))?;
+        }
+        if let Some(lender) = lent.first().and_then(|repair| repair.lender.as_ref()) {
+            let objects = count(lent.len(), "object");
+            say(format!("{name}: added {objects} from the backup to the store of {lender}, where its clients look"))?;
         }
         Ok(say(format!("{name}: {}", fsck::summary(&checked, faults.len())))?)
     }
@@ -181,4 +190,23 @@ impl Run<'_> {
         faults.iter().for_each(|fault| warn(format!("{subject}: {fault}")));
         self.faulty.extend(faults.first().map(|_| subject.to_owned()));
     }
+}
+
+/// A copy has its original's `.lfsconfig`, so its clients would not notice that they work with the live store.
+fn warn_of_other_stores(Repository { root, repo, .. }: &Repository<'_>) -> Result<()> {
+    let (git, name) = (repo.git(), &repo.name);
+    let refs = git.refs_and_head()?;
+    let urls = git.urls_at(LinkFile::LfsConfig, &Vec::from_iter(refs.iter().map(|tip| tip.id.as_str())))?;
+    let describe = |url: &String| match root.find_by_url(url, name) {
+        Some(other) => (other.dir != repo.dir).then(|| format!("the store of {}", other.name)),
+        None => Some("a store that is not on this host".to_owned()),
+    };
+    let stores: BTreeSet<String> = urls.iter().filter_map(describe).collect();
+    if !stores.is_empty() {
+        warn(format!(
+            "{name}: its .lfsconfig has clients download, upload and lock in {}, and not in this copy; {USE_OWN_STORE}",
+            Vec::from_iter(stores).join(" or ")
+        ));
+    }
+    Ok(())
 }

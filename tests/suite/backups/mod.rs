@@ -1,6 +1,7 @@
 //! `backup`, `restore`, `fsck --from` and `maintain`.
 
 mod accounts;
+mod copies;
 mod faults;
 mod interruptions;
 mod layouts;
