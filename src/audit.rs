@@ -9,6 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+use crate::accounts;
 use crate::config::Config;
 use crate::protocol::Status;
 use crate::text::printable_json;
@@ -34,7 +35,7 @@ impl Entry {
         let mut line = json!({"user": user, "repository": repo, "what": what});
         // A server that was started through sudo acts for its clients, not for whoever started it.
         if let Ok(person) = env::var("SUDO_USER").or_else(|_| env::var("DOAS_USER"))
-            && user == sys::account_name(sys::uid())
+            && user == accounts::name_of(sys::uid())
         {
             line["sudo_user"] = json!(person);
         }

@@ -11,6 +11,8 @@
 #[cfg(server)]
 mod access;
 #[cfg(server)]
+mod accounts;
+#[cfg(server)]
 mod admin;
 #[cfg(server)]
 mod audit;

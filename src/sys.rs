@@ -1,4 +1,4 @@
-//! System calls: the clock, small files, the Unix account, and Linux's fast paths.
+//! System calls: the clock, small files, this process's account, and Linux's fast paths.
 //!
 //! A fast path is a hint or says that it was refused, so each caller has a portable way on.
 
@@ -17,6 +17,8 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 use rustix::process::Pid;
 use tempfile::NamedTempFile;
 use uzers::os::unix::UserExt;
+
+use crate::accounts;
 
 /// The time to the second, as records hold it.
 pub fn now() -> Timestamp {
@@ -75,24 +77,8 @@ pub fn is_root() -> bool {
     uid() == 0
 }
 
-/// An account's name, or `uid N` for one that the system does not list.
-pub fn account_name(uid: u32) -> String {
-    match uzers::get_user_by_uid(uid) {
-        Some(user) => user.name().to_string_lossy().into_owned(),
-        None => format!("uid {uid}"),
-    }
-}
-
 pub fn home() -> Option<PathBuf> {
     std::env::home_dir().filter(|home| home.is_absolute())
-}
-
-pub fn account_exists(name: &str) -> bool {
-    uzers::get_user_by_name(name).is_some()
-}
-
-pub fn home_of(uid: u32) -> Option<PathBuf> {
-    uzers::get_user_by_uid(uid).map(|user| user.home_dir().to_owned())
 }
 
 /// Expands a leading `~` or `~user`. `None` if there is no such home directory.
@@ -102,7 +88,7 @@ pub fn expand_tilde(path: &Path) -> Option<PathBuf> {
     let home = match first.and_then(|first| first.strip_prefix('~')) {
         None => return Some(path.to_owned()),
         Some("") => home()?,
-        Some(name) => uzers::get_user_by_name(name)?.home_dir().to_owned(),
+        Some(name) => accounts::user_by_name(name)?.home_dir().to_owned(),
     };
     Some(home.join(parts))
 }
@@ -114,8 +100,8 @@ pub use portable::*;
 
 #[cfg(target_os = "linux")]
 mod linux {
-    use super::{AsFd, File, Path, Pid, Range, UnixListener, UnixStream, io};
-    use rustix::fs::{CWD, RenameFlags};
+    use super::{AsFd, File, Path, Pid, Range, Timestamp, UnixListener, UnixStream, io};
+    use rustix::fs::{AtFlags, CWD, RenameFlags, StatxFlags};
     use rustix::io::{Errno, ReadWriteFlags};
     use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
     use std::os::fd::{AsRawFd, OwnedFd};
@@ -147,6 +133,13 @@ mod linux {
     /// Whether this byte of the file is known to be in memory.
     pub fn is_cached(file: &File, offset: u64) -> bool {
         rustix::io::preadv2(file, &mut [io::IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT) == Ok(1)
+    }
+
+    /// `None` if the file system does not tell. With musl, `Metadata::created` never does.
+    pub fn creation_time(path: &Path) -> Option<Timestamp> {
+        let found = rustix::fs::statx(CWD, path, AtFlags::empty(), StatxFlags::BTIME).ok()?;
+        let time = Some(found.stx_btime).filter(|_| found.stx_mask & StatxFlags::BTIME.bits() != 0)?;
+        Timestamp::new(time.tv_sec, time.tv_nsec.try_into().ok()?).ok()
     }
 
     /// Renames a directory, but never over another, which someone may be about to fill.
@@ -187,7 +180,7 @@ mod linux {
 
 #[cfg(not(target_os = "linux"))]
 mod portable {
-    use super::{AsFd, File, Path, Pid, Range, UnixListener, UnixStream, io};
+    use super::{AsFd, File, Path, Pid, Range, Timestamp, UnixListener, UnixStream, io};
 
     pub fn grow_pipe(_: impl AsFd) {}
 
@@ -201,6 +194,10 @@ mod portable {
 
     pub fn is_cached(_: &File, _: u64) -> bool {
         false
+    }
+
+    pub fn creation_time(path: &Path) -> Option<Timestamp> {
+        path.metadata().ok()?.created().ok()?.try_into().ok()
     }
 
     pub fn rename_directory(from: &Path, to: &Path) -> io::Result<()> {
@@ -265,6 +262,6 @@ pub fn run_as_owner_if_root(command: &mut Command, directory: &Path) {
         && owner.uid() != 0
     {
         command.uid(owner.uid()).gid(owner.gid()).env_remove("XDG_CONFIG_HOME");
-        command.env("HOME", home_of(owner.uid()).unwrap_or("/nonexistent".into()));
+        command.env("HOME", accounts::home_of(owner.uid()).unwrap_or("/nonexistent".into()));
     }
 }

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::login::{self, Login};
 use super::rules::ANONYMOUS;
+use crate::accounts;
 use crate::config::{Config, RetiredNames, Role};
 use crate::repo::Root;
 use crate::sys;
@@ -103,7 +104,7 @@ impl Caller {
 /// Looked up late, because most downloads never need it.
 fn account() -> &'static str {
     static NAME: OnceLock<String> = OnceLock::new();
-    NAME.get_or_init(|| sys::account_name(sys::uid()))
+    NAME.get_or_init(|| accounts::name_of(sys::uid()))
 }
 
 fn variable(name: &str) -> Result<Option<String>> {

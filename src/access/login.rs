@@ -5,6 +5,7 @@ use std::{env, fs};
 use anyhow::{Context, Result, bail, ensure};
 use ssh_key::{Certificate, PublicKey};
 
+use crate::accounts;
 use crate::config::{Config, RetiredNames, keys, values};
 use crate::sys;
 use crate::text::quoted;
@@ -69,7 +70,7 @@ fn unknown_key(fingerprint: &str) -> anyhow::Error {
 /// sshd does not say which principal it matched, so exactly one must fit. By default it demands the Unix account's name
 /// among them, which says nothing about who is calling.
 fn principal(certificate: &Certificate) -> Result<String> {
-    let account = sys::account_name(sys::uid());
+    let account = accounts::name_of(sys::uid());
     let mut names: Vec<&str> = certificate.valid_principals().iter().map(String::as_str).collect();
     names.retain(|name| *name != account);
     names.sort_unstable();

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use super::identity::{Caller, was_removed};
 use super::rights::{Refs, Rights, is_within};
 use super::{command, gitolite, rules};
+use crate::accounts;
 use crate::config::{Config, Role, values};
 use crate::object::Direction;
 use crate::repo::{Repo, RepoName, Root};
@@ -106,11 +107,11 @@ pub fn is_former_user(config: &Config, root: &Root, repo: &Repo, name: &str) -> 
     } else if config.principals {
         false
     } else if !config.users.is_empty() {
-        !config.users.contains_key(name) && !sys::account_exists(name)
+        !config.users.contains_key(name) && accounts::user_by_name(name).is_none()
     } else if let Some(program) = &config.access_command {
         command::role(program, name, &repo.name).is_ok_and(|role| role == Role::None)
     } else {
         // Without any configuration, the users are the Unix accounts.
-        config.file.is_none() && !sys::account_exists(name)
+        config.file.is_none() && accounts::user_by_name(name).is_none()
     }
 }

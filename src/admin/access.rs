@@ -10,10 +10,10 @@ use super::output::{self, say, warn};
 use super::targets;
 use crate::access::rules::{self, ANONYMOUS};
 use crate::access::{self, Caller, Rights, Source};
+use crate::accounts;
 use crate::config::{Config, Grant, Role, Rule, values};
 use crate::object::Direction;
 use crate::repo::{Repo, RepoName};
-use crate::sys;
 use crate::text::{nearest, quoted};
 
 #[derive(clap::Args)]
@@ -42,7 +42,7 @@ pub fn check_user(config: &Config, name: &str) -> Result<()> {
         return Ok(());
     }
     let known = config.known_names();
-    if known.contains(name) || sys::account_exists(name) || other_authority(config).is_some() {
+    if known.contains(name) || accounts::user_by_name(name).is_some() || other_authority(config).is_some() {
         return Ok(());
     }
     if config.groups.contains_key(name) {

@@ -12,6 +12,7 @@ use ssh_key::PublicKey;
 use super::change::{audited, config_file};
 use super::command_line::command_line;
 use super::output::{say, warn};
+use crate::accounts;
 use crate::config::{Config, key_file, keys};
 use crate::sys;
 use crate::text::count;
@@ -81,7 +82,7 @@ fn lines(config: &Config) -> Result<Vec<String>> {
 /// For root, the serving account is the owner of `host.root`.
 fn account_file(config: &Config) -> Result<PathBuf> {
     let owner = config.root.as_ref().and_then(|root| fs::metadata(root).ok()).map(|root| root.uid());
-    let home = owner.filter(|&owner| sys::is_root() && owner != 0).map_or_else(sys::home, sys::home_of);
+    let home = owner.filter(|&owner| sys::is_root() && owner != 0).map_or_else(sys::home, accounts::home_of);
     Ok(home.context("the serving account has no home directory")?.join(".ssh/authorized_keys"))
 }
 

@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::output::{say, warn};
 use crate::access::rules::{self, ANONYMOUS};
 use crate::access::{Caller, Refs, Rights, Source, was_removed};
+use crate::accounts;
 use crate::audit;
 use crate::config::{Config, Role};
 use crate::repo::{RepoName, Root};
@@ -19,7 +20,7 @@ pub const OTHERS: &str = "any other user";
 
 /// Who the operation lock and the audit log show for the administrator.
 pub fn actor() -> String {
-    sys::account_name(sys::uid())
+    accounts::name_of(sys::uid())
 }
 
 /// Unlike a client's request, the work goes on without a log, because that must not keep anyone from being locked out.

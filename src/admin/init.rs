@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use super::command_line::command_line;
 use super::doctor::safe_path::{self, Verdict};
 use super::output::warn;
+use crate::accounts;
 use crate::{config, sys};
 
 #[derive(clap::Args)]
@@ -38,7 +39,7 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
         .with_context(|| format!("cannot write {}", file.display()))?;
 
     let owner = fs::metadata(&root)?.uid();
-    let account = if owner == 0 { "git".to_owned() } else { sys::account_name(owner) };
+    let account = if owner == 0 { "git".to_owned() } else { accounts::name_of(owner) };
     let block = (include_str!("../../contrib/sshd/git-lfs-host.conf").lines())
         .filter(|line| !line.starts_with('#'))
         .map(|line| format!("{line}\n").replace("User git\n", &format!("User {account}\n")))

@@ -14,6 +14,7 @@ use serde_json::Value;
 use super::command::Command;
 use super::program;
 use crate::access::{self, Caller, Refs};
+use crate::accounts;
 use crate::config::{self, Config, Role};
 use crate::object::Direction;
 use crate::service::{Error, Session, record_refusal};
@@ -23,7 +24,7 @@ use crate::{store, sys};
 pub fn run(user: Option<&str>, key: Option<&str>, config_file: Option<&Path>, command: Option<&OsStr>) -> Result<()> {
     let config = Arc::new(Config::load(config_file)?);
     let refuse = |user: &str, error| record_refusal(&config, user, None, "shell", Error::forbidden(error), Value::Null);
-    let caller = Caller::of_shell(&config, user, key).map_err(|error| refuse(&sys::account_name(sys::uid()), error))?;
+    let caller = Caller::of_shell(&config, user, key).map_err(|error| refuse(&accounts::name_of(sys::uid()), error))?;
     // As a login shell we get `-c` from the client, so it is never taken for a command line of our own.
     let line = command.map(OsStr::to_owned).or_else(|| env::var_os("SSH_ORIGINAL_COMMAND"));
     let Some(line) = line.filter(|line| !line.is_empty()) else { return greet(&config, &caller) };

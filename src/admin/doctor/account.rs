@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use uzers::os::unix::UserExt;
 
+use crate::accounts;
 use crate::config::Config;
 use crate::sys;
 
@@ -27,15 +28,15 @@ impl Account {
         let owner =
             || config.root.as_ref().and_then(|root| fs::metadata(root).ok()).map_or_else(sys::uid, |root| root.uid());
         let named =
-            name.map(|name| uzers::get_user_by_name(name).with_context(|| format!("there is no account {name}")));
+            name.map(|name| accounts::user_by_name(name).with_context(|| format!("there is no account {name}")));
         Ok(Self::of(named.transpose()?.map_or_else(owner, |user| user.uid())))
     }
 
     pub fn of(uid: u32) -> Self {
-        let user = uzers::get_user_by_uid(uid);
-        let groups = user.iter().flat_map(uzers::User::groups).flatten().map(|group| group.gid()).collect();
+        let user = accounts::user_by_uid(uid);
+        let groups = user.as_ref().map(accounts::groups_of).unwrap_or_default();
         Self {
-            name: sys::account_name(uid),
+            name: accounts::name_of(uid),
             uid,
             shell: user.map(|user| user.shell().into()).unwrap_or_default(),
             groups,

@@ -9,15 +9,15 @@ use super::account::{Account, RUN};
 use super::findings::Findings;
 use super::safe_path::{self, Verdict};
 use super::sshd::Settings;
+use crate::accounts;
 use crate::config::{Config, key_file, keys};
-use crate::sys;
 
 const SUBJECT: &str = "keys";
 const WRITE_AGAIN: &str = "run 'git-lfs-host authorized-keys --install'";
 
 pub fn check(config: &Config, account: &Account, settings: &Settings, findings: &mut Findings) {
     check_command(settings, findings);
-    let home = sys::home_of(account.uid);
+    let home = accounts::home_of(account.uid);
     let mut generated = Vec::new();
     for file in key_files(settings, account, home.as_deref()) {
         let text = match fs::read(&file) {
@@ -90,7 +90,7 @@ fn check_command(settings: &Settings, findings: &mut Findings) {
     if runner.contains('%') {
         return;
     }
-    match uzers::get_user_by_name(runner) {
+    match accounts::user_by_name(runner) {
         Some(user) if program.is_file() && Account::of(user.uid()).may(RUN, program) => {}
         Some(_) => findings.fault(SUBJECT, format!("{runner} cannot run {named}"), INSTALL),
         None => {

@@ -9,6 +9,7 @@ use std::process::Command;
 
 use super::account::Account;
 use super::findings::Findings;
+use crate::accounts;
 use crate::repo::Repo;
 use crate::repo::settings::Sharing;
 use crate::sys;
@@ -18,7 +19,7 @@ pub fn check(repo: &Repo, account: &Account, subject: &str, findings: &mut Findi
     let Ok(dir) = fs::metadata(&repo.dir) else { return };
     let fix = format!("git config --system --add safe.directory {}", shell_word(&repo.dir.to_string_lossy()));
     if dir.uid() != account.uid && is_refused(git_as(account, dir.gid()), repo) {
-        let owner = sys::account_name(dir.uid());
+        let owner = accounts::name_of(dir.uid());
         let message = format!("it belongs to {owner}, so git refuses it to {} for \"dubious ownership\"", account.name);
         findings.fault(subject, message, fix);
     } else if Sharing::of(repo).is_ok_and(|sharing| sharing != Sharing::Umask) && is_refused(git_as_stranger(), repo) {
@@ -37,7 +38,7 @@ fn git_as(account: &Account, repo_gid: u32) -> Command {
         return git_as_stranger();
     }
     git.uid(account.uid).gid(account.group_for(repo_gid)).env_remove("XDG_CONFIG_HOME").env_remove("GIT_CONFIG_GLOBAL");
-    git.env("HOME", sys::home_of(account.uid).unwrap_or("/nonexistent".into()));
+    git.env("HOME", accounts::home_of(account.uid).unwrap_or("/nonexistent".into()));
     git
 }
 

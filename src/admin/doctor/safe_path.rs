@@ -7,7 +7,7 @@ use std::path::Path;
 
 use uzers::os::unix::GroupExt;
 
-use crate::sys;
+use crate::accounts;
 use crate::text::shell_word;
 
 pub enum Verdict {
@@ -35,7 +35,7 @@ pub fn judge(file: &Path, uid: u32, home: Option<&Path>) -> io::Result<Verdict> 
             fix: format!("{command} {}", shell_word(&path.to_string_lossy())),
         };
         if ![0, uid].contains(&metadata.uid()) {
-            let cause = format!("belongs to {}", sys::account_name(metadata.uid()));
+            let cause = format!("belongs to {}", accounts::name_of(metadata.uid()));
             return Ok(Verdict::Unsafe(flaw(&cause, &format!("chown {uid}"))));
         }
         if metadata.mode() & 0o002 != 0 {
@@ -56,7 +56,7 @@ pub fn judge(file: &Path, uid: u32, home: Option<&Path>) -> io::Result<Verdict> 
 }
 
 fn has_private_group(file: &Metadata) -> bool {
-    let (Some(owner), Some(group)) = (uzers::get_user_by_uid(file.uid()), uzers::get_group_by_gid(file.gid())) else {
+    let (Some(owner), Some(group)) = (accounts::user_by_uid(file.uid()), accounts::group_by_gid(file.gid())) else {
         return false;
     };
     group.name() == owner.name() && group.members().iter().all(|member| member == owner.name())
@@ -67,6 +67,7 @@ mod tests {
     use std::os::unix::fs::PermissionsExt;
 
     use super::*;
+    use crate::sys;
 
     #[test]
     fn directories_above_the_home_directory_do_not_count() {

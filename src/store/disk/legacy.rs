@@ -9,10 +9,10 @@ use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 
 use super::handle::Disk;
+use crate::accounts;
 use crate::store::error::{Error, Result};
 use crate::store::lock::{Lock, LockId};
 use crate::store::lock_path::LockPath;
-use crate::sys;
 use crate::text::{hex, is_hex, random_hex};
 
 const DIRECTORY: &str = "lfs/locks";
@@ -42,7 +42,7 @@ pub fn read(disk: &Disk) -> Result<BTreeMap<u8, Vec<Lock>>> {
         // The id is derived from the file, so it is the same before and after the import.
         let digest = Sha256::new().chain_update(name).chain_update(&bytes).finalize();
         let id = LockId::new(&path, &hex(&digest[..15]));
-        let owner = accounts.entry(metadata.uid()).or_insert_with(|| sys::account_name(metadata.uid())).clone();
+        let owner = accounts.entry(metadata.uid()).or_insert_with(|| accounts::name_of(metadata.uid())).clone();
         shards.entry(id.shard()).or_default().push(Lock { id, path, owner, locked_at, commit: None });
     }
     Ok(shards)

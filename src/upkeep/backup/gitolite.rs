@@ -7,6 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::accounts;
 use crate::sys;
 use crate::upkeep::catalog::create_directories;
 
@@ -28,7 +29,7 @@ impl Gitolite {
     /// That of the root's owner if we are root, else our own. gitolite need not be set up there.
     pub fn of(root: &Path) -> Option<Self> {
         let owner = fs::metadata(root).ok()?.uid();
-        let home = if sys::is_root() && owner != 0 { sys::home_of(owner) } else { sys::home() };
+        let home = if sys::is_root() && owner != 0 { accounts::home_of(owner) } else { sys::home() };
         Some(Self { home: home?, root: root.to_owned() })
     }
 

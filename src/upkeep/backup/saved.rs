@@ -1,7 +1,6 @@
 //! One repository in a snapshot. Its tree is a git directory without the objects of git and of LFS.
 
 use std::collections::BTreeMap;
-use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
@@ -17,6 +16,7 @@ use crate::object::{Object, Oid};
 use crate::repo::Repo;
 use crate::store::disk::LOCKS;
 use crate::store::{Lock, shard};
+use crate::sys;
 
 const DETAILS: &str = ".backup/details.json";
 /// A line `OID SIZE` for each pointer in history. It saves the next backup from reading an unchanged history.
@@ -77,7 +77,7 @@ impl Saved {
 
     /// Whether the repository has the very directory that was saved, as far as its file system tells.
     pub fn is_of(&self, repo: &Repo) -> bool {
-        self.details.created == creation_time(repo)
+        self.details.created == sys::creation_time(&repo.dir)
     }
 
     /// Whether the repository had a store on disk, of which nothing is left.
@@ -117,11 +117,6 @@ impl Saved {
         }
         Ok(records)
     }
-}
-
-pub fn creation_time(repo: &Repo) -> Option<Timestamp> {
-    let since_epoch = repo.dir.metadata().ok()?.created().ok()?.duration_since(UNIX_EPOCH).ok()?;
-    Timestamp::UNIX_EPOCH.checked_add(since_epoch).ok()
 }
 
 fn expiry_path(shard: u8) -> String {

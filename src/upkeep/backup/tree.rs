@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::directory::Backup;
+use crate::accounts;
 use crate::object::Oid;
 
 /// The directory for what describes a tree, and is not restored.
@@ -254,8 +255,8 @@ impl<'a> Builder<'a> {
         let mut owners: Vec<_> = nodes.values().map(|node| (node.attributes.uid, node.attributes.gid)).collect();
         owners.dedup();
         for (uid, gid) in owners {
-            users.extend(uzers::get_user_by_uid(uid).map(|user| (uid, user.name().to_string_lossy().into_owned())));
-            groups.extend(uzers::get_group_by_gid(gid).map(|group| (gid, group.name().to_string_lossy().into_owned())));
+            users.extend(accounts::user_by_uid(uid).map(|user| (uid, user.name().to_string_lossy().into_owned())));
+            groups.extend(accounts::group_by_gid(gid).map(|group| (gid, group.name().to_string_lossy().into_owned())));
         }
         let bytes = serde_json::to_vec(&self.tree.index)?;
         self.add_bytes(INDEX, &bytes).map(|()| hash(&bytes))

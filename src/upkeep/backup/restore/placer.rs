@@ -10,6 +10,7 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::{Context, Result};
 use tempfile::NamedTempFile;
 
+use crate::accounts;
 use crate::repo::settings::Sharing;
 use crate::sys;
 use crate::upkeep::backup::snapshot::Snapshot;
@@ -27,11 +28,11 @@ pub struct Placer {
 
 /// An id without a name stays as it is. `Err` has a name that this machine does not know.
 pub(super) fn local_uid(index: &Index, uid: u32) -> Result<u32, &String> {
-    index.users.get(&uid).map_or(Ok(uid), |name| uzers::get_user_by_name(name).map(|user| user.uid()).ok_or(name))
+    index.users.get(&uid).map_or(Ok(uid), |name| accounts::user_by_name(name).map(|user| user.uid()).ok_or(name))
 }
 
 fn local_gid(index: &Index, gid: u32) -> Result<u32, &String> {
-    index.groups.get(&gid).map_or(Ok(gid), |name| uzers::get_group_by_name(name).map(|group| group.gid()).ok_or(name))
+    index.groups.get(&gid).map_or(Ok(gid), |name| accounts::group_by_name(name).map(|group| group.gid()).ok_or(name))
 }
 
 impl Tree {

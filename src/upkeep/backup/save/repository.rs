@@ -13,11 +13,12 @@ use crate::repo::git::Git;
 use crate::repo::pointer::{self, Pointers};
 use crate::store::Lock;
 use crate::store::disk::Note;
+use crate::sys;
 use crate::upkeep::backup::directory::{Backup, is_empty};
 use crate::upkeep::backup::objects::relative_path;
 use crate::upkeep::backup::packs::{ObjectFormat, Packs, View};
 use crate::upkeep::backup::refs::{Refs, symbolic_ref_file};
-use crate::upkeep::backup::saved::{Details, List, Saved, creation_time};
+use crate::upkeep::backup::saved::{Details, List, Saved};
 use crate::upkeep::backup::tree::{Attributes, Builder, Links, OWN_FILES, SavedPath};
 use crate::upkeep::fsck::{self, MissingObject};
 use crate::upkeep::repository::{Progress, Repository};
@@ -104,7 +105,7 @@ impl Job<'_> {
         faults.extend(add_files(&mut tree, &repo.dir)?);
         tree.add_details(&Details {
             object_format: packs.format,
-            created: creation_time(repo),
+            created: sys::creation_time(&repo.dir),
             lfs_link: lfs.is_symlink().then(|| fs::canonicalize(&lfs)).transpose()?.map(SavedPath),
             had_store_on_disk: !store.is_in_s3() && (with_lost_store.is_some() || lfs.exists() && !is_empty(&lfs)),
             checked: copier.checked.expect("saving the objects has set it"),
