@@ -18,7 +18,7 @@ use crate::{admin, http, sync};
 ///
 /// git-lfs starts this program through sshd. It needs no configuration and no daemon.
 #[derive(Parser)]
-#[command(name = "git-lfs-transfer", version, override_usage = "git-lfs-transfer PATH upload|download")]
+#[command(name = "git-lfs-transfer", version = env!("LFS_HOST_VERSION"), override_usage = "git-lfs-transfer PATH upload|download")]
 struct Transfer {
     /// The repository's path, which may be several words, then upload or download
     #[arg(value_name = "WORD", required = true, trailing_var_arg = true)]
@@ -29,7 +29,7 @@ struct Transfer {
 ///
 /// git-lfs starts this program through sshd when git-lfs-transfer declines or fails. It needs http.url.
 #[derive(Parser)]
-#[command(name = "git-lfs-authenticate", version, override_usage = "git-lfs-authenticate PATH upload|download [OID]")]
+#[command(name = "git-lfs-authenticate", version = env!("LFS_HOST_VERSION"), override_usage = "git-lfs-authenticate PATH upload|download [OID]")]
 struct Authenticate {
     /// The repository's path, which may be several words, then upload or download, then perhaps an OID
     #[arg(value_name = "WORD", required = true, trailing_var_arg = true)]
@@ -41,7 +41,7 @@ struct Authenticate {
 /// Use it as sshd's ForceCommand, as command= in authorized_keys, or as a login shell. With no command it
 /// greets the user and lists their repositories.
 #[derive(Parser)]
-#[command(name = "git-lfs-shell", version)]
+#[command(name = "git-lfs-shell", version = env!("LFS_HOST_VERSION"))]
 struct Shell {
     /// Who is calling [default: the owner of the SSH key, else the Unix account]
     #[arg(long, value_name = "NAME")]
@@ -59,7 +59,7 @@ struct Shell {
 
 /// Set up, serve and look after a Git LFS host
 #[derive(Parser)]
-#[command(name = "git-lfs-host", version)]
+#[command(name = "git-lfs-host", version = env!("LFS_HOST_VERSION"))]
 struct Host {
     /// The configuration file [default: LFS_HOST_CONFIG, ~/.config/git-lfs-host/config, /etc/git-lfs-host/config]
     #[arg(long, value_name = "FILE", global = true)]

@@ -21,7 +21,7 @@ use super::{agent, cache, clone, events, install, ssh, stand_in, status, stop, w
 /// Run it as 'git lfs-sync'. It runs stock git and git-lfs, which decide what to transfer, and carries the bytes for
 /// them. With a server that does not offer Git LFS over pure SSH, git-lfs works as it always does.
 #[derive(Parser)]
-#[command(name = "git-lfs-sync", version)]
+#[command(name = "git-lfs-sync", version = env!("LFS_HOST_VERSION"))]
 pub struct Arguments {
     #[command(subcommand)]
     command: Command,

@@ -63,6 +63,16 @@ fn the_systemd_unit_requires_no_directory_that_a_host_may_lack() {
 }
 
 #[test]
+fn each_program_names_its_version_and_its_commit() {
+    let host = Host::new();
+    let head = host.command("git").current_dir(project("")).args(["-c", "safe.directory=*", "rev-parse", "HEAD"]).ok();
+    for program in ["transfer", "authenticate", "shell", "host", "sync"].map(|name| format!("git-lfs-{name}")) {
+        let line = host.command(&program).arg("--version").ok().out.replace("-dirty", "");
+        assert_eq!(line, format!("{program} {} ({:.12})\n", env!("CARGO_PKG_VERSION"), head.out));
+    }
+}
+
+#[test]
 fn git_finds_the_generated_manual_page() {
     let host = Host::new();
     host.admin("manual share").ok();
