@@ -193,20 +193,31 @@ impl Run<'_> {
 }
 
 /// A copy has its original's `.lfsconfig`, so its clients would not notice that they work with the live store.
-fn warn_of_other_stores(Repository { root, repo, .. }: &Repository<'_>) -> Result<()> {
+fn warn_of_other_stores(repository: &Repository<'_>) -> Result<()> {
+    let Repository { config, root, repo, actor, .. } = repository;
     let (git, name) = (repo.git(), &repo.name);
     let refs = git.refs_and_head()?;
     let urls = git.urls_at(LinkFile::LfsConfig, &Vec::from_iter(refs.iter().map(|tip| tip.id.as_str())))?;
-    let describe = |url: &String| match root.find_by_url(url, name) {
-        Some(other) => (other.dir != repo.dir).then(|| format!("the store of {}", other.name)),
-        None => Some("a store that is not on this host".to_owned()),
-    };
-    let stores: BTreeSet<String> = urls.iter().filter_map(describe).collect();
-    if !stores.is_empty() {
-        warn(format!(
-            "{name}: its .lfsconfig has clients download, upload and lock in {}, and not in this copy; {USE_OWN_STORE}",
-            Vec::from_iter(stores).join(" or ")
-        ));
+    let mut others: Vec<Option<Repo>> = urls.iter().map(|url| root.find_by_url(url, name)).collect();
+    others.retain(|other| other.as_ref().is_none_or(|other| other.dir != repo.dir));
+    if others.is_empty() {
+        return Ok(());
     }
+    let needed = git.current_objects()?.into_keys().filter(|object| object.size > 0).map(|object| object.oid);
+    let needed = Vec::from_iter(needed);
+    let lacks = |holder: &Repository<'_>| anyhow::Ok(needed.len() - holder.store()?.entries_among(&needed)?.len());
+    let mut stores = BTreeSet::new();
+    for other in others.into_iter().map(|other| other.map(|other| Repository::new(config, root, other, actor))) {
+        stores.insert(match other.as_ref().map(|other| (&other.repo.name, lacks(other))) {
+            Some((other, Ok(lacking @ 1..))) => {
+                format!("the store of {other}, which lacks {} of its branches and tags", count(lacking, "file"))
+            }
+            Some((other, _)) => format!("the store of {other}"),
+            None => "a store that this host does not have under that name".to_owned(),
+        });
+    }
+    let stores = Vec::from_iter(stores).join(", or in ");
+    let advice = if lacks(repository)? == 0 { format!("; {USE_OWN_STORE}") } else { String::new() };
+    warn(format!("{name}: its .lfsconfig has clients download, upload and lock in {stores}{advice}"));
     Ok(())
 }

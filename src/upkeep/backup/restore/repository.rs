@@ -50,7 +50,13 @@ impl<'a> Restorer<'a> {
         let (saved, repo) = (Saved::open(snapshot, &item.member)?, catalog.place(&item.path.0));
         let attributes = self.placer.localize(&saved.tree.index, saved.tree.attributes()?);
         let mut faults = Vec::new();
-        let oids = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
+        let mut oids = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
+        // A copy is to be whole by itself, whatever has become of the store that its original borrows from.
+        if item.name != item.member.identity.name {
+            oids.extend(or_fault(saved.objects(List::Borrowed), "the objects that it borrows", &mut faults));
+            oids.sort_unstable();
+            oids.dedup();
+        }
         if !item.is_restored(&catalog.top) {
             let draft = self.prepare_draft(item, snapshot)?;
             faults.extend(self.restore_git(&saved, &draft, item)?);
