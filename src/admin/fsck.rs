@@ -11,10 +11,11 @@ use super::output::{say_waiting, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
 use crate::repo::links::{GIT_PAST_LFSCONFIG, USE_OWN_STORE};
+use crate::store::Area;
 use crate::sys;
 use crate::text::count;
 use crate::upkeep::Repository;
-use crate::upkeep::backup::{Backup, repair};
+use crate::upkeep::backup::{Backup, lost_store, repair};
 use crate::upkeep::fsck::{self, Findings, MissingObject, OnCorrupt, Repair, Share};
 use crate::upkeep::record::Record;
 
@@ -63,10 +64,10 @@ fn check(
 ) -> Result<Findings> {
     let name = repository.repo.name.as_str();
     let work = || {
-        let restored_records = backup.map_or(Ok(None), |backup| repair::restore_records(backup, repository))?;
-        let checked = with_progress(name, |progress| fsck::run(repository, share, on_corrupt, progress))?;
-        let mut checked = Findings { restored_records, ..checked };
-        let repaired = backup.map(|backup| repair::run(backup, repository, &mut checked));
+        let recovered = backup.map(|backup| lost_store::recover(backup, repository)).transpose()?;
+        let mut checked = with_progress(name, |progress| fsck::run(repository, share, on_corrupt, progress))?;
+        let repaired =
+            backup.zip(recovered).map(|(backup, recovered)| repair::run(backup, repository, recovered, &mut checked));
         checked.errors.extend(repaired.and_then(Result::err).map(|error| format!("the repair stopped: {error:#}")));
         Ok(checked)
     };
@@ -97,7 +98,7 @@ pub fn repairs(checked: &Findings) -> impl Iterator<Item = String> {
         let lender = lender.as_ref().map(|name| format!(", in the store of {name}, which its .lfsconfig names"));
         format!("repaired {oid} from the backup{}{}", path.unwrap_or_default(), lender.unwrap_or_default())
     };
-    checked.restored_records.iter().cloned().chain(checked.repaired.iter().map(describe))
+    checked.recoveries.iter().cloned().chain(checked.repaired.iter().map(describe))
 }
 
 pub fn summary(checked: &Findings, faults: usize) -> String {
@@ -126,7 +127,9 @@ fn report(repository: &Repository<'_>, checked: &Findings) -> Report {
         }
         let push =
             format!("{} lfs push --object-id REMOTE OID...", if has_lfsconfig { GIT_PAST_LFSCONFIG } else { "git" });
-        lines.push(format!("try 'gc --restore'; else whoever has the missing objects can run '{push}'"));
+        let trash = repository.store().and_then(|store| Ok(store.entries(Area::Trash)?)).unwrap_or_default();
+        let first = if trash.is_empty() && checked.served_by.is_none() { "" } else { "try 'gc --restore'; else " };
+        lines.push(format!("{first}whoever has the missing objects can run '{push}'"));
     }
     if checked.expired > 0 {
         lines.push(format!("{} expired", count(checked.expired, "old version")));

@@ -17,7 +17,7 @@ use crate::sys;
 use crate::upkeep::backup::prune::Sweep;
 use crate::upkeep::backup::save::{self, IfGone};
 use crate::upkeep::backup::{Backup, is_empty, restore, verify};
-use crate::upkeep::fsck::Share;
+use crate::upkeep::fsck::{Share, lender};
 use crate::upkeep::record::{self, Check, NightlyRun, Record};
 use crate::upkeep::{Repository, Run};
 
@@ -108,7 +108,10 @@ impl Night<'_> {
         let has_saved_all = self.is_ok;
         self.each("check", |night, repository| {
             // A repair must not fill the mount point of a disk that is not mounted, and so end the backup's complaint.
-            if !has_saved_all && is_empty(&repository.repo.dir.join("lfs")) {
+            let has_empty_store = |repository: &Repository<'_>| is_empty(&repository.repo.dir.join("lfs"));
+            if !has_saved_all
+                && (has_empty_store(repository) || lender(repository).as_ref().is_some_and(has_empty_store))
+            {
                 check.has_gap = true;
                 return Ok(());
             }

@@ -51,9 +51,9 @@ pub struct Findings {
     pub missing: Vec<MissingObject>,
     /// Those that were replaced from a backup, and are no longer among the missing.
     pub repaired: Vec<Repair>,
-    /// What else was taken from a backup.
+    /// A line for each lost store that has got its locks and records from a backup.
     #[serde(skip)]
-    pub restored_records: Option<String>,
+    pub recoveries: Vec<String>,
     /// How many objects history points to that retention has removed. They are no fault.
     pub expired: usize,
     /// The repository whose store `.lfsconfig` sends clients to, if that is another one here.
@@ -132,7 +132,7 @@ pub fn run(
 
 /// The other repository that the default branch's `.lfsconfig` names. A backup names its original too, but must be
 /// whole by itself. So this is only for a repository under the root, and not for one with the other's last name.
-pub(super) fn lender<'a>(repository: &Repository<'a>) -> Option<Repository<'a>> {
+pub fn lender<'a>(repository: &Repository<'a>) -> Option<Repository<'a>> {
     let Repository { config, root, repo, actor, .. } = repository;
     Root::confined(config).ok()?.at(&repo.dir)?;
     let url = repo.git().urls_at(LinkFile::LfsConfig, &["HEAD"]).ok()?.into_iter().next()?;

@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
+use std::time::UNIX_EPOCH;
 use std::{fs, io};
 
 use jiff::Timestamp;
@@ -46,6 +47,19 @@ impl Disk {
             check_format(format)?;
         }
         Ok(disk)
+    }
+
+    /// When the store was first written, which is the time of its format file.
+    pub fn began(&self) -> Option<Timestamp> {
+        self.absolute(FORMAT_FILE).metadata().ok()?.modified().ok()?.try_into().ok()
+    }
+
+    /// Makes a store that has been rebuilt from a backup count as older than all snapshots.
+    pub fn backdate(&self) -> Result<()> {
+        // Only the owner of a file may set its time, so it is written again.
+        self.writer()?.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())?;
+        let outcome = fs::File::open(self.absolute(FORMAT_FILE)).and_then(|file| file.set_modified(UNIX_EPOCH));
+        outcome.map_err(|error| Error::io(&format!("set the time of {FORMAT_FILE}"), &error))
     }
 
     /// The S3 URL under which the data is kept, if it is not kept here.

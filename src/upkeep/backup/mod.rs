@@ -12,10 +12,11 @@
 //! needs is removed.
 //!
 //! `save/` adds a snapshot, and `prune.rs` drops old ones. `verify.rs` checks a backup, `repair.rs` takes single objects
-//! from it, and `restore/` whole repositories.
+//! from it, `lost_store.rs` the rest of a lost `lfs`, and `restore/` whole repositories.
 
 mod directory;
 mod gitolite;
+pub mod lost_store;
 mod objects;
 mod packs;
 pub mod prune;

@@ -82,9 +82,11 @@ impl Backup {
     }
 
     /// Moves staged objects into the pool. They become durable first, or a power cut could leave a name without its bytes.
-    pub(super) fn publish_objects(&self, staging: &Path, oids: &[Oid]) -> Result<()> {
+    /// Returns a line for each corrupt file that has made way.
+    pub(super) fn publish_objects(&self, staging: &Path, oids: &[Oid]) -> Result<Vec<String>> {
+        let mut replaced = Vec::new();
         if oids.is_empty() {
-            return Ok(());
+            return Ok(replaced);
         }
         self.sync()?;
         self.writing(oids.iter().try_for_each(|&oid| {
@@ -93,9 +95,11 @@ impl Backup {
             // Only a file of the wrong size is copied again.
             if target.symlink_metadata().is_ok() {
                 self.set_aside(&target)?;
+                replaced.push(format!("the backup's file {} was corrupt, and has been copied again", target.display()));
             }
             fs::rename(staging.join(oid.to_string()), target)
-        }))
+        }))?;
+        Ok(replaced)
     }
 
     fn open_object(&self, oid: Oid) -> Result<Option<(Object, File)>> {

@@ -4,39 +4,20 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 
-use super::directory::{Backup, is_empty};
+use super::directory::Backup;
+use super::lost_store::{self, Recovered};
 use super::objects::Copied;
-use super::saved::Saved;
-use super::snapshot::{Identity, Snapshots, last_of_each};
 use crate::object::Oid;
 use crate::store::Store;
-use crate::text::count;
 use crate::upkeep::fsck::{self, Findings, MissingObject, Repair};
 use crate::upkeep::repository::Repository;
 
-/// If nothing is left of a repository's store, this brings back the locks and the records of expired objects. It must
-/// come before fsck, which would otherwise have the expired versions put back too. Returns a line that says what it did.
-pub fn restore_records(backup: &Backup, repository: &Repository<'_>) -> Result<Option<String>> {
-    let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
-    if lfs.exists() && !is_empty(&lfs) {
-        return Ok(None);
-    }
-    let (snapshots, retired) = (Snapshots::of(backup)?, repository.root.retired_names()?);
-    let identity = Identity { name: repo.name.clone(), generation: retired.generation(repo.name.as_str()) };
-    let last = last_of_each(snapshots.members(), &retired).remove(&identity);
-    let saved = last.and_then(|(snapshot, member)| Some((&snapshot.id, Saved::open(snapshot, member).ok()?)));
-    let Some((id, saved)) = saved.filter(|(_, saved)| saved.has_lost_store(repo)) else { return Ok(None) };
-    let (store, locks, expiries) = (repository.store()?, saved.locks()?, saved.expiries()?);
-    store.locks().import(&locks, &[], &|| Ok(()))?;
-    store.expiries().add(expiries.values())?;
-    let (locks, expiries) = (count(locks.len(), "lock"), count(expiries.len(), "expiry record"));
-    Ok(Some(format!("its lfs directory was lost, so it got the {locks} and {expiries} of snapshot {id}")))
-}
-
 /// Goes by the object's hash alone, so it does not matter which snapshot or repository has brought it into the backup.
-pub fn run(backup: &Backup, repository: &Repository<'_>, findings: &mut Findings) -> Result<()> {
+pub fn run(backup: &Backup, repository: &Repository<'_>, recovered: Recovered, findings: &mut Findings) -> Result<()> {
+    findings.recoveries.extend(recovered.line);
     let mut in_own_store: BTreeSet<Oid> = findings.quarantined.iter().copied().collect();
     in_own_store.extend(findings.unreadable.iter().map(|(oid, _)| oid));
+    in_own_store.extend(recovered.absent);
     // With another size, either the backup's copy is corrupt, or the pointer is wrong and no object mends it.
     let fits = |&&MissingObject { oid, size, .. }: &&MissingObject| backup.object_size(oid) == Some(size);
     let (missing, others): (Vec<_>, Vec<_>) = findings.missing.iter().partition(fits);
@@ -52,17 +33,22 @@ pub fn run(backup: &Backup, repository: &Repository<'_>, findings: &mut Findings
     }
     repairs.extend(copy(backup, repository.store()?, &in_own_store, errors)?.into_iter().map(|oid| repair(oid, None)));
     if let Some(lender) = lender {
-        let copied = copy(backup, lender.store()?, paths.keys(), errors)?;
-        repairs.extend(copied.into_iter().map(|oid| repair(oid, Some(lender.repo.name.clone()))));
+        // Once it has objects again, nobody could tell that the other store was lost.
+        let (name, Recovered { line, absent }) = (&lender.repo.name, lost_store::recover(backup, &lender)?);
+        findings.recoveries.extend(line.map(|line| format!("{name}: {line}")));
+        let oids = BTreeSet::from_iter(paths.keys().copied().chain(absent));
+        let copied = copy(backup, lender.store()?, &oids, errors)?;
+        repairs.extend(copied.into_iter().map(|oid| repair(oid, Some(name.clone()))));
     }
 
-    let is_mended = |object: &mut MissingObject| repairs.contains_key(&object.oid) && paths.contains_key(&object.oid);
-    for MissingObject { oid, size, .. } in findings.missing.extract_if(.., is_mended) {
-        // It was hashed as it was copied. One that was corrupt has been counted already.
-        if !findings.corrupt.contains(&oid) {
-            (findings.objects, findings.bytes) = (findings.objects + 1, findings.bytes + size);
-        }
-    }
+    findings.missing.retain(|object| !(repairs.contains_key(&object.oid) && paths.contains_key(&object.oid)));
+    // They were hashed as they were copied. Those that the store had have been counted already.
+    let was_stored =
+        |oid: &Oid| findings.corrupt.contains(oid) || findings.unreadable.iter().any(|(bad, _)| bad == oid);
+    let sizes =
+        Vec::from_iter(repairs.keys().filter(|oid| !was_stored(oid)).filter_map(|&oid| backup.object_size(oid)));
+    findings.objects += sizes.len();
+    findings.bytes += sizes.iter().sum::<u64>();
     for (_, mended) in findings.unreadable.extract_if(.., |(oid, _)| repairs.contains_key(oid)) {
         findings.errors.retain(|error| *error != mended);
     }
@@ -71,12 +57,7 @@ pub fn run(backup: &Backup, repository: &Repository<'_>, findings: &mut Findings
 }
 
 /// Returns the objects of which the backup had a valid copy.
-fn copy<'a>(
-    backup: &Backup,
-    store: &Store,
-    oids: impl IntoIterator<Item = &'a Oid>,
-    faults: &mut Vec<String>,
-) -> Result<Vec<Oid>> {
+fn copy(backup: &Backup, store: &Store, oids: &BTreeSet<Oid>, faults: &mut Vec<String>) -> Result<Vec<Oid>> {
     let mut copied = Vec::new();
     for &oid in oids {
         match backup.copy_object_to(store, oid)? {

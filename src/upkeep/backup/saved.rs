@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::is_empty;
 use super::objects::relative_path;
 use super::packs::ObjectFormat;
+use super::refs::Refs;
 use super::snapshot::{Member, Snapshot};
 use super::tree::{Builder, SavedPath, Tree};
 use crate::expiry::{self, Expiry};
@@ -17,6 +18,7 @@ use crate::repo::Repo;
 use crate::store::disk::LOCKS;
 use crate::store::{Lock, shard};
 use crate::sys;
+use crate::upkeep::repository::Repository;
 
 const DETAILS: &str = ".backup/details.json";
 /// A line `OID SIZE` for each pointer in history. It saves the next backup from reading an unchanged history.
@@ -81,9 +83,17 @@ impl Saved {
     }
 
     /// Whether the repository had a store on disk, of which nothing is left.
-    pub fn has_lost_store(&self, repo: &Repo) -> bool {
+    pub fn has_lost_store(&self, Repository { config, repo, .. }: &Repository<'_>) -> bool {
         let lfs = repo.dir.join("lfs");
-        self.details.had_store_on_disk && self.is_of(repo) && (!lfs.exists() || is_empty(&lfs))
+        let is_same = || self.is_of(repo) || config.storage.url.is_none() && self.has_history_in(repo);
+        self.details.had_store_on_disk && (!lfs.exists() || is_empty(&lfs)) && is_same()
+    }
+
+    /// Whether there is all that the saved refs point to, as in a repository that has been copied or restored since.
+    fn has_history_in(&self, repo: &Repo) -> bool {
+        let Ok(refs) = Refs::from_tree(&self.tree) else { return false };
+        let tips = refs.tips();
+        !tips.is_empty() && repo.git().existing(tips.iter().copied()).is_ok_and(|found| found.len() == tips.len())
     }
 
     fn parse_lines<T>(&self, path: &str, parse: fn(&str) -> Option<T>) -> Result<Vec<T>> {

@@ -5,6 +5,7 @@ mod copies;
 mod faults;
 mod interruptions;
 mod layouts;
+mod lost_stores;
 mod model;
 mod nightly;
 mod restoring;

@@ -37,6 +37,15 @@ fn a_repair_of_a_missing_object_finds_a_copy_of_the_wrong_size_corrupt() {
 }
 
 #[test]
+fn a_truncated_copy_is_made_again_with_a_warning() {
+    let host = in_use(Host::with("[maintenance]\nbackup = ~/../backup"));
+    host.back_up();
+    write(host.backed_up(b"first"), "");
+    host.admin("maintain").ok().says(&format!("{} was corrupt, and has been copied again", oid(b"first")));
+    assert_eq!(read(host.backed_up(b"first")), "first");
+}
+
+#[test]
 fn a_restore_reports_the_loss_of_an_object_that_no_pointer_of_the_repository_names() {
     let host = Host::with("");
     host.upload().put(b"for a borrower").is(200);

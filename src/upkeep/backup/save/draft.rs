@@ -109,7 +109,8 @@ impl<'a> Draft<'a> {
             let job = Job { backup, repository, previous: previous.as_ref(), packs_are_intact, progress };
             outcome = Some(job.save(&self.tree_directory(&found.path)));
         });
-        let outcome = outcome.expect("the work is always called")?;
+        let mut outcome = outcome.expect("the work is always called")?;
+        self.warnings.append(&mut outcome.warnings);
         match last {
             Some((Snapshot { id, .. }, _)) if outcome.is_replacement => {
                 self.warnings

@@ -61,6 +61,7 @@ pub struct Copier<'a> {
     /// The records of the last snapshot, if the store has lost its own.
     pub lost_expiries: BTreeMap<Oid, Expiry>,
     pub copied: Amount,
+    pub warnings: Vec<String>,
     pub progress: Progress<'a>,
 }
 
@@ -145,7 +146,7 @@ impl Copier<'_> {
                     State::Faulty(cause) => drop(faulty.insert(entry.oid, cause)),
                 }
             }
-            self.backup.publish_objects(&staging, &staged)?;
+            self.warnings.extend(self.backup.publish_objects(&staging, &staged)?);
         }
         valid.sort_unstable();
         Ok(valid)

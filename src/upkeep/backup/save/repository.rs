@@ -54,6 +54,7 @@ pub struct Outcome {
     /// What was new to the backup.
     pub copied: Amount,
     pub faults: Vec<String>,
+    pub(super) warnings: Vec<String>,
     /// Whether the backup has a good copy of an object that the server has lost.
     pub can_repair: bool,
 }
@@ -72,14 +73,15 @@ impl Job<'_> {
     pub fn save(&self, target: &Path) -> Result<Outcome> {
         let Self { backup, repository, previous, progress, .. } = *self;
         let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
-        let with_lost_store = previous.filter(|saved| saved.has_lost_store(repo));
+        let with_lost_store = previous.filter(|saved| saved.has_lost_store(repository));
         ensure!(with_lost_store.is_none() || !lfs.exists(), "{} is empty; is its disk mounted?", lfs.display());
         let store = repository.store()?;
 
         let packs = Packs { backup, format: ObjectFormat::of(&repo.git())? };
         let checked = previous.map(|saved| saved.details.checked.clone());
         let lost_expiries = with_lost_store.and_then(|saved| saved.expiries().ok()).unwrap_or_default();
-        let mut copier = Copier { backup, repository, checked, lost_expiries, copied: Amount::default(), progress };
+        let (copied, warnings) = Default::default();
+        let mut copier = Copier { backup, repository, checked, lost_expiries, copied, warnings, progress };
         let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
         // A repair is recommended only if it will work.
         let troubled = objects.troubled();
@@ -122,6 +124,7 @@ impl Job<'_> {
             elsewhere: objects.elsewhere,
             copied: copier.copied,
             faults,
+            warnings: copier.warnings,
             can_repair,
         })
     }

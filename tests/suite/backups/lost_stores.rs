@@ -1,0 +1,61 @@
+//! A repair after all of a repository's `lfs` has been lost.
+
+use super::*;
+
+const NIGHTLY: &str = "[retention \"game\"]\nversions = 1\n[maintenance]\nbackup = ~/../backup\nverify = 1d";
+
+/// `game` has a lock and an expired version, and keeps an object for `addon`, which has its turn first.
+fn backed_up() -> Host {
+    let host = in_use(Host::with(NIGHTLY));
+    host.admin("repo create addon").ok();
+    host.commit_text("addon", "main", ".lfsconfig", "[lfs]\nurl = ssh://server/game.git\n");
+    host.upload().put(b"borrowed").is(200);
+    host.commit_text("addon", "main", "a.bin", &pointer(b"borrowed"));
+    host.back_up();
+    host.admin("expire game --grace 0s").ok().says("1 object");
+    host.back_up();
+    host
+}
+
+#[test]
+fn locks_records_and_objects_come_back_whatever_has_happened_before_the_repair() {
+    let moved = "cp -a repos/game.git copy; rm -r repos/game.git; mv copy repos/game.git";
+    for (before, has_client) in [("true", false), ("true", true), (moved, false)] {
+        for repair in ["fsck game --repair --from DIR", "fsck --all --repair --from DIR", "maintain"] {
+            let host = backed_up();
+            host.sh(&format!("{before}; rm -r repos/game.git/lfs")).ok();
+            if has_client {
+                host.upload_as("carol").lock("new.psd").is(201);
+            }
+            host.with_backup(repair).run().says("it got the 1 lock and 1 expiry record");
+            let locks = host.admin("locks list game").ok();
+            assert_eq!(locks.says("hero.psd").out.contains("new.psd"), has_client);
+            host.download().has(b"second");
+            host.download().has(b"borrowed");
+            host.download().get(b"first").says("expired");
+            assert_eq!(host.admin("maintain").ok().text(), "", "{before}, {repair}");
+        }
+    }
+}
+
+#[test]
+fn a_released_lock_does_not_come_back_with_a_second_repair_or_after_a_plain_copy() {
+    let host = backed_up();
+    host.sh("cd repos/game.git; cp -r lfs copy; rm -r lfs; mv copy lfs").ok();
+    host.with_backup("fsck game --repair --from DIR").ok().lacks("was lost");
+
+    host.sh("rm -r repos/game.git/lfs").ok();
+    host.with_backup("fsck game --repair --from DIR").ok().says("was lost");
+    host.admin("locks release game hero.psd").ok();
+    host.sh("rm -r repos/game.git/lfs/objects").ok();
+    host.with_backup("fsck game --repair --from DIR").ok().lacks("was lost");
+    host.admin("locks list game").ok().lacks("hero.psd");
+}
+
+#[test]
+fn a_borrowers_repair_does_not_fill_the_mount_point_of_the_store_that_it_uses() {
+    let host = backed_up();
+    host.sh("mv repos/game.git/lfs disk; mkdir repos/game.git/lfs").ok();
+    host.admin("maintain").fails().says("lfs is empty; is its disk mounted?");
+    assert!(tree(host.repo.join("lfs")).is_empty());
+}
