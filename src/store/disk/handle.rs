@@ -4,18 +4,17 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
-use std::time::UNIX_EPOCH;
 use std::{fs, io};
 
 use jiff::Timestamp;
 
-use super::layout::{FORMAT_FILE, LOCATION, check_reachable, parent};
+use super::layout::{FORMAT_FILE, ID, LOCATION, check_reachable, parent};
 use super::writer::Writer;
 use crate::config::Storage;
 use crate::repo::Repo;
 use crate::store::backend::{FORMAT, check_format};
 use crate::store::error::{Error, Result};
-use crate::text::decimal;
+use crate::text::{decimal, random_hex};
 
 pub struct Disk {
     repo: Repo,
@@ -49,17 +48,20 @@ impl Disk {
         Ok(disk)
     }
 
-    /// When the store was first written, which is the time of its format file.
-    pub fn began(&self) -> Option<Timestamp> {
-        self.absolute(FORMAT_FILE).metadata().ok()?.modified().ok()?.try_into().ok()
+    /// What tells a store from one that was begun in its place. It is empty for a store that claims to be no new one, and
+    /// `None` before the first write.
+    pub fn id(&self) -> Result<Option<String>> {
+        match self.read(ID)? {
+            Some(bytes) => Ok(Some(String::from_utf8_lossy(&bytes).trim().to_owned())),
+            None => Ok(self.metadata(FORMAT_FILE)?.map(|_| String::new())),
+        }
     }
 
-    /// Makes a store that has been rebuilt from a backup count as older than all snapshots.
-    pub fn backdate(&self) -> Result<()> {
-        // Only the owner of a file may set its time, so it is written again.
-        self.writer()?.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())?;
-        let outcome = fs::File::open(self.absolute(FORMAT_FILE)).and_then(|file| file.set_modified(UNIX_EPOCH));
-        outcome.map_err(|error| Error::io(&format!("set the time of {FORMAT_FILE}"), &error))
+    /// For a store that has been rebuilt from a backup, and so continues the one that was saved.
+    pub fn remove_id(&self) -> Result<()> {
+        let writer = self.writer()?;
+        writer.remove(ID)?;
+        writer.sync_directory(parent(ID))
     }
 
     /// The S3 URL under which the data is kept, if it is not kept here.
@@ -96,6 +98,9 @@ impl Disk {
         }
         let writer = Writer::prepare(&self.repo, &self.storage)?;
         if !self.absolute(FORMAT_FILE).exists() {
+            if !self.absolute(ID).exists() {
+                writer.publish(ID, format!("{}\n", random_hex::<8>()).as_bytes())?;
+            }
             writer.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())?;
         }
         Ok(self.writer.get_or_init(|| writer))

@@ -12,6 +12,8 @@ use crate::text::hex;
 
 pub const OBJECTS: &str = "lfs/objects";
 pub const FORMAT_FILE: &str = "lfs/host/format";
+/// Holds the random id that a new store gets.
+pub const ID: &str = "lfs/host/id";
 /// Holds the S3 URL of the data, if the data is not on this disk.
 pub const LOCATION: &str = "lfs/host/location";
 pub const LOCKS: &str = "lfs/host/locks";

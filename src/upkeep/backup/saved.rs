@@ -53,6 +53,8 @@ pub struct Details {
     pub lfs_link: Option<SavedPath>,
     /// Whether the store was in use on this disk, so that an empty `lfs` means a disk that is not mounted.
     pub had_store_on_disk: bool,
+    /// See `Disk::id`. Until a lost store is repaired, this stays the id of the lost one.
+    pub store_id: Option<String>,
     pub checked: Checked,
 }
 
@@ -82,11 +84,25 @@ impl Saved {
         self.details.created == sys::creation_time(&repo.dir)
     }
 
-    /// Whether the repository had a store on disk, of which nothing is left.
-    pub fn has_lost_store(&self, Repository { config, repo, .. }: &Repository<'_>) -> bool {
-        let lfs = repo.dir.join("lfs");
-        let is_same = || self.is_of(repo) || config.storage.url.is_none() && self.has_history_in(repo);
-        self.details.had_store_on_disk && (!lfs.exists() || is_empty(&lfs)) && is_same()
+    /// Whether the repository had a store on disk that is gone, even if a client has begun a new one since.
+    pub fn has_lost_store(&self, repository: &Repository<'_>) -> bool {
+        let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
+        let is_gone = || !lfs.exists() || is_empty(&lfs) || self.has_other_store(repository);
+        let is_same = || self.is_of(repo) || repository.config.storage.url.is_none() && self.has_history_in(repo);
+        self.details.had_store_on_disk && is_gone() && is_same()
+    }
+
+    fn has_other_store(&self, repository: &Repository<'_>) -> bool {
+        let (Some(saved), Ok(store)) = (&self.details.store_id, repository.store()) else { return false };
+        let is_other = |id: Option<String>| id.is_none_or(|id| !id.is_empty() && id != *saved);
+        !store.is_in_s3() && store.disk().id().is_ok_and(is_other)
+    }
+
+    /// Whether the store had anything to lose.
+    pub fn has_lfs_data(&self) -> bool {
+        self.objects(List::Own).is_ok_and(|objects| !objects.is_empty())
+            || self.locks().is_ok_and(|locks| !locks.is_empty())
+            || self.expiries().is_ok_and(|records| !records.is_empty())
     }
 
     /// Whether there is all that the saved refs point to, as in a repository that has been copied or restored since.

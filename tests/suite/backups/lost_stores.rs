@@ -20,14 +20,15 @@ fn backed_up() -> Host {
 #[test]
 fn locks_records_and_objects_come_back_whatever_has_happened_before_the_repair() {
     let moved = "cp -a repos/game.git copy; rm -r repos/game.git; mv copy repos/game.git";
-    for (before, has_client) in [("true", false), ("true", true), (moved, false)] {
+    let restored = "rm -r repos/game.git; git-lfs-host restore ../backup game";
+    for (before, has_client) in [("true", false), ("true", true), (moved, false), (restored, true)] {
         for repair in ["fsck game --repair --from DIR", "fsck --all --repair --from DIR", "maintain"] {
             let host = backed_up();
             host.sh(&format!("{before}; rm -r repos/game.git/lfs")).ok();
             if has_client {
                 host.upload_as("carol").lock("new.psd").is(201);
             }
-            host.with_backup(repair).run().says("it got the 1 lock and 1 expiry record");
+            host.with_backup(repair).run().says("it got the 1 lock and 1 expiry record").lacks("has no copy");
             let locks = host.admin("locks list game").ok();
             assert_eq!(locks.says("hero.psd").out.contains("new.psd"), has_client);
             host.download().has(b"second");
@@ -39,11 +40,41 @@ fn locks_records_and_objects_come_back_whatever_has_happened_before_the_repair()
 }
 
 #[test]
-fn a_released_lock_does_not_come_back_with_a_second_repair_or_after_a_plain_copy() {
+fn a_store_that_was_filled_again_by_pushes_is_reported_by_each_backup_until_its_repair() {
     let host = backed_up();
-    host.sh("cd repos/game.git; cp -r lfs copy; rm -r lfs; mv copy lfs").ok();
-    host.with_backup("fsck game --repair --from DIR").ok().lacks("was lost");
+    host.sh("rm -r repos/game.git/lfs").ok();
+    host.upload().put(b"second").is(200);
+    host.upload().put(b"borrowed").is(200);
+    for _ in 0..2 {
+        host.with_backup("backup DIR").fails().says("its lfs directory was lost").says("--repair").lacks("is missing");
+    }
+    host.with_backup("fsck game --repair --from DIR").ok().says("it got the 1 lock and 1 expiry record");
+    host.admin("locks list game").ok().says("hero.psd");
+    host.back_up();
+}
 
+#[test]
+fn a_store_that_was_copied_or_restored_or_begun_on_purpose_is_not_taken_for_lost() {
+    let copied = "cd repos/game.git; cp -r lfs copy; rm -r lfs; mv copy lfs";
+    let restored = "rm -r repos/game.git; git-lfs-host restore ../backup game";
+    let begun = "rm repos/game.git/lfs/host/id";
+    for change in [copied, restored, begun] {
+        let host = backed_up();
+        if change == begun {
+            host.sh("rm -r repos/game.git/lfs").ok();
+            host.upload_as("carol").lock("hero.psd").is(201);
+        }
+        host.sh(change).ok();
+        host.admin("locks release game hero.psd").ok();
+        host.sh("rm -r repos/game.git/lfs/objects").ok();
+        host.with_backup("fsck game --repair --from DIR").ok().lacks("was lost");
+        host.admin("locks list game").ok().lacks("hero.psd");
+    }
+}
+
+#[test]
+fn a_released_lock_does_not_come_back_with_a_second_repair() {
+    let host = backed_up();
     host.sh("rm -r repos/game.git/lfs").ok();
     host.with_backup("fsck game --repair --from DIR").ok().says("was lost");
     host.admin("locks release game hero.psd").ok();

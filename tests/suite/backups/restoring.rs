@@ -102,7 +102,7 @@ fn a_repository_that_has_lost_all_of_lfs_gets_its_locks_back_and_no_expired_vers
     for _ in 0..2 {
         host.with_backup("backup DIR")
             .fails()
-            .says("its lfs directory is gone")
+            .says("its lfs directory was lost")
             .says("for hero.psd")
             .lacks(&oid(b"first"));
     }

@@ -66,6 +66,9 @@ impl<'a> Restorer<'a> {
             }
             faults.extend(self.restore_objects(&store, &oids, attributes, progress)?);
             restore_expiries(&store, or_fault(saved.expiries(), "the records of expired objects", &mut faults))?;
+            if !store.is_in_s3() {
+                store.disk().remove_id()?;
+            }
             item.mark(&draft.dir)?;
             self.finish_draft(&saved, &draft, attributes, finish)?;
             self.end_other_tokens(item)?;

@@ -16,7 +16,7 @@ use crate::store::Error::Unavailable;
 use crate::store::{Area, Entry, Integrity, Store};
 use crate::upkeep::backup::directory::Backup;
 use crate::upkeep::backup::objects::THREADS;
-use crate::upkeep::backup::saved::Checked;
+use crate::upkeep::backup::saved::{Checked, List, Saved};
 use crate::upkeep::fsck;
 use crate::upkeep::repository::{Progress, Repository};
 
@@ -58,8 +58,8 @@ pub struct Copier<'a> {
     pub repository: &'a Repository<'a>,
     /// `None` until the repository's objects have been hashed once.
     pub checked: Option<Checked>,
-    /// The records of the last snapshot, if the store has lost its own.
-    pub lost_expiries: BTreeMap<Oid, Expiry>,
+    /// The last snapshot, if the store has been lost since. What it lists stays listed, for the repair.
+    pub lost_store: Option<&'a Saved>,
     pub copied: Amount,
     pub warnings: Vec<String>,
     pub progress: Progress<'a>,
@@ -86,7 +86,10 @@ impl Copier<'_> {
 
         // An object gets its record before it expires, so the records are read after the objects.
         objects.expiries = store.expiries().all()?;
-        objects.expiries.extend(self.lost_expiries.clone());
+        if let Some(saved) = self.lost_store {
+            objects.own.extend(saved.objects(List::Own).unwrap_or_default());
+            objects.expiries.extend(saved.expiries().unwrap_or_default());
+        }
         let mut expired: HashSet<Oid> = objects.expiries.keys().copied().collect();
         let lender = (!absent.is_empty()).then(|| fsck::lender(self.repository)).flatten();
         if let Some(lender) = &lender {

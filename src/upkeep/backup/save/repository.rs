@@ -73,22 +73,22 @@ impl Job<'_> {
     pub fn save(&self, target: &Path) -> Result<Outcome> {
         let Self { backup, repository, previous, progress, .. } = *self;
         let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
-        let with_lost_store = previous.filter(|saved| saved.has_lost_store(repository));
-        ensure!(with_lost_store.is_none() || !lfs.exists(), "{} is empty; is its disk mounted?", lfs.display());
+        let lost_store = previous.filter(|saved| saved.has_lost_store(repository));
+        ensure!(lost_store.is_none() || !is_empty(&lfs), "{} is empty; is its disk mounted?", lfs.display());
+        let lost_store = lost_store.filter(|saved| saved.has_lfs_data());
         let store = repository.store()?;
+        let store_id = store.disk().id()?;
 
         let packs = Packs { backup, format: ObjectFormat::of(&repo.git())? };
         let checked = previous.map(|saved| saved.details.checked.clone());
-        let lost_expiries = with_lost_store.and_then(|saved| saved.expiries().ok()).unwrap_or_default();
         let (copied, warnings) = Default::default();
-        let mut copier = Copier { backup, repository, checked, lost_expiries, copied, warnings, progress };
+        let mut copier = Copier { backup, repository, checked, lost_store, copied, warnings, progress };
         let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
         // A repair is recommended only if it will work.
         let troubled = objects.troubled();
         let bad_copies = backup.check_objects(&troubled, &|_, _| {});
         let mut faults = [history.faults, bad_copies, describe_faults(backup, &view.git, &objects)?].concat();
-        let (mut locks, lock_fault) = self.read_locks(with_lost_store.is_some())?;
-        let has_lost_locks = with_lost_store.is_some() && lock_fault.is_some();
+        let (mut locks, lock_fault) = self.read_locks(lost_store.is_some())?;
         faults.extend(lock_fault);
         let is_replacement = previous.is_some_and(|saved| has_other_history(repo, &history.refs, saved));
 
@@ -109,13 +109,14 @@ impl Job<'_> {
             object_format: packs.format,
             created: sys::creation_time(&repo.dir),
             lfs_link: lfs.is_symlink().then(|| fs::canonicalize(&lfs)).transpose()?.map(SavedPath),
-            had_store_on_disk: !store.is_in_s3() && (with_lost_store.is_some() || lfs.exists() && !is_empty(&lfs)),
+            had_store_on_disk: !store.is_in_s3() && (lost_store.is_some() || lfs.exists() && !is_empty(&lfs)),
+            store_id: lost_store.map_or(store_id, |saved| saved.details.store_id.clone()),
             checked: copier.checked.expect("saving the objects has set it"),
         })?;
         // A rename in the middle makes files vanish without an error.
         ensure!(repo.dir.exists(), "it was renamed or deleted meanwhile");
 
-        let can_repair = has_lost_locks || troubled.iter().any(|&oid| backup.object_size(oid).is_some());
+        let can_repair = lost_store.is_some() || troubled.iter().any(|&oid| backup.object_size(oid).is_some());
         let count = objects.own.len() + objects.borrowed.len();
         Ok(Outcome {
             index: tree.finish()?,
@@ -133,7 +134,7 @@ impl Job<'_> {
     fn read_locks(&self, has_lost_store: bool) -> Result<(Vec<Lock>, Option<String>)> {
         let earlier = || self.previous.and_then(|saved| saved.locks().ok()).unwrap_or_default();
         let cause = match self.repository.store()?.locks().all() {
-            Ok(_) if has_lost_store && !earlier().is_empty() => "its lfs directory is gone".to_owned(),
+            Ok(_) if has_lost_store => "its lfs directory was lost".to_owned(),
             Ok(locks) => return Ok((locks, None)),
             Err(error) => error.to_string(),
         };
