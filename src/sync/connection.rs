@@ -10,14 +10,12 @@ use std::sync::{Arc, mpsc};
 use std::time::Instant;
 use std::{iter, mem, thread};
 
-use super::process::{SSH_FAILURE, SshProcess, Stream, Watch};
+use super::open_error::OpenError;
+use super::process::{SshProcess, Stream, Watch};
 use super::transfer::Refusal;
 use crate::object::Direction;
 use crate::protocol::{Body, Compressor, Message, PacketReader, PacketWriter, payload};
 use crate::text::{decimal, printable};
-
-/// ssh says one of these if no other command would get through either. It also fails when a server refuses only this one.
-const NO_LOGIN: [&str; 4] = ["Permission denied", "authentication failures", "Host key verification failed", "ssh: "];
 
 /// The most lines that a reply may have, which bounds the memory that a server can make us use.
 const MAX_LINES: usize = 100_000;
@@ -41,15 +39,6 @@ impl Capabilities {
     pub fn has_ranges(self, direction: Direction) -> bool {
         if direction == Direction::Upload { self.put_ranges } else { self.get_ranges }
     }
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum OpenError {
-    /// Nothing there speaks the protocol for this repository and user, so git-lfs must do the work.
-    #[error("does not offer Git LFS over pure SSH ({0})")]
-    NotPureSsh(String),
-    #[error("cannot be reached: {0}")]
-    Unreachable(String),
 }
 
 /// The sending side.
@@ -111,23 +100,15 @@ pub struct Connection {
 
 impl Connection {
     pub fn open(command: Command, watch: Watch, compressor: Compressor) -> Result<Self, OpenError> {
-        let unreachable = |error: io::Error| OpenError::Unreachable(format!("cannot run ssh: {error}"));
+        let cannot_run = |error: io::Error| OpenError::NoLogin(format!("cannot run ssh: {error}"));
         let watch = Arc::new(watch);
-        let (mut ssh, [input, output]) = SshProcess::start(command, &watch).map_err(unreachable)?;
+        let (mut ssh, [input, output]) = SshProcess::start(command, &watch).map_err(cannot_run)?;
         let requests = Requests { packets: PacketWriter::new(input), compressor };
         let mut replies = PacketReader::new(output);
         let Some(advertisement) = read_advertisement(&mut replies) else {
             drop((requests, replies));
-            let (code, message) = ssh.finish();
-            return Err(if code == Some(SSH_FAILURE) && NO_LOGIN.iter().any(|words| message.contains(words)) {
-                OpenError::Unreachable(message)
-            } else {
-                OpenError::NotPureSsh(if message.is_empty() {
-                    "git-lfs-transfer did not answer".into()
-                } else {
-                    message
-                })
-            });
+            let (code, messages) = ssh.finish();
+            return Err(OpenError::of_ssh(code, &messages));
         };
         let capabilities = Capabilities {
             compression: advertisement.has(payload::COMPRESSION),

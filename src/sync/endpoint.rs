@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
-use super::connection::OpenError;
+use super::open_error::OpenError;
 use super::progress::Progress;
 use super::remote::Remote;
 use super::settings::Settings;

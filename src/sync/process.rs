@@ -1,23 +1,19 @@
 //! The ssh process, and streams to it that notice when the server has stalled.
 
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 use std::{mem, thread};
 
+use super::messages::Messages;
+use super::pipes::{self, End, TICK};
 use super::progress::warn;
 use super::ssh::KEEP_ALIVE;
 use super::stop;
-use crate::text::printable;
 
-/// ssh exits with this when it, and not the remote command, has failed.
-pub const SSH_FAILURE: i32 = 255;
-
-/// A read or a write that has to wait wakes up after each of these, so they are the unit of silence.
-const TICK: Duration = Duration::from_secs(1);
+/// A read or a write that has to wait wakes up after each `TICK`, so that is the unit of silence.
 const SECONDS_UNTIL_WARNING: u64 = 20;
 
 /// What the two streams of a connection share.
@@ -33,6 +29,7 @@ pub struct Watch {
     pub patience: AtomicU64,
     pub is_lost: AtomicBool,
     has_warned: AtomicBool,
+    messages: Arc<Messages>,
 }
 
 impl Watch {
@@ -57,20 +54,20 @@ impl Watch {
 }
 
 pub struct Stream {
-    file: File,
+    end: End,
     watch: Arc<Watch>,
 }
 
 impl Stream {
-    fn patiently(&mut self, mut attempt: impl FnMut(&mut File) -> io::Result<usize>) -> io::Result<usize> {
-        let Watch { bytes, own_bytes, patience, is_lost, has_warned, .. } = &*self.watch;
+    fn patiently(&mut self, mut attempt: impl FnMut(&mut End) -> io::Result<usize>) -> io::Result<usize> {
+        let Watch { bytes, own_bytes, patience, is_lost, has_warned, messages, .. } = &*self.watch;
         let (mut silence, mut seen, patience) = (0, bytes.load(Relaxed), patience.load(Relaxed));
         loop {
             if patience > 0 && (silence >= patience || is_lost.load(Relaxed) || stop::is_requested()) {
                 is_lost.store(true, Relaxed);
                 return Err(io::Error::other("the server stopped answering"));
             }
-            match attempt(&mut self.file) {
+            match attempt(&mut self.end) {
                 Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
                 Err(error) => return Err(error),
                 Ok(count) => {
@@ -80,6 +77,9 @@ impl Stream {
                 }
             }
             silence = if mem::replace(&mut seen, bytes.load(Relaxed)) == seen { silence + 1 } else { 0 };
+            if patience == 0 {
+                let _ = io::stderr().write_all(messages.take_due(silence).as_bytes());
+            }
             if silence == SECONDS_UNTIL_WARNING && !has_warned.swap(true, Relaxed) {
                 let cause = if patience == 0 { "ssh is still logging in, or " } else { "" };
                 warn(format!("{cause}the server has not answered for {silence} s"));
@@ -90,37 +90,18 @@ impl Stream {
 
 impl Read for Stream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.patiently(|file| file.read(buffer))
+        self.patiently(|end| end.read(buffer))
     }
 }
 
 impl Write for Stream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.patiently(|file| file.write(bytes))
+        self.patiently(|end| end.write(bytes))
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
-}
-
-/// Our end and the child's end, of its input and of its output. Unlike a pipe, a socket can time out.
-#[cfg(unix)]
-fn channels() -> io::Result<[(File, Stdio); 2]> {
-    use std::os::fd::OwnedFd;
-    let channel = || {
-        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
-        ours.set_read_timeout(Some(TICK)).and_then(|()| ours.set_write_timeout(Some(TICK)))?;
-        io::Result::Ok((OwnedFd::from(ours).into(), OwnedFd::from(theirs).into()))
-    };
-    Ok([channel()?, channel()?])
-}
-
-#[cfg(windows)]
-fn channels() -> io::Result<[(File, Stdio); 2]> {
-    use std::os::windows::io::OwnedHandle;
-    let ((its_input, requests), (replies, its_output)) = (io::pipe()?, io::pipe()?);
-    Ok([(OwnedHandle::from(requests).into(), its_input.into()), (OwnedHandle::from(replies).into(), its_output.into())])
 }
 
 static RUNNING: AtomicUsize = AtomicUsize::new(0);
@@ -129,8 +110,8 @@ static RUNNING: AtomicUsize = AtomicUsize::new(0);
 pub struct SshProcess {
     child: Child,
     is_wrapper: bool,
-    /// Gets the last line of its stderr, once that has ended. Like git-lfs, we show that only after a failure.
-    last_message: mpsc::Receiver<String>,
+    /// Gets its messages, once its stderr has ended.
+    messages: mpsc::Receiver<String>,
 }
 
 impl SshProcess {
@@ -141,26 +122,23 @@ impl SshProcess {
 
     /// Also returns the streams for requests and for replies.
     pub fn start(mut command: Command, watch: &Arc<Watch>) -> io::Result<(Self, [Stream; 2])> {
-        let [(requests, stdin), (replies, stdout)] = channels()?;
+        let [(requests, stdin), (replies, stdout)] = pipes::open()?;
         let mut child = command.stdin(stdin).stdout(stdout).stderr(Stdio::piped()).spawn()?;
         let is_wrapper = !command.get_args().any(|arg| arg == KEEP_ALIVE);
-        let stderr = BufReader::new(child.stderr.take().expect("stderr is piped"));
-        let (sender, last_message) = mpsc::channel();
+        let (stderr, collected) = (child.stderr.take().expect("stderr is piped"), watch.messages.clone());
+        let (sender, messages) = mpsc::channel();
         thread::spawn(move || {
-            let lines = stderr.split(b'\n').map_while(Result::ok).filter(|line| !line.trim_ascii().is_empty());
-            let _ = sender.send(printable(String::from_utf8_lossy(&lines.last().unwrap_or_default()).trim_end()));
+            collected.collect(stderr);
+            let _ = sender.send(collected.text());
         });
         RUNNING.fetch_add(1, Relaxed);
-        Ok((
-            Self { child, is_wrapper, last_message },
-            [requests, replies].map(|file| Stream { file, watch: watch.clone() }),
-        ))
+        Ok((Self { child, is_wrapper, messages }, [requests, replies].map(|end| Stream { end, watch: watch.clone() })))
     }
 
-    /// Returns its exit code and its last message.
+    /// Returns its exit code and its messages.
     pub fn finish(&mut self) -> (Option<i32>, String) {
         // A master that ssh has left running may keep its stderr open.
-        (self.end(), self.last_message.recv_timeout(TICK / 5).unwrap_or_default())
+        (self.end(), self.messages.recv_timeout(TICK / 5).unwrap_or_default())
     }
 
     /// Gives ssh a moment to end by itself.

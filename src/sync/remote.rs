@@ -9,9 +9,10 @@ use std::{io, mem, thread};
 use anyhow::{Result, anyhow, bail};
 
 use super::cached;
-use super::connection::{Connection, OpenError};
+use super::connection::Connection;
 use super::download::Downloader;
 use super::objects::LocalObjects;
+use super::open_error::OpenError;
 use super::pool::{MIN_BYTES_FOR_SESSIONS, Pool};
 use super::process::{SshProcess, Watch};
 use super::progress::{Progress, warn};
@@ -86,7 +87,7 @@ impl Remote {
 
     fn give_up(&mut self, cause: String) {
         self.hang_up();
-        self.connection = Some(Err(OpenError::Unreachable(cause)));
+        self.connection = Some(Err(OpenError::NoLogin(cause)));
     }
 
     /// Gives each transfer its outcome. See [`Downloader`] for `may_be_gone`.
@@ -188,8 +189,8 @@ impl Remote {
             let (cause, is_key_refused) = match self.connect().map(be_patient).map(|()| attempt(self)) {
                 Ok(Ok(value)) => return Ok(value),
                 Ok(Err(error)) => (format!("the connection was lost ({})", describe(&error)), false),
-                Err(OpenError::NotPureSsh(cause)) => (cause, false),
-                Err(OpenError::Unreachable(cause)) => (cause.clone(), !cause.starts_with("ssh: ")),
+                Err(OpenError::NotPureSsh(cause) | OpenError::Unreachable(cause)) => (cause, false),
+                Err(OpenError::NoLogin(cause)) => (cause, true),
             };
             if self.progress.position() > furthest {
                 (failures, furthest) = (0, self.progress.position());

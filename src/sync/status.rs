@@ -6,10 +6,10 @@ use std::path::Path;
 use anyhow::Result;
 use serde_json::json;
 
-use super::connection::OpenError;
 use super::endpoint::Endpoint;
 use super::hook;
 use super::local::Local;
+use super::open_error::OpenError;
 use super::remote::Remote;
 use super::settings::{FILTER_MARK, STANDALONE_AGENT};
 use crate::object::Direction;

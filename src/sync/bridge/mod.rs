@@ -30,7 +30,7 @@ pub use self::http::{ADDRESS_VARIABLE, Address, Client};
 use self::server::Reply;
 pub use self::sessions::Span;
 use self::sessions::{Sessions, locked};
-use super::connection::OpenError;
+use super::open_error::OpenError;
 
 pub struct Bridge {
     /// Whoever starts the bridge closes these.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::caller::Caller;
 use crate::object::Direction;
-use crate::sync::connection::OpenError;
+use crate::sync::open_error::OpenError;
 use crate::sync::progress::{Progress, tell};
 use crate::sync::remote::Remote;
 use crate::sync::sockets::Sockets;

@@ -226,6 +226,26 @@ fn ssh_is_started_as_git_starts_it() {
 }
 
 #[test]
+fn what_ssh_says_is_shown_while_it_waits_for_the_user() {
+    let Scene { alice, .. } = &Scene::new();
+    for (index, question) in ["Store key in cache? ", "Touch your key\\n"].into_iter().enumerate() {
+        alice.commit("a.bin", &[index as u8]);
+        let ask = format!("printf 'A banner\\n{question}' >&2; until test -e ~/answer; do sleep 0.1; done");
+        script(
+            alice.home.join("asks"),
+            &format!("case $* in *git-lfs-*) {ask};; esac; exec ssh -F ~/ssh_config \"$@\""),
+        );
+        let (log, answer) = (alice.home.join("log"), alice.home.join("answer"));
+        let mut push = alice.sync("push");
+        let mut child = push.env("GIT_SSH_COMMAND", "~/asks").stderr(fs::File::create(&log).unwrap()).spawn().unwrap();
+        wait_until("the question shows", || read(&log).contains(&format!("A banner\n{}", &question[..14])));
+        write(&answer, "");
+        assert!(child.wait().unwrap().success());
+        fs::remove_file(answer).unwrap();
+    }
+}
+
+#[test]
 fn plain_commands_show_a_bar_on_a_terminal_and_a_summary_unless_they_are_quiet() {
     let scene = Scene::new();
     let (alice, bob) = (&scene.alice, scene.person("bob"));
