@@ -9,6 +9,7 @@ use std::{fs, io};
 use anyhow::{Context, Result};
 
 use super::local::{Local, run_git};
+use super::rename::rename;
 use crate::text::random_hex;
 
 const MARK: &str = "# Written by 'git lfs-sync install'. 'git lfs-sync uninstall' removes it.\n";
@@ -106,7 +107,7 @@ fn add_missing_hooks(local: &Local) -> Result<()> {
         let target = hooks.join(entry.file_name());
         let target = if is_ours(&target) { set_aside(&target) } else { target };
         if target.symlink_metadata().is_err() {
-            fs::rename(entry.path(), target)?;
+            rename(entry.path(), target)?;
         }
     }
     Ok(fs::remove_dir_all(fresh)?)
@@ -117,7 +118,7 @@ fn replace(file: &Path, script: &str) -> io::Result<()> {
     fs::write(&temporary, script)?;
     #[cfg(unix)]
     fs::set_permissions(&temporary, std::os::unix::fs::PermissionsExt::from_mode(0o755))?;
-    fs::rename(temporary, file)
+    rename(temporary, file)
 }
 
 /// Returns whether our hook was there. It always leaves one that runs git-lfs, or the next push would send only pointers.
@@ -131,7 +132,7 @@ pub fn uninstall(local: &Local) -> Result<bool> {
     }
     let rest = rewritten(&content(&hook), "").replace(MARK, "").replace(FALL_BACK, "");
     let outcome = if rest == format!("#!/bin/sh\n{RUN}\n") {
-        fs::rename(set_aside(&hook), &hook)
+        rename(set_aside(&hook), &hook)
     } else {
         replace(&hook, &rest.replace("\"$program\"", "git lfs")).and_then(|()| fs::remove_file(set_aside(&hook)))
     };

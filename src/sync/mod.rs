@@ -39,6 +39,7 @@ mod put;
 mod range_reader;
 mod range_writer;
 mod remote;
+mod rename;
 mod scan;
 mod settings;
 mod shares;

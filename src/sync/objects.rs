@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::cache::Cache;
 use super::links::can_share_bytes;
+use super::rename::rename;
 use crate::object::{Object, Oid};
 use crate::protocol::verify::{self, Rejected};
 use crate::text::random_hex;
@@ -79,7 +80,7 @@ impl LocalObjects {
             }
             verify::copy_on_this_thread(object, &mut File::open(&path)?, &mut |_| Ok::<_, Rejected>(()))?;
             target.parent().map_or(Ok(()), fs::create_dir_all)?;
-            Ok(fs::rename(&path, &target)?)
+            Ok(rename(&path, &target)?)
         };
         let outcome = check_and_rename();
         // A rename onto another link to the same file leaves both names.
@@ -129,8 +130,8 @@ impl LocalObjects {
             to_skip -= skipped;
             Ok::<_, StoreError>(file.write_all(&block[skipped as usize..])?)
         });
-        // Only a body that broke off is worth resuming.
-        incoming.is_resumable &= matches!(outcome, Err(StoreError::Rejected(Rejected::Unreadable(_))));
+        // Only a body that broke off is worth keeping, or a whole one that cannot be renamed yet.
+        incoming.is_resumable &= matches!(outcome, Ok(()) | Err(StoreError::Rejected(Rejected::Unreadable(_))));
         outcome?;
 
         let target = self.path(object.oid);
@@ -138,7 +139,7 @@ impl LocalObjects {
         if self.is_durable {
             incoming.file.sync_all()?;
         }
-        fs::rename(&incoming.path, &target)?;
+        rename(&incoming.path, &target)?;
         // The name is free now, and another process may create a file there that is not ours to remove.
         incoming.path = PathBuf::new();
         if self.is_durable {

@@ -7,6 +7,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use crate::object::Oid;
+use crate::sync::rename::rename;
 use crate::text::random_hex;
 
 /// All is below this name, so that a cache in a directory with other files never removes one of those.
@@ -82,7 +83,7 @@ impl Directory {
         self.create_parent(&temporary).and_then(|()| self.create_parent(target))?;
         let outcome = write(&temporary).and_then(|()| {
             self.set_mode(&temporary);
-            fs::rename(&temporary, target)
+            rename(&temporary, target)
         });
         // A rename onto another link to the same file leaves both names.
         let _ = fs::remove_file(temporary);

@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use crate::expiry::{self, Expiry};
 use crate::object::Oid;
 use crate::sync::objects::LocalObjects;
+use crate::sync::rename::rename;
 use crate::text::random_hex;
 
 pub fn read(objects: &LocalObjects) -> Result<BTreeMap<Oid, Expiry>> {
@@ -45,5 +46,5 @@ fn replace(file: &Path, bytes: &[u8]) -> io::Result<()> {
     fs::create_dir_all(file.parent().unwrap_or(file))?;
     let temporary = file.with_extension(random_hex::<8>());
     let written = File::create_new(&temporary).and_then(|mut new| new.write_all(bytes).and_then(|()| new.sync_all()));
-    written.and_then(|()| fs::rename(&temporary, file)).inspect_err(|_| _ = fs::remove_file(&temporary))
+    written.and_then(|()| rename(&temporary, file)).inspect_err(|_| _ = fs::remove_file(&temporary))
 }

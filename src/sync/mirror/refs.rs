@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::source::identity;
 use crate::sync::local::{Local, run_git};
+use crate::sync::rename::rename;
 use crate::text::random_hex;
 
 /// A killed `git clone` leaves a repository that no fetch can mend. So the first clone goes into this subdirectory, and
@@ -36,7 +37,7 @@ fn clone(url: &str, directory: &Path) -> Result<()> {
     }
     let move_up = || {
         for entry in fs::read_dir(&draft)?.collect::<io::Result<Vec<_>>>()? {
-            fs::rename(entry.path(), directory.join(entry.file_name()))?;
+            rename(entry.path(), directory.join(entry.file_name()))?;
         }
         fs::remove_dir_all(&unfinished)
     };
