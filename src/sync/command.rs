@@ -1,6 +1,5 @@
 //! The command line of `git-lfs-sync`.
 
-use std::env;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::{self, ExitCode, ExitStatus};
@@ -107,8 +106,8 @@ struct GitLfs {
 
 /// Runs `git-lfs-sync` with this process's arguments and streams.
 pub fn main() -> ExitCode {
-    let outcome = if ssh::is_stand_in() {
-        stand_in::run(&env::args_os().skip(1).collect::<Vec<_>>())
+    let outcome = if let Some(args) = ssh::stand_in_args() {
+        stand_in::run(&args)
     } else {
         run(Arguments::parse()).map(|status| ExitCode::from(status.code().map_or(1, |code| code as u8)))
     };

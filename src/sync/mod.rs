@@ -23,6 +23,7 @@ mod events;
 mod get;
 mod hook;
 mod install;
+mod launch;
 mod links;
 mod local;
 mod locks;

@@ -8,6 +8,7 @@ use std::{env, io};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::launch;
 use super::settings::Settings;
 use crate::object::Direction;
 use crate::text::shell_word;
@@ -21,6 +22,8 @@ pub const KEEP_ALIVE: &str = "-oServerAliveInterval=20";
 /// Has the path of this program, with `/./` in it. `GIT_SSH` takes no arguments, so that spelling tells the stand-in from
 /// any other call.
 const STAND_IN_VARIABLE: &str = "LFS_SYNC_STAND_IN";
+/// Does that in `GIT_SSH_COMMAND`, because the shell of Git for Windows respells the path of a program.
+const STAND_IN_OPTION: &str = "--stand-in-for-ssh";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Program {
@@ -48,7 +51,7 @@ impl Program {
         let path = marked.to_string_lossy().into_owned();
         let none = Settings::default();
         let (name, ours, users) = match Self::find(if is_git_lfs { settings } else { &none }) {
-            Self::ShellCommand(line) => ("GIT_SSH_COMMAND", shell_word(&path), line),
+            Self::ShellCommand(line) => ("GIT_SSH_COMMAND", format!("{} {STAND_IN_OPTION}", shell_word(&path)), line),
             Self::Path(users) => ("GIT_SSH", path.clone(), users),
         };
         // Neither git nor git-lfs can guess it from the stand-in's name.
@@ -77,13 +80,13 @@ impl Program {
 
     pub fn command(&self) -> Command {
         let line = match self {
-            Self::Path(path) => return Command::new(path),
+            Self::Path(path) => return launch::command(path),
             Self::ShellCommand(line) => line,
         };
         // Where ssh can take the shell's place, it does, so that we can kill it.
         let is_simple = !line.contains([';', '&', '|', '\n'])
             && line.split(' ').next().is_some_and(|first| first.ends_with("ssh") && !first.contains('='));
-        let mut shell = Command::new("sh");
+        let mut shell = launch::command("sh");
         shell.args(["-c", &format!("{}{line} \"$@\"", if is_simple { "exec " } else { "" }), "ssh"]);
         shell
     }
@@ -96,9 +99,11 @@ fn users_variable(name: &str) -> Option<String> {
     if is_ours { env::var(format!("LFS_SYNC_{name}")).ok() } else { Some(value) }
 }
 
-/// Whether this process was started as the stand-in for ssh.
-pub fn is_stand_in() -> bool {
-    env::var_os(STAND_IN_VARIABLE).is_some_and(|path| env::args_os().next() == Some(path))
+/// The arguments for ssh, if this process was started as its stand-in.
+pub fn stand_in_args() -> Option<Vec<OsString>> {
+    let mut args = env::args_os().peekable();
+    let is_marked_path = args.next()? == env::var_os(STAND_IN_VARIABLE)?;
+    (args.next_if_eq(STAND_IN_OPTION).is_some() || is_marked_path).then(|| args.collect())
 }
 
 /// `None` if ssh could not take it.
