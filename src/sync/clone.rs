@@ -1,7 +1,7 @@
 //! `clone`: `git clone`, and then `install`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{PathBuf, is_separator};
 use std::process::ExitStatus;
 
 use anyhow::Result;
@@ -72,7 +72,18 @@ fn install_everywhere(local: &Local) -> Result<()> {
 
 /// The directory that git itself would choose.
 fn default_name(url: &str) -> &str {
-    let path = url.trim_end_matches(['/', '\\']);
-    let path = ["/.git", ".git", ".bundle"].iter().find_map(|suffix| path.strip_suffix(suffix)).unwrap_or(path);
-    path.rsplit(['/', '\\', ':']).next().unwrap_or(path)
+    let path = url.trim_end_matches(is_separator);
+    let path = match path.strip_suffix(".git") {
+        Some(work_tree) if work_tree.ends_with(is_separator) => work_tree.trim_end_matches(is_separator),
+        _ => path,
+    };
+    let name = path.rsplit(|c| c == ':' || is_separator(c)).next().unwrap_or(path);
+    [".git", ".bundle"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(name)
+}
+
+#[test]
+fn the_directory_is_named_after_the_last_part_of_the_url() {
+    for url in ["host:e", "git@host:a/e.git/", "ssh://host:22/e.git", "/a/e/.git", "/a/e.git//.git/", "e.bundle"] {
+        assert_eq!(default_name(url), "e", "{url}");
+    }
 }

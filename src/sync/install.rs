@@ -1,7 +1,8 @@
 //! `install` and `uninstall`: a repository's `filter.lfs.process` and its pre-push hook.
 
 use std::env;
-use std::path::PathBuf;
+use std::env::consts::EXE_SUFFIX;
+use std::path::{MAIN_SEPARATOR, PathBuf};
 
 use anyhow::{Context, Result};
 
@@ -22,7 +23,9 @@ pub fn run(local: &Local) -> Result<()> {
 }
 
 pub fn in_repository(local: &Local) -> Result<()> {
-    let program = shell_word(program_path()?.to_str().context("this program's path is not UTF-8")?);
+    let program = program_path()?;
+    let program =
+        shell_word(&program.to_str().context("this program's path is not UTF-8")?.replace(MAIN_SEPARATOR, "/"));
     if local.settings.get("filter.lfs.clean").is_none() {
         local.git.output(&["lfs", "install", "--local", "--skip-repo"], "")?;
     }
@@ -41,9 +44,10 @@ pub fn in_repository(local: &Local) -> Result<()> {
 /// target, which some package managers move with each upgrade.
 fn program_path() -> Result<PathBuf> {
     let program = env::current_exe()?;
-    let search_path = env::var_os("PATH").unwrap_or_default();
-    let mut candidates = env::split_paths(&search_path).map(|directory| directory.join("git-lfs-sync"));
-    let link = candidates.find(|path| path.is_absolute() && path.canonicalize().is_ok_and(|target| target == program));
+    let (search_path, target) = (env::var_os("PATH").unwrap_or_default(), program.canonicalize().ok());
+    let mut candidates = env::split_paths(&search_path).map(|dir| dir.join(format!("git-lfs-sync{EXE_SUFFIX}")));
+    let link =
+        candidates.find(|path| path.is_absolute() && path.canonicalize().is_ok_and(|found| Some(found) == target));
     Ok(link.unwrap_or(program))
 }
 

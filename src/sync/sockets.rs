@@ -26,9 +26,9 @@ impl Sockets {
 
     /// Makes this login the master of the later ones, or lets it use theirs. `persist` is OpenSSH's `ControlPersist`.
     pub fn share(&self, ssh: &mut Ssh, persist: &str) {
-        let mut private = fs::DirBuilder::new();
+        let private = &mut fs::DirBuilder::new();
         #[cfg(unix)]
-        std::os::unix::fs::DirBuilderExt::mode(&mut private, 0o700);
+        std::os::unix::fs::DirBuilderExt::mode(private, 0o700);
         if cfg!(unix) && *self.exists.get_or_init(|| private.create(&self.directory).is_ok()) {
             ssh.share_through(self.directory.join(ssh.login_id()), persist);
         }

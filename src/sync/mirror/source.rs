@@ -1,18 +1,19 @@
 //! Telling whether two URLs mean the same source.
 
-use std::fs;
-use std::path::PathBuf;
+use std::path::{MAIN_SEPARATOR, Path, PathBuf};
 
 use percent_encoding::percent_decode_str;
 
 /// The directory or the bundle, if the URL names one on this computer.
 pub fn local_path(url: &str) -> Option<PathBuf> {
     let path = url.strip_prefix("file://").map_or(url.into(), |path| percent_decode_str(path).decode_utf8_lossy());
+    // A URL has a slash before a drive's letter.
+    let path = path.strip_prefix('/').filter(|rest| cfg!(windows) && Path::new(rest).is_absolute()).unwrap_or(&path);
     // git takes a colon before the first slash for the end of a host's name.
-    let is_remote =
-        path.split('/').next().is_some_and(|start| start.contains(':')) && !PathBuf::from(&*path).is_absolute();
+    let is_remote = path.split('/').next().is_some_and(|start| start.contains(':')) && !Path::new(path).is_absolute();
     let candidates = [path.to_string(), format!("{}.git", path.trim_end_matches('/'))];
-    candidates.iter().filter(|_| !is_remote).find_map(|path| fs::canonicalize(path).ok())
+    // On Windows, the standard library's function gives a form of path that git cannot work in.
+    candidates.iter().filter(|_| !is_remote).find_map(|path| dunce::canonicalize(path).ok())
 }
 
 /// The same text for all spellings of one source. It has no credentials, because those change, and are secret.
@@ -20,7 +21,7 @@ pub fn local_path(url: &str) -> Option<PathBuf> {
 /// An SSH account is part of it, because each account has repositories of its own.
 pub fn identity(url: &str) -> String {
     if let Some(path) = local_path(url) {
-        return path.to_string_lossy().trim_end_matches("/.git").to_owned();
+        return path.to_string_lossy().replace(MAIN_SEPARATOR, "/").trim_end_matches("/.git").to_owned();
     }
     let url = url.trim_end_matches('/');
     let url = url.strip_suffix(".git").unwrap_or(url);
