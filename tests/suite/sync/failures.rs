@@ -150,7 +150,8 @@ fn ctrl_c_in_a_clone_leaves_nothing_corrupt_and_names_a_command_that_resumes() {
     let stalling = "case \"$*\" in *git-lfs-transfer*) ssh -F ~/ssh_config \"$@\" | \
         { dd bs=4k count=12M iflag=count_bytes status=none; sleep 100; };; *) ssh -F ~/ssh_config \"$@\";; esac";
     script(bob.home.join("stalling"), stalling);
-    let mut clone = bob.sync(&format!("clone {URL}"));
+    // A suite that was started in the background passes on an ignored SIGINT.
+    let mut clone = wrapped(&["env", "--default-signal=INT"], &bob.sync(&format!("clone {URL}")));
     let child = clone.env("GIT_SSH_COMMAND", "~/stalling").stderr(Stdio::piped()).process_group(0).spawn().unwrap();
     let partial = bob.work.join(format!("game/.git/lfs/incomplete/{}.sync", oid(&content)));
     wait_until("half of it has arrived", || fs::metadata(&partial).is_ok_and(|file| file.len() >= 8 << 20));
