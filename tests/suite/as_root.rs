@@ -231,3 +231,19 @@ fn gc_frees_garbage_on_a_disk_that_has_no_room_even_for_the_directory_of_the_tra
     wire.put(b"new").is(200);
     wire.end().says("1 object (4 B) moved").says("1 object (4 B) deleted").says("0 faults");
 }
+
+/// The module `extrausers` stands in for LDAP or SSSD. A static program can load none of them.
+#[test]
+fn an_account_that_is_not_in_etc_passwd_owns_its_locks_by_name() {
+    let host = owned_host("rm -r repos/game.git; git init -q --bare --shared repos/game.git");
+    write(host.home.join("accounts/passwd"), format!("directory-user:x:{MEMBER}:{GROUP}::/:/bin/sh\n"));
+    write(host.home.join("nsswitch.conf"), "passwd: files extrausers\ngroup: files\n");
+    // The mounts exist only for this script.
+    let script = format!(
+        "chmod -R a+rX accounts nsswitch.conf; mount --bind accounts /var/lib/extrausers
+        mount --bind nsswitch.conf /etc/nsswitch.conf
+        exec setpriv --reuid {MEMBER} --regid {GROUP} --clear-groups bin/git-lfs-transfer game upload"
+    );
+    let mut wire = Wire::open(&mut wrapped(&["unshare", "--mount"], &host.sh(&script)));
+    wire.lock("a").is(201).says("ownername=directory-user");
+}

@@ -6,14 +6,21 @@ use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{LazyLock, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::{Text, read, wait_until};
 
-/// The directory of the built programs.
+/// What `bin` returns. A benchmark changes it to compare two builds.
+pub static BIN: LazyLock<Mutex<&Path>> = LazyLock::new(|| {
+    let built = Path::new(env!("CARGO_BIN_EXE_git-lfs-transfer")).parent().unwrap();
+    Mutex::new(std::env::var_os("TEST_BIN").map_or(built, |other| PathBuf::from(other).leak()))
+});
+
+/// The directory of the programs under test.
 pub fn bin() -> &'static Path {
-    Path::new(env!("CARGO_BIN_EXE_git-lfs-transfer")).parent().unwrap()
+    *BIN.lock().unwrap()
 }
 
 pub fn search_path() -> String {
