@@ -24,6 +24,7 @@ use crate::repo::links::GIT_PAST_LFSCONFIG;
 use crate::repo::{Repo, RepoName};
 use crate::service::push;
 use crate::store;
+use crate::store::disk::Disk;
 use crate::sync::{self, Mirror};
 use crate::text::{count, hex, shell_word};
 
@@ -90,6 +91,9 @@ fn import(
             catalog::open(config, &actor)?.0.create(name, &[&format], &|repo| {
                 repo.git().output(&["config", SOURCE_KEY, &source], "")?;
                 head.iter().try_for_each(|head| repo.git().output(&["symbolic-ref", "HEAD", head], "").map(drop))?;
+                if config.storage.url.is_none() {
+                    Disk::at(repo, &config.storage).remove_id()?;
+                }
                 add_hooks(repo)
             })?
         }

@@ -57,7 +57,7 @@ impl Disk {
         }
     }
 
-    /// For a store that has been rebuilt from a backup, and so continues the one that was saved.
+    /// For a store that an administrator has restored, repaired, forked or imported, and that is no sign of a loss.
     pub fn remove_id(&self) -> Result<()> {
         let writer = self.writer()?;
         writer.remove(ID)?;

@@ -3,43 +3,58 @@
 //! The first client to come makes a new `lfs`, so an empty one is not the only sign. The other is a store with another id
 //! than the last snapshot has. Each snapshot hands on what was lost until it is repaired, so the last one is enough.
 
+use std::collections::HashMap;
+
 use anyhow::Result;
 
 use super::directory::Backup;
-use super::saved::{List, Saved};
+use super::saved::{List, Saved, or_fault};
 use super::snapshot::{Identity, Snapshots, last_of_each};
 use crate::object::Oid;
-use crate::store::Area;
+use crate::store::{Area, Lock, Store};
 use crate::text::count;
 use crate::upkeep::repository::Repository;
 
-#[derive(Default)]
+/// The first half of a lost store's repair. The store counts as lost until `repair` has copied its objects too.
 pub struct Recovered {
-    /// Says what was done, if anything was.
-    pub line: Option<String>,
+    /// What was done.
+    pub lines: Vec<String>,
+    pub faults: Vec<String>,
     /// The objects that the store had and lacks now. Some may be only for other repositories, so no check would miss them.
     pub absent: Vec<Oid>,
 }
 
-/// This must come before fsck, which would otherwise have the expired versions put back too.
-pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Recovered> {
+/// `None` if the store is not lost. This must come before fsck, which would otherwise have the expired versions put back too.
+pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Option<Recovered>> {
     let lost = last_snapshot(backup, repository)?;
     let Some((id, saved)) = lost.filter(|(_, saved)| saved.has_lost_store(repository) && saved.has_lfs_data()) else {
-        return Ok(Recovered::default());
+        return Ok(None);
     };
-    let store = repository.store()?;
-    let (mut absent, mut expiries, locks) = (saved.objects(List::Own)?, saved.expiries()?, saved.locks()?);
+    let (store, mut faults) = (repository.store()?, Vec::new());
+    let mut absent = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
+    let (mut expiries, locks) = (saved.expiries(&mut faults), saved.locks(&mut faults));
     let (stored, expired_since) = (store.entries(Area::Objects)?, store.expiries().all()?);
     let is_absent = |oid: &Oid| stored.binary_search_by_key(oid, |entry| entry.oid).is_err();
     absent.retain(|oid| is_absent(oid) && !expired_since.contains_key(oid));
     expiries.retain(|oid, _| is_absent(oid));
     store.locks().import(&locks, &[], &|| Ok(()))?;
     store.expiries().add(expiries.values())?;
-    // Or a later repair could bring back a lock that has been released since.
-    store.disk().remove_id()?;
-    let (locks, expiries) = (count(locks.len(), "lock"), count(expiries.len(), "expiry record"));
+
+    let displaced = describe_displaced(store, &locks)?;
+    let (locks, expiries) = (count(locks.len() - displaced.len(), "lock"), count(expiries.len(), "expiry record"));
     let line = format!("its lfs directory was lost, so it got the {locks} and {expiries} of snapshot {id}");
-    Ok(Recovered { line: Some(line), absent })
+    Ok(Some(Recovered { lines: [vec![line], displaced].concat(), faults, absent }))
+}
+
+/// A line for each saved lock whose file someone else has locked since the loss. Both now believe that it is theirs.
+fn describe_displaced(store: &Store, saved: &[Lock]) -> Result<Vec<String>> {
+    let locks = store.locks();
+    let owners: HashMap<_, _> = locks.all()?.into_iter().map(|lock| (locks.key(&lock.path), lock.owner)).collect();
+    let describe = |Lock { path, owner, .. }: &Lock| {
+        let other = owners.get(&locks.key(path)).filter(|other| *other != owner)?;
+        Some(format!("tell {owner} that {other} has locked {path} since the loss, and keeps it"))
+    };
+    Ok(saved.iter().filter_map(describe).collect())
 }
 
 /// The repository in the last snapshot that has it, and that snapshot's id.

@@ -13,11 +13,15 @@ use crate::upkeep::fsck::{self, Findings, MissingObject, Repair};
 use crate::upkeep::repository::Repository;
 
 /// Goes by the object's hash alone, so it does not matter which snapshot or repository has brought it into the backup.
-pub fn run(backup: &Backup, repository: &Repository<'_>, recovered: Recovered, findings: &mut Findings) -> Result<()> {
-    findings.recoveries.extend(recovered.line);
+pub fn run(
+    backup: &Backup,
+    repository: &Repository<'_>,
+    recovered: Option<Recovered>,
+    findings: &mut Findings,
+) -> Result<()> {
+    findings.recoveries.extend(recovered.iter().flat_map(|recovered| recovered.lines.clone()));
     let mut in_own_store: BTreeSet<Oid> = findings.quarantined.iter().copied().collect();
     in_own_store.extend(findings.unreadable.iter().map(|(oid, _)| oid));
-    in_own_store.extend(recovered.absent);
     // With another size, either the backup's copy is corrupt, or the pointer is wrong and no object mends it.
     let fits = |&&MissingObject { oid, size, .. }: &&MissingObject| backup.object_size(oid) == Some(size);
     let (missing, others): (Vec<_>, Vec<_>) = findings.missing.iter().partition(fits);
@@ -31,13 +35,13 @@ pub fn run(backup: &Backup, repository: &Repository<'_>, recovered: Recovered, f
     if lender.is_none() {
         in_own_store.extend(paths.keys());
     }
-    repairs.extend(copy(backup, repository.store()?, &in_own_store, errors)?.into_iter().map(|oid| repair(oid, None)));
+    let copied = copy(backup, repository.store()?, in_own_store, recovered, errors)?;
+    repairs.extend(copied.into_iter().map(|oid| repair(oid, None)));
     if let Some(lender) = lender {
-        // Once it has objects again, nobody could tell that the other store was lost.
-        let (name, Recovered { line, absent }) = (&lender.repo.name, lost_store::recover(backup, &lender)?);
-        findings.recoveries.extend(line.map(|line| format!("{name}: {line}")));
-        let oids = BTreeSet::from_iter(paths.keys().copied().chain(absent));
-        let copied = copy(backup, lender.store()?, &oids, errors)?;
+        let (name, recovered) = (&lender.repo.name, lost_store::recover(backup, &lender)?);
+        let lines = recovered.iter().flat_map(|recovered| &recovered.lines);
+        findings.recoveries.extend(lines.map(|line| format!("{name}: {line}")));
+        let copied = copy(backup, lender.store()?, paths.keys().copied().collect(), recovered, errors)?;
         repairs.extend(copied.into_iter().map(|oid| repair(oid, Some(name.clone()))));
     }
 
@@ -56,10 +60,20 @@ pub fn run(backup: &Backup, repository: &Repository<'_>, recovered: Recovered, f
     Ok(())
 }
 
-/// Returns the objects of which the backup had a valid copy.
-fn copy(backup: &Backup, store: &Store, oids: &BTreeSet<Oid>, faults: &mut Vec<String>) -> Result<Vec<Oid>> {
-    let mut copied = Vec::new();
-    for &oid in oids {
+/// Copies these objects, and those of a lost store. Returns the ones of which the backup had a valid copy.
+fn copy(
+    backup: &Backup,
+    store: &Store,
+    mut oids: BTreeSet<Oid>,
+    recovered: Option<Recovered>,
+    faults: &mut Vec<String>,
+) -> Result<Vec<Oid>> {
+    let (mut copied, was_lost) = (Vec::new(), recovered.is_some());
+    if let Some(recovered) = recovered {
+        oids.extend(recovered.absent);
+        faults.extend(recovered.faults);
+    }
+    for oid in oids {
         match backup.copy_object_to(store, oid)? {
             Copied::Done => {
                 store.quota().invalidate()?;
@@ -68,6 +82,10 @@ fn copy(backup: &Backup, store: &Store, oids: &BTreeSet<Oid>, faults: &mut Vec<S
             Copied::Absent => {}
             Copied::Faulty(fault) => faults.push(fault),
         }
+    }
+    if was_lost {
+        // It no longer counts as lost, or a later repair could bring back a lock that has been released since.
+        store.disk().remove_id()?;
     }
     Ok(copied)
 }

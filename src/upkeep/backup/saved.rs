@@ -100,9 +100,9 @@ impl Saved {
 
     /// Whether the store had anything to lose.
     pub fn has_lfs_data(&self) -> bool {
-        self.objects(List::Own).is_ok_and(|objects| !objects.is_empty())
-            || self.locks().is_ok_and(|locks| !locks.is_empty())
-            || self.expiries().is_ok_and(|records| !records.is_empty())
+        let mut faults = Vec::new();
+        let has_records = !self.locks(&mut faults).is_empty() || !self.expiries(&mut faults).is_empty();
+        has_records || !faults.is_empty() || !self.objects(List::Own).is_ok_and(|objects| objects.is_empty())
     }
 
     /// Whether there is all that the saved refs point to, as in a repository that has been copied or restored since.
@@ -128,21 +128,27 @@ impl Saved {
         })
     }
 
-    pub fn locks(&self) -> Result<Vec<Lock>> {
-        let mut locks = Vec::new();
-        for number in 0..=u8::MAX {
-            locks.extend(shard::decode(self.tree.read(shard::path(LOCKS, number))?.as_deref(), LOCKS, number)?);
-        }
-        Ok(locks)
+    /// A corrupt file costs only its own locks, and adds a line to `faults`.
+    pub fn locks(&self, faults: &mut Vec<String>) -> Vec<Lock> {
+        let read = |number| Ok(shard::decode(self.tree.read(shard::path(LOCKS, number))?.as_deref(), LOCKS, number)?);
+        (0..=u8::MAX).flat_map(|number| or_fault(read(number), "some locks", faults)).collect()
     }
 
-    pub fn expiries(&self) -> Result<BTreeMap<Oid, Expiry>> {
-        let mut records = BTreeMap::new();
-        for number in 0..expiry::SHARDS {
-            records.extend(expiry::decode(&self.tree.read(expiry_path(number))?.unwrap_or_default()));
-        }
-        Ok(records)
+    /// Like `locks`.
+    pub fn expiries(&self, faults: &mut Vec<String>) -> BTreeMap<Oid, Expiry> {
+        let read = |number| Ok(expiry::decode(&self.tree.read(expiry_path(number))?.unwrap_or_default()));
+        (0..expiry::SHARDS)
+            .flat_map(|number| or_fault(read(number), "some records of expired objects", faults))
+            .collect()
     }
+}
+
+/// For a part of a repository that the rest is still worth having without.
+pub fn or_fault<T: Default>(part: Result<T>, what: &str, faults: &mut Vec<String>) -> T {
+    part.unwrap_or_else(|error| {
+        faults.push(format!("{what} cannot be had from the backup: {error:#}"));
+        T::default()
+    })
 }
 
 fn expiry_path(shard: u8) -> String {

@@ -99,6 +99,7 @@ fn copy_objects(source: &Repository<'_>, fork: &Repo, began: Timestamp, progress
         disk.set_location(Some(target.url()))?;
     } else {
         let entries = store.entries_among(&Vec::from_iter(wanted.iter().copied()))?;
+        disk.remove_id()?;
         for entry in &entries {
             disk.share_object(store.disk(), entry)?;
             progress(1, entries.len() as u64);

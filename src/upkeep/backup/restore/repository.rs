@@ -22,7 +22,7 @@ use crate::upkeep::backup::directory::Backup;
 use crate::upkeep::backup::objects::{Copied, THREADS, describe_absent};
 use crate::upkeep::backup::packs::{Packs, write_history};
 use crate::upkeep::backup::refs::Refs;
-use crate::upkeep::backup::saved::{List, Saved};
+use crate::upkeep::backup::saved::{List, Saved, or_fault};
 use crate::upkeep::backup::snapshot::{ROOT, Snapshot, Snapshots};
 use crate::upkeep::backup::tree::{Attributes, OWN_FILES};
 use crate::upkeep::catalog::{Catalog, Finish, create_directories, remove};
@@ -62,10 +62,10 @@ impl<'a> Restorer<'a> {
             faults.extend(self.restore_git(&saved, &draft, item)?);
             let store = store::open_draft(catalog.config, &draft)?;
             if !item.adopts_keys {
-                store.locks().import(&or_fault(saved.locks(), "the locks", &mut faults), &[], &|| Ok(()))?;
+                store.locks().import(&saved.locks(&mut faults), &[], &|| Ok(()))?;
             }
             faults.extend(self.restore_objects(&store, &oids, attributes, progress)?);
-            restore_expiries(&store, or_fault(saved.expiries(), "the records of expired objects", &mut faults))?;
+            restore_expiries(&store, saved.expiries(&mut faults))?;
             if !store.is_in_s3() {
                 store.disk().remove_id()?;
             }
@@ -224,12 +224,4 @@ fn restore_ref_format(draft: &Repo) -> Result<()> {
         let _ = draft.git().output(&["refs", "migrate", &format!("--ref-format={format}")], "");
     }
     Ok(())
-}
-
-/// For a part of a repository that the rest is still worth having without.
-fn or_fault<T: Default>(part: Result<T>, what: &str, faults: &mut Vec<String>) -> T {
-    part.unwrap_or_else(|error| {
-        faults.push(format!("{what} were not restored: {error:#}"));
-        T::default()
-    })
 }

@@ -16,7 +16,7 @@ use crate::store::Error::Unavailable;
 use crate::store::{Area, Entry, Integrity, Store};
 use crate::upkeep::backup::directory::Backup;
 use crate::upkeep::backup::objects::THREADS;
-use crate::upkeep::backup::saved::{Checked, List, Saved};
+use crate::upkeep::backup::saved::{Checked, List, Saved, or_fault};
 use crate::upkeep::fsck;
 use crate::upkeep::repository::{Progress, Repository};
 
@@ -36,6 +36,8 @@ pub struct Objects {
     /// The server's copies that cannot be used, each with the reason.
     pub faulty: BTreeMap<Oid, String>,
     pub expiries: BTreeMap<Oid, Expiry>,
+    /// What the last snapshot could not tell of a lost store.
+    pub faults_of_backup: Vec<String>,
 }
 
 impl Objects {
@@ -87,8 +89,9 @@ impl Copier<'_> {
         // An object gets its record before it expires, so the records are read after the objects.
         objects.expiries = store.expiries().all()?;
         if let Some(saved) = self.lost_store {
-            objects.own.extend(saved.objects(List::Own).unwrap_or_default());
-            objects.expiries.extend(saved.expiries().unwrap_or_default());
+            let faults = &mut objects.faults_of_backup;
+            objects.own.extend(or_fault(saved.objects(List::Own), "the objects that no pointer names", faults));
+            objects.expiries.extend(saved.expiries(faults));
         }
         let mut expired: HashSet<Oid> = objects.expiries.keys().copied().collect();
         let lender = (!absent.is_empty()).then(|| fsck::lender(self.repository)).flatten();

@@ -14,6 +14,7 @@ use crate::repo::pointer::{self, Pointers};
 use crate::store::Lock;
 use crate::store::disk::Note;
 use crate::sys;
+use crate::text::shell_word;
 use crate::upkeep::backup::directory::{Backup, is_empty};
 use crate::upkeep::backup::objects::relative_path;
 use crate::upkeep::backup::packs::{ObjectFormat, Packs, View};
@@ -74,7 +75,13 @@ impl Job<'_> {
         let Self { backup, repository, previous, progress, .. } = *self;
         let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
         let lost_store = previous.filter(|saved| saved.has_lost_store(repository));
-        ensure!(lost_store.is_none() || !is_empty(&lfs), "{} is empty; is its disk mounted?", lfs.display());
+        ensure!(
+            lost_store.is_none() || !is_empty(&lfs),
+            "{} is empty; is its disk mounted? If it is a new disk, run 'git-lfs-host fsck {} --repair --from {}'",
+            lfs.display(),
+            shell_word(repo.name.as_str()),
+            shell_word(&backup.dir.to_string_lossy())
+        );
         let lost_store = lost_store.filter(|saved| saved.has_lfs_data());
         let store = repository.store()?;
         let store_id = store.disk().id()?;
@@ -88,8 +95,8 @@ impl Job<'_> {
         let troubled = objects.troubled();
         let bad_copies = backup.check_objects(&troubled, &|_, _| {});
         let mut faults = [history.faults, bad_copies, describe_faults(backup, &view.git, &objects)?].concat();
-        let (mut locks, lock_fault) = self.read_locks(lost_store.is_some())?;
-        faults.extend(lock_fault);
+        let mut locks = self.read_locks(lost_store.is_some(), &mut faults)?;
+        faults.extend(objects.faults_of_backup);
         let is_replacement = previous.is_some_and(|saved| has_other_history(repo, &history.refs, saved));
 
         let top = Attributes::of(&fs::metadata(&repo.dir)?);
@@ -131,14 +138,14 @@ impl Job<'_> {
     }
 
     /// Locks that cannot be read or are lost are saved as they were, with a fault that says so.
-    fn read_locks(&self, has_lost_store: bool) -> Result<(Vec<Lock>, Option<String>)> {
-        let earlier = || self.previous.and_then(|saved| saved.locks().ok()).unwrap_or_default();
+    fn read_locks(&self, has_lost_store: bool, faults: &mut Vec<String>) -> Result<Vec<Lock>> {
         let cause = match self.repository.store()?.locks().all() {
             Ok(_) if has_lost_store => "its lfs directory was lost".to_owned(),
-            Ok(locks) => return Ok((locks, None)),
+            Ok(locks) => return Ok(locks),
             Err(error) => error.to_string(),
         };
-        Ok((earlier(), Some(format!("the locks are saved as they were in the last snapshot, because {cause}"))))
+        faults.push(format!("the locks are saved as they were in the last snapshot, because {cause}"));
+        Ok(self.previous.map(|saved| saved.locks(faults)).unwrap_or_default())
     }
 
     /// Copies the refs and then the objects, until nothing is wrong that was not wrong the time before.
