@@ -9,7 +9,7 @@ use crate::{race, settle, timed};
 const FILES_PER_COMMIT: usize = 20;
 
 /// Each object is a file of its own at the tip.
-fn with_objects(count: usize, size: usize) -> Host {
+pub fn with_objects(count: usize, size: usize) -> Host {
     let host = Host::with("");
     let add = |n: usize| {
         let object = bytes(n as u64, size);

@@ -12,6 +12,7 @@ mod scale;
 mod space;
 mod stage;
 mod stale;
+mod static_build;
 mod streams;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/suite/support/mod.rs"]
@@ -28,7 +29,7 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 27] = [
+const GROUPS: [Group; 28] = [
     ("sync-small", |_| sync_time::small_files()),
     ("sync-edits", |_| sync_bytes::edits()),
     ("sync-versions", |_| sync_bytes::real_versions()),
@@ -47,6 +48,7 @@ const GROUPS: [Group; 27] = [
     ("space-quota", |_| space::quota()),
     ("backup-rsync", |_| backup::beside_rsync()),
     ("backup-scale", |_| backup::ten_times_the_objects()),
+    ("static", |_| static_build::beside_the_usual_one()),
     ("upload", streams::upload),
     ("download", streams::download),
     ("start", streams::start),

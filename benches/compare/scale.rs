@@ -6,7 +6,7 @@ use crate::support::*;
 use crate::table::{Goal, row};
 use crate::{race, settle, timed};
 
-fn with_locks(count: usize) -> Host {
+pub fn with_locks(count: usize) -> Host {
     let host = Host::with("[storage]\nfsync = false");
     let mut wire = host.upload();
     (0..count).for_each(|n| drop(wire.lock(&format!("art/level {}/texture {n}.psd", n % 100)).is(201)));
@@ -14,23 +14,26 @@ fn with_locks(count: usize) -> Host {
     host
 }
 
+/// Times the listing of all locks, of which there must be so many.
+pub fn list_locks(host: &Host, count: usize) -> f64 {
+    let mut wire = host.download();
+    let (mut listed, mut cursor) = (0, Some(String::new()));
+    let time = timed(|| {
+        while let Some(from) = &cursor {
+            let page = wire.list(&[&format!("cursor={from}")]).is(200);
+            listed += page.body.iter().flatten().filter(|line| line.starts_with(b"lock ")).count();
+            cursor = page.argument("next-cursor");
+        }
+    });
+    assert_eq!(listed, count);
+    time
+}
+
 pub fn locks() {
     let counts = [100_000, 10_000, 0];
     let hosts = counts.map(with_locks);
     settle();
-    let [many, few] = race(15, |size| {
-        let mut wire = hosts[size].download();
-        let (mut listed, mut cursor) = (0, Some(String::new()));
-        let time = timed(|| {
-            while let Some(from) = &cursor {
-                let page = wire.list(&[&format!("cursor={from}")]).is(200);
-                listed += page.body.iter().flatten().filter(|line| line.starts_with(b"lock ")).count();
-                cursor = page.argument("next-cursor");
-            }
-        });
-        assert_eq!(listed, counts[size]);
-        time
-    });
+    let [many, few] = race(15, |size| list_locks(&hosts[size], counts[size]));
     row("list 100,000 locks", &many, "10,000", &few, Goal::Time(12.0));
 
     let (mut wires, mut turn) = ([hosts[0].upload(), hosts[2].upload()], 0);

@@ -6,7 +6,7 @@ use crate::table::{Goal, row};
 use crate::{race, settle, timed};
 
 /// Each commit changes two files, and each file has ten versions, of which five are to expire.
-fn with_versions(commits: usize) -> Host {
+pub fn with_versions(commits: usize) -> Host {
     let host = Host::with("[retention \"game\"]\nversions = 5");
     let object = |n: usize| bytes(n as u64, 1000);
     (0..2 * commits).for_each(|n| write(host.object_file(&object(n)), object(n)));
