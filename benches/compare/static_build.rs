@@ -50,7 +50,7 @@ fn transfers(builds: &Builds<'_>) {
         let stage = Stage::with_files(count, size);
         for (client, name) in [(Client::Stock, "git-lfs"), (Client::Sync, "git-lfs-sync")] {
             builds.compare(&format!("{name} pushes {files}"), 7, || stage.first_push(client, Network::Loopback));
-            builds.compare(&format!("{name} fetches them"), 7, || stage.first_download(client, Network::Loopback));
+            builds.compare(&format!("{name} fetches {files}"), 7, || stage.first_download(client, Network::Loopback));
         }
     }
 }
