@@ -70,7 +70,8 @@ fn ask_system(words: &[&str]) -> Option<String> {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).env_clear().env("PATH", SYSTEM_PATH).stdin(Stdio::null());
         let output = command.output().ok().filter(|output| output.status.success())?;
-        answers.insert(question.clone(), String::from_utf8(output.stdout).ok()?.lines().next()?.to_owned());
+        // A directory may have people's full names in an older encoding.
+        answers.insert(question.clone(), String::from_utf8_lossy(&output.stdout).lines().next()?.to_owned());
     }
     answers.get(&question).cloned()
 }

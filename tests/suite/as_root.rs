@@ -236,14 +236,18 @@ fn gc_frees_garbage_on_a_disk_that_has_no_room_even_for_the_directory_of_the_tra
 #[test]
 fn an_account_that_is_not_in_etc_passwd_owns_its_locks_by_name() {
     let host = owned_host("rm -r repos/game.git; git init -q --bare --shared repos/game.git");
-    write(host.home.join("accounts/passwd"), format!("directory-user:x:{MEMBER}:{GROUP}::/:/bin/sh\n"));
+    let (ids, latin_1_comment) = (format!("directory-user:x:{MEMBER}:{GROUP}:"), b"Atelier d'\xe9t\xe9");
+    write(host.home.join("accounts/passwd"), [ids.as_bytes(), latin_1_comment, b":/:/bin/sh\n"].concat());
     write(host.home.join("nsswitch.conf"), "passwd: files extrausers\ngroup: files\n");
-    // The mounts exist only for this script.
-    let script = format!(
-        "chmod -R a+rX accounts nsswitch.conf; mount --bind accounts /var/lib/extrausers
-        mount --bind nsswitch.conf /etc/nsswitch.conf
-        exec setpriv --reuid {MEMBER} --regid {GROUP} --clear-groups bin/git-lfs-transfer game upload"
-    );
-    let mut wire = Wire::open(&mut wrapped(&["unshare", "--mount"], &host.sh(&script)));
-    wire.lock("a").is(201).says("ownername=directory-user");
+    // The mounts exist only for the command.
+    let with_directory = |command: &str| {
+        let script = format!(
+            "chmod -R a+rX accounts nsswitch.conf; mount --bind accounts /var/lib/extrausers
+            mount --bind nsswitch.conf /etc/nsswitch.conf; exec {command}"
+        );
+        wrapped(&["unshare", "--mount"], &host.sh(&script))
+    };
+    let transfer = format!("setpriv --reuid {MEMBER} --regid {GROUP} --clear-groups bin/git-lfs-transfer game upload");
+    Wire::open(&mut with_directory(&transfer)).lock("a").is(201).says("ownername=directory-user");
+    with_directory("bin/git-lfs-host doctor --account directory-user").run().says("the account directory-user");
 }
