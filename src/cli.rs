@@ -129,6 +129,9 @@ fn write_manual(directory: &Path) -> io::Result<()> {
         ] {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command, &name, &mut script);
+            // In its script for bash, clap_complete spells the program's hyphens in two ways, so no subcommand matches.
+            let script =
+                String::from_utf8_lossy(&script).replace(&name.replace('-', "__subcmd__"), &name.replace('-', "__"));
             fs::write(made(directory)?.join(file), script)?;
         }
     }

@@ -81,7 +81,25 @@ fn git_finds_the_generated_manual_page() {
         .env("MANPATH", host.home.join("share/man"))
         .ok()
         .says("Set up, serve");
-    read(host.home.join("share/bash-completion/completions/git-lfs-host")).says("--older-than");
+}
+
+#[test]
+fn bash_completes_subcommands_and_their_flags() {
+    let host = Host::new();
+    host.admin("manual share").ok();
+    let script = r#"source "share/bash-completion/completions/$0"
+        COMP_WORDS=("$0" "$@") COMP_CWORD=$#
+        "$(complete -p "$0" | sed -E 's/.*-F ([^ ]+).*/\1/')" "$0" "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"
+        echo "${COMPREPLY[@]}""#;
+    for (typed, completed) in [
+        ("git-lfs-host doc", "doctor"),
+        ("git-lfs-host repo cre", "create"),
+        ("git-lfs-host fsck --rep", "--repair"),
+        ("git-lfs-host authorized-keys --ins", "--install"),
+        ("git-lfs-sync cache --cl", "--clear"),
+    ] {
+        assert_eq!(host.command("bash").args(["-c", script]).args(typed.split(' ')).ok().out.trim_end(), completed);
+    }
 }
 
 /// A command in a `console` block, and the output that the page shows for it.
