@@ -58,11 +58,13 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
 }
 
 fn warn_if_sshd_refuses_us() {
-    let verdict = std::env::current_exe().and_then(|program| safe_path::judge(&program, 0, None));
-    if let Ok(Verdict::Unsafe(flaw)) = verdict {
+    const MOVE: &str = "install the programs in /usr/local/bin as root and put those paths into it";
+    if let Ok(program) = std::env::current_exe()
+        && let Ok(Verdict::Unsafe(flaw)) = safe_path::judge(&program, 0, None)
+    {
+        let fix = flaw.fix_in_place(&program).unwrap_or(MOVE);
         warn(format!(
-            "sshd will refuse this block's AuthorizedKeysCommand as unsafe: {}; to use the block, \
-             install the programs in /usr/local/bin as root and put those paths into it",
+            "sshd will refuse this block's AuthorizedKeysCommand as unsafe: {}; to use the block, {fix}",
             flaw.cause
         ));
     }

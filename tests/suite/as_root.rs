@@ -251,3 +251,17 @@ fn an_account_that_is_not_in_etc_passwd_owns_its_locks_by_name() {
     Wire::open(&mut with_directory(&transfer)).lock("a").is(201).says("ownername=directory-user");
     with_directory("bin/git-lfs-host doctor --account directory-user").run().says("the account directory-user");
 }
+
+#[test]
+fn programs_in_a_usr_local_that_a_group_may_write_need_not_move() {
+    let host = Host::new();
+    let script = format!(
+        "mkdir -m 775 local; chgrp {GROUP} local; cp {0}/git-lfs-host {0}/git-lfs-shell local
+        mount --bind local /usr/local/bin; /usr/local/bin/git-lfs-host --config config init --root repos >block
+        sed -i 's/User git$/User root/' block; /usr/local/bin/git-lfs-host --config config doctor --sshd-config block",
+        bin().display()
+    );
+    let ran = wrapped(&["unshare", "--mount"], &host.sh(&script)).run();
+    ran.err.says("to use the block, chmod g-w /usr/local/bin");
+    ran.out.says("sshd refuses the AuthorizedKeysCommand").says("chmod g-w /usr/local/bin");
+}

@@ -81,6 +81,17 @@ fn each_fault_is_named_with_its_fix() {
 }
 
 #[test]
+fn a_program_that_is_left_from_another_installation_is_noted() {
+    let host = sound();
+    host.sh(&format!("mkdir old; cp {}/git-lfs-transfer old", bin().display())).ok();
+    let sshd = format!("Match all\nSetEnv PATH={}/old:{}:/usr/bin", host.home.display(), bin().display());
+    doctor(&host, &sshd).says("ok    programs:");
+    host.sh("echo older >> old/git-lfs-transfer").ok();
+    let ran = doctor(&host, &sshd);
+    assert_eq!(ran.says("note  programs: sshd starts").says("old/git-lfs-transfer, which differs from").code, Some(0));
+}
+
+#[test]
 fn a_server_that_clients_are_sent_to_must_be_up() {
     let host = sound();
     host.configure("[ssh]\ntransfer = false");
@@ -173,7 +184,7 @@ fn doctor_init_and_sshd_agree_on_an_unsafe_authorized_keys_command() {
     let host = Host::new();
     host.sh(&format!("mkdir -m 777 open; cp {0}/git-lfs-host {0}/git-lfs-shell open", bin().display())).ok();
     let init = host.sh("open/git-lfs-host init --root repos").arg("sh").env("LFS_HOST_CONFIG", host.config_file()).ok();
-    init.err.says("sshd will refuse").says("open is writable by all");
+    init.err.says("sshd will refuse").says("open is writable by all").lacks("chmod");
     let alice = Person::new(&host, "alice");
     host.admin("user add alice").arg(alice.key_file()).ok();
 

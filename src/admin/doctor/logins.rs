@@ -67,7 +67,7 @@ pub fn check(config: &Config, account: &Account, settings: &Settings, findings: 
 }
 
 fn check_command(settings: &Settings, findings: &mut Findings) {
-    const INSTALL: &str = "install it in /usr/local/bin as root, and name that path in sshd_config";
+    const INSTALL: &str = "install it as root, in /usr/local/bin or /usr/bin, and name that path in sshd_config";
     let command = settings.get("authorizedkeyscommand");
     let program = match command.chars().next() {
         Some(quote @ ('"' | '\'')) => command[1..].split(quote).next(),
@@ -78,7 +78,8 @@ fn check_command(settings: &Settings, findings: &mut Findings) {
     match safe_path::judge(program, 0, None) {
         Err(error) => return findings.fault(SUBJECT, format!("sshd cannot run {named}: {error}"), INSTALL),
         Ok(Verdict::Unsafe(flaw)) => {
-            return findings.fault(SUBJECT, format!("sshd refuses {named} as unsafe: {}", flaw.cause), INSTALL);
+            let fix = flaw.fix_in_place(program).unwrap_or(INSTALL);
+            return findings.fault(SUBJECT, format!("sshd refuses {named} as unsafe: {}", flaw.cause), fix);
         }
         Ok(Verdict::Depends(flaw)) => {
             findings.note(SUBJECT, format!("some builds of sshd refuse {named}: {}", flaw.cause), flaw.fix);

@@ -23,6 +23,14 @@ pub struct Flaw {
     pub fix: String,
 }
 
+impl Flaw {
+    /// The fix, for a program that is in a place of root's already. Any other, such as a home directory, must keep its
+    /// owner and its mode, so the program has to move.
+    pub fn fix_in_place(&self, program: &Path) -> Option<&str> {
+        fs::canonicalize(program).ok()?.starts_with("/usr").then_some(&self.fix)
+    }
+}
+
 /// Judges the file and each directory above it, up to `home` if the file is in there. Each must belong to root or to
 /// `uid`, and be writable by its owner only.
 pub fn judge(file: &Path, uid: u32, home: Option<&Path>) -> io::Result<Verdict> {

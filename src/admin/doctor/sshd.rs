@@ -1,8 +1,8 @@
 //! The sshd settings that we rely on, as sshd itself reports them for the serving account.
 
-use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use gix_glob::wildmatch::Mode;
@@ -131,11 +131,31 @@ fn check_programs(config: &Config, account: &Account, settings: &Settings, findi
         None => vec!["git-lfs-transfer".into(), "git-lfs-authenticate".into()],
     };
     for program in needed.iter().chain([&"git".into()]) {
-        if !env::split_paths(path).any(|directory| account.may(RUN, &directory.join(program))) {
+        let mut candidates = env::split_paths(path).map(|directory| directory.join(program));
+        let Some(started) = candidates.find(|file| account.may(RUN, file)) else {
             let message = format!("{} cannot run {} with sshd's PATH, {path}", account.name, program.display());
-            findings.fault(SUBJECT, message, "install it in /usr/local/bin, for all accounts to run");
+            let fix = "install it in /usr/local/bin, for all accounts to run; if it has moved, correct sshd_config";
+            findings.fault(SUBJECT, message, fix);
+            continue;
+        };
+        if needed.contains(program)
+            && let Some(ours) = other_build_beside_us(&started)
+        {
+            let message = format!("sshd starts {}, which differs from {}", started.display(), ours.display());
+            findings.note(
+                SUBJECT,
+                message,
+                "if it is left from an earlier installation, remove it and run doctor again",
+            );
         }
     }
     let doubt = if settings.0.is_empty() { ", if it has its usual PATH" } else { "" };
     findings.close(SUBJECT, format!("sshd can start them{doubt}"));
+}
+
+/// The program of that name that was installed with this one, if its bytes differ. Asking for the version would have root
+/// run a file that another account may own.
+fn other_build_beside_us(program: &Path) -> Option<PathBuf> {
+    let ours = env::current_exe().ok()?.with_file_name(program.file_name()?);
+    (ours != program && fs::read(&ours).ok()? != fs::read(program).ok()?).then_some(ours)
 }
