@@ -210,3 +210,16 @@ test_a_rename_waits_for_a_virus_scanner() {
   sync install
   check grep -q lfs-sync .git/hooks/pre-push
 }
+
+test_ctrl_c_waits_for_the_child_and_is_passed_on() {
+  # Without its full path, the signal would go to a launcher of Wine's.
+  wine "$windows_home\\my tools\\git-lfs-sync.exe" run sh -c ': >started; until test -e go; do :; done; : >ended' </dev/null >"$output" 2>&1 &
+  local pid=$! status=0
+  wait_until test -e started
+  kill -INT $pid && sleep 2
+  touch go
+  wait $pid || status=$?
+  check test -e ended
+  # The last byte of STATUS_CONTROL_C_EXIT.
+  check test $status = $((0x3A))
+}
