@@ -223,3 +223,12 @@ test_ctrl_c_waits_for_the_child_and_is_passed_on() {
   # The last byte of STATUS_CONTROL_C_EXIT.
   check test $status = $((0x3A))
 }
+
+test_run_finds_a_batch_file_without_its_suffix_and_passes_its_failure_on() {
+  printf '@echo Building %%1\r\n' | tee build.bat >"$home/my tools/build-all.cmd"
+  for name in '.\build' '.\build.bat' build-all; do
+    win git-lfs-sync run "$name" levels
+    says 'Building levels'
+  done
+  fails git-lfs-sync run cmd /c exit 256
+}

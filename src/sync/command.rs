@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::process::{self, ExitCode, ExitStatus};
+use std::process::{ExitCode, ExitStatus};
 
 use anyhow::Result;
 use clap::Parser;
@@ -13,7 +13,7 @@ use super::child::Parent;
 use super::local::Local;
 use super::mirror::Mirror;
 use super::progress::warn;
-use super::{agent, cache, clone, events, install, ssh, stand_in, status, stop, wrappers};
+use super::{agent, cache, clone, events, install, launch, ssh, stand_in, status, stop, wrappers};
 
 /// Transfer Git LFS objects over SSH, with pipelining, compression, deltas and resume
 ///
@@ -109,7 +109,9 @@ pub fn main() -> ExitCode {
     let outcome = if let Some(args) = ssh::stand_in_args() {
         stand_in::run(&args)
     } else {
-        run(Arguments::parse()).map(|status| ExitCode::from(status.code().map_or(1, |code| code as u8)))
+        // A status on Windows has 32 bits, and its last byte alone could read as success.
+        let code = |status: ExitStatus| status.code().and_then(|code| u8::try_from(code).ok()).unwrap_or(1);
+        run(Arguments::parse()).map(|status| ExitCode::from(code(status)))
     };
     stop::pass_interrupt_on();
     outcome.unwrap_or_else(|error| {
@@ -131,7 +133,7 @@ fn run(Arguments { command }: Arguments) -> Result<ExitStatus> {
         Command::PrePush(GitLfs { args, .. }) => wrappers::pre_push(&mut parent()?, args),
         Command::FilterProcess(GitLfs { args, .. }) => wrappers::filter_process(&parent()?, args),
         Command::Run { command } => {
-            Parent::start(Span::ManyCommands)?.run(process::Command::new(&command[0]).args(&command[1..]))
+            Parent::start(Span::ManyCommands)?.run(launch::typed_command(&command[0]).args(&command[1..]))
         }
         Command::Status { json } => done(status::run(&here()?.with_lfsconfig()?, json)),
         Command::Cache { json, clear } => done(cache::run(json, clear)),

@@ -1,7 +1,8 @@
-//! Starting the user's ssh or a shell as git would. Only on Windows does that take more than the program's name.
+//! Starting the user's ssh or a shell as git would, and their own command as a terminal would. Only on Windows does that
+//! take more than the program's name.
 
 use std::env;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -29,6 +30,16 @@ pub fn command(program: &str) -> Command {
     }
     command.env("PATH", &*SEARCH_PATH);
     command
+}
+
+/// Like `command`, but also finds a batch file whose suffix was left out.
+pub fn typed_command(program: &OsStr) -> Command {
+    let Some(program) = program.to_str().filter(|_| cfg!(windows)) else { return Command::new(program) };
+    let exists = |name: &String| find_file(name).is_some_and(|file| file.is_file());
+    match ["exe", "bat", "cmd"].map(|suffix| format!("{program}.{suffix}")).into_iter().find(exists) {
+        Some(batch_file) if !batch_file.ends_with(".exe") => command(&batch_file),
+        _ => command(program),
+    }
 }
 
 /// It is `usr/bin`, in a directory above `mingw64/libexec/git-core`.
