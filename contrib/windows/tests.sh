@@ -232,3 +232,13 @@ test_run_finds_a_batch_file_without_its_suffix_and_passes_its_failure_on() {
   done
   fails git-lfs-sync run cmd /c exit 256
 }
+
+test_cmd_can_run_the_commands_that_finish_a_clone() {
+  publish
+  mv "$repo"/{lfs,away}
+  fails git lfs-sync clone "$url" 'jeux\mon jeu'
+  sed -n '/To finish the clone/,$ s/^  git /git /p' "$output" >finish.cmd
+  rm -rf "$repo/lfs" && mv "$repo"/{away,lfs}
+  win cmd /c finish.cmd
+  check cmp "work/$file" "jeux/mon jeu/$file"
+}

@@ -45,14 +45,13 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
     let local = Local::open(&directory)?;
     let installed = install_everywhere(&local).map_err(|error| warn(format!("not installed: {error:#}")));
     if !status.success() && local.work_tree.is_some() {
+        let mut steps = Vec::from_iter(installed.is_err().then_some("lfs-sync install"));
         // Only the second checkout has git-lfs make all lockable files read-only.
-        let install = if installed.is_ok() { "" } else { " && git lfs-sync install" };
-        let directory = shell_word(&directory.to_string_lossy());
-        let mut command = format!("cd {directory}{install} && git checkout --force && git checkout .");
+        steps.extend(["checkout --force", "checkout ."]);
         if has_option(&["--recurse-submodules", "--recursive"]) {
-            command += " && git lfs-sync run git submodule update --init --recursive --force";
+            steps.push("lfs-sync run git submodule update --init --recursive --force");
         }
-        tell(format!("What has been downloaded is kept. To finish the clone, run: {command}"));
+        tell_how_to_finish(&directory.to_string_lossy(), &steps);
     }
     // A bare clone has no checkout that would download the objects.
     let has_commit = || local.git.existing(["HEAD"].into_iter()).is_ok_and(|found| !found.is_empty());
@@ -60,6 +59,18 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
         status = parent.run(&mut local.command(["lfs", "fetch"]))?;
     }
     Ok(status)
+}
+
+/// Each step has the arguments of one git command.
+fn tell_how_to_finish(directory: &str, steps: &[&str]) {
+    const START: &str = "What has been downloaded is kept. To finish the clone, run:";
+    if cfg!(windows) {
+        // cmd, PowerShell and Git Bash agree neither on `cd`, nor on `&&`, nor on single quotes.
+        tell(START);
+        steps.iter().for_each(|step| tell(format!("  git -C \"{}\" {step}", directory.replace('\\', "/"))));
+    } else {
+        tell(format!("{START} cd {} && git {}", shell_word(directory), steps.join(" && git ")));
+    }
 }
 
 fn install_everywhere(local: &Local) -> Result<()> {
