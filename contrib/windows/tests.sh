@@ -166,6 +166,8 @@ test_a_failed_login_is_reported_as_one() {
   fails git lfs-sync push
   says 'cannot be reached'
   lacks 'pure SSH'
+  GIT_SSH='C:\gone\plink.exe' sync status
+  says 'cannot run C:\gone\plink.exe'
 }
 
 test_a_question_of_plink_is_shown() {

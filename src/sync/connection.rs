@@ -100,7 +100,8 @@ pub struct Connection {
 
 impl Connection {
     pub fn open(command: Command, watch: Watch, compressor: Compressor) -> Result<Self, OpenError> {
-        let cannot_run = |error: io::Error| OpenError::NoLogin(format!("cannot run ssh: {error}"));
+        let program = command.get_program().to_owned();
+        let cannot_run = |error: io::Error| OpenError::NoLogin(format!("cannot run {}: {error}", program.display()));
         let watch = Arc::new(watch);
         let (mut ssh, [input, output]) = SshProcess::start(command, &watch).map_err(cannot_run)?;
         let requests = Requests { packets: PacketWriter::new(input), compressor };

@@ -42,22 +42,28 @@ fn obstacle(local: &Local, name: &str, direction: Direction) -> Option<(String, 
         Err(error) => return because(&error.to_string(), "correct the URL"),
     };
     let filter = settings.get("filter.lfs.process").and_then(|command| command.strip_prefix(FILTER_MARK));
-    let program = filter.and_then(|rest| rest.split("; test -x").next()).map(|path| path.trim_matches('\''));
+    let program = filter.and_then(|rest| rest.split("; test -x").next()).map(unquoted);
     let hook_fix = if hook::is_ours_to_change(local) { INSTALL } else { &hook::advice(local) };
     match (settings.for_url(&endpoint.settings_url, "standalonetransferagent").unwrap_or_default(), program) {
         (STANDALONE_AGENT, _) => because("the slower agent of an earlier release is set up", INSTALL),
         ("", None) => because("it is not installed in this repository", INSTALL),
-        ("", Some(path)) if !Path::new(path).exists() => because(&format!("{path} is gone"), INSTALL),
+        ("", Some(path)) if !Path::new(&path).exists() => because(&format!("{path} is gone"), INSTALL),
         ("", _) if direction == Direction::Upload && !hook::is_active(local) => because("no hook runs it", hook_fix),
         ("", _) if settings.has_locked_certificate() => {
             because("http.sslKey is encrypted or missing", "set it only for the URLs that need it, as http.URL.sslKey")
         }
         ("", _) => match endpoint.remote(settings, direction, true).and_then(Remote::connected).err()? {
-            error @ OpenError::NotPureSsh(_) => {
-                because(&format!("{name} {error}"), "use the SSH URL of a server that does")
-            }
+            error @ OpenError::NotPureSsh(_) => because(
+                &format!("{name} {error}"),
+                "check the path and your rights, or use the SSH URL of a server that does",
+            ),
             error => because(&format!("{name} {error}"), &format!("check that 'git ls-remote {name}' works")),
         },
         (other, _) => because(&format!("the agent '{other}' is set up"), "unset lfs.standalonetransferagent"),
     }
+}
+
+/// Undoes `shell_word`.
+fn unquoted(word: &str) -> String {
+    word.trim_matches('\'').replace(r"'\''", "'")
 }

@@ -165,7 +165,7 @@ fn a_remote_that_is_not_ssh_is_left_to_git_lfs() {
 #[test]
 fn an_upgrade_behind_a_link_needs_no_new_install_and_git_lfs_works_where_the_program_is_gone() {
     let Scene { host, alice, .. } = &Scene::new();
-    let [links, first, second] = ["my links", "1.0", "2.0"].map(|name| host.scratch(name));
+    let [links, first, second] = ["Zoe's links", "1.0", "2.0"].map(|name| host.scratch(name));
     for directory in [&links, &first] {
         fs::create_dir(directory).unwrap();
     }
@@ -173,9 +173,10 @@ fn an_upgrade_behind_a_link_needs_no_new_install_and_git_lfs_works_where_the_pro
     let link_to = |version: &Path| alice.command("ln").arg("-sf").arg(version.join("git-lfs-sync")).arg(&links).ok();
     link_to(&first);
     alice.clone().using(&links).sync("install").ok();
+    alice.sync("status").ok().lacks("is gone");
     alice.commit("a.bin", b"a");
     fs::rename(&first, &second).unwrap();
-    alice.sync("status").ok().says("my links/git-lfs-sync is gone");
+    alice.sync("status").ok().says("Zoe's links/git-lfs-sync is gone");
     alice.push().ok().lacks("on the wire");
     let check_out_again = || {
         fs::remove_dir_all(alice.work.join(".git/lfs/objects")).unwrap();
