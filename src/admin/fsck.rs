@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::change::audited_with;
 use super::output::{say_waiting, with_progress};
+use super::plain_files;
 use super::targets::{Report, Targets};
 use crate::config::Config;
 use crate::repo::links::{GIT_PAST_LFSCONFIG, USE_OWN_STORE};
@@ -134,6 +135,9 @@ fn report(repository: &Repository<'_>, checked: &Findings) -> Report {
     if checked.expired > 0 {
         lines.push(format!("{} expired", count(checked.expired, "old version")));
     }
+    let (mut json, (note, plain_files)) = (json!(checked), plain_files::note(&repository.repo));
+    json["should_be_pointers"] = plain_files;
+    lines.extend(note);
     lines.push(summary(checked, faults));
-    Report { lines, json: json!(checked), is_ok: faults == 0 }
+    Report { lines, json, is_ok: faults == 0 }
 }

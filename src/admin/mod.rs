@@ -23,6 +23,7 @@ mod maintain;
 mod metrics;
 mod migrate;
 mod output;
+mod plain_files;
 mod repo;
 mod restore;
 mod rules;

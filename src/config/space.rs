@@ -6,7 +6,6 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use gix_glob::Pattern;
 use gix_glob::pattern::Case;
-use gix_glob::wildmatch::Mode;
 use jiff::Timestamp;
 
 use super::values;
@@ -128,8 +127,7 @@ impl fmt::Display for Retention {
 
 impl PathPattern {
     pub fn matches(&self, path: &[u8], case: Case) -> bool {
-        let name_start = path.iter().rposition(|&byte| byte == b'/').map(|slash| slash + 1);
-        self.glob.matches_repo_relative_path(path.into(), name_start, Some(false), case, Mode::NO_MATCH_SLASH_LITERAL)
+        values::matches_file(&self.glob, path, case)
     }
 }
 

@@ -3,6 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use gix_glob::Pattern;
+use gix_glob::pattern::Case;
+use gix_glob::wildmatch::Mode;
 
 use crate::text::{decimal, quoted};
 pub use crate::units::size;
@@ -112,7 +115,13 @@ pub fn pattern(text: &str) -> &str {
 /// `*` stays within one directory and `**` crosses directories. A leading slash is ignored, as in a client's path.
 pub fn matches(pattern: &str, name: &str) -> bool {
     let (pattern, name) = (pattern.trim_start_matches('/'), name.trim_start_matches('/'));
-    gix_glob::wildmatch(pattern.into(), name.into(), gix_glob::wildmatch::Mode::NO_MATCH_SLASH_LITERAL)
+    gix_glob::wildmatch(pattern.into(), name.into(), Mode::NO_MATCH_SLASH_LITERAL)
+}
+
+/// Whether a pattern of `.gitattributes` matches a file. The path starts at the pattern's directory.
+pub fn matches_file(pattern: &Pattern, path: &[u8], case: Case) -> bool {
+    let name_start = path.iter().rposition(|&byte| byte == b'/').map(|slash| slash + 1);
+    pattern.matches_repo_relative_path(path.into(), name_start, Some(false), case, Mode::NO_MATCH_SLASH_LITERAL)
 }
 
 pub fn same_pattern(one: &str, other: &str) -> bool {

@@ -1,6 +1,6 @@
 //! Finding and reading small blobs, with a number of git processes that does not depend on how many there are.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io::BufRead;
 
 use anyhow::{Context, Result};
@@ -19,6 +19,20 @@ impl Git {
         let input: String = files.flat_map(|(revision, path)| [revision, ":", path, "\n"]).collect();
         let answer = self.output(&["cat-file", "--batch-check=%(objectname)"], &input)?;
         Ok(answer.lines().map(|line| (!line.ends_with(" missing")).then(|| line.to_owned())).collect())
+    }
+
+    /// The id of the blob that each name stands for, if it stands for one. The names hold no newline.
+    pub fn find_blobs(&self, names: impl Iterator<Item = Vec<u8>>) -> Result<Vec<Option<String>>> {
+        let input: Vec<u8> = names.flat_map(|name| name.into_iter().chain(*b"\n")).collect();
+        if input.is_empty() {
+            return Ok(Vec::new());
+        }
+        // The line for a missing object repeats its name, which need not be UTF-8.
+        let blob = |line: &[u8]| match parse_header(str::from_utf8(line).ok()?) {
+            Ok((id, "blob", _)) => Some(id.to_owned()),
+            _ => None,
+        };
+        self.stream(&SOME_OBJECTS, input, |output| output.split(b'\n').map(|line| Ok(blob(&line?))).collect())
     }
 
     /// The ids of all blobs below a size, in alternates too: first those that a ref leads to, then the others.
@@ -50,22 +64,27 @@ impl Git {
         })
     }
 
-    /// Those of the ids (one to a line) that are blobs below a size.
-    pub fn small_blobs(&self, ids: &str, below: usize) -> Result<BTreeSet<String>> {
-        self.list_small_blobs(&SOME_OBJECTS, ids, below)
+    /// The sizes of those of the objects that are blobs.
+    pub fn blob_sizes<'a>(&self, ids: impl Iterator<Item = &'a String>) -> Result<HashMap<String, usize>> {
+        let (input, mut sizes) = (String::from_iter(ids.flat_map(|id| [id, "\n"])), HashMap::new());
+        self.list_blobs(&SOME_OBJECTS, &input, &mut |id, size| _ = sizes.insert(id.to_owned(), size))?;
+        Ok(sizes)
     }
 
     fn list_small_blobs<T: Default + Extend<String>>(&self, args: &[&str], input: &str, below: usize) -> Result<T> {
+        let mut blobs = T::default();
+        self.list_blobs(args, input, &mut |id, size| blobs.extend((size < below).then(|| id.to_owned())))?;
+        Ok(blobs)
+    }
+
+    fn list_blobs(&self, args: &[&str], input: &str, visit: &mut dyn FnMut(&str, usize)) -> Result<()> {
         self.stream(args, input, |output| {
-            let mut blobs = T::default();
             for line in output.lines() {
-                let line = line?;
-                let (id, kind, size) = parse_header(&line)?;
-                if kind == "blob" && size < below {
-                    blobs.extend([id.to_owned()]);
+                if let (id, "blob", size) = parse_header(&line?)? {
+                    visit(id, size);
                 }
             }
-            Ok(blobs)
+            Ok(())
         })
     }
 

@@ -1,5 +1,7 @@
 //! Git repositories: finding one from the path that a client sent, and reading its history and pointers with git.
 
+#[cfg(server)]
+pub mod attributes;
 mod blobs;
 pub mod file_history;
 pub mod git;
@@ -11,6 +13,8 @@ pub mod links;
 mod name;
 #[cfg(server)]
 pub mod packs;
+#[cfg(server)]
+pub mod plain_files;
 pub mod pointer;
 pub mod refs;
 #[cfg(server)]

@@ -77,8 +77,13 @@ pub fn among<'a>(git: &Git, blobs: impl Iterator<Item = &'a String>) -> Result<P
 
 /// The pointers among these objects of git.
 pub fn select<'a>(git: &Git, ids: impl Iterator<Item = &'a String>, unknown: UnknownKeys) -> Result<Pointers> {
-    let input: String = ids.flat_map(|id| [id, "\n"]).collect();
-    read(git, &git.small_blobs(&input, SIZE_LIMIT)?, unknown)
+    among_sized(git, &git.blob_sizes(ids)?, unknown)
+}
+
+/// The pointers among blobs whose sizes are known.
+pub fn among_sized(git: &Git, sizes: &HashMap<String, usize>, unknown: UnknownKeys) -> Result<Pointers> {
+    let small = sizes.iter().filter(|(_, size)| **size < SIZE_LIMIT);
+    read(git, &small.map(|(id, _)| id.clone()).collect(), unknown)
 }
 
 fn read(git: &Git, blobs: &BTreeSet<String>, unknown: UnknownKeys) -> Result<Pointers> {

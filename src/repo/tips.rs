@@ -20,7 +20,7 @@ impl Git {
     }
 
     /// The trees and blobs in `tips` but not in `except`, each with one of its paths. A tip may be any kind of object.
-    pub(super) fn contents_of_tips(&self, tips: &[&str], except: &[&str]) -> Result<HashMap<String, String>> {
+    pub fn contents_of_tips(&self, tips: &[&str], except: &[&str]) -> Result<HashMap<String, String>> {
         let mut input = String::new();
         // Given commits, git would walk their history too.
         for (index, (id, kind)) in self.peel(tips.iter().chain(except).copied())?.into_iter().enumerate() {

@@ -14,9 +14,9 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::catalog;
 use super::change::{actor, log, report_access_to};
 use super::output::{self, say, warn};
+use super::{catalog, plain_files};
 use crate::config::{Config, Stale};
 use crate::object::Object;
 use crate::repo::git::{Git, Setting};
@@ -141,6 +141,7 @@ fn check_source(repo: &Repo, url: &str, source: &str) -> Result<()> {
 fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: bool) -> Result<()> {
     let (name, missing) = (&repo.name, &objects.missing);
     let has_lfsconfig = warn_of_lfsconfig(repo);
+    let (note, plain_files) = plain_files::note(repo);
     if as_json {
         let describe =
             |(Object { oid, size }, path): &(Object, String)| json!({"oid": oid, "size": size, "path": path});
@@ -152,6 +153,7 @@ fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: 
             "expired": objects.expired,
             "changed_here": refs.changed_here,
             "conflicts": refs.conflicts,
+            "should_be_pointers": plain_files,
         }))?;
     } else {
         let expired = if objects.expired > 0 {
@@ -169,6 +171,7 @@ fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: 
             say(format!("conflict: {name} is {} in the source", id.as_deref().unwrap_or("deleted")))?;
         }
         missing.iter().try_for_each(|(object, path)| say(format!("missing: {} {path}", object.oid)))?;
+        note.iter().try_for_each(say)?;
     }
     ensure!(
         refs.conflicts.is_empty(),

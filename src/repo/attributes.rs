@@ -1,0 +1,136 @@
+//! Which paths a commit's `.gitattributes` files give to git-lfs.
+//!
+//! `git check-attr` takes one commit for each process, and needs git 2.40 for a commit that is not checked out. So the
+//! files are evaluated here, and a test compares the result with git's. Like a clone, this knows nothing of the server's
+//! own `info/attributes`.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use anyhow::Result;
+use gix_attributes::parse::Kind;
+use gix_attributes::{Assignment, AssignmentRef, State};
+use gix_glob::Pattern;
+use gix_glob::pattern::Case;
+
+use super::git::Git;
+use crate::config::values::matches_file;
+
+const FILE_NAME: &[u8] = b".gitattributes";
+
+/// git ignores a line of this length or more.
+const LINE_LIMIT: usize = 2048;
+
+/// If the path is that of a `.gitattributes`, its directory: empty, or with a slash at its end.
+pub fn directory_of(path: &[u8]) -> Option<&[u8]> {
+    path.strip_suffix(FILE_NAME).filter(|directory| directory.is_empty() || directory.ends_with(b"/"))
+}
+
+/// The directories above a file, in the same form and from the nearest to the top.
+fn directories_above(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (0..path.len()).rev().filter(|&end| end == 0 || path[end - 1] == b'/').map(|end| &path[..end])
+}
+
+/// One version of one `.gitattributes`.
+#[derive(Default)]
+struct File {
+    rules: Vec<(Pattern, Vec<Assignment>)>,
+    macros: HashMap<String, Vec<Assignment>>,
+}
+
+impl File {
+    /// Passes over a line with any fault in it, as git does.
+    fn parse(content: &[u8]) -> Self {
+        let mut file = Self::default();
+        let lines = content.split(|&byte| byte == b'\n').filter(|line| line.len() < LINE_LIMIT);
+        for (kind, assignments, _) in lines.flat_map(gix_attributes::parse).flatten() {
+            let Ok(assignments) = assignments.map(|parsed| parsed.map(AssignmentRef::to_owned)).collect() else {
+                continue;
+            };
+            match kind {
+                Kind::Pattern(pattern) => file.rules.push((pattern, assignments)),
+                Kind::Macro(name) => _ = file.macros.insert(name.as_str().to_owned(), assignments),
+            }
+        }
+        file
+    }
+}
+
+/// Some versions of `.gitattributes` files, by the ids of their blobs.
+pub struct Files(HashMap<String, File>);
+
+impl Files {
+    pub fn read(git: &Git, blobs: &BTreeSet<String>) -> Result<Self> {
+        let mut files = HashMap::new();
+        if !blobs.is_empty() {
+            git.read_blobs(blobs, &mut |id, content| _ = files.insert(id.to_owned(), File::parse(content)))?;
+        }
+        Ok(Self(files))
+    }
+
+    /// Whether the path has `filter=lfs`. `blob_in` gives the id of a directory's `.gitattributes`, if it has one.
+    ///
+    /// The first mention of an attribute wins, going from the nearest file to the top one, and backwards in each.
+    pub fn is_in_lfs<'a>(&self, path: &'a [u8], blob_in: impl Fn(&'a [u8]) -> Option<&'a str>) -> bool {
+        let file_in = |directory| self.0.get(blob_in(directory)?);
+        // Only the top file can define macros.
+        let mut search = Search { macros: file_in(&[]).map(|file| &file.macros), mentioned: HashSet::new() };
+        let filter = directories_above(path).find_map(|directory| {
+            let rules = file_in(directory)?.rules.iter().rev();
+            let mut matching =
+                rules.filter(|(pattern, _)| matches_file(pattern, &path[directory.len()..], Case::Sensitive));
+            matching.find_map(|(_, assignments)| search.filter_in(assignments))
+        });
+        matches!(filter, Some(State::Value(driver)) if driver.as_ref().as_bstr() == "lfs")
+    }
+}
+
+/// The search for one path's `filter`.
+struct Search<'a> {
+    macros: Option<&'a HashMap<String, Vec<Assignment>>>,
+    mentioned: HashSet<&'a str>,
+}
+
+impl<'a> Search<'a> {
+    /// This is not recursive, because whoever can push decides how deeply macros are nested.
+    fn filter_in(&mut self, assignments: &'a [Assignment]) -> Option<&'a State> {
+        let mut pending = Vec::from_iter(assignments);
+        while let Some(Assignment { name, state }) = pending.pop() {
+            if name.as_str() == "filter" {
+                return Some(state);
+            }
+            if let Some(expansion) = self.macros.and_then(|macros| macros.get(name.as_str()))
+                && self.mentioned.insert(name.as_str())
+                && *state == State::Set
+            {
+                pending.extend(expansion);
+            }
+        }
+        None
+    }
+}
+
+impl Git {
+    /// Whether each commit or tree says `filter=lfs` for each path. This takes two git processes.
+    pub fn are_in_lfs(&self, files: &[(&str, &[u8])]) -> Result<Vec<bool>> {
+        let mut blobs: BTreeMap<(&str, &[u8]), Option<String>> = BTreeMap::new();
+        for &(revision, path) in files {
+            // git reads one name from each line.
+            let directories = directories_above(path).filter(|directory| !directory.contains(&b'\n'));
+            blobs.extend(directories.map(|directory| ((revision, directory), None)));
+        }
+        let name = |(revision, directory): &(&str, &[u8])| [revision.as_bytes(), b":", directory, FILE_NAME].concat();
+        let found = self.find_blobs(blobs.keys().map(name))?;
+        let versions = Files::read(self, &found.iter().flatten().cloned().collect())?;
+        blobs.values_mut().zip(found).for_each(|(blob, found)| *blob = found);
+        let is_in_lfs = |&(revision, path): &(&str, &[u8])| {
+            versions.is_in_lfs(path, |directory| blobs.get(&(revision, directory))?.as_deref())
+        };
+        Ok(files.iter().map(is_in_lfs).collect())
+    }
+
+    /// Whether the top `.gitattributes` of any of these commits defines a macro.
+    pub fn defines_macros<'a>(&self, commits: impl Iterator<Item = &'a str>) -> Result<bool> {
+        let blobs = self.find_blobs(commits.map(|commit| [commit.as_bytes(), b":", FILE_NAME].concat()))?;
+        Ok(Files::read(self, &blobs.into_iter().flatten().collect())?.0.values().any(|file| !file.macros.is_empty()))
+    }
+}
