@@ -21,7 +21,7 @@ const MAX_REASONS: usize = 50;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// For git: refuse a push that changes another's locked file, or points to an object that is not here
+    /// For git: refuse a push that changes another's locked file, points to an object that is not here, or breaks a rule of [push]
     PreReceive,
     /// For git: log the push, and with locks.releaseOnPush, release the pusher's locks on what reached the default branch
     PostReceive,

@@ -89,7 +89,8 @@ fn doubt(config: &Config, entry: &Entry) -> Option<(&'static str, &'static str)>
     if is(&["key"]) && keys::parse_line(value).is_ok_and(|key| keys::has_key_in_comment(&key)) {
         return Some(("a second key follows the first, and is taken for its comment", "give each a line of its own"));
     }
-    if is(&["size", "maxObjectSize", "minFree"]) && decimal(value).is_some_and(|bytes| (1..1 << 20).contains(&bytes)) {
+    let is_size = is(&["size", "maxObjectSize", "minFree", "maxBlobSize"]);
+    if is_size && decimal(value).is_some_and(|bytes| (1..1 << 20).contains(&bytes)) {
         return Some(("a number without a unit means bytes", "add a unit, as in 50g, or b if you do mean bytes"));
     }
     let is_path = is(&["root", "audit", "command", "credentialsFile", "secretFile", "tlsCert", "tlsKey"]);

@@ -22,5 +22,5 @@ pub mod values;
 pub use hints::CURLY_QUOTES;
 pub use location::{VARIABLE, locate_or_default, named};
 pub use retired::RetiredNames;
-pub use settings::{Config, Grant, Locks, Role, Rule, Stale, Storage, Who};
+pub use settings::{Config, Grant, Locks, Push, Role, Rule, Stale, Storage, Who};
 pub use space::{PathPattern, Retention};

@@ -28,6 +28,7 @@ pub struct Config {
     pub principals: bool,
     pub storage: Storage,
     pub locks: Locks,
+    pub push: Push,
     pub space: Space,
     pub decline_transfer: bool,
     pub http: Http,
@@ -184,6 +185,13 @@ impl Default for Locks {
             independent: Vec::new(),
         }
     }
+}
+
+/// What the hook refuses to let into git itself.
+#[derive(Debug, Default)]
+pub struct Push {
+    pub require_pointers: bool,
+    pub max_blob_size: Option<u64>,
 }
 
 /// What `maintain` does besides gc.

@@ -1,17 +1,16 @@
-//! The check before a push: it must not touch another user's locked file, or point to an object that is missing.
+//! The check before a push: it must not touch another user's locked file, bring a plain file that belongs in LFS, or
+//! point to an object that is missing.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use serde_json::json;
 
-use super::{discarded, expired, linked, merges};
+use super::contents::Contents;
+use super::{discarded, expired, linked, merges, plain_files};
 use crate::access::Caller;
 use crate::object::Object;
-use crate::repo::git::Git;
-use crate::repo::history::{Change, NEW_COMMITS};
 use crate::repo::links::{GIT_PAST_LFSCONFIG, LinkFile};
-use crate::repo::pointer;
 use crate::repo::refs::{Ref, Update};
 use crate::service::auditing::record_refusal;
 use crate::service::error::Error;
@@ -22,41 +21,30 @@ use crate::upkeep::Repository;
 
 const MAX_ADVISED_REFS: usize = 5;
 
-/// What the new commits and tags of a push contain.
-#[derive(Default)]
-struct Contents {
-    changed_paths: BTreeSet<Vec<u8>>,
-    /// The id of each new blob, with one of its paths.
-    new_blobs: HashMap<String, Vec<u8>>,
-}
-
 /// Returns the reasons to refuse a push, each kind followed by its fix. The push may go in if there are none.
 pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -> Result<Vec<String>> {
     let git = repository.repo.git_in_hook();
     let new_refs: Vec<Ref> = updates.iter().filter_map(Update::new_ref).collect();
     let tips: String = new_refs.iter().flat_map(|pushed| [&pushed.id, "\n"]).collect();
-
-    let mut contents = Contents::default();
-    let commits = git.output(&[&["rev-list", "--stdin", "--parents"], &NEW_COMMITS[..]].concat(), &tips)?;
-    git.diff(&commits, &mut |Change { path, blob, .. }| {
-        contents.new_blobs.extend(blob.map(|blob| (blob.to_owned(), path.to_vec())));
-        contents.changed_paths.insert(path.to_vec());
-    })?;
-    git.files_outside_commits(&new_refs, &mut |_, blob, path| {
-        contents.new_blobs.insert(blob.to_owned(), path.to_vec());
-    })?;
+    let contents = Contents::read(&git, &new_refs, &tips)?;
+    let mut changed_paths: BTreeSet<Vec<u8>> = contents.changes.iter().map(|change| change.path.clone()).collect();
 
     let locks = repository.store()?.locks();
     let mut others_locks = locks.all()?;
     others_locks.retain(|lock| lock.owner != repository.actor);
     if !others_locks.is_empty() {
-        contents.changed_paths.extend(merges::paths_with_dropped_work(&git, &tips)?);
-        contents.changed_paths.extend(discarded::locked_paths(&git, updates, &locks, &others_locks)?);
+        changed_paths.extend(merges::paths_with_dropped_work(&git, &tips)?);
+        changed_paths.extend(discarded::locked_paths(&git, updates, &locks, &others_locks)?);
     }
-    let mut reasons: Vec<String> = locks.on_paths(others_locks, &contents.changed_paths).iter().map(held_by).collect();
+    let mut reasons: Vec<String> = locks.on_paths(others_locks, &changed_paths).iter().map(held_by).collect();
     if !reasons.is_empty() {
         reasons.push("ask the owner to run 'git lfs unlock', or leave those files as they were".to_owned());
     }
+
+    reasons.extend(
+        plain_files::Check { rules: &repository.config.push, git: &git, refs: &new_refs, contents: &contents }
+            .reasons()?,
+    );
 
     let gone = expired::revive(repository, pusher, updates)?;
     if !gone.is_empty() {
@@ -66,7 +54,7 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
         reasons.push(advice.to_owned());
     }
     let tips: Vec<&str> = tips.lines().collect();
-    let mut missing = missing_objects(repository.store()?, &git, &contents.new_blobs)?;
+    let mut missing = missing_objects(repository.store()?, contents.new_objects())?;
     if !missing.is_empty() {
         let lenders = linked::named_in(repository, pusher, &git, LinkFile::LfsConfig, &tips)?;
         linked::retain_lacking(&mut missing, |(object, _)| *object, &lenders)?;
@@ -83,9 +71,8 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
             reasons.push(upload_advice(&new_refs, goes_elsewhere));
         }
     }
-    let has_merge = commits.lines().any(|line| line.split(' ').count() > 2);
-    if reasons.is_empty() && (has_merge || contents.changed_paths.contains(LinkFile::LfsConfig.path().as_bytes())) {
-        reasons = linked::left_behind(repository, pusher, &git, &tips, &bases(&commits))?;
+    if reasons.is_empty() && (contents.has_merge() || changed_paths.contains(LinkFile::LfsConfig.path().as_bytes())) {
+        reasons = linked::left_behind(repository, pusher, &git, &tips, &contents.bases())?;
     }
     if let Some(first) = reasons.first() {
         let name = Some(repository.repo.name.as_str());
@@ -95,17 +82,8 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
     Ok(reasons)
 }
 
-/// The commits that the new ones build on. Each line has the id of a new commit, and then those of its parents.
-fn bases(commits: &str) -> Vec<&str> {
-    let new: BTreeSet<&str> = commits.lines().filter_map(|line| line.split(' ').next()).collect();
-    BTreeSet::from_iter(commits.split_whitespace()).difference(&new).copied().collect()
-}
-
-/// The objects that the store lacks, of the pointers among the blobs. Each comes with a path.
-fn missing_objects(store: &Store, git: &Git, blobs: &HashMap<String, Vec<u8>>) -> Result<Vec<(Object, String)>> {
-    // git-lfs never uploads the empty object.
-    let pointers = pointer::among(git, blobs.keys())?.into_iter().filter(|(_, object)| object.size > 0);
-    let paths: BTreeMap<Object, &Vec<u8>> = pointers.map(|(blob, object)| (object, &blobs[&blob])).collect();
+/// Those of the objects that the store lacks. Each comes with a path.
+fn missing_objects(store: &Store, paths: BTreeMap<Object, &[u8]>) -> Result<Vec<(Object, String)>> {
     if paths.is_empty() {
         return Ok(Vec::new());
     }

@@ -1,11 +1,13 @@
 //! What the git hooks do. git has authorized the push already, and the pusher is the repository's `actor`.
 
 mod check;
+mod contents;
 mod discarded;
 mod expired;
 mod linked;
 mod merges;
 mod moved;
+mod plain_files;
 mod record;
 mod release;
 

@@ -1,0 +1,227 @@
+//! `push.requirePointers` and `push.maxBlobSize`: the files that a push must not put into git itself.
+//!
+//! Only what the new commits do counts. A mistake that the server has already may stay, move and be merged.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+
+use super::contents::{Contents, NewChange, TaggedFile};
+use crate::config::Push;
+use crate::repo::git::Git;
+use crate::repo::refs::Ref;
+use crate::repo::{attributes, plain_files};
+use crate::text::quoted;
+
+/// The advice must fit on a command line. The next push names the rest.
+const MAX_ADVISED_PATHS: usize = 100;
+
+pub struct Check<'a> {
+    pub rules: &'a Push,
+    pub git: &'a Git,
+    pub refs: &'a [Ref],
+    pub contents: &'a Contents,
+}
+
+struct Mistake<'a> {
+    commit: &'a str,
+    path: Vec<u8>,
+    blob: String,
+    cause: Cause,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Cause {
+    Attributes,
+    Size,
+}
+
+impl<'a> Mistake<'a> {
+    fn new(change: &'a NewChange, blob: &str, cause: Cause) -> Self {
+        Self { commit: &change.commit, path: change.path.clone(), blob: blob.to_owned(), cause }
+    }
+}
+
+impl<'a> Check<'a> {
+    /// Returns a line for each path, and then the fix. There are none if the push may go in.
+    pub fn reasons(&self) -> Result<Vec<String>> {
+        Ok([self.reasons_in_tags(), self.reasons_in_commits()?].concat())
+    }
+
+    fn reasons_in_tags(&self) -> Vec<String> {
+        let describe = |TaggedFile { tag, path, blob }: &TaggedFile| {
+            self.describe_size(&format!("{} in {tag}", quoted(&String::from_utf8_lossy(path))), blob)
+        };
+        let too_large = self.contents.tagged.iter().filter(|file| self.is_too_large(&file.blob));
+        let mut lines: Vec<String> = too_large.map(describe).collect();
+        if !lines.is_empty() {
+            lines.push("leave that tag out of the push, or commit the file with git-lfs and tag the commit".to_owned());
+        }
+        lines
+    }
+
+    fn reasons_in_commits(&self) -> Result<Vec<String>> {
+        let too_large = self.plain_changes().filter(|(change, blob)| !change.is_move && self.is_too_large(blob));
+        let mut mistakes = Vec::from_iter(too_large.map(|(change, blob)| Mistake::new(change, blob, Cause::Size)));
+        if self.rules.require_pointers {
+            mistakes.extend(self.newly_tracked()?);
+            mistakes.extend(self.committed_plain()?);
+        }
+        self.excuse_merges(&mut mistakes)?;
+        if mistakes.is_empty() {
+            return Ok(Vec::new());
+        }
+        // The last one for a path is its oldest, and is against the attributes if any is.
+        let by_path: BTreeMap<&[u8], &Mistake<'_>> = mistakes.iter().map(|found| (&found.path[..], found)).collect();
+        let describe = |Mistake { commit, path, blob, cause }: &Mistake<'_>| {
+            let file = format!("{} in commit {commit:.12}", quoted(&String::from_utf8_lossy(path)));
+            match cause {
+                Cause::Attributes => format!("{file} should be an LFS pointer, as .gitattributes says filter=lfs"),
+                Cause::Size => self.describe_size(&file, blob),
+            }
+        };
+        Ok(by_path.values().copied().map(describe).chain([self.advice(&mistakes)?]).collect())
+    }
+
+    fn is_too_large(&self, blob: &str) -> bool {
+        self.rules.max_blob_size.is_some_and(|limit| self.contents.sizes[blob] as u64 > limit)
+            && !self.contents.pointers.contains_key(blob)
+    }
+
+    fn describe_size(&self, file: &str, blob: &str) -> String {
+        let (size, limit) =
+            (HumanBytes(self.contents.sizes[blob] as u64), HumanBytes(self.rules.max_blob_size.unwrap_or(0)));
+        format!("{file} has {size} and is not in LFS; this server's push.maxBlobSize is {limit}")
+    }
+
+    /// Each with its blob, which is no pointer. git-lfs leaves an empty file as it is.
+    fn plain_changes(&self) -> impl Iterator<Item = (&'a NewChange, &'a str)> {
+        let files = self.contents.changes.iter().filter_map(|change| Some((change, change.after.as_deref()?)));
+        files.filter(|(_, blob)| self.contents.sizes[*blob] > 0 && !self.contents.pointers.contains_key(*blob))
+    }
+
+    fn commits_that_change_attributes(&self) -> impl Iterator<Item = &'a str> {
+        let changes = self.contents.changes.iter().filter(|change| attributes::directory_of(&change.path).is_some());
+        changes.map(|change| change.commit.as_str())
+    }
+
+    /// The plain files that a commit adds or changes where its attributes ask for a pointer.
+    fn committed_plain(&self) -> Result<Vec<Mistake<'a>>> {
+        let (changes, stand_ins): (Vec<_>, _) = (self.plain_changes().collect(), self.stand_ins());
+        let files = Vec::from_iter(changes.iter().map(|(change, _)| (stand_ins[&*change.commit], &change.path[..])));
+        let in_lfs = changes.into_iter().zip(self.git.are_in_lfs(&files)?).filter(|(_, is_in_lfs)| *is_in_lfs);
+        let (moves, mut found): (Vec<_>, Vec<_>) = in_lfs.map(|(file, _)| file).partition(|(change, _)| change.is_move);
+
+        // A move is a mistake only if the file was allowed to be plain where it came from.
+        let earlier = self.contents.changes.iter().filter(|_| !moves.is_empty());
+        let sources: HashMap<(&str, &str), &[u8]> = earlier
+            .filter_map(|change| Some(((&*change.commit, change.before.as_deref()?), &change.path[..])))
+            .collect();
+        let origin = |&(change, blob): &(&'a NewChange, &'a str)| {
+            let source = sources.get(&(&*change.commit, blob)).copied().unwrap_or(&change.path);
+            (self.contents.parents(&change.commit)[0].as_str(), source)
+        };
+        let were_in_lfs = self.git.are_in_lfs(&moves.iter().map(origin).collect::<Vec<_>>())?;
+        found.extend(moves.iter().zip(were_in_lfs).filter(|(_, was_in_lfs)| !was_in_lfs).map(|(file, _)| file));
+        Ok(found.into_iter().map(|(change, blob)| Mistake::new(change, blob, Cause::Attributes)).collect())
+    }
+
+    /// For each commit that changes anything, the oldest one in a straight line that has the same attributes. So git
+    /// looks for the attributes of a thousand commits only once.
+    fn stand_ins(&self) -> HashMap<&'a str, &'a str> {
+        let mut stand_ins: HashMap<&str, &str> = self.commits_that_change_attributes().map(|id| (id, id)).collect();
+        for change in &self.contents.changes {
+            let (mut commit, mut line) = (change.commit.as_str(), Vec::new());
+            while let (None, [parent]) = (stand_ins.get(commit), self.contents.parents(commit)) {
+                line.push(commit);
+                commit = parent;
+            }
+            let stand_in = *stand_ins.entry(commit).or_insert(commit);
+            stand_ins.extend(line.into_iter().map(|commit| (commit, stand_in)));
+        }
+        stand_ins
+    }
+
+    /// The plain files that a commit leaves as they are, although it gives their paths to git-lfs. It is usual to convert
+    /// them in the next commit, so they count only if a pushed tip still has them.
+    fn newly_tracked(&self) -> Result<Vec<Mistake<'a>>> {
+        let with_parent = |commit| match self.contents.parents(commit) {
+            [parent] => Some((commit, parent.as_str())),
+            _ => None,
+        };
+        let commits: BTreeMap<&str, &str> = self.commits_that_change_attributes().filter_map(with_parent).collect();
+        let mut mistakes = Vec::new();
+        if commits.is_empty() {
+            return Ok(mistakes);
+        }
+        let mut at_tips = plain_files::at_tips(self.git, self.refs)?;
+        at_tips.retain(|file| !file.path.contains(&b'\n'));
+        let pairs = Vec::from_iter(commits.iter().flat_map(|commit| at_tips.iter().map(move |file| (commit, file))));
+        let files = pairs.iter().flat_map(|((commit, parent), file)| [commit, parent].map(|id| (**id, &file.path[..])));
+        let in_lfs = self.git.are_in_lfs(&files.collect::<Vec<_>>())?;
+        for (((commit, _), file), _) in pairs.iter().zip(in_lfs.chunks(2)).filter(|(_, both)| both == &[true, false]) {
+            mistakes.push(Mistake {
+                commit,
+                path: file.path.clone(),
+                blob: file.blob.clone(),
+                cause: Cause::Attributes,
+            });
+        }
+        let name = |found: &Mistake<'_>| [found.commit.as_bytes(), b":", &found.path].concat();
+        let mut blobs = self.git.find_blobs(mistakes.iter().map(name))?.into_iter();
+        mistakes.retain(|found| blobs.next().flatten().as_ref() == Some(&found.blob));
+        Ok(mistakes)
+    }
+
+    /// A merge differs from all its parents where one side has moved a file that the other has changed.
+    fn excuse_merges(&self, mistakes: &mut Vec<Mistake<'_>>) -> Result<()> {
+        let merged =
+            |found: &Mistake<'_>| Some(self.contents.parents(found.commit)).filter(|parents| parents.len() > 1);
+        let sides: HashSet<&str> = mistakes.iter().filter_map(merged).flatten().map(String::as_str).collect();
+        if !sides.is_empty() {
+            let carried = self.git.contents_of_tips(&Vec::from_iter(sides), &[])?;
+            mistakes.retain(|found| merged(found).is_none() || !carried.contains_key(&found.blob));
+        }
+        Ok(())
+    }
+
+    /// The commits are named by their ids, because the server knows neither the client's branches nor its remotes.
+    fn advice(&self, mistakes: &[Mistake<'_>]) -> Result<String> {
+        let (heads, bases) = (self.contents.heads(), self.contents.bases());
+        let included = heads.iter().map(|head| format!(" --include-ref={head:.12}"));
+        let excluded = bases.iter().map(|base| format!(" --exclude-ref={base:.12}"));
+        let range: String = included.chain(excluded).collect();
+
+        // --fixup leaves .gitattributes as it is. But with a macro, git-lfs 3.3 hangs and 3.6 leaves files out.
+        let can_fix_up = mistakes.iter().all(|found| found.cause == Cause::Attributes)
+            && !self
+                .git
+                .defines_macros(self.commits_that_change_attributes().chain(heads.iter().chain(&bases).copied()))?;
+        let paths = BTreeSet::from_iter(mistakes.iter().map(|found| &found.path));
+        let patterns = Vec::from_iter(paths.iter().take(MAX_ADVISED_PATHS).map(|path| pattern_for(path)));
+        let files = if can_fix_up { "--fixup".to_owned() } else { format!("--include=\"{}\"", patterns.join(",")) };
+        let other_way = if bases.is_empty() {
+            "; or to keep this history as it is, ask the administrator to use repo import"
+        } else {
+            ""
+        };
+        Ok(format!(
+            "to repair these commits, install git-lfs if you lack it, put uncommitted changes aside with 'git stash', \
+             then run 'git lfs install', 'git lfs migrate import --yes {files}{range}' and 'git lfs checkout', and \
+             push again{other_way}"
+        ))
+    }
+}
+
+/// A pattern for one path, with a wildcard for each character that means something to a shell or to git-lfs.
+fn pattern_for(path: &[u8]) -> String {
+    let safe = |c: char| match c {
+        char::REPLACEMENT_CHARACTER => '*',
+        _ if c.is_control() || "\"'`$%!,\\*[]#".contains(c) => '?',
+        _ => c,
+    };
+    // Without any slash, it would match in every directory.
+    let anchor = (!path.contains(&b'/')).then_some('/');
+    anchor.into_iter().chain(String::from_utf8_lossy(path).chars().map(safe)).collect()
+}
