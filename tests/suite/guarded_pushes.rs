@@ -3,7 +3,7 @@
 use crate::support::*;
 
 /// A guarded repository with `a.bin` and `b.txt`, and two people who have cloned it.
-fn guarded(config: &str) -> (Host, Daemon, Person, Person) {
+pub fn guarded(config: &str) -> (Host, Daemon, Person, Person) {
     let host = Host::with(config);
     host.admin("hook install game").ok();
     let sshd = host.sshd("");

@@ -31,6 +31,7 @@ mod object_store;
 mod operation_lock;
 mod over_sshd;
 mod partial_uploads;
+mod plain_files;
 mod protocol;
 mod ranges;
 mod rights;

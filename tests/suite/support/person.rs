@@ -114,6 +114,12 @@ impl Person {
         command
     }
 
+    pub fn sh(&self, script: &str) -> Command {
+        let mut command = self.command("sh");
+        command.args(["-ec", script]);
+        command
+    }
+
     pub fn ssh(&self, line: &str) -> Command {
         let mut command = self.command("ssh");
         command.arg("-F").arg(self.home.join("ssh_config")).args(["-T", "server", "--", line]);
@@ -155,7 +161,7 @@ impl Person {
     pub fn follow(&self, advice: &(impl Text + ?Sized)) {
         let advice = advice.says("'git ").text().replace("REMOTE", "origin");
         for command in advice.split("'git ").skip(1) {
-            self.git(command.split('\'').next().unwrap()).ok();
+            self.sh(&format!("git {}", command.split('\'').next().unwrap())).ok();
         }
     }
 

@@ -1,0 +1,232 @@
+//! `push.requirePointers` and `push.maxBlobSize`, and the notes on files that should be pointers.
+
+use std::collections::BTreeSet;
+
+use serde_json::json;
+
+use crate::guarded_pushes::guarded;
+use crate::support::*;
+
+const REQUIRE: &str = "[push]\nrequirePointers = true";
+const REFUSAL: &str = "should be an LFS pointer";
+
+/// Like `guarded`, but bob has no git-lfs.
+fn with_careless_bob(config: &str) -> (Host, Daemon, Person, Person) {
+    let (host, sshd, alice, bob) = guarded(config);
+    bob.git("lfs uninstall").ok();
+    bob.clone_from("server:game").ok();
+    (host, sshd, alice, bob)
+}
+
+fn head(person: &Person) -> String {
+    person.git("rev-parse --short=12 HEAD").ok().out.trim().to_owned()
+}
+
+#[test]
+fn a_plain_file_is_refused_and_the_advice_repairs_the_commits_with_either_client() {
+    let files = ["hero.psd", "art/deep/a sound.wav", "art/it's, \"$odd\" [1].wav", "art/größe.psd"];
+    for client in CLIENTS {
+        for (top, rule) in [("", "filter=lfs -text"), ("[attr]lfs filter=lfs diff=lfs merge=lfs -text\n", "lfs")] {
+            let (_host, _sshd, alice, bob) = with_careless_bob(REQUIRE);
+            let bob = client(bob);
+            write(bob.work.join("art/.gitattributes"), format!("*.wav {rule}\nkept.psd -filter\n"));
+            bob.commit(".gitattributes", format!("{top}*.bin {rule}\n*.psd {rule}\n").as_bytes());
+            bob.commit("art/kept.psd", b"plain on purpose");
+            bob.commit("empty.psd", b"");
+            bob.sh("ln -s b.txt link.psd").ok();
+            bob.commit("top.wav", b"outside art");
+            bob.push().ok();
+
+            let commits = files.map(|file| {
+                bob.commit(file, file.as_bytes());
+                head(&bob)
+            });
+            bob.commit("hero.psd", b"second version");
+            write(bob.work.join("b.txt"), "not committed");
+            let refusal = bob.push().fails();
+            for (file, commit) in files.iter().zip(commits) {
+                refusal.says(&format!("'{file}' in commit {commit} {REFUSAL}"));
+            }
+            let advice =
+                refusal.lacks("kept.psd").lacks("empty.psd").err.lines().find(|line| line.contains("to repair"));
+            bob.follow(advice.unwrap());
+            bob.git("status --porcelain").ok().lacks(".psd");
+            bob.has("hero.psd", b"second version");
+            bob.git("show stash:b.txt").ok().says("not committed");
+            bob.push().ok();
+
+            alice.git("pull").ok().lacks("should have been pointers");
+            alice.has("hero.psd", b"second version");
+            files[1..].iter().for_each(|file| alice.has(file, file.as_bytes()));
+            assert_eq!(alice.git("show HEAD~:hero.psd").ok().out, pointer(b"hero.psd"));
+            assert_eq!(alice.git("diff --name-only HEAD~5 .gitattributes").ok().out.is_empty(), top.is_empty());
+        }
+    }
+}
+
+#[test]
+fn an_old_mistake_never_blocks_new_work() {
+    let (host, _sshd, _alice, bob) = with_careless_bob("");
+    bob.git("branch early").ok();
+    bob.commit("old.bin", b"a mistake that the default lets in");
+    bob.push().ok();
+    host.configure(&format!("{REQUIRE}\nmaxBlobSize = 100b"));
+    for work in [
+        "echo more >> b.txt; git commit -qam more",
+        "git branch side; git tag v1; git push origin side v1",
+        "echo '*.png filter=lfs' >> .gitattributes; git commit -qam track",
+        "git checkout -q early; echo c > c.txt; git add c.txt; git commit -qm c; git merge --no-edit main",
+        "git checkout -q main; git mv old.bin moved.bin; git commit -qm move",
+        "chmod +x moved.bin; git commit -qam mode",
+        "git merge --no-commit early; git mv moved.bin merged.bin; git commit -qm merge",
+    ] {
+        bob.sh(work).ok();
+        bob.push().ok();
+    }
+    for (work, path) in [
+        ("echo changed > merged.bin", "merged.bin"),
+        ("git mv b.txt b.bin", "b.bin"),
+        ("echo gone > gone.bin; git add -A; git commit -qm add; git rm -q gone.bin", "gone.bin"),
+        ("git merge -s ours --no-commit $(git commit-tree -m x -p HEAD~ HEAD:); echo evil > evil.bin", "evil.bin"),
+    ] {
+        bob.sh(&format!("git reset -q --hard origin/main; {work}; git add -A; git commit -qm x")).ok();
+        assert_eq!(bob.push().fails().says(&format!("'{path}' in commit")).err.matches(REFUSAL).count(), 1);
+    }
+}
+
+#[test]
+fn a_file_that_a_commit_gives_to_lfs_must_be_a_pointer_at_the_tip() {
+    let (_host, _sshd, alice, _bob) = guarded(REQUIRE);
+    alice.sh("git lfs track '*.txt'; git add .gitattributes; git commit -qm track").ok();
+    alice.push().fails().says(&format!("'b.txt' in commit {} {REFUSAL}", head(&alice)));
+    alice.sh("git add --renormalize .; git commit -qm convert").ok();
+    alice.push().ok();
+
+    alice.commit("c.wav", b"plain");
+    alice.push().ok();
+    alice.sh("git lfs track '*.wav'; git add .gitattributes; git commit -qm track").ok();
+    alice.follow(&alice.push().fails());
+    alice.push().ok();
+}
+
+#[test]
+fn a_large_file_is_refused_outside_lfs_and_the_advice_repairs_the_commits() {
+    for client in CLIENTS {
+        let (_host, _sshd, alice, bob) = guarded("[push]\nmaxBlobSize = 2k");
+        let bob = client(bob);
+        bob.commit("fits.dat", &bytes(1, 2048));
+        bob.commit("in-lfs.bin", &bytes(2, 9000));
+        bob.commit("big.dat", &bytes(3, 2049));
+        bob.git("tag blob HEAD:big.dat").ok();
+        bob.git("push origin blob").fails().says("in refs/tags/blob has 2.00 KiB").says("leave that tag out");
+        let refusal = bob.push().fails();
+        refusal.says(&format!("'big.dat' in commit {} has 2.00 KiB", head(&bob))).says("push.maxBlobSize is 2.00 KiB");
+        bob.follow(refusal.lacks("fits.dat").lacks("in-lfs.bin"));
+        bob.push().ok();
+        alice.git("pull").ok();
+        alice.has("big.dat", &bytes(3, 2049));
+    }
+}
+
+#[test]
+fn fsck_and_import_note_the_plain_files_at_tips() {
+    let host = Host::with(REQUIRE);
+    let file = |path: &str, text: &str| (path.to_owned(), text.to_owned());
+    let rule = file(".gitattributes", "*.psd filter=lfs");
+    host.upload().put(b"stored").is(200);
+    let first = vec![rule.clone(), file("fixed.psd", "plain once"), file("empty.psd", "")];
+    host.import(&host.repo, &history("main", [first, vec![file("fixed.psd", &pointer(b"stored"))]]));
+    host.admin("fsck game").ok().lacks("note");
+    host.import(&host.repo, &history("untracked", [vec![file("a.psd", "plain")]]));
+    host.import(&host.repo, &history("wrong", [vec![rule, file("a.psd", "plain")]]));
+
+    let note = "note: a.psd in refs/heads/wrong should be an LFS pointer";
+    host.admin("fsck game").ok().says(note).says("0 faults");
+    assert_eq!(host.report("fsck")["should_be_pointers"], json!([{"path": "a.psd", "ref": "refs/heads/wrong"}]));
+    host.admin("repo import copy").arg(&host.repo).ok().says(note);
+}
+
+#[test]
+fn the_guard_starts_no_more_git_processes_for_a_thousand_commits() {
+    let counts = [2, 1000].map(|commits| {
+        let host = Host::with(&format!("{REQUIRE}\nmaxBlobSize = 1m"));
+        host.admin("hook install game").ok();
+        let work = host.init("work.git", &[]);
+        let commit = |n: usize| {
+            vec![(format!("{n}/.gitattributes"), format!("{n}.bin filter=lfs")), (format!("{n}/t"), n.to_string())]
+        };
+        host.import(&work, &history("main", (0..commits).map(commit)));
+        host.sh("GIT_TRACE=~/trace git -C work.git push ~/repos/game.git main").ok();
+        let trace = read(host.home.join("trace"));
+        ["rev-list --stdin", "diff-tree", "cat-file", "ls-tree", "check-attr"]
+            .map(|name| trace.matches(&format!("built-in: git {name}")).count())
+    });
+    assert_eq!(counts[0], counts[1]);
+    assert!(counts[0].iter().sum::<usize>() > 4, "{counts:?}");
+}
+
+#[test]
+fn random_attributes_are_read_as_git_reads_them() {
+    const PATTERNS: [&str; 16] = [
+        "*",
+        "*.psd",
+        "*.PSD",
+        "/a.psd",
+        "a/*",
+        "a/**",
+        "**/b/*.psd",
+        "b",
+        "b/",
+        "!a.psd",
+        "\"c d.psd\"",
+        "[a-c].*",
+        "c[[:space:]]d.psd",
+        "[attr]big",
+        "[attr]huge",
+        "# *",
+    ];
+    const ASSIGNMENTS: [&str; 12] = [
+        "filter=lfs",
+        "filter=lfs",
+        "filter=other",
+        "-filter",
+        "!filter",
+        "filter",
+        "big",
+        "huge",
+        "-big",
+        "big=1",
+        "binary",
+        "in/valid",
+    ];
+    let directories = ["", "a/", "a/b/", "b/"];
+    let paths = Vec::from_iter(
+        directories.iter().flat_map(|directory| ["a.psd", "c d.psd", "b.txt"].map(|name| format!("{directory}{name}"))),
+    );
+    let (host, mut in_lfs) = (Host::with(REQUIRE), 0);
+    host.admin("hook install game").ok();
+    host.sh("git init -q work").ok();
+    for seed in 0..40 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        for directory in directories {
+            let mut text = String::new();
+            for _ in 0..random.usize(..if directory.is_empty() { 12 } else { 4 }) {
+                let [pattern, first, second] =
+                    [&PATTERNS[..], &ASSIGNMENTS, &ASSIGNMENTS].map(|choices| *random.choice(choices).unwrap());
+                text += &format!("{pattern} {first}\t{second}{}", if random.bool() { "\n" } else { "\r\n" });
+            }
+            write(host.home.join(format!("work/{directory}.gitattributes")), text);
+        }
+        paths.iter().for_each(|path| write(host.home.join("work").join(path), format!("{seed} {path}")));
+        let commit = "git add -A; git -c user.name=a -c user.email=a@example.com commit-tree -m x $(git write-tree)";
+        let commit = host.sh(&format!("cd work; {commit}")).ok().out.trim().to_owned();
+
+        let by_git = host.command("git").args(["-C", "work", "check-attr", "filter", "--"]).args(&paths).ok().out;
+        let expected = BTreeSet::from_iter(by_git.lines().filter_map(|line| line.strip_suffix(": filter: lfs")));
+        let pushed = host.sh(&format!("git -C work push ~/repos/game.git {commit}:refs/heads/{seed}")).run();
+        let is_refused = |path: &&str| pushed.err.contains(&format!("'{path}' in commit"));
+        assert_eq!(BTreeSet::from_iter(paths.iter().map(String::as_str).filter(is_refused)), expected, "seed {seed}");
+        in_lfs += expected.len();
+    }
+    assert!((40..440).contains(&in_lfs), "{in_lfs}");
+}
