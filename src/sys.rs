@@ -69,6 +69,11 @@ pub fn large_temporary_file() -> io::Result<File> {
     tempfile::tempfile_in(std::env::var_os("TMPDIR").unwrap_or("/var/tmp".into()))
 }
 
+/// std's own streams have buffers: stdout would split binary data at newlines, and stdin would hide it from `poll`.
+pub fn unbuffered(stream: impl std::os::fd::AsFd) -> io::Result<File> {
+    Ok(stream.as_fd().try_clone_to_owned()?.into())
+}
+
 pub fn uid() -> u32 {
     rustix::process::geteuid().as_raw()
 }

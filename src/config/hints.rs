@@ -9,7 +9,7 @@ pub const USE_STRAIGHT_QUOTES: &str = "it has curly quotes; replace them with st
 pub const NOT_UTF8: &str = "it is not UTF-8; save the file as UTF-8";
 
 /// Each section with its keys, as the manual spells them.
-const KEYS: [(&str, &[&str]); 13] = [
+const KEYS: [(&str, &[&str]); 14] = [
     ("host", &["root", "audit"]),
     ("user", &["key"]),
     ("group", &["member"]),
@@ -21,6 +21,7 @@ const KEYS: [(&str, &[&str]); 13] = [
     ),
     ("locks", &["ignoreCase", "releaseOnPush", "stale", "branches", "independent"]),
     ("push", &["requirePointers", "maxBlobSize"]),
+    ("archive", &["lfs"]),
     ("quota", &["size"]),
     ("retention", &["path", "versions", "age", "deleted"]),
     ("ssh", &["transfer"]),

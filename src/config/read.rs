@@ -47,7 +47,7 @@ fn is_in_curly_quotes(entry: &Entry) -> bool {
 fn open(config: &mut Config, section: &Section) -> Result<()> {
     ensure!(section.is_utf8, NOT_UTF8);
     match (section.name.as_str(), &section.subsection) {
-        ("host" | "access" | "storage" | "locks" | "push" | "ssh" | "http" | "maintenance", None) => {}
+        ("host" | "access" | "storage" | "locks" | "push" | "archive" | "ssh" | "http" | "maintenance", None) => {}
         ("user", Some(name)) => drop(config.users.entry(values::name(name)?).or_default()),
         ("group", Some(name)) => ensure!(values::name(name)? != "all", "the group 'all' is built in"),
         ("repo", Some(pattern)) => {
@@ -130,6 +130,7 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         ("locks", "independent") => locks.independent.extend(values::list(text()?).map(values::full_ref)),
         ("push", "requirepointers") => config.push.require_pointers = flag()?,
         ("push", "maxblobsize") => config.push.max_blob_size = Some(values::size(text()?)?),
+        ("archive", "lfs") => config.archive_lfs = flag()?,
         ("quota", "size") if text()?.eq_ignore_ascii_case("unlimited") => last(&mut space.quotas).size = None,
         ("quota", "size") => last(&mut space.quotas).size = Some(values::size(text()?)?),
         ("retention", "path") => last(&mut space.retention).add_path(text()?, entry.line)?,

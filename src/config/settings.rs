@@ -29,6 +29,8 @@ pub struct Config {
     pub storage: Storage,
     pub locks: Locks,
     pub push: Push,
+    /// Whether `git archive --remote` gives contents in place of pointers.
+    pub archive_lfs: bool,
     pub space: Space,
     pub decline_transfer: bool,
     pub http: Http,

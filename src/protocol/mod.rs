@@ -14,6 +14,6 @@ pub mod verify;
 pub use compression::Compressor;
 pub use delta::Base;
 pub use message::{Body, Malformed, Message};
-pub use pktline::{MAX_PAYLOAD, PacketReader, PacketWriter};
+pub use pktline::{MAX_PAYLOAD, Packet, PacketReader, PacketWriter};
 pub use signature::Signature;
 pub use status::Status;

@@ -165,7 +165,7 @@ fn serious_lines(stderr: &[u8]) -> Vec<String> {
 
 /// The subcommand among the arguments.
 fn name<'a>(args: &[&'a str]) -> &'a str {
-    args.iter().find(|arg| !arg.starts_with('-')).unwrap_or(&"")
+    args.iter().find(|arg| !arg.starts_with('-') && !arg.contains('=')).unwrap_or(&"")
 }
 
 /// git without the variables that would point it at another repository, or make it print traces.

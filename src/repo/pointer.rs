@@ -8,7 +8,7 @@ use super::git::Git;
 use crate::object::{Object, Oid};
 
 /// git-lfs takes only blobs below this size for pointers.
-const SIZE_LIMIT: usize = 1024;
+pub const SIZE_LIMIT: usize = 1024;
 
 const VERSIONS: [&str; 3] =
     ["https://git-lfs.github.com/spec/v1", "https://hawser.github.com/spec/v1", "http://git-media.io/v/2"];

@@ -1,10 +1,11 @@
 //! One authorized request, for every front end. A front end only translates, and each rule is written once, here.
 //!
 //! A [`Session`] is one user in one repository. Its requests are in `objects.rs`, `uploads.rs`, `locks.rs`, `operation.rs` and
-//! `tokens.rs`. The check of a push is in `push/`, and that of a stale lock in `stale/`.
+//! `tokens.rs`. The check of a push is in `push/`, that of a stale lock in `stale/`, and archives are in `archive/`.
 
 mod action;
 mod admission;
+mod archive;
 mod auditing;
 mod error;
 mod locks;
@@ -20,6 +21,7 @@ mod unavailable;
 mod uploads;
 
 pub use action::Action;
+pub use archive::Band;
 pub use auditing::record_refusal;
 pub use error::{Detail, Error, Result};
 pub use locks::{ListRequest, OthersLocks};

@@ -94,7 +94,6 @@ impl Session {
     }
 
     fn missing(&self, oid: Oid) -> Error {
-        let record = self.store().and_then(|store| Ok(store.expiries().find(oid)?)).unwrap_or_default();
-        record.map_or(Unavailable::Missing(oid), Unavailable::Expired).into()
+        self.store().map_or(Unavailable::Missing(oid), |store| Unavailable::of_absent(store, oid)).into()
     }
 }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use crate::expiry::Expiry;
 use crate::object::Oid;
 use crate::protocol::Status;
+use crate::store::Store;
 
 #[derive(Clone, Debug)]
 pub enum Unavailable {
@@ -14,6 +15,11 @@ pub enum Unavailable {
 }
 
 impl Unavailable {
+    /// For an object that the store lacks. Without a record that can be read, it is just missing.
+    pub fn of_absent(store: &Store, oid: Oid) -> Self {
+        store.expiries().find(oid).unwrap_or_default().map_or(Self::Missing(oid), Self::Expired)
+    }
+
     pub fn status(&self) -> Status {
         match self {
             Self::Missing(_) => Status::NotFound,

@@ -1,5 +1,6 @@
 //! The SSH front end: the three programs that sshd starts for a client.
 
+mod archive;
 mod authenticate;
 mod batch;
 pub mod command;

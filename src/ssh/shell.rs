@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 
 use super::command::Command;
-use super::program;
+use super::{archive, program};
 use crate::access::{self, Caller, Refs};
 use crate::accounts;
 use crate::config::{self, Config, Role};
@@ -34,6 +34,9 @@ pub fn run(user: Option<&str>, key: Option<&str>, config_file: Option<&Path>, co
             let what = format!("git-{name}");
             let session = Session::open(config, caller, &target.path, target.direction, &what)?;
             session.check_direction(&what)?;
+            if name == "upload-archive" && session.config.archive_lfs {
+                return archive::run(&session);
+            }
             exec_git(name, &session)
         }
     }

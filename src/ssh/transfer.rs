@@ -1,6 +1,5 @@
 //! The loop of `git-lfs-transfer`: each request gets exactly one reply, in order.
 
-use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
@@ -17,6 +16,7 @@ use super::reply::{Output, Reply};
 use super::siblings::Siblings;
 use crate::protocol::{Body, Message, PacketReader, Signature, payload};
 use crate::service::{Error, Result, Session};
+use crate::sys;
 use crate::text::quoted;
 
 const CAPABILITIES: &[&str] = &[
@@ -33,9 +33,7 @@ const CAPABILITIES: &[&str] = &[
 
 pub fn run(session: &Session) -> anyhow::Result<()> {
     ensure!(!session.config.decline_transfer, "this host serves LFS over HTTP only (ssh.transfer is false)");
-    // std's own streams have buffers: stdout would split binary data at newlines, and stdin would hide it from `poll`.
-    let input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
-    let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let (input, output) = (sys::unbuffered(io::stdin())?, sys::unbuffered(io::stdout())?);
     Ok(serve(session, input, output)?)
 }
 
