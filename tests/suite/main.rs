@@ -6,6 +6,7 @@
 
 mod administration;
 mod advice;
+mod archives;
 mod as_root;
 mod backups;
 mod behaviours;

@@ -41,7 +41,7 @@ impl Host {
 
     /// Adds a snapshot, and returns its id.
     #[track_caller]
-    fn back_up(&self) -> String {
+    pub fn back_up(&self) -> String {
         self.with_backup("backup DIR").ok();
         self.snapshot_ids().pop().unwrap()
     }
@@ -54,11 +54,11 @@ impl Host {
         self.snapshots().iter().map(|snapshot| snapshot["id"].as_str().unwrap().to_owned()).collect()
     }
 
-    fn backed_up(&self, content: &[u8]) -> PathBuf {
+    pub fn backed_up(&self, content: &[u8]) -> PathBuf {
         self.backup_dir().join(object_path(content))
     }
 
-    fn git_dir(&self, repo: &str) -> PathBuf {
+    pub fn git_dir(&self, repo: &str) -> PathBuf {
         self.root.join(format!("{repo}.git"))
     }
 
@@ -68,11 +68,11 @@ impl Host {
         command
     }
 
-    fn wire_to(&self, repo: &str) -> Wire {
+    pub fn wire_to(&self, repo: &str) -> Wire {
         Wire::open(&mut self.transfer_at(repo, "upload"))
     }
 
-    fn download_from(&self, repo: &str) -> Wire {
+    pub fn download_from(&self, repo: &str) -> Wire {
         Wire::open(&mut self.transfer_at(repo, "download"))
     }
 
@@ -82,7 +82,7 @@ impl Host {
         self.commit_text(repo, branch, path, &pointer(content));
     }
 
-    fn commit_text(&self, repo: &str, branch: &str, path: &str, text: &str) {
+    pub fn commit_text(&self, repo: &str, branch: &str, path: &str, text: &str) {
         let mut stream = history(branch, [vec![(path.to_owned(), text.to_owned())]]);
         if self.git_in(repo, &format!("rev-parse --verify refs/heads/{branch}")).run().code == Some(0) {
             stream = stream.replacen("data 0\n", &format!("data 0\nfrom refs/heads/{branch}^0\n"), 1);
@@ -116,7 +116,7 @@ impl Host {
     }
 
     /// The same host with no repositories.
-    fn emptied(self) -> Self {
+    pub fn emptied(self) -> Self {
         fs::remove_dir_all(&self.root).unwrap();
         fs::create_dir(&self.root).unwrap();
         self
