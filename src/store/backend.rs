@@ -27,9 +27,9 @@ pub enum Location {
 }
 
 /// A place that keeps one repository's data.
-pub trait Backend: Objects + LockFiles + ExpiryFiles + OperationLock + Upkeep + Send + Sync {}
+pub trait Backend: Objects + LockFiles + RecordFiles + OperationLock + Upkeep + Send + Sync {}
 
-impl<T: Objects + LockFiles + ExpiryFiles + OperationLock + Upkeep + Send + Sync> Backend for T {}
+impl<T: Objects + LockFiles + RecordFiles + OperationLock + Upkeep + Send + Sync> Backend for T {}
 
 /// Where an upload continues.
 #[derive(Clone, Copy)]
@@ -88,14 +88,14 @@ pub trait LockFiles {
 /// Maps a small file's content, if it exists, to its new content, if it is to change. It may be called again.
 pub type Change<'a> = &'a mut dyn FnMut(Option<&[u8]>) -> Result<Option<Vec<u8>>>;
 
-/// The files that record which objects have expired. Their paths are relative to the `lfs` directory.
-pub trait ExpiryFiles {
+/// The files that record which objects have expired or were purged. Their paths are relative to the `lfs` directory.
+pub trait RecordFiles {
     fn has_files_in(&self, directory: &str) -> Result<bool>;
 
-    fn read_expiries(&self, path: &str) -> Result<Option<Vec<u8>>>;
+    fn read_records(&self, path: &str) -> Result<Option<Vec<u8>>>;
 
     /// Changes a file with no other writer in between. This does not wait for the operation lock.
-    fn update_expiries(&self, path: &str, change: Change<'_>) -> Result<()>;
+    fn update_records(&self, path: &str, change: Change<'_>) -> Result<()>;
 }
 
 /// The lock on the whole repository, which `operation.rs` describes.

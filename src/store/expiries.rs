@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::backend::ExpiryFiles;
+use super::backend::RecordFiles;
 use super::error::Result;
 use crate::expiry::{DIRECTORY, Expiry, SHARDS, decode, encode, path, shard};
 use crate::object::Oid;
@@ -16,7 +16,7 @@ use crate::object::Oid;
 pub struct Cache(Mutex<HashMap<u8, Arc<str>>>);
 
 pub struct Expiries<'a> {
-    pub(super) files: &'a dyn ExpiryFiles,
+    pub(super) files: &'a dyn RecordFiles,
     pub(super) cache: &'a Cache,
 }
 
@@ -27,7 +27,7 @@ impl Expiries<'_> {
         let text = match cache.get(&shard(oid)) {
             Some(text) => text.clone(),
             None => {
-                let bytes = self.files.read_expiries(&path(shard(oid)))?.unwrap_or_default();
+                let bytes = self.files.read_records(&path(shard(oid)))?.unwrap_or_default();
                 cache.entry(shard(oid)).or_insert(String::from_utf8_lossy(&bytes).into()).clone()
             }
         };
@@ -47,7 +47,7 @@ impl Expiries<'_> {
             return Ok(all);
         }
         for shard in 0..SHARDS {
-            all.extend(decode(&self.files.read_expiries(&path(shard))?.unwrap_or_default()));
+            all.extend(decode(&self.files.read_records(&path(shard))?.unwrap_or_default()));
         }
         Ok(all)
     }
@@ -76,7 +76,7 @@ impl Expiries<'_> {
     }
 
     fn update(&self, shard: u8, change: impl Fn(&mut BTreeMap<Oid, Expiry>)) -> Result<()> {
-        let outcome = self.files.update_expiries(&path(shard), &mut |old| {
+        let outcome = self.files.update_records(&path(shard), &mut |old| {
             let mut records = decode(old.unwrap_or_default());
             change(&mut records);
             let new = encode(records.values());

@@ -16,6 +16,7 @@ use super::error::{Error, Result};
 use super::expiries::{self, Expiries};
 use super::locks::Locks;
 use super::operation::{Intent, Operation};
+use super::purges::{self, Purges};
 use super::quota::Quota;
 use crate::config::Config;
 use crate::object::{Object, Oid};
@@ -27,6 +28,7 @@ pub struct Store {
     disk: Arc<Disk>,
     ignore_case: bool,
     expiry_cache: expiries::Cache,
+    purge_cache: purges::Cache,
     has_listed_for_quota: AtomicBool,
 }
 
@@ -37,6 +39,7 @@ impl Store {
             disk,
             ignore_case: config.locks.ignore_case,
             expiry_cache: expiries::Cache::default(),
+            purge_cache: purges::Cache::default(),
             has_listed_for_quota: false.into(),
         }
     }
@@ -51,6 +54,10 @@ impl Store {
 
     pub fn expiries(&self) -> Expiries<'_> {
         Expiries { files: &*self.backend, cache: &self.expiry_cache }
+    }
+
+    pub fn purges(&self) -> Purges<'_> {
+        Purges { files: &*self.backend, cache: &self.purge_cache }
     }
 
     pub fn quota(&self) -> Quota<'_> {

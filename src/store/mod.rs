@@ -8,6 +8,7 @@
 
 mod backend;
 mod base;
+mod copies;
 pub mod disk;
 mod entry;
 mod error;
@@ -18,6 +19,7 @@ mod lock_path;
 mod locks;
 mod open;
 mod operation;
+pub mod purges;
 mod quota;
 #[cfg(feature = "s3")]
 pub mod s3;
@@ -26,6 +28,7 @@ pub mod shard;
 mod without_s3;
 
 pub use backend::{Location, OperationGuard, Resume};
+pub use copies::Place;
 pub use disk::receipts::{Holdings, Receipt};
 pub use entry::{Area, Content, Entry, Reader, explain_short_read};
 pub use error::{Error, Result};

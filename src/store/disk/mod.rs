@@ -3,7 +3,6 @@
 //! A writer fills a temporary file, syncs it, renames it into place and syncs the directory. So a file is either
 //! whole or absent, and readers need no lock and write nothing. `objects.rs` has the full path of an upload.
 
-mod expiries;
 mod flock;
 mod fork;
 mod handle;
@@ -16,6 +15,7 @@ mod objects;
 mod operation;
 pub mod partial;
 pub mod receipts;
+mod records;
 mod upkeep;
 pub mod warnings;
 mod writer;

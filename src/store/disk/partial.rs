@@ -18,8 +18,10 @@ use tempfile::{NamedTempFile, TempPath};
 
 use super::handle::Disk;
 use super::layout::{PARTIAL_UPLOADS, UPLOADS, file_name_for};
+use super::writer;
 use crate::object::Oid;
 use crate::store::backend::{Objects, Resume};
+use crate::store::entry::Entry;
 use crate::store::error::{Error, Result};
 use crate::text::random_hex;
 
@@ -31,7 +33,14 @@ struct Partial {
     /// The part of the name before the dot.
     stem: String,
     length: u64,
+    modified: Timestamp,
     is_expired: bool,
+}
+
+impl Partial {
+    fn oid(&self) -> Option<Oid> {
+        Oid::parse(self.stem.split_once('-')?.1).ok()
+    }
 }
 
 fn user_prefix(user: &str) -> String {
@@ -60,7 +69,7 @@ fn list(disk: &Disk) -> Result<Vec<Partial>> {
         if let Some((stem, _)) = name.split_once('.')
             && let Some((length, modified)) = disk.size_and_time(&path)?
         {
-            partials.push(Partial { path, stem: stem.to_owned(), length, is_expired: modified < cutoff });
+            partials.push(Partial { path, stem: stem.to_owned(), length, modified, is_expired: modified < cutoff });
         }
     }
     Ok(partials)
@@ -134,6 +143,19 @@ fn lock_if_unused(disk: &Disk, path: &str) -> Option<File> {
 pub fn discard(disk: &Disk, oid: Oid, user: &str) {
     let stem = stem(user, oid);
     remove_unused(disk, |partial| partial.stem == stem);
+}
+
+/// Every user's, with the bytes that each holds so far.
+pub fn entries(disk: &Disk) -> Result<Vec<Entry>> {
+    let entry =
+        |partial: Partial| Some(Entry { oid: partial.oid()?, size: partial.length, modified: partial.modified });
+    Ok(list(disk)?.into_iter().filter_map(entry).collect())
+}
+
+/// Removes every user's partial uploads of an object. An upload that is using one fails at its end.
+pub fn destroy(disk: &Disk, oid: Oid) -> Result<()> {
+    let mut partials = list(disk)?.into_iter().filter(|partial| partial.oid() == Some(oid));
+    partials.try_for_each(|partial| writer::remove(&disk.absolute(""), &partial.path))
 }
 
 pub fn remove_expired(disk: &Disk) {

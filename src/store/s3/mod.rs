@@ -7,7 +7,6 @@
 mod bucket;
 mod conditional;
 mod copy;
-mod expiries;
 mod handle;
 mod locks;
 mod migration;
@@ -16,6 +15,7 @@ mod objects;
 mod operation;
 mod part;
 mod placement;
+mod records;
 mod settings;
 mod state;
 mod upkeep;

@@ -12,6 +12,7 @@ use crate::store::disk::Disk;
 use crate::store::entry::Area;
 use crate::store::error::{Error, Result};
 use crate::store::operation::Intent;
+use crate::store::purges;
 use crate::store::shard::Selection;
 
 /// `s3://BUCKET/PREFIX/NAME.git`, if the configuration has `storage.url`.
@@ -57,12 +58,12 @@ pub fn open_if_active(config: &Config, root: &Root, repo: &Repo, disk: &Disk) ->
     Ok(Some(s3))
 }
 
-/// Whether a back end has any file lock or object.
+/// Whether a back end has any file lock, object or record of a purge.
 pub fn has_data(backend: &dyn Backend) -> Result<bool> {
     let mut has_locks = false;
     backend.read_shards(&Selection::of(0..=u8::MAX), &mut |locks| {
         has_locks = !locks.is_empty();
         !has_locks
     })?;
-    Ok(has_locks || !backend.list(Area::Objects)?.is_empty())
+    Ok(has_locks || !backend.list(Area::Objects)?.is_empty() || backend.read_records(purges::FILE)?.is_some())
 }

@@ -1,19 +1,19 @@
-//! The records of expired objects in S3.
+//! The records of expired and of purged objects in S3.
 
 use super::handle::S3;
-use crate::store::backend::{Change, ExpiryFiles};
+use crate::store::backend::{Change, RecordFiles};
 use crate::store::error::Result;
 
-impl ExpiryFiles for S3 {
+impl RecordFiles for S3 {
     fn has_files_in(&self, directory: &str) -> Result<bool> {
         Ok(!self.list_keys(directory)?.is_empty())
     }
 
-    fn read_expiries(&self, path: &str) -> Result<Option<Vec<u8>>> {
+    fn read_records(&self, path: &str) -> Result<Option<Vec<u8>>> {
         Ok(self.bucket.run(self.bucket.fetch(&self.key(path)))?.map(|(bytes, _)| bytes.into()))
     }
 
-    fn update_expiries(&self, path: &str, change: Change<'_>) -> Result<()> {
+    fn update_records(&self, path: &str, change: Change<'_>) -> Result<()> {
         self.update(path, change)
     }
 }
