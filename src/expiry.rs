@@ -26,6 +26,10 @@ impl Expiry {
     /// From the error that a server gives for an expired object. Over HTTP, git-lfs passes nothing else on. What the
     /// message does not say, as another kind of server's may not, is filled in.
     pub fn from_message(Object { oid, size }: Object, message: &str) -> Self {
+        if let Some((_, rest)) = message.split_once(" purged on ") {
+            let date = rest.split(' ').next().and_then(|date| format!("{date}T00:00:00Z").parse().ok());
+            return Self { oid, size, expired_at: date.unwrap_or_else(Timestamp::now), rule: "a purge".to_owned() };
+        }
         let said = message.split_once(" expired on ").and_then(|(_, rest)| rest.split_once(", by "));
         let date = said.and_then(|(date, _)| format!("{date}T00:00:00Z").parse().ok());
         let rule = said.and_then(|(_, rest)| Some(rest.split_once("; to ")?.0));

@@ -6,17 +6,22 @@ use crate::expiry::Expiry;
 use crate::object::Oid;
 use crate::protocol::Status;
 use crate::store::Store;
+use crate::store::purges::Purge;
 
 #[derive(Clone, Debug)]
 pub enum Unavailable {
     Missing(Oid),
     WrongSize { oid: Oid, stored: u64, expected: u64 },
     Expired(Expiry),
+    Purged(Purge),
 }
 
 impl Unavailable {
     /// For an object that the store lacks. Without a record that can be read, it is just missing.
     pub fn of_absent(store: &Store, oid: Oid) -> Self {
+        if let Ok(Some(record)) = store.purges().find(oid) {
+            return Self::Purged(record);
+        }
         store.expiries().find(oid).unwrap_or_default().map_or(Self::Missing(oid), Self::Expired)
     }
 
@@ -24,7 +29,7 @@ impl Unavailable {
         match self {
             Self::Missing(_) => Status::NotFound,
             Self::WrongSize { .. } => Status::Unprocessable,
-            Self::Expired(_) => Status::Gone,
+            Self::Expired(_) | Self::Purged(_) => Status::Gone,
         }
     }
 }
@@ -33,6 +38,7 @@ impl Unavailable {
 pub fn describe(objects: &[&Unavailable]) -> String {
     let (mut missing, mut to_push, mut parts) = (Vec::new(), Vec::new(), Vec::new());
     let mut expired: BTreeMap<(String, &str), Vec<String>> = BTreeMap::new();
+    let mut purged: BTreeMap<String, Vec<String>> = BTreeMap::new();
     for object in objects {
         match object {
             Unavailable::Missing(oid) => missing.push(oid.to_string()),
@@ -43,6 +49,7 @@ pub fn describe(objects: &[&Unavailable]) -> String {
             Unavailable::Expired(record) => {
                 expired.entry((record.date(), &record.rule)).or_default().push(record.oid.to_string());
             }
+            Unavailable::Purged(record) => purged.entry(record.describe()).or_default().push(record.oid.to_string()),
         }
     }
     match &missing[..] {
@@ -62,8 +69,15 @@ pub fn describe(objects: &[&Unavailable]) -> String {
             oids => format!("objects {} are old versions that expired on {date}, by {rule}", oids.join(", ")),
         });
     }
-    if !expired.is_empty() {
-        let advice = "to get the other files of an old commit, check it out with GIT_LFS_SKIP_SMUDGE=1";
+    for (cause, oids) in &purged {
+        parts.push(match &oids[..] {
+            [oid] => format!("object {oid} was {cause}"),
+            oids => format!("objects {} were {cause}", oids.join(", ")),
+        });
+    }
+    if !expired.is_empty() || !purged.is_empty() {
+        let commit = if purged.is_empty() { "an old commit" } else { "such a commit" };
+        let advice = format!("to get the other files of {commit}, check it out with GIT_LFS_SKIP_SMUDGE=1");
         parts.push(format!("{advice} and then run 'git lfs pull'"));
     }
     parts.join("; ")

@@ -9,6 +9,8 @@ use super::action::Action;
 use super::error::{Error, Result};
 use super::session::Session;
 use crate::object::{Object, Oid};
+use crate::protocol::Status;
+use crate::store::purges::{Purge, Records};
 use crate::store::{Receipt, Resume, Store};
 
 impl Session {
@@ -17,9 +19,13 @@ impl Session {
         let store = self.store()?.objects();
         let mut answers = Vec::with_capacity(objects.len());
         let mut to_upload = HashSet::new();
-        for (&object, is_stored) in objects.iter().zip(store.claim(objects)?) {
+        let claimed = store.claim(objects)?;
+        let purged = if claimed.contains(&false) { self.store()?.purges().all()? } else { Records::new() };
+        for (&object, is_stored) in objects.iter().zip(claimed) {
             answers.push(if is_stored {
                 Ok(Action::Nothing)
+            } else if let Some(record) = purged.get(&object.oid) {
+                Err(self.refusal("batch", refuse_purged(record)))
             } else if let Err(error) = self.check_size(object) {
                 Err(self.refusal("batch", error))
             } else {
@@ -78,6 +84,7 @@ impl Session {
             self.may_write()?;
             self.check_size(object)?;
             let store = self.store()?;
+            let put = |store: &Store| unless_purged(store, object.oid, put);
             let quota = self.quota();
             let needs_to_know = quota.is_some() || self.keeps_receipts();
             let was_stored =
@@ -117,4 +124,24 @@ impl Session {
             let _ = store.expiries().forget([oid]);
         }
     }
+}
+
+/// The look after the put is for a purge during it. In S3, even a put that fails may have stored its object.
+fn unless_purged(store: &Store, oid: Oid, put: impl FnOnce(&Store) -> Result<()>) -> Result<()> {
+    // The first look costs no request, but it can be from before an undo.
+    if store.purges().find(oid)?.is_some()
+        && let Some(record) = store.purges().all()?.remove(&oid)
+    {
+        return Err(refuse_purged(&record));
+    }
+    let outcome = put(store);
+    match store.destroy_if_purged(|new| *new == oid).map(|mut records| records.remove(&oid)) {
+        Ok(Some(record)) => Err(refuse_purged(&record)),
+        look => outcome.and(look.map(drop).map_err(Error::from)),
+    }
+}
+
+fn refuse_purged(record: &Purge) -> Error {
+    let advice = "take it out of your unpushed commits, or ask the administrator for 'git-lfs-host purge --undo'";
+    Error::new(Status::Gone, format!("object {} was {}; {advice}", record.oid, record.describe()))
 }

@@ -88,6 +88,7 @@ impl Plan {
 fn cause(stores: &[&Store], Object { oid, .. }: Object) -> String {
     let explain = |store: &&Store| match Unavailable::of_absent(store, oid) {
         Unavailable::Expired(record) => Some(format!("expired on {}", record.date())),
+        Unavailable::Purged(record) => Some(format!("was {}", record.describe())),
         _ => None,
     };
     stores.iter().find_map(explain).unwrap_or_else(|| "the server lacks".to_owned())

@@ -6,6 +6,7 @@ mod discarded;
 mod expired;
 mod linked;
 mod merges;
+mod missing;
 mod moved;
 mod plain_files;
 mod record;
