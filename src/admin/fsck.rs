@@ -135,6 +135,9 @@ fn report(repository: &Repository<'_>, checked: &Findings) -> Report {
     if checked.expired > 0 {
         lines.push(format!("{} expired", count(checked.expired, "old version")));
     }
+    if checked.purged > 0 {
+        lines.push(format!("{} purged", count(checked.purged, "object")));
+    }
     let (mut json, (note, plain_files)) = (json!(checked), plain_files::note(&repository.repo));
     json["should_be_pointers"] = plain_files;
     lines.extend(note);

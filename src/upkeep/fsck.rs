@@ -14,7 +14,7 @@ use crate::repo::git::Git;
 use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, Pointers, UnknownKeys};
 use crate::repo::{RepoName, Root};
-use crate::store::{Area, Entry, Integrity, Intent, Store};
+use crate::store::{self, Area, Entry, Integrity, Intent, Store};
 
 /// What to do with an object whose bytes do not match its name.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,6 +56,8 @@ pub struct Findings {
     pub recoveries: Vec<String>,
     /// How many objects history points to that retention has removed. They are no fault.
     pub expired: usize,
+    /// The same for those that an administrator has purged.
+    pub purged: usize,
     /// The repository whose store `.lfsconfig` sends clients to, if that is another one here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub served_by: Option<RepoName>,
@@ -118,10 +120,14 @@ pub fn run(
         Ok((missing, expired)) => (findings.missing, findings.expired) = (missing, expired),
         Err(error) => findings.errors.push(format!("{error:#}")),
     }
-    if let Some(lender) = lender(repository) {
+    let lender = lender(repository);
+    if let Some(lender) = &lender {
         findings.served_by = Some(lender.repo.name.clone());
         let outcome = lender.store().and_then(|store| check_lender(store, &git, &entries, &mut findings));
         findings.errors.extend(outcome.err().map(|error| format!("{}: {error:#}", lender.repo.name)));
+    }
+    if let Err(error) = split_off_purged(store, lender.as_ref(), &mut findings) {
+        findings.errors.push(error.to_string());
     }
     // Someone who may only read the store can still check it.
     if repository.config.space.quota_for(repository.repo.name.as_str()).is_some() {
@@ -183,6 +189,21 @@ fn split_off_expired(
     }
     let expired = missing.extract_if(.., |object| records.contains_key(&object.oid)).count();
     Ok((missing, expired))
+}
+
+/// A purged object is not missing, even at a tip. It is a fault that there is a copy, as after an interrupted purge.
+fn split_off_purged(store: &Store, lender: Option<&Repository<'_>>, findings: &mut Findings) -> store::Result<()> {
+    let mut records = store.purges().all()?;
+    if !records.is_empty() {
+        for (place, Entry { oid, .. }) in store.copies_of(&records.keys().copied().collect())? {
+            findings.errors.push(format!("{oid} was purged, but is still in {place}; purge it again"));
+        }
+    }
+    if let Some(Ok(store)) = lender.map(Repository::store) {
+        records.extend(store.purges().all()?);
+    }
+    findings.purged = findings.missing.extract_if(.., |object| records.contains_key(&object.oid)).count();
+    Ok(())
 }
 
 fn hash_all(store: &Store, entries: &[Entry], progress: Progress<'_>) -> Findings {

@@ -1,7 +1,7 @@
 //! Moving a repository's objects and locks between the disk and S3, with the operation lock held on both.
 //!
-//! Nothing is deleted, every copy is read back, and the switch comes last. So an interrupted migration only has to be
-//! run again.
+//! Nothing is deleted but what was purged, every copy is read back, and the switch comes last. So an interrupted
+//! migration only has to be run again.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -61,6 +61,7 @@ pub fn run(repository: &Repository<'_>, to: Location, progress: Progress<'_>) ->
     let mut migrated = copier.copy_objects(progress)?;
     copier.copy_locks(&mut migrated)?;
     copier.copy_expiries()?;
+    copier.copy_purges()?;
     step(&mut || migration.switch_s3())?;
     step(&mut || migration.switch_disk())?;
     Ok(migrated)
@@ -104,6 +105,16 @@ impl Copier<'_> {
         let recorded: Vec<Oid> = expiries.all()?.into_keys().collect();
         expiries.forget(self.destination.entries_among(&recorded)?.iter().map(|entry| entry.oid))?;
         Ok(self.destination.quota().invalidate()?)
+    }
+
+    /// An inactive destination may have objects that were purged since an earlier migration, or records that were undone.
+    fn copy_purges(&self) -> Result<()> {
+        let records = self.source.purges().all()?;
+        self.destination.purges().update(|stored| {
+            stored.retain(|_, _| self.destination_is_active);
+            stored.extend(records.clone());
+        })?;
+        Ok(self.destination.destroy_if_purged(|_| true).map(drop)?)
     }
 
     /// The locks of an active destination stay, and win any conflict. Those of an inactive one are left over from an

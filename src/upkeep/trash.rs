@@ -63,9 +63,13 @@ pub fn move_if_still_old(
     Ok(moved)
 }
 
-/// Of these trash entries, the newest one of each object that the store lacks. The entries must be sorted by age.
+/// Of these trash entries, the newest one of each object that the store lacks, unless it is being purged. The entries
+/// must be sorted by age.
 pub fn restorable(store: &Store, trash: &[Entry]) -> store::Result<Vec<Entry>> {
-    let newest: BTreeMap<Oid, Entry> = trash.iter().map(|entry| (entry.oid, *entry)).collect();
+    let mut newest: BTreeMap<Oid, Entry> = trash.iter().map(|entry| (entry.oid, *entry)).collect();
+    if !newest.is_empty() {
+        store.purges().all()?.keys().for_each(|oid| _ = newest.remove(oid));
+    }
     let oids: Vec<Oid> = newest.keys().copied().collect();
     let stored = store.objects().stat(&oids)?;
     let lacking = newest.into_values().zip(stored).filter(|(_, stored)| stored.is_none());

@@ -151,6 +151,7 @@ fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: 
             "objects": objects.stored,
             "missing": missing.iter().map(describe).collect::<Vec<_>>(),
             "expired": objects.expired,
+            "purged": objects.purged,
             "changed_here": refs.changed_here,
             "conflicts": refs.conflicts,
             "should_be_pointers": plain_files,
@@ -166,6 +167,9 @@ fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: 
             count(refs.of_source, "ref"),
             count(objects.stored, "LFS object")
         ))?;
+        if objects.purged > 0 {
+            say(format!("left out {}, purged here", count(objects.purged, "object")))?;
+        }
         refs.changed_here.iter().try_for_each(|name| say(format!("kept as it was changed here: {name}")))?;
         for (name, id) in &refs.conflicts {
             say(format!("conflict: {name} is {} in the source", id.as_deref().unwrap_or("deleted")))?;

@@ -17,6 +17,8 @@ pub struct Copied {
     pub stored: usize,
     /// How many are old versions that have expired, here or at the source.
     pub expired: usize,
+    /// How many were purged here.
+    pub purged: usize,
     /// Those that could not be had, each with a path.
     pub missing: Vec<(Object, String)>,
 }
@@ -32,6 +34,11 @@ pub fn copy(mirror: &Mirror, git: &Git, store: &Store, may_be_stale: bool) -> Re
     stored.iter().try_for_each(|&&object| leave_placeholder(mirror.file(object), object))?;
     wanted.retain(|(object, _)| !stored.contains(object));
 
+    let (records, mut purged) = (store.purges().all()?, 0);
+    for (object, _) in wanted.extract_if(.., |(object, _)| records.contains_key(&object.oid)) {
+        leave_placeholder(mirror.file(object), object)?;
+        purged += 1;
+    }
     // What has expired here is not fetched again, unless a tip needs it.
     let (current, expired_here) = (git.current_objects()?, store.expiries().all()?);
     let has_expired_here =
@@ -49,7 +56,9 @@ pub fn copy(mirror: &Mirror, git: &Git, store: &Store, may_be_stale: bool) -> Re
     if may_be_stale {
         store.receipts().track(&arrived);
     }
-    let mut missing = put_all(mirror, wanted, store)?;
+    let outcome = put_all(mirror, wanted, store);
+    store.destroy_if_purged(|oid| !records.contains_key(oid))?;
+    let mut missing = outcome?;
     let lacking: HashSet<_> = missing.iter().map(|(object, _)| object.oid).collect();
     store
         .expiries()
@@ -60,7 +69,7 @@ pub fn copy(mirror: &Mirror, git: &Git, store: &Store, may_be_stale: bool) -> Re
     let old_versions: Vec<_> = missing.extract_if(.., |(object, _)| is_old_version(object)).collect();
     store.expiries().add(old_versions.iter().map(|(object, _)| &expired_there[&object.oid]))?;
     expired += old_versions.len();
-    Ok(Copied { stored: total - expired - missing.len(), expired, missing })
+    Ok(Copied { stored: total - expired - purged - missing.len(), expired, purged, missing })
 }
 
 /// Returns the objects of which the mirror has no valid copy.

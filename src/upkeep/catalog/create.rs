@@ -115,5 +115,9 @@ fn copy_objects(source: &Repository<'_>, fork: &Repo, began: Timestamp, progress
     let has_just_expired = |object: &Object| records.get(&object.oid).is_some_and(|record| record.expired_at >= began);
     let is_whole = records.is_empty() || !fork.git().current_objects()?.keys().any(has_just_expired);
     ensure!(is_whole, "a push and an expire have overtaken the fork; run the command again");
-    Ok(store::open_unnamed(config, fork)?.expiries().add(records.values())?)
+    let forked = store::open_unnamed(config, fork)?;
+    forked.expiries().add(records.values())?;
+    // Even without a pointer here, the source's users could push a purged object to the fork.
+    forked.purges().add(&store.purges().all()?)?;
+    Ok(forked.destroy_if_purged(|_| true).map(drop)?)
 }

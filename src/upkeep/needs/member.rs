@@ -169,20 +169,22 @@ impl Member {
         Ok(new_gitlinks)
     }
 
+    /// `root` is the one that names the keys in S3.
+    pub fn store(&self, config: &Config, root: &Root) -> store::Result<Store> {
+        if self.is_deleted { store::open_unnamed(config, &self.repo) } else { store::open(config, root, &self.repo) }
+    }
+
     pub fn read_history(&mut self, config: &Config, root: &Root) -> &History {
         let pointers = self.attempt(|member| pointer::all(&member.git(), UnknownKeys::Allowed)).unwrap_or_default();
-        let store = if self.is_deleted {
-            store::open_unnamed(config, &self.repo)
-        } else {
-            store::open(config, root, &self.repo)
-        };
         // A store that cannot be read counts as holding nothing for its own repository.
-        let contents = store.and_then(|store| stored_and_expired(&store)).ok();
+        let contents = self.store(config, root).and_then(|store| Contents::of(&store)).ok();
         let is_borrowed = |object: &&Object| {
             // What a repository has let expire it does not need from others either, unless a tip has it again.
             let is_at_tip = self.tips.objects.get(&object.oid).is_some_and(|usage| usage.until == STILL);
-            let is_settled = |(stored, expired): &(HashSet<Object>, HashSet<Oid>)| {
-                stored.contains(object) || expired.contains(&object.oid) && !is_at_tip
+            let is_settled = |Contents { stored, expired, purged }: &Contents| {
+                stored.contains(object)
+                    || purged.contains_key(&object.oid)
+                    || expired.contains(&object.oid) && !is_at_tip
             };
             // git-lfs never transfers the empty object.
             object.size > 0 && !contents.as_ref().is_some_and(is_settled)
@@ -190,14 +192,23 @@ impl Member {
         let history = History {
             borrowed: pointers.values().filter(is_borrowed).map(|object| object.oid).collect(),
             pointers: pointers.values().map(|object| object.oid).collect(),
-            stored: contents.map(|(stored, _)| stored.iter().map(|object| object.oid).collect()),
+            stored: contents.map(|contents| contents.stored.iter().map(|object| object.oid).collect()),
         };
         self.history.insert(history)
     }
 }
 
-fn stored_and_expired(store: &Store) -> store::Result<(HashSet<Object>, HashSet<Oid>)> {
-    // An object gets its record before it moves, so in this order one that is expiring is in either set.
-    let stored = store.entries(Area::Objects)?.iter().map(|entry| entry.object()).collect();
-    Ok((stored, store.expiries().all()?.into_keys().collect()))
+/// What a store has, and what it lacks on purpose.
+struct Contents {
+    stored: HashSet<Object>,
+    expired: HashSet<Oid>,
+    purged: store::purges::Records,
+}
+
+impl Contents {
+    fn of(store: &Store) -> store::Result<Self> {
+        // An object gets its record before it goes, so in this order one that is going is in some set.
+        let stored = store.entries(Area::Objects)?.iter().map(|entry| entry.object()).collect();
+        Ok(Self { stored, expired: store.expiries().all()?.into_keys().collect(), purged: store.purges().all()? })
+    }
 }
