@@ -175,6 +175,9 @@ impl Run<'_> {
                 "{name}: its .lfsconfig names a store that is not on this host; if that was here, restore it too"
             ));
         }
+        if checked.purged > 0 {
+            say(format!("{name}: left out {}", count(checked.purged, "purged object")))?;
+        }
         let (lent, own): (Vec<_>, Vec<_>) = checked.repaired.iter().partition(|repair| repair.lender.is_some());
         if !own.is_empty() {
             say(format!("{name}: took {} more from the backup", count(own.len(), "object")))?;

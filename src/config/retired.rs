@@ -85,6 +85,18 @@ impl RetiredNames {
         (name, generation)
     }
 
+    /// A name and those that were renamed to it, each with the generation that it had then.
+    pub fn present_and_former<'a>(&'a self, name: &'a str) -> Vec<(&'a str, usize)> {
+        let lines = Vec::from_iter(self.text.lines().filter_map(|line| line.split_once('\t')));
+        let mut names = vec![(name, self.generation(name))];
+        for (index, &(old, remark)) in lines.iter().enumerate().rev() {
+            if remark.strip_prefix(Self::RENAMED_TO) == names.last().map(|(new, _)| *new) {
+                names.push((old, lines[..index].iter().filter(|(earlier, _)| *earlier == old).count()));
+            }
+        }
+        names
+    }
+
     /// Takes over a later version of this list. Lists only grow, so any other list is left alone.
     pub fn catch_up(self, later: &Self, like: &Path) -> Result<()> {
         let is_behind = later.text.len() > self.text.len() && later.text.starts_with(&self.text);

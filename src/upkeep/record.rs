@@ -1,6 +1,6 @@
 //! What the host remembers of its backups, checks and nightly runs. Losing this loses no data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -79,6 +79,13 @@ impl Record {
     /// The device that a backup in `dir` was last seen on, if this host has had one there.
     pub fn backup_device(config: &Config, dir: &Path) -> Option<u64> {
         Self::read(config)?.backup_devices.get(&backup_key(dir)?).copied()
+    }
+
+    /// `maintenance.backup`, and each directory that has had a backup of this host.
+    pub fn backups(config: &Config) -> Vec<PathBuf> {
+        let known = Self::read(config).unwrap_or_default().backup_devices.into_keys().map(PathBuf::from);
+        let real = |dir: PathBuf| fs::canonicalize(&dir).unwrap_or(dir);
+        BTreeSet::from_iter(known.chain(config.maintenance.backup.clone()).map(real)).into_iter().collect()
     }
 
     /// This does not fail, because the host's disk may be full or read-only, and then a backup matters most.

@@ -1,4 +1,4 @@
-//! Noticing that all of a repository's `lfs` has been lost, and bringing back its locks and expiry records.
+//! Noticing that all of a repository's `lfs` has been lost, and bringing back its locks and records.
 //!
 //! The first client to come makes a new `lfs`, so an empty one is not the only sign. The other is a store with another id
 //! than the last snapshot has. Each snapshot hands on what was lost until it is repaired, so the last one is enough.
@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use anyhow::Result;
 
 use super::directory::Backup;
+use super::purges::Log;
 use super::saved::{List, Saved, or_fault};
 use super::snapshot::{Identity, Snapshots, last_of_each};
 use crate::object::Oid;
@@ -26,8 +27,11 @@ pub struct Recovered {
 
 /// `None` if the store is not lost. This must come before fsck, which would otherwise have the expired versions put back too.
 pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Option<Recovered>> {
-    let lost = last_snapshot(backup, repository)?;
-    let Some((id, saved)) = lost.filter(|(_, saved)| saved.has_lost_store(repository) && saved.has_lfs_data()) else {
+    let last = last_snapshot(backup, repository)?;
+    if let Some((_, saved)) = &last {
+        recover_purges(&Log::read(backup, Some(repository.config))?, saved, repository.store()?)?;
+    }
+    let Some((id, saved)) = last.filter(|(_, saved)| saved.has_lost_store(repository) && saved.has_lfs_data()) else {
         return Ok(None);
     };
     let (store, mut faults) = (repository.store()?, Vec::new());
@@ -46,6 +50,19 @@ pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Option<Re
     Ok(Some(Recovered { lines: [vec![line], displaced].concat(), faults, absent }))
 }
 
+/// However a store has lost the record of a purge, a repair must not take the object for missing.
+fn recover_purges(log: &Log, saved: &Saved, store: &Store) -> Result<()> {
+    let mut records = log.of(saved)?;
+    if !records.is_empty() {
+        store.purges().all()?.keys().for_each(|oid| _ = records.remove(oid));
+        store
+            .entries_among(&Vec::from_iter(records.keys().copied()))?
+            .iter()
+            .for_each(|entry| _ = records.remove(&entry.oid));
+    }
+    Ok(store.purges().add(&records)?)
+}
+
 /// A line for each saved lock whose file someone else has locked since the loss. Both now believe that it is theirs.
 fn describe_displaced(store: &Store, saved: &[Lock]) -> Result<Vec<String>> {
     let locks = store.locks();
@@ -58,7 +75,7 @@ fn describe_displaced(store: &Store, saved: &[Lock]) -> Result<Vec<String>> {
 }
 
 /// The repository in the last snapshot that has it, and that snapshot's id.
-fn last_snapshot(backup: &Backup, repository: &Repository<'_>) -> Result<Option<(String, Saved)>> {
+pub(super) fn last_snapshot(backup: &Backup, repository: &Repository<'_>) -> Result<Option<(String, Saved)>> {
     let (snapshots, retired, name) = (Snapshots::of(backup)?, repository.root.retired_names()?, &repository.repo.name);
     let identity = Identity { name: name.clone(), generation: retired.generation(name.as_str()) };
     let last = last_of_each(snapshots.members(), &retired).remove(&identity);

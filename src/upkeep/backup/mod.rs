@@ -12,7 +12,8 @@
 //! needs is removed.
 //!
 //! `save/` adds a snapshot, and `prune.rs` drops old ones. `verify.rs` checks a backup, `repair.rs` takes single objects
-//! from it, `lost_store.rs` the rest of a lost `lfs`, and `restore/` whole repositories.
+//! from it, `lost_store.rs` the rest of a lost `lfs`, and `restore/` whole repositories. `purges.rs` keeps them all
+//! from bringing a purged object back.
 
 mod directory;
 mod gitolite;
@@ -20,6 +21,7 @@ pub mod lost_store;
 mod objects;
 mod packs;
 pub mod prune;
+pub mod purges;
 mod refs;
 pub mod repair;
 pub mod restore;

@@ -7,8 +7,9 @@ use anyhow::Result;
 use super::directory::Backup;
 use super::lost_store::{self, Recovered};
 use super::objects::Copied;
+use super::purges::Log;
+use super::saved::List;
 use crate::object::Oid;
-use crate::store::Store;
 use crate::upkeep::fsck::{self, Findings, MissingObject, Repair};
 use crate::upkeep::repository::Repository;
 
@@ -35,13 +36,13 @@ pub fn run(
     if lender.is_none() {
         in_own_store.extend(paths.keys());
     }
-    let copied = copy(backup, repository.store()?, in_own_store, recovered, errors)?;
+    let copied = copy(backup, repository, in_own_store, recovered, errors)?;
     repairs.extend(copied.into_iter().map(|oid| repair(oid, None)));
     if let Some(lender) = lender {
         let (name, recovered) = (&lender.repo.name, lost_store::recover(backup, &lender)?);
         let lines = recovered.iter().flat_map(|recovered| &recovered.lines);
         findings.recoveries.extend(lines.map(|line| format!("{name}: {line}")));
-        let copied = copy(backup, lender.store()?, paths.keys().copied().collect(), recovered, errors)?;
+        let copied = copy(backup, &lender, paths.keys().copied().collect(), recovered, errors)?;
         repairs.extend(copied.into_iter().map(|oid| repair(oid, Some(name.clone()))));
     }
 
@@ -63,21 +64,24 @@ pub fn run(
 /// Copies these objects, and those of a lost store. Returns the ones of which the backup had a valid copy.
 fn copy(
     backup: &Backup,
-    store: &Store,
+    repository: &Repository<'_>,
     mut oids: BTreeSet<Oid>,
     recovered: Option<Recovered>,
     faults: &mut Vec<String>,
 ) -> Result<Vec<Oid>> {
-    let (mut copied, was_lost) = (Vec::new(), recovered.is_some());
+    let (store, mut copied, was_lost) = (repository.store()?, Vec::new(), recovered.is_some());
     if let Some(recovered) = recovered {
         oids.extend(recovered.absent);
         faults.extend(recovered.faults);
+    }
+    if !oids.is_empty() {
+        leave_out_purged(backup, repository, &mut oids, faults)?;
     }
     for oid in oids {
         match backup.copy_object_to(store, oid)? {
             Copied::Done => {
                 store.quota().invalidate()?;
-                copied.push(oid);
+                copied.extend(store.destroy_if_purged(|new| *new == oid)?.is_empty().then_some(oid));
             }
             Copied::Absent => {}
             Copied::Faulty(fault) => faults.push(fault),
@@ -88,4 +92,26 @@ fn copy(
         store.disk().remove_id()?;
     }
     Ok(copied)
+}
+
+/// The pool does not tell whose an object is. So one that was purged from any repository goes only to another that had it.
+fn leave_out_purged(
+    backup: &Backup,
+    repository: &Repository<'_>,
+    oids: &mut BTreeSet<Oid>,
+    faults: &mut Vec<String>,
+) -> Result<()> {
+    repository.store()?.purges().all()?.keys().for_each(|oid| _ = oids.remove(oid));
+    let mut elsewhere = Log::read(backup, Some(repository.config))?.anywhere();
+    elsewhere.retain(|oid, _| oids.contains(oid));
+    if !elsewhere.is_empty()
+        && let Some((_, saved)) = lost_store::last_snapshot(backup, repository)?
+    {
+        saved.objects(List::Own)?.iter().for_each(|oid| _ = elsewhere.remove(oid));
+    }
+    for oid in elsewhere.keys() {
+        oids.remove(oid);
+        faults.push(format!("{oid} is not taken from the backup, because it was purged from another repository; purge it here too, or undo that"));
+    }
+    Ok(())
 }

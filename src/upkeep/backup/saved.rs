@@ -10,12 +10,13 @@ use super::directory::is_empty;
 use super::objects::relative_path;
 use super::packs::ObjectFormat;
 use super::refs::Refs;
-use super::snapshot::{Member, Snapshot};
+use super::snapshot::{Identity, Member, Snapshot};
 use super::tree::{Builder, SavedPath, Tree};
 use crate::expiry::{self, Expiry};
 use crate::object::{Object, Oid};
 use crate::repo::Repo;
 use crate::store::disk::LOCKS;
+use crate::store::purges::{self, Records};
 use crate::store::{Lock, shard};
 use crate::sys;
 use crate::upkeep::repository::Repository;
@@ -68,6 +69,7 @@ pub struct Checked {
 }
 
 pub struct Saved {
+    pub identity: Identity,
     pub tree: Tree,
     pub details: Details,
 }
@@ -76,7 +78,7 @@ impl Saved {
     pub fn open(snapshot: &Snapshot, member: &Member) -> Result<Self> {
         let tree = snapshot.tree_of(member)?;
         let details = serde_json::from_slice(&tree.read(DETAILS)?.unwrap_or_default())?;
-        Ok(Self { tree, details })
+        Ok(Self { identity: member.identity.clone(), tree, details })
     }
 
     /// Whether the repository has the very directory that was saved, as far as its file system tells.
@@ -102,6 +104,7 @@ impl Saved {
     pub fn has_lfs_data(&self) -> bool {
         let mut faults = Vec::new();
         let has_records = !self.locks(&mut faults).is_empty() || !self.expiries(&mut faults).is_empty();
+        let has_records = has_records || self.tree.node(purges_path()).is_some();
         has_records || !faults.is_empty() || !self.objects(List::Own).is_ok_and(|objects| objects.is_empty())
     }
 
@@ -141,6 +144,11 @@ impl Saved {
             .flat_map(|number| or_fault(read(number), "some records of expired objects", faults))
             .collect()
     }
+
+    /// Only those before the snapshot. Unlike the other records, these must not be left out if they are corrupt.
+    pub fn purges(&self) -> Result<Records> {
+        Ok(purges::decode(&self.tree.read(purges_path())?.unwrap_or_default()))
+    }
 }
 
 /// For a part of a repository that the rest is still worth having without.
@@ -155,7 +163,11 @@ fn expiry_path(shard: u8) -> String {
     format!("lfs/{}", expiry::path(shard))
 }
 
-/// The inverses of the methods of `Saved`. Locks and expiry records get the files that a store on disk has.
+fn purges_path() -> String {
+    format!("lfs/{}", purges::FILE)
+}
+
+/// The inverses of the methods of `Saved`. Locks and records get the files that a store on disk has.
 impl Builder<'_> {
     pub fn add_details(&mut self, details: &Details) -> Result<()> {
         self.add_bytes(DETAILS, &serde_json::to_vec(details)?)
@@ -174,6 +186,10 @@ impl Builder<'_> {
     pub fn add_locks(&mut self, locks: &mut [Lock]) -> Result<()> {
         let mut shards = locks.chunk_by_mut(|a, b| a.id.shard() == b.id.shard());
         shards.try_for_each(|locks| self.add_bytes(shard::path(LOCKS, locks[0].id.shard()), &shard::encode(locks)))
+    }
+
+    pub fn add_purges(&mut self, records: &Records) -> Result<()> {
+        if records.is_empty() { Ok(()) } else { self.add_bytes(purges_path(), &purges::encode(records)) }
     }
 
     pub fn add_expiries(&mut self, records: &BTreeMap<Oid, Expiry>) -> Result<()> {

@@ -9,11 +9,13 @@ use anyhow::{Result, bail};
 use super::directory::Backup;
 use super::objects::describe_absent;
 use super::packs::{ObjectFormat, Packs};
+use super::purges::Log;
 use super::refs::Refs;
 use super::saved::{List, Saved};
 use super::snapshot::{Member, Snapshot, Snapshots};
 use super::tree::{self, Tree};
 use crate::object::Oid;
+use crate::store::purges::Records;
 use crate::upkeep::fsck::Share;
 use crate::upkeep::repository::Progress;
 
@@ -26,7 +28,11 @@ pub struct Verified {
 pub fn run(backup: &Backup, progress: Progress<'_>) -> Result<Verified> {
     let (oids, snapshots) = (backup.list_objects(&Share::ALL)?, Snapshots::of(backup)?);
     let pools = [backup.check_objects(&oids, progress), check_packs(backup)?].concat();
-    let faults = [pools, snapshots.unreadable, check_snapshots(backup, &snapshots.all)].concat();
+    let (purged, of_log) = match Log::read(backup, None) {
+        Ok(log) => (log.anywhere(), Vec::new()),
+        Err(error) => (Records::new(), vec![format!("{error:#}")]),
+    };
+    let faults = [pools, of_log, snapshots.unreadable, check_snapshots(backup, &snapshots.all, &purged)].concat();
     Ok(Verified { objects: oids.len(), snapshots: snapshots.all.len(), faults })
 }
 
@@ -50,7 +56,7 @@ pub fn check_share(backup: &Backup, share: &Share, progress: Progress<'_>) -> Re
 }
 
 /// A fault that many snapshots have gets one line.
-fn check_snapshots(backup: &Backup, snapshots: &[Snapshot]) -> Vec<String> {
+fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], purged: &Records) -> Vec<String> {
     let (mut known, mut faults) = (Known::default(), BTreeMap::<String, Vec<&str>>::new());
     for snapshot in snapshots {
         let mut add = |what: &str, outcome: Result<()>| {
@@ -60,7 +66,7 @@ fn check_snapshots(backup: &Backup, snapshots: &[Snapshot]) -> Vec<String> {
         };
         add("the host's files", snapshot.host_tree().and_then(|tree| check_tree(&tree)));
         for member in &snapshot.repositories {
-            add(member.identity.name.as_str(), check_member(backup, snapshot, member, &mut known));
+            add(member.identity.name.as_str(), check_member(backup, snapshot, member, purged, &mut known));
         }
     }
     let describe = |(fault, ids): (String, Vec<&str>)| match ids[..] {
@@ -100,7 +106,13 @@ impl Known {
     }
 }
 
-fn check_member(backup: &Backup, snapshot: &Snapshot, member: &Member, known: &mut Known) -> Result<()> {
+fn check_member(
+    backup: &Backup,
+    snapshot: &Snapshot,
+    member: &Member,
+    purged: &Records,
+    known: &mut Known,
+) -> Result<()> {
     let saved = Saved::open(snapshot, member)?;
     check_tree(&saved.tree)?;
     known.check(&saved.tree, &["HEAD", "packed-refs", "shallow"], || {
@@ -110,7 +122,8 @@ fn check_member(backup: &Backup, snapshot: &Snapshot, member: &Member, known: &m
     })?;
     known.check(&saved.tree, &List::ALL.map(List::path), || {
         let mut lacking = [saved.objects(List::Own)?, saved.objects(List::Borrowed)?].concat();
-        lacking.retain(|&oid| backup.object_size(oid).is_none());
+        // The administrator may have deleted a purged object here too.
+        lacking.retain(|&oid| backup.object_size(oid).is_none() && !purged.contains_key(&oid));
         describe_absent(&lacking).map_or(Ok(()), |fault| bail!(fault))
     })
 }

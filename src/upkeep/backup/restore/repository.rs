@@ -21,6 +21,7 @@ use crate::sys;
 use crate::upkeep::backup::directory::Backup;
 use crate::upkeep::backup::objects::{Copied, THREADS, describe_absent};
 use crate::upkeep::backup::packs::{Packs, write_history};
+use crate::upkeep::backup::purges::Log;
 use crate::upkeep::backup::refs::Refs;
 use crate::upkeep::backup::saved::{List, Saved, or_fault};
 use crate::upkeep::backup::snapshot::{ROOT, Snapshot, Snapshots};
@@ -51,19 +52,28 @@ impl<'a> Restorer<'a> {
         let attributes = self.placer.localize(&saved.tree.index, saved.tree.attributes()?);
         let mut faults = Vec::new();
         let mut oids = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
+        let log = Log::read(self.backup, Some(catalog.config))?;
+        let mut purges = log.of(&saved)?;
         // A copy is to be whole by itself, whatever has become of the store that its original borrows from.
         if item.name != item.member.identity.name {
-            oids.extend(or_fault(saved.objects(List::Borrowed), "the objects that it borrows", &mut faults));
+            let borrowed = or_fault(saved.objects(List::Borrowed), "the objects that it borrows", &mut faults);
+            purges.extend(log.anywhere().into_iter().filter(|(oid, _)| borrowed.contains(oid)));
+            oids.extend(borrowed);
             oids.sort_unstable();
             oids.dedup();
         }
+        oids.retain(|oid| !purges.contains_key(oid));
         if !item.is_restored(&catalog.top) {
             let draft = self.prepare_draft(item, snapshot)?;
             faults.extend(self.restore_git(&saved, &draft, item)?);
             let store = store::open_draft(catalog.config, &draft)?;
             if !item.adopts_keys {
                 store.locks().import(&saved.locks(&mut faults), &[], &|| Ok(()))?;
+                store.purges().add(&purges)?;
             }
+            // A bucket that has outlived the host has its own records, and an interrupted run may have left objects.
+            let recorded = store.destroy_if_purged(|_| true)?;
+            oids.retain(|oid| !recorded.contains_key(oid));
             faults.extend(self.restore_objects(&store, &oids, attributes, progress)?);
             restore_expiries(&store, saved.expiries(&mut faults))?;
             if !store.is_in_s3() {

@@ -13,9 +13,11 @@ use crate::parallel::try_in_parallel;
 use crate::protocol::verify::Rejected;
 use crate::repo::git::Git;
 use crate::store::Error::Unavailable;
+use crate::store::purges::Records;
 use crate::store::{Area, Entry, Integrity, Store};
 use crate::upkeep::backup::directory::Backup;
 use crate::upkeep::backup::objects::THREADS;
+use crate::upkeep::backup::purges::Log;
 use crate::upkeep::backup::saved::{Checked, List, Saved, or_fault};
 use crate::upkeep::fsck;
 use crate::upkeep::repository::{Progress, Repository};
@@ -36,6 +38,7 @@ pub struct Objects {
     /// The server's copies that cannot be used, each with the reason.
     pub faulty: BTreeMap<Oid, String>,
     pub expiries: BTreeMap<Oid, Expiry>,
+    pub purges: Records,
     /// What the last snapshot could not tell of a lost store.
     pub faults_of_backup: Vec<String>,
 }
@@ -88,17 +91,22 @@ impl Copier<'_> {
 
         // An object gets its record before it expires, so the records are read after the objects.
         objects.expiries = store.expiries().all()?;
+        objects.purges = store.purges().all()?;
         if let Some(saved) = self.lost_store {
+            objects.purges.extend(Log::read(self.backup, Some(self.repository.config))?.of(saved)?);
             let faults = &mut objects.faults_of_backup;
             objects.own.extend(or_fault(saved.objects(List::Own), "the objects that no pointer names", faults));
             objects.expiries.extend(saved.expiries(faults));
         }
+        absent.retain(|object| !objects.purges.contains_key(&object.oid));
+        objects.own.retain(|oid| !objects.purges.contains_key(oid));
         let mut expired: HashSet<Oid> = objects.expiries.keys().copied().collect();
         let lender = (!absent.is_empty()).then(|| fsck::lender(self.repository)).flatten();
         if let Some(lender) = &lender {
             let (store, oids) = (lender.store()?, Vec::from_iter(absent.iter().map(|object| object.oid)));
             let borrowed = self.copy(store, &store.entries_among(&oids)?, &mut objects.faulty)?;
-            absent.retain(|object| borrowed.binary_search(object).is_err());
+            let purged = store.purges().all()?;
+            absent.retain(|object| borrowed.binary_search(object).is_err() && !purged.contains_key(&object.oid));
             objects.borrowed = borrowed.iter().map(|object| object.oid).collect();
             expired.extend(store.expiries().all()?.into_keys());
         }

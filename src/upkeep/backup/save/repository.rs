@@ -110,6 +110,7 @@ impl Job<'_> {
         tree.add_objects(List::Own, &objects.own)?;
         tree.add_objects(List::Borrowed, &objects.borrowed)?;
         tree.add_expiries(&objects.expiries)?;
+        tree.add_purges(&objects.purges)?;
         tree.add_locks(&mut locks)?;
         faults.extend(add_files(&mut tree, &repo.dir)?);
         tree.add_details(&Details {

@@ -81,6 +81,7 @@ fn note_success(record: &mut Record, summary: &Summary) {
 
 fn add_snapshot(request: &Request<'_>, summary: &mut Summary) -> Result<()> {
     let Request { config, actor, repos, with_progress, .. } = *request;
+    summary.backup.catch_up_on_purges(config)?;
     let (earlier, is_whole) = (Snapshots::of(&summary.backup)?, repos.is_empty());
     let mut draft = Draft::new(&summary.backup, &earlier)?;
     let mut scan = Scan::of(&Catalog::lock(config, actor)?, repos)?;

@@ -1,0 +1,176 @@
+//! Why no restore or repair brings a purged object back.
+//!
+//! A snapshot has the records of the purges before it. For the later ones there is a *log*: a directory with one small file
+//! for each purge and each undo. It is in the root and in each backup, because either may be all that is left. A file is
+//! never changed, so the log needs no lock, and a purge need not wait for a backup that is running.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::directory::{Backup, DAMAGED, names};
+use super::objects::relative_path;
+use super::saved::Saved;
+use super::snapshot::Identity;
+use crate::config::Config;
+use crate::object::Oid;
+use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, Root};
+use crate::store::purges::{Purge, Records};
+use crate::sys;
+use crate::text::random_hex;
+use crate::upkeep::catalog::create_directories;
+use crate::upkeep::record::Record;
+
+const DIRECTORY: &str = "purges";
+
+#[derive(Serialize, Deserialize)]
+pub struct Event {
+    time: Timestamp,
+    is_undone: bool,
+    /// With their former names. `repo restore` raises a generation, so each stands for the lower ones too.
+    repositories: Vec<Identity>,
+    records: Vec<Purge>,
+}
+
+impl Event {
+    /// The stores must have the records by now, so that a snapshot that begins later has them.
+    pub fn purge(root: &Root, repos: &[Repo], records: &Records) -> Result<Self> {
+        let retired = root.retired_names()?;
+        let names = repos.iter().flat_map(|repo| retired.present_and_former(repo.name.as_str()));
+        let identity = |(name, generation)| Identity { name: RepoName::of(format!("{name}.git").as_ref()), generation };
+        let (repositories, records) = (names.map(identity).collect(), records.values().cloned().collect());
+        Ok(Self { time: Timestamp::now(), is_undone: false, repositories, records })
+    }
+
+    pub fn undone(self) -> Self {
+        Self { is_undone: true, ..self }
+    }
+
+    /// Returns a warning for each copy of the log that could not be written.
+    pub fn log(&self, config: &Config) -> Result<Vec<String>> {
+        let name = format!("{}-{}.json", self.time.strftime("%Y%m%dT%H%M%SZ"), random_hex::<4>());
+        let (top, bytes) = (Root::of(config).directory()?, serde_json::to_vec_pretty(self)?);
+        let mut warnings = Vec::new();
+        for dir in Record::backups(config) {
+            if let Err(error) = Backup::open_unlocked(&dir).and_then(|backup| backup.add_event(&name, &bytes)) {
+                let (dir, risk) = (dir.display(), "if this host is lost before the next one, a restore undoes this");
+                warnings.push(format!("the backup {dir} was not told ({error:#}); {risk}"));
+            }
+        }
+        let directory = in_root(&top);
+        let write = || {
+            create_directories(&directory, &fs::metadata(&top)?)?;
+            sys::replace_file(&directory.join(&name), &bytes, 0o644)
+        };
+        let describe = |error| {
+            format!(
+                "cannot write in {} ({error}), so a backup that is out of reach now will never be told",
+                directory.display()
+            )
+        };
+        warnings.extend(write().err().map(describe));
+        Ok(warnings)
+    }
+
+    fn apply(&self, records: &mut Records) {
+        for record in &self.records {
+            if self.is_undone {
+                records.remove(&record.oid);
+            } else {
+                records.insert(record.oid, record.clone());
+            }
+        }
+    }
+}
+
+fn in_root(top: &Path) -> PathBuf {
+    top.join(PRIVATE_DIRECTORY).join(DIRECTORY)
+}
+
+/// The names of the files in a log, without the temporary ones.
+fn event_names(directory: &Path) -> Result<impl Iterator<Item = String> + use<>> {
+    Ok(names(directory)?.into_iter().filter(|name| name.ends_with(".json") && !name.starts_with('.')))
+}
+
+impl Backup {
+    fn add_event(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let directory = self.dir.join(DIRECTORY);
+        self.writing(self.create_directories(&directory))?;
+        self.writing(sys::replace_file(&directory.join(name), bytes, 0o644))
+    }
+
+    /// Gives the backup what it has missed of the root's log.
+    pub(super) fn catch_up_on_purges(&self, config: &Config) -> Result<()> {
+        let directory = in_root(&Root::of(config).directory()?);
+        for name in event_names(&directory)? {
+            let bytes =
+                fs::read(directory.join(&name)).with_context(|| format!("cannot read {}", directory.display()))?;
+            if fs::read(self.dir.join(DIRECTORY).join(&name)).ok().is_none_or(|copy| copy != bytes) {
+                self.add_event(&name, &bytes)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Oldest first.
+pub(super) struct Log(Vec<Event>);
+
+impl Log {
+    /// The backup's events, and the root's if there is a host. An event that can be read in neither is an error.
+    pub fn read(backup: &Backup, config: Option<&Config>) -> Result<Self> {
+        let top = config.map(|config| Root::of(config).directory()).transpose()?;
+        let mut events = BTreeMap::new();
+        for directory in top.iter().map(|top| in_root(top)).chain([backup.dir.join(DIRECTORY)]) {
+            for name in event_names(&directory)? {
+                let file = directory.join(&name);
+                let read = || anyhow::Ok(serde_json::from_slice::<Event>(&fs::read(&file)?)?);
+                if !events.get(&name).is_some_and(Result::is_ok) {
+                    let advice = "remove it, and purge its objects again afterwards";
+                    events.insert(name, read().with_context(|| format!("cannot read {}; {advice}", file.display())));
+                }
+            }
+        }
+        let mut events = events.into_values().collect::<Result<Vec<_>>>()?;
+        events.sort_by_key(|event| event.time);
+        Ok(Self(events))
+    }
+
+    /// What was purged from a saved repository, before its snapshot or since.
+    pub fn of(&self, saved: &Saved) -> Result<Records> {
+        let is_ours =
+            |named: &Identity| named.name == saved.identity.name && named.generation >= saved.identity.generation;
+        let later = self.0.iter().filter(|event| event.time >= saved.details.checked.before);
+        let mut records = saved.purges()?;
+        later.filter(|event| event.repositories.iter().any(is_ours)).for_each(|event| event.apply(&mut records));
+        Ok(records)
+    }
+
+    /// What was purged from any repository.
+    pub fn anywhere(&self) -> Records {
+        let mut records = Records::new();
+        self.0.iter().for_each(|event| event.apply(&mut records));
+        records
+    }
+}
+
+pub struct BackupCopies {
+    pub dir: PathBuf,
+    /// Or why the backup cannot be read.
+    pub files: Result<Vec<PathBuf>>,
+}
+
+/// What each backup that this host knows of has of these objects.
+pub fn copies(config: &Config, oids: &BTreeSet<Oid>) -> Vec<BackupCopies> {
+    let files_in = |backup: Backup| {
+        let places = [backup.dir.join(DAMAGED), backup.dir];
+        let files = oids.iter().flat_map(|&oid| places.each_ref().map(|place| place.join(relative_path(oid))));
+        files.filter(|file| file.exists()).collect()
+    };
+    let look = |dir: PathBuf| BackupCopies { files: Backup::open_unlocked(&dir).map(files_in), dir };
+    Record::backups(config).into_iter().map(look).collect()
+}
