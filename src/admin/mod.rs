@@ -24,6 +24,7 @@ mod metrics;
 mod migrate;
 mod output;
 mod plain_files;
+mod purge;
 mod repo;
 mod restore;
 mod rules;
@@ -84,6 +85,8 @@ pub enum Command {
     Usage(usage::Args),
     /// Move the old versions that no [retention] section keeps to the trash
     Expire(expire::Args),
+    /// Destroy objects for good, such as a leaked secret, and refuse them from now on
+    Purge(purge::Args),
     /// Copy objects and locks to S3 or back to the disk, and verify them; nothing is deleted
     Migrate(migrate::Args),
     /// Add a snapshot of the host to a backup, or list or verify its snapshots
@@ -121,6 +124,7 @@ pub fn run(command: Command, config_file: Option<&Path>) -> Result<()> {
         Command::Gc(args) => gc::run(&args, config()?),
         Command::Usage(args) => usage::run(&args, &config()?),
         Command::Expire(args) => expire::run(&args, config()?, named_file.as_deref()),
+        Command::Purge(args) => purge::run(&args, &config()?),
         Command::Migrate(args) => migrate::run(&args, config()?),
         Command::Backup(args) => backup::run(&args, config_file),
         Command::Restore(args) => restore::run(&args, named_file.as_deref()),

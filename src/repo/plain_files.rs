@@ -1,6 +1,6 @@
 //! Files that should be pointers: their commit's attributes say `filter=lfs`, but git has their content.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
 use anyhow::Result;
 
@@ -16,12 +16,9 @@ pub struct PlainFile {
     pub ref_name: String,
 }
 
-/// How one tip differs from the one before it: each path with its blob, or with none if it has no file any more.
-type Step = Vec<(Vec<u8>, Option<String>)>;
-
 /// Those at the tips of these refs, in the order of their paths. The number of git processes is fixed.
 pub fn at_tips(git: &Git, refs: &[Ref]) -> Result<Vec<PlainFile>> {
-    let steps = steps(git, refs)?;
+    let steps = git.steps_through(refs)?;
     let changes = steps.iter().flat_map(|(_, step)| step);
     let versions = changes.filter(|(path, _)| attributes::directory_of(path).is_some());
     let versions = Files::read(git, &versions.filter_map(|(_, blob)| blob.clone()).collect())?;
@@ -65,24 +62,4 @@ pub fn at_tips(git: &Git, refs: &[Ref]) -> Result<Vec<PlainFile>> {
         blob: blob.clone(),
     };
     Ok(in_lfs.into_iter().map(describe).collect())
-}
-
-/// One for each commit that the refs lead to. The first has all of its files.
-fn steps<'a>(git: &Git, refs: &'a [Ref]) -> Result<Vec<(&'a Ref, Step)>> {
-    let commits = git.commits_of(refs.iter().map(|tip| tip.id.as_str()))?;
-    let mut seen = BTreeSet::new();
-    let tips = refs.iter().zip(&commits).filter_map(|(tip, commit)| Some((tip, commit.as_deref()?)));
-    let tips: Vec<(&Ref, &str)> = tips.filter(|(_, commit)| seen.insert(*commit)).collect();
-    let Some(&(_, first)) = tips.first() else { return Ok(Vec::new()) };
-
-    let mut steps: HashMap<String, Step> = HashMap::new();
-    let mut add = |commit: &str, path: &[u8], blob: Option<&str>| {
-        steps.entry(commit.to_owned()).or_default().push((path.to_vec(), blob.map(str::to_owned)));
-    };
-    git.files_in(first, &mut |blob, path| add(first, path, Some(blob)))?;
-    let pairs: String = tips.windows(2).map(|pair| format!("{} {}\n", pair[1].1, pair[0].1)).collect();
-    if !pairs.is_empty() {
-        git.diff(&pairs, &mut |change| add(change.commit, change.path, change.after))?;
-    }
-    Ok(tips.into_iter().map(|(tip, commit)| (tip, steps.remove(commit).unwrap_or_default())).collect())
 }

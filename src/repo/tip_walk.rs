@@ -34,7 +34,31 @@ pub enum Item<'a> {
     Gitlink(&'a str),
 }
 
+/// How one tip differs from the one before it: each path with its blob, or with none if it has no file any more.
+pub type Step = Vec<(Vec<u8>, Option<String>)>;
+
 impl Git {
+    /// For a caller that needs the whole tree of each tip. There is one step for each ref that leads to a commit, and the
+    /// first has all of its files.
+    pub fn steps_through<'a>(&self, refs: &'a [Ref]) -> Result<Vec<(&'a Ref, Step)>> {
+        let commits = self.commits_of(refs.iter().map(|tip| tip.id.as_str()))?;
+        let mut tips = Vec::from_iter(refs.iter().zip(&commits).filter_map(|(tip, id)| Some((tip, id.as_deref()?))));
+        // git names only the commit in its answer, so the refs of one commit must come together.
+        let first_index: HashMap<&str, usize> =
+            tips.iter().enumerate().rev().map(|(index, tip)| (tip.1, index)).collect();
+        tips.sort_by_key(|(_, commit)| first_index[commit]);
+        let Some(&(_, first)) = tips.first() else { return Ok(Vec::new()) };
+
+        let mut steps: HashMap<String, Step> = HashMap::new();
+        let mut add = |commit: &str, path: &[u8], blob: Option<&str>| {
+            steps.entry(commit.to_owned()).or_default().push((path.to_vec(), blob.map(str::to_owned)));
+        };
+        self.files_in(first, &mut |blob, path| add(first, path, Some(blob)))?;
+        let pairs: String = tips.windows(2).map(|pair| format!("{} {}\n", pair[1].1, pair[0].1)).collect();
+        self.diff(&pairs, &mut |change| add(change.commit, change.path, change.after))?;
+        Ok(tips.into_iter().map(|(tip, commit)| (tip, steps.remove(commit).unwrap_or_default())).collect())
+    }
+
     /// Visits each item of each tip with its path. An item that several tips have is visited at least with the latest
     /// of them, or with the first of those if they are equally late. A tip that leads to no commit here is passed over.
     pub fn walk_tips(&self, tips: &[Tip], visit: &mut dyn FnMut(&Tip, &[u8], Item<'_>)) -> Result<()> {

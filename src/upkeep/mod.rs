@@ -1,4 +1,5 @@
-//! Work on a whole repository: gc, retention, usage, fsck, backup and migration, and creating, moving and deleting it.
+//! Work on a whole repository: gc, retention, purge, usage, fsck, backup and migration, and creating, moving and
+//! deleting it.
 //!
 //! Nothing here has a caller or checks rights. Whoever can run it on the repository's files is the administrator.
 
@@ -12,6 +13,7 @@ pub mod gc;
 pub mod locks;
 pub mod migrate;
 mod needs;
+pub mod purge;
 pub mod record;
 mod repository;
 mod retention;
@@ -19,6 +21,6 @@ mod trash;
 pub mod usage;
 
 pub use catalog::{Catalog, Deleted, Interrupted};
-pub use needs::{Dependents, Run};
+pub use needs::{Dependents, Holder, LostFile, Run};
 pub use repository::{Mode, Progress, Repository};
 pub use trash::restore_all;

@@ -1,7 +1,7 @@
 //! Who still needs a store, and which of its objects?
 //!
-//! gc, expire, usage, `repo delete`, `repo rename` and the emptying of deleted repositories all ask here. Besides the
-//! repository's own history, these count:
+//! gc, expire, purge, usage, `repo delete`, `repo rename` and the emptying of deleted repositories all ask here. Besides
+//! the repository's own history, these count:
 //!
 //! | user of the store | for gc | for expire |
 //! |---|---|---|
@@ -17,13 +17,15 @@
 //! One run reads each repository once, however many it works on. That is safe because ages count from the start of the
 //! run: a push that comes later uploads or claims its objects, which makes them too new to be removed.
 //!
-//! `member.rs` reads one repository, and `survey.rs` all of them. `objects.rs` answers for the objects of a store, and
-//! `dependents.rs` for a repository as a whole.
+//! `member.rs` reads one repository, and `survey.rs` all of them. `objects.rs` answers for the objects of a store,
+//! `losses.rs` for those that are to be purged, and `dependents.rs` for a repository as a whole.
 
 mod dependents;
+mod losses;
 mod member;
 mod objects;
 mod survey;
 
 pub use dependents::Dependents;
+pub use losses::{Holder, Losses, LostFile};
 pub use objects::{Needs, Run};

@@ -52,8 +52,8 @@ fn neighborhood(config: &Config, repo: &Repo) -> PathBuf {
 }
 
 pub struct Needs<'a> {
-    survey: &'a Survey,
-    own: Index,
+    pub(super) survey: &'a Survey,
+    pub(super) own: Index,
     /// At the present and former tips that this store serves, including the repository's own.
     at_tips: HashMap<Oid, Use>,
     /// In the history of another repository that this store serves.
@@ -63,10 +63,7 @@ pub struct Needs<'a> {
 impl<'a> Needs<'a> {
     fn of(survey: &'a Survey, own: Index) -> Self {
         let (mut at_tips, mut in_history) = (survey.members[own].tips.objects.clone(), HashMap::new());
-        // Whoever names one of several repositories that share a store uses that store.
-        let sharing: Vec<Index> = survey.sharing_objects_with(own).chain([own]).collect();
-        let naming = sharing.iter().flat_map(|&named| &survey.named_by[named]);
-        for &user in sharing.iter().chain(naming).filter(|&&user| user != own) {
+        for user in survey.users_of(own).filter(|&user| user != own) {
             let member = &survey.members[user];
             member.tips.objects.iter().for_each(|(&oid, &usage)| _ = add_use(&mut at_tips, oid, usage));
             in_history.extend(member.history.iter().flat_map(|history| &history.pointers).map(|&oid| (oid, user)));

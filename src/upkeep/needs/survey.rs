@@ -119,6 +119,13 @@ impl Survey {
         group.into_iter().flatten().copied().filter(move |&other| other != own)
     }
 
+    /// The members whose clients use a member's store, with repeats. Whoever names one of several repositories that share
+    /// a store uses that store.
+    pub fn users_of(&self, own: Index) -> impl Iterator<Item = Index> {
+        let sharing = move || self.sharing_objects_with(own).chain([own]);
+        sharing().chain(sharing().flat_map(|named| self.named_by[named].iter().copied()))
+    }
+
     pub fn urls(&self, user: Index, file: LinkFile) -> impl Iterator<Item = &str> {
         let urls = self.members[user].tips.urls.keys();
         urls.filter(move |(found_in, _)| *found_in == file).map(|(_, url)| url.as_str())

@@ -1,0 +1,173 @@
+//! `purge`.
+
+use std::collections::BTreeSet;
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow, bail, ensure};
+use indicatif::HumanBytes;
+use serde_json::json;
+
+use super::change::{actor, log};
+use super::output::{say, warn};
+use super::targets;
+use crate::access::Caller;
+use crate::config::Config;
+use crate::object::Oid;
+use crate::text::{count, shell_word};
+use crate::upkeep::purge::{self, Plan, Selection};
+use crate::upkeep::{Holder, LostFile, Repository};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("objects").required(true))]
+pub struct Args {
+    /// The repository, by name or path
+    repo: PathBuf,
+    /// Objects, as 'git lfs ls-files --long' shows them
+    #[arg(value_name = "OID", group = "objects", value_parser = parse_oid)]
+    oids: Vec<Oid>,
+    /// Every version of the files that match this pattern, as in .gitattributes; it may be repeated
+    #[arg(long, value_name = "PATTERN", group = "objects")]
+    path: Vec<String>,
+    /// Why; it goes into the audit log, and whoever asks for the object sees it
+    #[arg(long, value_name = "TEXT")]
+    reason: Option<String>,
+    /// Show what would be destroyed, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Do not ask
+    #[arg(long)]
+    force: bool,
+    /// Let purged objects be uploaded again
+    #[arg(long)]
+    undo: bool,
+}
+
+fn parse_oid(text: &str) -> Result<Oid> {
+    let oid = Oid::parse(&text.trim_start_matches("sha256:").to_ascii_lowercase());
+    oid.map_err(|_| anyhow!("expected 64 hex digits, as 'git lfs ls-files --long' shows them; for a file, use --path"))
+}
+
+pub fn run(args: &Args, config: &Config) -> Result<()> {
+    let (root, actor) = (Caller::root_for_admin(config)?, actor());
+    let repository = Repository::new(config, &root, targets::find(&root, &args.repo)?, &actor);
+    let Selection { paths, plain_files } = match args.path.is_empty() {
+        true => Selection::of_oids(&repository, &args.oids.iter().copied().collect())?,
+        false => Selection::of_paths(&repository, &args.path)?,
+    };
+    for path in &plain_files {
+        warn(format!("some commit has {path} in git itself, where only a rewrite of history can remove it"));
+    }
+    ensure!(!paths.is_empty(), "none of the matching files is in LFS, so there is nothing to purge");
+    let oids: BTreeSet<Oid> = paths.keys().copied().collect();
+    if args.undo {
+        return undo(args, &repository, &oids);
+    }
+
+    let (name, objects, plan) = (&repository.repo.name, count(oids.len(), "object"), purge::plan(&repository, oids)?);
+    for (&oid, paths) in &paths {
+        let paths: String = paths.iter().map(|path| format!("  {path}")).collect();
+        say(format!("{oid}{paths}  ({})", describe_copies(&plan, oid)))?;
+    }
+    describe_consequences(&plan).iter().try_for_each(say)?;
+    if args.dry_run {
+        return Ok(say(format!("{objects} would be purged from {name}"))?);
+    }
+    if !args.force {
+        confirm(&format!("Destroy {objects} of {name} for good?"))?;
+    }
+    audited(args, &repository, "purge", &plan.oids, || purge::apply(&repository, &plan, args.reason.as_deref()))?;
+    Ok(say(format!("purged {objects} from {name}; clones and mirrors keep what they have downloaded"))?)
+}
+
+fn undo(args: &Args, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Result<()> {
+    let (name, mut records) = (&repository.repo.name, repository.store()?.purges().all()?);
+    records.retain(|oid, _| oids.contains(oid));
+    if let Some(oid) = args.oids.iter().find(|oid| !records.contains_key(oid)) {
+        bail!("{oid} is not purged from {name}");
+    }
+    ensure!(!records.is_empty(), "no version of the matching files is purged from {name}");
+    let objects = count(records.len(), "object");
+    if args.dry_run {
+        return Ok(say(format!("{objects} could be uploaded to {name} again"))?);
+    }
+    let oids = records.keys().copied().collect();
+    audited(args, repository, "purge-undo", &oids, || purge::undo(repository, &records))?;
+    let oids: String = oids.iter().map(|oid| format!(" {oid}")).collect();
+    say(format!("{objects} may be uploaded to {name} again, and will count as missing until then"))?;
+    Ok(say(format!("use 'fsck --repair --from DIR', or in a clone 'git lfs push --object-id REMOTE{oids}'"))?)
+}
+
+fn audited(
+    args: &Args,
+    repository: &Repository<'_>,
+    what: &str,
+    oids: &BTreeSet<Oid>,
+    work: impl FnOnce() -> Result<Vec<String>>,
+) -> Result<()> {
+    let outcome = work();
+    // In the line of a failure, `reason` is its cause.
+    let key = if outcome.is_ok() { "reason" } else { "purge_reason" };
+    log(
+        repository.config,
+        what,
+        Some(repository.repo.name.as_str()),
+        &outcome,
+        json!({"oids": oids, key: args.reason}),
+    );
+    outcome?.iter().for_each(warn);
+    Ok(())
+}
+
+fn confirm(question: &str) -> Result<()> {
+    ensure!(io::stdin().is_terminal(), "nothing was destroyed; without a terminal to ask on, give --force");
+    write!(io::stderr(), "{question} [y/N] ")?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    ensure!(matches!(answer.trim().to_ascii_lowercase().as_str(), "y" | "yes"), "nothing was destroyed");
+    Ok(())
+}
+
+fn describe_copies(plan: &Plan, oid: Oid) -> String {
+    let copies = plan
+        .copies
+        .iter()
+        .map(|copy| (copy, ""))
+        .chain(plan.left_on_disk.iter().map(|copy| (copy, " from before the migration")));
+    let copies = copies.filter(|((_, entry), _)| entry.oid == oid);
+    let copies =
+        Vec::from_iter(copies.map(|((place, entry), remark)| format!("{} in {place}{remark}", HumanBytes(entry.size))));
+    if copies.is_empty() { "no copy here".to_owned() } else { copies.join(", ") }
+}
+
+fn describe_consequences(Plan { losses, backups, .. }: &Plan) -> Vec<String> {
+    let lost = |LostFile { repository, tip, path }: &LostFile| format!("{repository} loses {path} at {tip}");
+    let mut lines: Vec<String> = losses.files.iter().map(lost).collect();
+    if !lines.is_empty() {
+        lines.push("a checkout of those tips fails until a commit deletes or replaces the file".to_owned());
+    }
+    lines.extend(losses.sharing.iter().map(|repo| format!("{} has the same store, so it is purged too", repo.name)));
+    for Holder { repo, is_deleted, copies } in &losses.holders {
+        let places =
+            Vec::from_iter(BTreeSet::from_iter(copies.iter().map(|(place, _)| place.to_string()))).join(" and ");
+        let (name, word) = (&repo.name, shell_word(repo.name.as_str()));
+        let oids: String = BTreeSet::from_iter(copies.iter().map(|(_, oid)| format!(" {oid}"))).into_iter().collect();
+        lines.push(match is_deleted {
+            true => format!("the deleted repository {name} keeps a copy in {places}; 'git-lfs-host repo purge {word}' destroys all of {name}"),
+            false => format!("{name} keeps a copy in {places}; to destroy that, run 'git-lfs-host purge {word}{oids}'"),
+        });
+    }
+    for backup in backups {
+        let dir = backup.dir.display();
+        match &backup.files {
+            Ok(files) => lines.extend(
+                files
+                    .iter()
+                    .map(|file| format!("the backup {dir} keeps a copy, which you may delete: {}", file.display())),
+            ),
+            Err(error) => lines.push(format!("the backup {dir} may keep a copy ({error:#})")),
+        }
+    }
+    lines.extend(losses.doubts.iter().map(|doubt| format!("there may be more, because {doubt}")));
+    lines
+}

@@ -1,0 +1,128 @@
+//! Who would lose a file if a store lost some objects, and who has a copy of their own.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+
+use super::member::Index;
+use super::objects::Needs;
+use crate::object::Oid;
+use crate::repo::Repo;
+use crate::repo::pointer::{self, UnknownKeys};
+use crate::repo::refs::Ref;
+use crate::repo::tip_walk::STILL;
+use crate::store::{self, Place, Store};
+use crate::upkeep::repository::Repository;
+
+#[derive(Default)]
+pub struct Losses {
+    pub files: Vec<LostFile>,
+    pub holders: Vec<Holder>,
+    /// The other live repositories whose objects are in the very same directory.
+    pub sharing: Vec<Repo>,
+    /// Why there may be more of any of these.
+    pub doubts: Vec<String>,
+}
+
+pub struct LostFile {
+    /// As messages show it.
+    pub repository: String,
+    /// A ref, or a commit that is pinned as a submodule.
+    pub tip: String,
+    pub path: String,
+}
+
+/// Another repository that has copies.
+pub struct Holder {
+    pub repo: Repo,
+    pub is_deleted: bool,
+    pub copies: Vec<(Place, Oid)>,
+}
+
+impl Needs<'_> {
+    pub fn losses(&self, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Losses {
+        let (members, mut losses) = (&self.survey.members, Losses::default());
+        let sharing: BTreeSet<Index> = self.survey.sharing_objects_with(self.own).collect();
+        let borrowers = oids.iter().filter_map(|oid| self.survey.borrowers.get(oid)).flatten().copied();
+        let users: BTreeSet<Index> = self.survey.users_of(self.own).chain(borrowers).collect();
+        for (index, member) in members.iter().enumerate() {
+            let mut look = || {
+                if let Some(failure) = &member.failure {
+                    losses.doubts.push(format!("{} cannot be read in full ({failure:#})", member.label()));
+                }
+                if sharing.contains(&index) {
+                    losses.sharing.extend((!member.is_deleted).then(|| member.repo.clone()));
+                } else if index != self.own {
+                    let store = member.store(repository.config, repository.root)?;
+                    let copies = copies_in(repository, &member.repo, &store, oids)?;
+                    let holder = Holder { repo: member.repo.clone(), is_deleted: member.is_deleted, copies };
+                    losses.holders.extend(Some(holder).filter(|holder| !holder.copies.is_empty()));
+                }
+                if users.contains(&index) && oids.iter().any(|oid| member.tips.objects.contains_key(oid)) {
+                    losses.files.extend(self.lost_files(index, oids)?);
+                }
+                anyhow::Ok(())
+            };
+            let outcome = look();
+            losses.doubts.extend(outcome.err().map(|error| format!("{} cannot be read ({error:#})", member.label())));
+        }
+        losses
+    }
+
+    fn lost_files(&self, index: Index, oids: &BTreeSet<Oid>) -> Result<Vec<LostFile>> {
+        let (member, mut files) = (&self.survey.members[index], Vec::new());
+        let git = member.git();
+        let mut pointers = pointer::all(&git, UnknownKeys::Allowed)?;
+        pointers.retain(|_, object| oids.contains(&object.oid));
+        let mut add = |tip: &Ref, path: &[u8]| {
+            let path = String::from_utf8_lossy(path).into_owned();
+            files.push(LostFile { repository: member.label(), tip: tip.name.clone(), path });
+        };
+
+        let mut tips = git.refs()?;
+        git.files_outside_commits(&tips, &mut |tag, blob, path| {
+            if pointers.contains_key(blob) {
+                add(tag, path);
+            }
+        })?;
+        tips.extend(self.pins_in(index));
+        let mut paths = BTreeSet::new();
+        for (tip, step) in git.steps_through(&tips)? {
+            for (path, blob) in step {
+                if blob.is_some_and(|blob| pointers.contains_key(&blob)) {
+                    paths.insert(path);
+                } else {
+                    paths.remove(&path);
+                }
+            }
+            paths.iter().for_each(|path| add(tip, path));
+        }
+        Ok(files)
+    }
+
+    /// The member's commits that are pinned at some tip, each with a name that says by whom.
+    fn pins_in(&self, holder: Index) -> impl Iterator<Item = Ref> {
+        let mut pins = BTreeMap::new();
+        for member in &self.survey.members {
+            let present = member.tips.gitlinks.iter().filter(|(_, usage)| usage.until == STILL);
+            for (commit, _) in present {
+                if self.survey.holders.get(commit).is_some_and(|holders| holders.contains(&holder)) {
+                    pins.insert(
+                        format!("commit {commit:.12}, which {} has as a submodule", member.label()),
+                        commit.clone(),
+                    );
+                }
+            }
+        }
+        pins.into_iter().map(|(name, id)| Ref { name, id })
+    }
+}
+
+/// With those that a migration to S3 has left on the disk.
+fn copies_in(near: &Repository<'_>, repo: &Repo, store: &Store, oids: &BTreeSet<Oid>) -> Result<Vec<(Place, Oid)>> {
+    let mut copies = store.copies_of(oids)?;
+    if store.is_in_s3() {
+        copies.extend(store::open_on_disk(near.config, repo)?.copies_of(oids)?);
+    }
+    Ok(copies.into_iter().map(|(place, entry)| (place, entry.oid)).collect())
+}
