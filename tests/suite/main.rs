@@ -34,6 +34,7 @@ mod over_sshd;
 mod partial_uploads;
 mod plain_files;
 mod protocol;
+mod purge;
 mod ranges;
 mod rights;
 mod s3;

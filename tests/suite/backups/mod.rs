@@ -8,6 +8,7 @@ mod layouts;
 mod lost_stores;
 mod model;
 mod nightly;
+mod purges;
 mod restoring;
 mod rights;
 mod rotten_backup;

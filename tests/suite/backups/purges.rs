@@ -1,0 +1,114 @@
+//! No restore and no repair brings a purged object back.
+
+use super::*;
+use crate::purge::SECRET;
+
+/// With a snapshot that has the secret.
+fn backed_up_with_leak(host: Host) -> Host {
+    let host = in_use(host);
+    host.add_file("game", "main", "key.psd", SECRET);
+    host.back_up();
+    host
+}
+
+#[track_caller]
+fn assert_purged(host: &Host, repo: &str) {
+    host.download_from(repo).get(SECRET).is(410).says("'leaked'");
+    host.wire_to(repo).put(SECRET).is(410);
+    host.download_from(repo).has(b"second");
+    host.admin(&format!("fsck {repo}")).ok();
+}
+
+#[test]
+fn a_snapshot_from_before_the_purge_is_restored_without_the_object() {
+    for host in both_stores("").map(backed_up_with_leak) {
+        host.admin("repo fork game fork").ok();
+        let before = host.back_up();
+        host.admin("repo rename game renamed").ok();
+        host.purge("renamed", "--force --reason leaked").ok();
+        host.with_backup("fsck renamed --repair --from DIR").ok();
+        assert_purged(&host, "renamed");
+        host.with_backup("restore DIR game --as copy").ok().says("left out 1 purged object");
+        assert_purged(&host, "copy");
+
+        // Nothing is left but the backup.
+        let other = Host::with("").emptied();
+        other.with_backup_of(&host, &format!("restore DIR --snapshot {before}")).ok();
+        assert_purged(&other, "game");
+        other.download_from("fork").has(SECRET);
+    }
+}
+
+#[test]
+fn later_snapshots_pass_and_the_backups_copy_may_be_deleted() {
+    for host in both_stores("").map(backed_up_with_leak) {
+        host.configure_more(&format!("[maintenance]\nbackup = {}\nverify = 1d", host.backup_dir().display()));
+        host.purge("game", "--force --reason leaked").ok();
+        assert_eq!(host.admin("maintain").ok().text(), "");
+        assert_purged(&host, "game");
+        fs::remove_file(host.backed_up(SECRET)).unwrap();
+        host.with_backup("backup DIR --verify").ok();
+        // A snapshot has the record by itself.
+        fs::remove_dir_all(host.backup_dir().join("purges")).unwrap();
+        let other = Host::with("").emptied();
+        other.with_backup_of(&host, "restore DIR").ok();
+        assert_purged(&other, "game");
+    }
+}
+
+#[test]
+fn a_lost_store_gets_its_records_back_even_after_another_backup() {
+    for has_another_backup in [false, true] {
+        let host = backed_up_with_leak(Host::with(""));
+        host.purge("game", "--force --reason leaked").ok();
+        fs::remove_dir_all(host.repo.join("lfs")).unwrap();
+        if has_another_backup {
+            host.upload().put(b"new").is(200);
+            host.with_backup("backup DIR").fails().says("was lost");
+        }
+        host.with_backup("fsck game --repair --from DIR").ok();
+        assert_purged(&host, "game");
+    }
+}
+
+#[test]
+fn a_backup_that_was_out_of_reach_learns_of_the_purge_from_the_host() {
+    let host = backed_up_with_leak(Host::with(""));
+    let (before, away) = (host.snapshot_ids().remove(0), host.scratch("away"));
+    fs::rename(host.backup_dir(), &away).unwrap();
+    host.purge("game", "--force --reason leaked").ok().says("was not told");
+    fs::rename(&away, host.backup_dir()).unwrap();
+    host.with_backup("restore DIR game --as copy").ok();
+    assert_purged(&host, "copy");
+    host.back_up();
+    let host = host.emptied();
+    host.with_backup(&format!("restore DIR --snapshot {before}")).ok();
+    assert_purged(&host, "game");
+}
+
+#[test]
+fn a_borrower_does_not_get_it_back_either() {
+    let host = backed_up_with_leak(Host::with(""));
+    host.admin("repo create user").ok();
+    host.commit_text("user", "main", ".lfsconfig", "[lfs]\nurl = git@server:game.git");
+    host.commit_text("user", "main", "used.psd", &pointer(SECRET));
+    host.back_up();
+    host.purge("game", "--force --reason leaked").ok();
+    host.with_backup("restore DIR user --as copy").ok();
+    host.download_from("copy").get(SECRET).is(410);
+    host.admin("repo delete game --force").ok();
+    host.with_backup("fsck user --repair --from DIR").fails().says("purged from another repository");
+    host.download_from("user").get(SECRET).is(404);
+}
+
+#[test]
+fn after_an_undo_the_backup_gives_the_object_back() {
+    let host = backed_up_with_leak(Host::with(""));
+    host.purge("game", "--force").ok();
+    host.back_up();
+    host.purge("game", "--undo").ok();
+    host.with_backup("fsck game --repair --from DIR").ok().says("repaired");
+    host.download().has(SECRET);
+    host.with_backup("restore DIR game --as copy").ok();
+    host.download_from("copy").has(SECRET);
+}
