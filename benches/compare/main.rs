@@ -5,7 +5,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
 
+mod archive;
 mod backup;
+mod guard;
 mod memory;
 mod real_client;
 mod scale;
@@ -29,7 +31,7 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 28] = [
+const GROUPS: [Group; 30] = [
     ("sync-small", |_| sync_time::small_files()),
     ("sync-edits", |_| sync_bytes::edits()),
     ("sync-versions", |_| sync_bytes::real_versions()),
@@ -48,6 +50,8 @@ const GROUPS: [Group; 28] = [
     ("space-quota", |_| space::quota()),
     ("backup-rsync", |_| backup::beside_rsync()),
     ("backup-scale", |_| backup::ten_times_the_objects()),
+    ("guard", |_| guard::hook()),
+    ("archive", |_| archive::measure()),
     ("static", |_| static_build::beside_the_usual_one()),
     ("upload", streams::upload),
     ("download", streams::download),

@@ -5,7 +5,8 @@ use super::syntax::{Entry, Section};
 use super::{encoding, lenient, syntax, values};
 
 /// The sections in which a second value replaces the first, apart from the two lists of `[locks]`.
-const SINGLE_VALUED: [&str; 7] = ["host", "access", "storage", "locks", "ssh", "http", "maintenance"];
+const SINGLE_VALUED: [&str; 9] =
+    ["host", "access", "storage", "locks", "push", "archive", "ssh", "http", "maintenance"];
 
 /// Only `doctor` asks, so this reads the file again and costs a connection nothing.
 pub fn find(config: &Config) -> Vec<Warning> {
