@@ -35,7 +35,9 @@ impl Session {
         let (store, user) = (self.store()?, self.user());
         let git = self.repo.git();
         let check = Check { git: &git, settings, user, request };
-        let holdings = store.receipts().holdings(user);
+        let mut holdings = store.receipts().holdings(user);
+        // Nobody can download a purged version, and someone must be able to replace it.
+        store.purges().all()?.into_keys().for_each(|oid| holdings.excuse(oid));
         let answer = git.branches().and_then(|branches| Ok((check.run(&branches, holdings)?, branches)));
         let (staleness, branches) = match answer {
             Ok((Some(staleness), branches)) => (staleness, branches),

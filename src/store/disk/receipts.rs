@@ -82,6 +82,11 @@ pub struct Holdings {
 }
 
 impl Holdings {
+    /// Stops holding it against the user that they have not had an object.
+    pub fn excuse(&mut self, oid: Oid) {
+        self.tracked.receipts.remove(&short(oid));
+    }
+
     /// Whether the user is known never to have had the object.
     pub fn lacks(&self, oid: Oid) -> bool {
         self.can_tell(oid) && !self.has_had(oid)
