@@ -30,6 +30,15 @@ fn directories_above(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     (0..path.len()).rev().filter(|&end| end == 0 || path[end - 1] == b'/').map(|end| &path[..end])
 }
 
+/// What the attributes say of a path's `filter`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Filter {
+    Lfs,
+    /// Another one, or expressly none.
+    Other,
+    Unmentioned,
+}
+
 /// One version of one `.gitattributes`.
 #[derive(Default)]
 struct File {
@@ -67,10 +76,10 @@ impl Files {
         Ok(Self(files))
     }
 
-    /// Whether the path has `filter=lfs`. `blob_in` gives the id of a directory's `.gitattributes`, if it has one.
+    /// `blob_in` gives the id of a directory's `.gitattributes`, if it has one.
     ///
     /// The first mention of an attribute wins, going from the nearest file to the top one, and backwards in each.
-    pub fn is_in_lfs<'a>(&self, path: &'a [u8], blob_in: impl Fn(&'a [u8]) -> Option<&'a str>) -> bool {
+    pub fn filter_of<'a>(&self, path: &'a [u8], blob_in: impl Fn(&'a [u8]) -> Option<&'a str>) -> Filter {
         let file_in = |directory| self.0.get(blob_in(directory)?);
         // Only the top file can define macros.
         let mut search = Search { macros: file_in(&[]).map(|file| &file.macros), mentioned: HashSet::new() };
@@ -80,7 +89,11 @@ impl Files {
                 rules.filter(|(pattern, _)| matches_file(pattern, &path[directory.len()..], Case::Sensitive));
             matching.find_map(|(_, assignments)| search.filter_in(assignments))
         });
-        matches!(filter, Some(State::Value(driver)) if driver.as_ref().as_bstr() == "lfs")
+        match filter {
+            Some(State::Value(driver)) if driver.as_ref().as_bstr() == "lfs" => Filter::Lfs,
+            Some(_) => Filter::Other,
+            None => Filter::Unmentioned,
+        }
     }
 }
 
@@ -110,8 +123,13 @@ impl<'a> Search<'a> {
 }
 
 impl Git {
-    /// Whether each commit or tree says `filter=lfs` for each path. This takes two git processes.
+    /// Whether each commit or tree says `filter=lfs` for each path.
     pub fn are_in_lfs(&self, files: &[(&str, &[u8])]) -> Result<Vec<bool>> {
+        Ok(self.filters_of(files)?.into_iter().map(|filter| filter == Filter::Lfs).collect())
+    }
+
+    /// This takes two git processes.
+    pub fn filters_of(&self, files: &[(&str, &[u8])]) -> Result<Vec<Filter>> {
         let mut blobs: BTreeMap<(&str, &[u8]), Option<String>> = BTreeMap::new();
         for &(revision, path) in files {
             // git reads one name from each line.
@@ -122,15 +140,9 @@ impl Git {
         let found = self.find_blobs(blobs.keys().map(name))?;
         let versions = Files::read(self, &found.iter().flatten().cloned().collect())?;
         blobs.values_mut().zip(found).for_each(|(blob, found)| *blob = found);
-        let is_in_lfs = |&(revision, path): &(&str, &[u8])| {
-            versions.is_in_lfs(path, |directory| blobs.get(&(revision, directory))?.as_deref())
+        let filter_of = |&(revision, path): &(&str, &[u8])| {
+            versions.filter_of(path, |directory| blobs.get(&(revision, directory))?.as_deref())
         };
-        Ok(files.iter().map(is_in_lfs).collect())
-    }
-
-    /// Whether the top `.gitattributes` of any of these commits defines a macro.
-    pub fn defines_macros<'a>(&self, commits: impl Iterator<Item = &'a str>) -> Result<bool> {
-        let blobs = self.find_blobs(commits.map(|commit| [commit.as_bytes(), b":", FILE_NAME].concat()))?;
-        Ok(Files::read(self, &blobs.into_iter().flatten().collect())?.0.values().any(|file| !file.macros.is_empty()))
+        Ok(files.iter().map(filter_of).collect())
     }
 }

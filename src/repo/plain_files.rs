@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use anyhow::Result;
 
-use super::attributes::{self, Files};
+use super::attributes::{self, Files, Filter};
 use super::git::Git;
 use super::pointer::{self, UnknownKeys};
 use super::refs::Ref;
@@ -38,7 +38,7 @@ pub fn at_tips(git: &Git, refs: &[Ref]) -> Result<Vec<PlainFile>> {
             }
         }
         let mut check = |path, blob| {
-            if versions.is_in_lfs(path, |directory| *attributes.get(directory)?) {
+            if versions.filter_of(path, |directory| *attributes.get(directory)?) == Filter::Lfs {
                 in_lfs.entry((path, blob)).or_insert(tip);
             }
         };

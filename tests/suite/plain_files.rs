@@ -59,7 +59,35 @@ fn a_plain_file_is_refused_and_the_advice_repairs_the_commits_with_either_client
             alice.has("hero.psd", b"second version");
             files[1..].iter().for_each(|file| alice.has(file, file.as_bytes()));
             assert_eq!(alice.git("show HEAD~:hero.psd").ok().out, pointer(b"hero.psd"));
-            assert_eq!(alice.git("diff --name-only HEAD~5 .gitattributes").ok().out.is_empty(), top.is_empty());
+            assert_eq!(alice.git("show HEAD:art/kept.psd HEAD:top.wav").ok().out, "plain on purposeoutside art");
+        }
+    }
+}
+
+#[test]
+fn the_advice_converts_what_was_refused_and_no_more_in_one_go() {
+    let track = r#"echo "*.tga filter=lfs diff=lfs merge=lfs -text" >>.gitattributes"#;
+    for client in CLIENTS {
+        let (host, _sshd, alice, bob) = with_careless_bob("");
+        let bob = client(bob);
+        bob.commit("old.bin", b"an old mistake");
+        bob.push().ok();
+        alice.git("lfs lock old.bin").ok();
+        host.configure(REQUIRE);
+        for (work, converted, new_lines) in [
+            (format!("echo 1 >a.tga; git add -A; git commit -qm early; {track}"), "a.tga", 1),
+            ("echo 2 >b.tga".to_owned(), "b.tga", 0),
+            ("echo 3 >new.bin".to_owned(), "new.bin", 1),
+            (r"mkdir pack; printf '\357\273\277*.wav filter=lfs\n' >pack/.gitattributes; for n in $(seq 150); do echo $n >pack/$n.wav; done".to_owned(), "pack/99.wav", 1),
+        ] {
+            bob.git("lfs uninstall").ok();
+            let lines_before = read(bob.work.join(".gitattributes")).lines().count();
+            bob.clone_from("server:game").ok();
+            bob.sh(&format!("{work}; git add -A; git commit -qm work")).ok();
+            bob.follow(&bob.push().fails());
+            bob.push().ok();
+            bob.git("show").arg(format!("HEAD:{converted}")).ok().says("oid sha256:");
+            assert_eq!(read(bob.work.join(".gitattributes")).lines().count(), lines_before + new_lines, "{work}");
         }
     }
 }
@@ -125,6 +153,10 @@ fn a_large_file_is_refused_outside_lfs_and_the_advice_repairs_the_commits() {
         bob.push().ok();
         alice.git("pull").ok();
         alice.has("big.dat", &bytes(3, 2049));
+
+        write(bob.work.join("raw/.gitattributes"), "* -filter");
+        bob.commit("raw/big.bin", &bytes(4, 2049));
+        bob.push().fails().says("keeps 'raw/big.bin' out of LFS").lacks("migrate");
     }
 }
 

@@ -197,6 +197,14 @@ fn stock_clients_are_told_why_and_new_work_goes_on() {
 }
 
 #[test]
+fn someone_who_never_had_the_purged_version_may_lock_the_file_to_replace_it() {
+    let host = leaking(Host::with("[locks]\nstale = refuse"));
+    host.upload_as("bob").lock("keys/prod.bin").is(400).says("not downloaded");
+    host.purge("game", "--force").ok();
+    host.upload_as("bob").lock("keys/prod.bin").is(201);
+}
+
+#[test]
 fn the_http_api_says_why_too() {
     let host = leaking(Host::with(""));
     let _server = host.serve("");

@@ -6,6 +6,7 @@ mod discarded;
 mod expired;
 mod linked;
 mod merges;
+mod migration;
 mod missing;
 mod moved;
 mod plain_files;

@@ -8,14 +8,13 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 
 use super::contents::{Contents, NewChange, TaggedFile};
+use super::migration;
 use crate::config::Push;
+use crate::repo::attributes::{self, Filter};
 use crate::repo::git::Git;
+use crate::repo::plain_files;
 use crate::repo::refs::Ref;
-use crate::repo::{attributes, plain_files};
 use crate::text::quoted;
-
-/// The advice must fit on a command line. The next push names the rest.
-const MAX_ADVISED_PATHS: usize = 100;
 
 pub struct Check<'a> {
     pub rules: &'a Push,
@@ -186,42 +185,25 @@ impl<'a> Check<'a> {
         Ok(())
     }
 
-    /// The commits are named by their ids, because the server knows neither the client's branches nor its remotes.
     fn advice(&self, mistakes: &[Mistake<'_>]) -> Result<String> {
-        let (heads, bases) = (self.contents.heads(), self.contents.bases());
-        let included = heads.iter().map(|head| format!(" --include-ref={head:.12}"));
-        let excluded = bases.iter().map(|base| format!(" --exclude-ref={base:.12}"));
-        let range: String = included.chain(excluded).collect();
-
-        // --fixup leaves .gitattributes as it is. But with a macro, git-lfs 3.3 hangs and 3.6 leaves files out.
-        let can_fix_up = mistakes.iter().all(|found| found.cause == Cause::Attributes)
-            && !self
-                .git
-                .defines_macros(self.commits_that_change_attributes().chain(heads.iter().chain(&bases).copied()))?;
-        let paths = BTreeSet::from_iter(mistakes.iter().map(|found| &found.path));
-        let patterns = Vec::from_iter(paths.iter().take(MAX_ADVISED_PATHS).map(|path| pattern_for(path)));
-        let files = if can_fix_up { "--fixup".to_owned() } else { format!("--include=\"{}\"", patterns.join(",")) };
-        let other_way = if bases.is_empty() {
-            "; or to keep this history as it is, ask the administrator to use repo import"
-        } else {
-            ""
-        };
+        // The line that a migration adds at the top would lose against a nested exception, and leave a bare pointer.
+        let too_large = Vec::from_iter(
+            mistakes.iter().filter(|found| found.cause == Cause::Size).map(|found| (found.commit, &found.path[..])),
+        );
+        if let Some(index) = self.git.filters_of(&too_large)?.iter().position(|filter| *filter == Filter::Other) {
+            let path = quoted(&String::from_utf8_lossy(too_large[index].1));
+            return Ok(format!(
+                "a .gitattributes keeps {path} out of LFS; take that line or the file out of these commits, and push again"
+            ));
+        }
+        let paths = BTreeSet::from_iter(mistakes.iter().map(|found| &found.path[..]));
+        let migration = migration::command(self.git, self.refs, self.contents, &paths)?;
+        let is_first_push = self.contents.bases().is_empty();
+        let other_way = "; or to keep this history as it is, ask the administrator to use repo import";
         Ok(format!(
-            "to repair these commits, install git-lfs if you lack it, put uncommitted changes aside with 'git stash', \
-             then run 'git lfs install', 'git lfs migrate import --yes {files}{range}' and 'git lfs checkout', and \
-             push again{other_way}"
+            "to repair these commits, install git-lfs if you lack it, be on their branch, put uncommitted changes aside \
+             with 'git stash', then run 'git lfs install', '{migration}' and 'git lfs checkout', and push again{}",
+            if is_first_push { other_way } else { "" }
         ))
     }
-}
-
-/// A pattern for one path, with a wildcard for each character that means something to a shell or to git-lfs.
-fn pattern_for(path: &[u8]) -> String {
-    let safe = |c: char| match c {
-        char::REPLACEMENT_CHARACTER => '*',
-        _ if c.is_control() || "\"'`$%!,\\*[]#".contains(c) => '?',
-        _ => c,
-    };
-    // Without any slash, it would match in every directory.
-    let anchor = (!path.contains(&b'/')).then_some('/');
-    anchor.into_iter().chain(String::from_utf8_lossy(path).chars().map(safe)).collect()
 }
