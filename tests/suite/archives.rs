@@ -113,6 +113,7 @@ fn git_and_the_rules_still_decide_what_may_be_archived() {
         ("--format=rar main", "not 'rar'"),
         ("--format=zip -12 main", "-0 to -9"),
         ("--add-file=/etc/hostname main", "--add-file"),
+        (&format!("--prefix='{}\n' main", "x".repeat(100)), "line break"),
         ("", "usage"),
     ] {
         host.archive("game", words).fails().says(cause);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::request::Request;
 use super::upload_archive::{self, ChosenBy};
@@ -95,9 +95,11 @@ fn cause(stores: &[&Store], Object { oid, .. }: Object) -> String {
 }
 
 fn pointers_in(tar: &mut dyn Read, prefix: &[u8]) -> Result<BTreeMap<Vec<u8>, LfsFile>> {
-    let mut files = BTreeMap::new();
+    let (mut files, mut has_unreadable_path) = (BTreeMap::new(), false);
     for entry in tar::Archive::new(tar).entries()? {
         let mut entry = entry?;
+        // The tar crate splits an extended header at every line break.
+        has_unreadable_path |= entry.pax_extensions()?.into_iter().flatten().any(|record| record.is_err());
         if !entry.header().entry_type().is_file() || entry.size() >= pointer::SIZE_LIMIT as u64 {
             continue;
         }
@@ -105,9 +107,13 @@ fn pointers_in(tar: &mut dyn Read, prefix: &[u8]) -> Result<BTreeMap<Vec<u8>, Lf
         entry.read_to_end(&mut content)?;
         if let Some(object) = pointer::parse(&content, UnknownKeys::Refused) {
             let has_extension = content.split(|&byte| byte == b'\n').any(|line| line.starts_with(b"ext-"));
-            let path = entry.path_bytes().strip_prefix(prefix).context("git has changed the prefix")?.to_vec();
+            let path = entry.path_bytes().strip_prefix(prefix).unwrap_or_default().to_vec();
             files.insert(path, LfsFile { object, has_extension, store: 0 });
         }
     }
+    ensure!(
+        files.is_empty() || !has_unreadable_path,
+        "an archive with LFS files cannot have a path of more than 100 bytes with a line break in it"
+    );
     Ok(files)
 }
