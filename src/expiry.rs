@@ -13,6 +13,9 @@ pub const DIRECTORY: &str = "host/expired";
 /// A record is a line of JSON, in the file for the first hex digit of its oid.
 pub const SHARDS: u8 = 16;
 
+/// A mirror records an object that its source has purged as expired by this rule.
+pub const PURGE: &str = "a purge";
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Expiry {
     pub oid: Oid,
@@ -28,7 +31,7 @@ impl Expiry {
     pub fn from_message(Object { oid, size }: Object, message: &str) -> Self {
         if let Some((_, rest)) = message.split_once(" purged on ") {
             let date = rest.split(' ').next().and_then(|date| format!("{date}T00:00:00Z").parse().ok());
-            return Self { oid, size, expired_at: date.unwrap_or_else(Timestamp::now), rule: "a purge".to_owned() };
+            return Self { oid, size, expired_at: date.unwrap_or_else(Timestamp::now), rule: PURGE.to_owned() };
         }
         let said = message.split_once(" expired on ").and_then(|(_, rest)| rest.split_once(", by "));
         let date = said.and_then(|(date, _)| format!("{date}T00:00:00Z").parse().ok());

@@ -31,6 +31,7 @@ mod object;
 #[cfg(server)]
 mod parallel;
 mod protocol;
+mod purged;
 mod repo;
 #[cfg(server)]
 mod service;

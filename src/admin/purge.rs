@@ -77,7 +77,14 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
         confirm(&format!("Destroy {objects} of {name} for good?"))?;
     }
     audited(args, &repository, "purge", &plan.oids, || purge::apply(&repository, &plan, args.reason.as_deref()))?;
-    Ok(say(format!("purged {objects} from {name}; clones and mirrors keep what they have downloaded"))?)
+    say(format!("purged {objects} from {name}; clones and mirrors keep what they have downloaded"))?;
+    for Holder { repo: lender, .. } in plan.losses.holders.iter().filter(|holder| holder.is_lender) {
+        warn(format!(
+            "clients of {name} can still download from {}, which its .lfsconfig names; purge there too",
+            lender.name
+        ));
+    }
+    Ok(())
 }
 
 fn undo(args: &Args, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Result<()> {
@@ -147,7 +154,7 @@ fn describe_consequences(Plan { losses, backups, .. }: &Plan) -> Vec<String> {
         lines.push("a checkout of those tips fails until a commit deletes or replaces the file".to_owned());
     }
     lines.extend(losses.sharing.iter().map(|repo| format!("{} has the same store, so it is purged too", repo.name)));
-    for Holder { repo, is_deleted, copies } in &losses.holders {
+    for Holder { repo, is_deleted, copies, .. } in &losses.holders {
         let places =
             Vec::from_iter(BTreeSet::from_iter(copies.iter().map(|(place, _)| place.to_string()))).join(" and ");
         let (name, word) = (&repo.name, shell_word(repo.name.as_str()));
@@ -157,14 +164,16 @@ fn describe_consequences(Plan { losses, backups, .. }: &Plan) -> Vec<String> {
             false => format!("{name} keeps a copy in {places}; to destroy that, run 'git-lfs-host purge {word}{oids}'"),
         });
     }
+    let next = if losses.holders.is_empty() {
+        "which you may delete"
+    } else {
+        "but delete it only after you have purged the other repositories"
+    };
     for backup in backups {
         let dir = backup.dir.display();
         match &backup.files {
-            Ok(files) => lines.extend(
-                files
-                    .iter()
-                    .map(|file| format!("the backup {dir} keeps a copy, which you may delete: {}", file.display())),
-            ),
+            Ok(files) => lines
+                .extend(files.iter().map(|file| format!("the backup {dir} keeps a copy, {next}: {}", file.display()))),
             Err(error) => lines.push(format!("the backup {dir} may keep a copy ({error:#})")),
         }
     }

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use crate::expiry::Expiry;
 use crate::object::Oid;
 use crate::protocol::Status;
+use crate::purged::Purge;
 use crate::store::Store;
-use crate::store::purges::Purge;
 
 #[derive(Clone, Debug)]
 pub enum Unavailable {

@@ -10,7 +10,7 @@ use super::error::{Error, Result};
 use super::session::Session;
 use crate::object::{Object, Oid};
 use crate::protocol::Status;
-use crate::store::purges::{Purge, Records};
+use crate::purged::{Purge, Records};
 use crate::store::{Receipt, Resume, Store};
 
 impl Session {

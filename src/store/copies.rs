@@ -9,8 +9,8 @@ use super::disk::partial;
 use super::entry::{Area, Entry};
 use super::error::{Error, Result};
 use super::handle::Store;
-use super::purges::Records;
 use crate::object::Oid;
+use crate::purged::Records;
 
 /// A push can bring an object back from the trash without any lock, so one round may miss it.
 const MAX_ROUNDS: usize = 5;

@@ -19,7 +19,7 @@ mod lock_path;
 mod locks;
 mod open;
 mod operation;
-pub mod purges;
+mod purges;
 mod quota;
 #[cfg(feature = "s3")]
 pub mod s3;

@@ -205,6 +205,39 @@ fn someone_who_never_had_the_purged_version_may_lock_the_file_to_replace_it() {
 }
 
 #[test]
+fn an_import_takes_over_the_purges_of_its_source() {
+    let (host, _sshd, alice, _bob) = guarded("");
+    alice.commit("key.bin", SECRET);
+    alice.push().ok();
+    host.purge("game", "--force").ok();
+    let ssh = format!("ssh -F {}/ssh_config", alice.home.display());
+    for (name, source) in [("near", host.repo.to_str().unwrap()), ("far", "server:game")] {
+        host.admin(&format!("repo import {name} {source}")).env("GIT_SSH_COMMAND", &ssh).ok().says("left out 1 purged");
+        host.wire_to(name).put(SECRET).is(410).says("at the source");
+    }
+    host.admin("fsck --all").ok();
+}
+
+#[test]
+fn a_purge_says_so_if_clients_get_the_file_from_another_store() {
+    let host = leaking(Host::with(""));
+    host.admin("repo fork game user").ok();
+    host.git_in("user", "branch own").ok();
+    host.commit_text("user", "main", ".lfsconfig", "[lfs]\nurl = git@server:game.git");
+    let losses = |repo| {
+        Vec::from_iter(
+            host.purge(repo, "--dry-run")
+                .ok()
+                .out
+                .lines()
+                .filter_map(|line| Some(line.strip_prefix("user loses keys/prod.bin at ")?.to_owned())),
+        )
+    };
+    assert_eq!([losses("game"), losses("user")], [["refs/heads/main"], ["refs/heads/own"]]);
+    host.purge("user", "--force").ok().says("clients of user can still download from game");
+}
+
+#[test]
 fn the_http_api_says_why_too() {
     let host = leaking(Host::with(""));
     let _server = host.serve("");
@@ -262,7 +295,7 @@ fn a_purge_lasts_through_renames_forks_migrations_and_imports() {
 
     host.admin("repo import copy").arg(&source).ok();
     host.purge("copy", "--force").ok();
-    host.admin("repo import copy").arg(&source).ok().says("left out 1 object");
+    host.admin("repo import copy").arg(&source).ok().says("left out 1 purged object");
     host.download_from("copy").get(SECRET).is(410);
 
     host.admin("migrate game --to disk").ok();

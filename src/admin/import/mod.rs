@@ -168,7 +168,7 @@ fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: 
             count(objects.stored, "LFS object")
         ))?;
         if objects.purged > 0 {
-            say(format!("left out {}, purged here", count(objects.purged, "object")))?;
+            say(format!("left out {}", count(objects.purged, "purged object")))?;
         }
         refs.changed_here.iter().try_for_each(|name| say(format!("kept as it was changed here: {name}")))?;
         for (name, id) in &refs.conflicts {

@@ -7,7 +7,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::admin::output::{warn, with_progress};
+use crate::expiry;
 use crate::object::Object;
+use crate::purged::{Purge, Records};
 use crate::repo::git::Git;
 use crate::store::{self, Store};
 use crate::sync::Mirror;
@@ -17,7 +19,7 @@ pub struct Copied {
     pub stored: usize,
     /// How many are old versions that have expired, here or at the source.
     pub expired: usize,
-    /// How many were purged here.
+    /// How many were purged, here or at the source.
     pub purged: usize,
     /// Those that could not be had, each with a path.
     pub missing: Vec<(Object, String)>,
@@ -65,6 +67,21 @@ pub fn copy(mirror: &Mirror, git: &Git, store: &Store, may_be_stale: bool) -> Re
         .forget(arrived.into_iter().filter(|oid| expired_here.contains_key(oid) && !lacking.contains(oid)))?;
 
     let expired_there = mirror.expiries()?;
+    let purge_there = |object: &Object| {
+        let record = expired_there.get(&object.oid).filter(|record| record.rule == expiry::PURGE)?;
+        Some((
+            object.oid,
+            Purge {
+                oid: object.oid,
+                purged_at: record.expired_at,
+                reason: Some("purged at the source of an import".to_owned()),
+            },
+        ))
+    };
+    let purged_there: Records = missing.iter().filter_map(|(object, _)| purge_there(object)).collect();
+    store.purges().add(&purged_there)?;
+    purged += missing.extract_if(.., |(object, _)| purged_there.contains_key(&object.oid)).count();
+
     let is_old_version = |object: &Object| expired_there.contains_key(&object.oid) && !current.contains_key(object);
     let old_versions: Vec<_> = missing.extract_if(.., |(object, _)| is_old_version(object)).collect();
     store.expiries().add(old_versions.iter().map(|(object, _)| &expired_there[&object.oid]))?;

@@ -6,13 +6,13 @@
 use super::handle::S3;
 use super::state::{data_has_vanished, data_is_on_disk};
 use crate::config::Config;
+use crate::purged;
 use crate::repo::{Repo, Root};
 use crate::store::backend::{Backend, OperationLock};
 use crate::store::disk::Disk;
 use crate::store::entry::Area;
 use crate::store::error::{Error, Result};
 use crate::store::operation::Intent;
-use crate::store::purges;
 use crate::store::shard::Selection;
 
 /// `s3://BUCKET/PREFIX/NAME.git`, if the configuration has `storage.url`.
@@ -65,5 +65,5 @@ pub fn has_data(backend: &dyn Backend) -> Result<bool> {
         has_locks = !locks.is_empty();
         !has_locks
     })?;
-    Ok(has_locks || !backend.list(Area::Objects)?.is_empty() || backend.read_records(purges::FILE)?.is_some())
+    Ok(has_locks || !backend.list(Area::Objects)?.is_empty() || backend.read_records(purged::FILE)?.is_some())
 }

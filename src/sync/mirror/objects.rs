@@ -101,7 +101,7 @@ fn copy(local: &Local, source: &Path, transfers: &[Transfer], expired: &mut Expi
         !is_in_s3,
         "the source keeps its LFS objects in S3, so give its SSH address, or use 'git-lfs-host repo fork'"
     );
-    let records = records::read(&source)?;
+    let records = records::read_with_purges(&source, transfers.iter().map(|transfer| transfer.object))?;
     let (progress, transfers) = (Progress::new(Direction::Download, false), Vec::from_iter(transfers));
     let copy = |Transfer { object, counted, .. }: &Transfer| -> Result<(), StoreError> {
         let mut incoming = local.objects.begin(*object)?;

@@ -8,7 +8,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use crate::expiry::{self, Expiry};
-use crate::object::Oid;
+use crate::object::{Object, Oid};
+use crate::purged;
 use crate::sync::objects::LocalObjects;
 use crate::sync::rename::rename;
 use crate::text::random_hex;
@@ -16,13 +17,25 @@ use crate::text::random_hex;
 pub fn read(objects: &LocalObjects) -> Result<BTreeMap<Oid, Expiry>> {
     let mut records = BTreeMap::new();
     for shard in 0..expiry::SHARDS {
-        let file = objects.directory.join(expiry::path(shard));
-        match fs::read(&file) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            bytes => records.extend(expiry::decode(&bytes.with_context(|| format!("cannot read {}", file.display()))?)),
-        }
+        records.extend(expiry::decode(&read_file(&objects.directory.join(expiry::path(shard)))?));
     }
     Ok(records)
+}
+
+/// For a source, which may have purged some of these objects too.
+pub fn read_with_purges(objects: &LocalObjects, wanted: impl Iterator<Item = Object>) -> Result<BTreeMap<Oid, Expiry>> {
+    let purges = purged::decode(&read_file(&objects.directory.join(purged::FILE))?);
+    let as_expiry = |Object { oid, size }| {
+        Some((oid, Expiry { oid, size, expired_at: purges.get(&oid)?.purged_at, rule: expiry::PURGE.to_owned() }))
+    };
+    Ok(read(objects)?.into_iter().chain(wanted.filter_map(as_expiry)).collect())
+}
+
+fn read_file(file: &Path) -> Result<Vec<u8>> {
+    match fs::read(file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        bytes => bytes.with_context(|| format!("cannot read {}", file.display())),
+    }
 }
 
 /// Adds those that are new, and drops the records of objects that are here.

@@ -18,8 +18,8 @@ use super::saved::Saved;
 use super::snapshot::Identity;
 use crate::config::Config;
 use crate::object::Oid;
+use crate::purged::{Purge, Records};
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, Root};
-use crate::store::purges::{Purge, Records};
 use crate::sys;
 use crate::text::random_hex;
 use crate::upkeep::catalog::create_directories;
@@ -118,6 +118,7 @@ impl Backup {
 }
 
 /// Oldest first.
+#[derive(Default)]
 pub(super) struct Log(Vec<Event>);
 
 impl Log {

@@ -14,9 +14,9 @@ use super::snapshot::{Identity, Member, Snapshot};
 use super::tree::{Builder, SavedPath, Tree};
 use crate::expiry::{self, Expiry};
 use crate::object::{Object, Oid};
+use crate::purged::{self, Records};
 use crate::repo::Repo;
 use crate::store::disk::LOCKS;
-use crate::store::purges::{self, Records};
 use crate::store::{Lock, shard};
 use crate::sys;
 use crate::upkeep::repository::Repository;
@@ -147,7 +147,7 @@ impl Saved {
 
     /// Only those before the snapshot. Unlike the other records, these must not be left out if they are corrupt.
     pub fn purges(&self) -> Result<Records> {
-        Ok(purges::decode(&self.tree.read(purges_path())?.unwrap_or_default()))
+        Ok(purged::decode(&self.tree.read(purges_path())?.unwrap_or_default()))
     }
 }
 
@@ -164,7 +164,7 @@ fn expiry_path(shard: u8) -> String {
 }
 
 fn purges_path() -> String {
-    format!("lfs/{}", purges::FILE)
+    format!("lfs/{}", purged::FILE)
 }
 
 /// The inverses of the methods of `Saved`. Locks and records get the files that a store on disk has.
@@ -189,7 +189,7 @@ impl Builder<'_> {
     }
 
     pub fn add_purges(&mut self, records: &Records) -> Result<()> {
-        if records.is_empty() { Ok(()) } else { self.add_bytes(purges_path(), &purges::encode(records)) }
+        if records.is_empty() { Ok(()) } else { self.add_bytes(purges_path(), &purged::encode(records)) }
     }
 
     pub fn add_expiries(&mut self, records: &BTreeMap<Oid, Expiry>) -> Result<()> {

@@ -15,7 +15,6 @@ use super::saved::{List, Saved};
 use super::snapshot::{Member, Snapshot, Snapshots};
 use super::tree::{self, Tree};
 use crate::object::Oid;
-use crate::store::purges::Records;
 use crate::upkeep::fsck::Share;
 use crate::upkeep::repository::Progress;
 
@@ -28,11 +27,11 @@ pub struct Verified {
 pub fn run(backup: &Backup, progress: Progress<'_>) -> Result<Verified> {
     let (oids, snapshots) = (backup.list_objects(&Share::ALL)?, Snapshots::of(backup)?);
     let pools = [backup.check_objects(&oids, progress), check_packs(backup)?].concat();
-    let (purged, of_log) = match Log::read(backup, None) {
-        Ok(log) => (log.anywhere(), Vec::new()),
-        Err(error) => (Records::new(), vec![format!("{error:#}")]),
+    let (log, of_log) = match Log::read(backup, None) {
+        Ok(log) => (log, Vec::new()),
+        Err(error) => (Log::default(), vec![format!("{error:#}")]),
     };
-    let faults = [pools, of_log, snapshots.unreadable, check_snapshots(backup, &snapshots.all, &purged)].concat();
+    let faults = [pools, of_log, snapshots.unreadable, check_snapshots(backup, &snapshots.all, &log)].concat();
     Ok(Verified { objects: oids.len(), snapshots: snapshots.all.len(), faults })
 }
 
@@ -56,7 +55,7 @@ pub fn check_share(backup: &Backup, share: &Share, progress: Progress<'_>) -> Re
 }
 
 /// A fault that many snapshots have gets one line.
-fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], purged: &Records) -> Vec<String> {
+fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], log: &Log) -> Vec<String> {
     let (mut known, mut faults) = (Known::default(), BTreeMap::<String, Vec<&str>>::new());
     for snapshot in snapshots {
         let mut add = |what: &str, outcome: Result<()>| {
@@ -66,7 +65,7 @@ fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], purged: &Records) ->
         };
         add("the host's files", snapshot.host_tree().and_then(|tree| check_tree(&tree)));
         for member in &snapshot.repositories {
-            add(member.identity.name.as_str(), check_member(backup, snapshot, member, purged, &mut known));
+            add(member.identity.name.as_str(), check_member(backup, snapshot, member, log, &mut known));
         }
     }
     let describe = |(fault, ids): (String, Vec<&str>)| match ids[..] {
@@ -97,8 +96,10 @@ fn check_tree(tree: &Tree) -> Result<()> {
 struct Known(BTreeMap<Vec<Option<Oid>>, Option<String>>);
 
 impl Known {
-    fn check(&mut self, tree: &Tree, paths: &[&str], check: impl FnOnce() -> Result<()>) -> Result<()> {
-        let key = paths.iter().map(|path| tree.node(path).and_then(|node| node.sha256)).collect();
+    /// The outcome may also depend on the objects that were `purged`.
+    fn check(&mut self, tree: &Tree, paths: &[&str], purged: &[Oid], check: impl FnOnce() -> Result<()>) -> Result<()> {
+        let files = paths.iter().map(|path| tree.node(path).and_then(|node| node.sha256));
+        let key = files.chain([None]).chain(purged.iter().copied().map(Some)).collect();
         match self.0.entry(key).or_insert_with(|| check().err().map(|error| format!("{error:#}"))) {
             Some(fault) => bail!("{fault}"),
             None => Ok(()),
@@ -106,24 +107,21 @@ impl Known {
     }
 }
 
-fn check_member(
-    backup: &Backup,
-    snapshot: &Snapshot,
-    member: &Member,
-    purged: &Records,
-    known: &mut Known,
-) -> Result<()> {
+fn check_member(backup: &Backup, snapshot: &Snapshot, member: &Member, log: &Log, known: &mut Known) -> Result<()> {
     let saved = Saved::open(snapshot, member)?;
     check_tree(&saved.tree)?;
-    known.check(&saved.tree, &["HEAD", "packed-refs", "shallow"], || {
+    known.check(&saved.tree, &["HEAD", "packed-refs", "shallow"], &[], || {
         let packs = Packs { backup, format: saved.details.object_format };
         let view = packs.view_to_read(&Refs::from_tree(&saved.tree)?)?;
         view.git.output(&["rev-list", "--all", "--objects", "--quiet"], "").map(drop)
     })?;
-    known.check(&saved.tree, &List::ALL.map(List::path), || {
-        let mut lacking = [saved.objects(List::Own)?, saved.objects(List::Borrowed)?].concat();
-        // The administrator may have deleted a purged object here too.
-        lacking.retain(|&oid| backup.object_size(oid).is_none() && !purged.contains_key(&oid));
+    // The administrator may have deleted a purged object here too.
+    let purged = Vec::from_iter(log.of(&saved)?.into_keys());
+    known.check(&saved.tree, &List::ALL.map(List::path), &purged, || {
+        let (mut borrowed, purged_anywhere) = (saved.objects(List::Borrowed)?, log.anywhere());
+        borrowed.retain(|oid| !purged_anywhere.contains_key(oid));
+        let mut lacking = [saved.objects(List::Own)?, borrowed].concat();
+        lacking.retain(|oid| backup.object_size(*oid).is_none() && !purged.contains(oid));
         describe_absent(&lacking).map_or(Ok(()), |fault| bail!(fault))
     })
 }

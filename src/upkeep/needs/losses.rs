@@ -8,6 +8,7 @@ use super::member::Index;
 use super::objects::Needs;
 use crate::object::Oid;
 use crate::repo::Repo;
+use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::refs::Ref;
 use crate::repo::tip_walk::STILL;
@@ -36,6 +37,8 @@ pub struct LostFile {
 pub struct Holder {
     pub repo: Repo,
     pub is_deleted: bool,
+    /// Whether the `.lfsconfig` of the repository that loses its objects sends clients to this one.
+    pub is_lender: bool,
     pub copies: Vec<(Place, Oid)>,
 }
 
@@ -55,7 +58,8 @@ impl Needs<'_> {
                 } else if index != self.own {
                     let store = member.store(repository.config, repository.root)?;
                     let copies = copies_in(repository, &member.repo, &store, oids)?;
-                    let holder = Holder { repo: member.repo.clone(), is_deleted: member.is_deleted, copies };
+                    let is_lender = self.survey.named_by[index].contains(&self.own) && !member.is_deleted;
+                    let holder = Holder { repo: member.repo.clone(), is_deleted: member.is_deleted, is_lender, copies };
                     losses.holders.extend(Some(holder).filter(|holder| !holder.copies.is_empty()));
                 }
                 if users.contains(&index) && oids.iter().any(|oid| member.tips.objects.contains_key(oid)) {
@@ -86,18 +90,35 @@ impl Needs<'_> {
             }
         })?;
         tips.extend(self.pins_in(index));
-        let mut paths = BTreeSet::new();
+        let (mut paths, mut urls) = (BTreeSet::new(), Vec::new());
         for (tip, step) in git.steps_through(&tips)? {
             for (path, blob) in step {
+                if LinkFile::at(&path) == Some(LinkFile::LfsConfig) {
+                    urls = blob.iter().flat_map(|blob| git.urls_in(LinkFile::LfsConfig, blob)).collect();
+                }
                 if blob.is_some_and(|blob| pointers.contains_key(&blob)) {
                     paths.insert(path);
                 } else {
                     paths.remove(&path);
                 }
             }
-            paths.iter().for_each(|path| add(tip, path));
+            if self.serves(index, &urls, oids) {
+                paths.iter().for_each(|path| add(tip, path));
+            }
         }
         Ok(files)
+    }
+
+    /// Whether the clients of a tip with these URLs in its `.lfsconfig` get the objects from our store. A URL that names no
+    /// repository here counts as if it were not there.
+    fn serves(&self, user: Index, urls: &[String], oids: &BTreeSet<Oid>) -> bool {
+        let is_ours =
+            |index| index == self.own || self.survey.sharing_objects_with(self.own).any(|other| other == index);
+        let borrows = |oid| self.survey.borrowers.get(oid).is_some_and(|borrowers| borrowers.contains(&user));
+        match urls.first().map(|url| self.survey.named_by_url(user, url)).filter(|named| !named.is_empty()) {
+            Some(named) => named.into_iter().any(is_ours),
+            None => is_ours(user) || oids.iter().any(borrows),
+        }
     }
 
     /// The member's commits that are pinned at some tip, each with a name that says by whom.

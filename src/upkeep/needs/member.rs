@@ -10,6 +10,7 @@ use tempfile::TempDir;
 
 use crate::config::Config;
 use crate::object::{Object, Oid};
+use crate::purged::Records;
 use crate::repo::git::{Git, Setting};
 use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, UnknownKeys};
@@ -202,7 +203,7 @@ impl Member {
 struct Contents {
     stored: HashSet<Object>,
     expired: HashSet<Oid>,
-    purged: store::purges::Records,
+    purged: Records,
 }
 
 impl Contents {

@@ -63,7 +63,7 @@ impl Host {
         self.root.join(format!("{repo}.git"))
     }
 
-    fn git_in(&self, repo: &str, words: &str) -> Command {
+    pub fn git_in(&self, repo: &str, words: &str) -> Command {
         let mut command = self.command("git");
         command.arg("-C").arg(self.git_dir(repo)).args(words.split_whitespace());
         command

@@ -36,6 +36,10 @@ fn a_snapshot_from_before_the_purge_is_restored_without_the_object() {
         other.with_backup_of(&host, &format!("restore DIR --snapshot {before}")).ok();
         assert_purged(&other, "game");
         other.download_from("fork").has(SECRET);
+
+        host.purge("renamed", "--dry-run").ok().says("delete it only after").lacks("you may delete");
+        fs::remove_file(host.backed_up(SECRET)).unwrap();
+        host.with_backup("backup DIR --verify").fails().says("fork: the backup lacks 1 object").lacks("game:");
     }
 }
 
