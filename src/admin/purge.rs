@@ -76,6 +76,8 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     if !args.force {
         confirm(&format!("Destroy {objects} of {name} for good?"))?;
     }
+    // This line is there even if we are killed.
+    log(config, "purge-start", Some(name.as_str()), &Ok(()), json!({"oids": plan.oids, "reason": args.reason}));
     audited(args, &repository, "purge", &plan.oids, || purge::apply(&repository, &plan, args.reason.as_deref()))?;
     say(format!("purged {objects} from {name}; clones and mirrors keep what they have downloaded"))?;
     for Holder { repo: lender, .. } in plan.losses.holders.iter().filter(|holder| holder.is_lender) {

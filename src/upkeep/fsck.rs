@@ -184,7 +184,9 @@ fn split_off_expired(
     if records.is_empty() {
         return Ok((missing, 0));
     }
-    for oid in git.current_objects()?.keys().map(|object| &object.oid).chain(corrupt) {
+    for oid in
+        git.current_objects()?.keys().map(|object| &object.oid).chain(corrupt).chain(store.purges().all()?.keys())
+    {
         records.remove(oid);
     }
     let expired = missing.extract_if(.., |object| records.contains_key(&object.oid)).count();

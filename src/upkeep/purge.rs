@@ -51,7 +51,8 @@ impl Selection {
     /// Every version of the matching files, also in the commits that a forced push has left behind.
     pub fn of_paths(repository: &Repository<'_>, patterns: &[String]) -> Result<Self> {
         let parse = |text: &String| {
-            let files = if text.ends_with('/') { format!("{text}**") } else { text.clone() };
+            let files = text.strip_prefix("./").map_or(text.clone(), |from_top| format!("/{from_top}"));
+            let files = if files.ends_with('/') { format!("{files}**") } else { files };
             Pattern::from_bytes_without_negation(files.as_bytes()).context("--path needs a pattern, such as '*.pem'")
         };
         let globs = patterns.iter().map(parse).collect::<Result<Vec<_>>>()?;
@@ -68,7 +69,7 @@ impl Selection {
         git.diff(&commits, &mut |change| change.after.iter().for_each(|blob| add(blob, change.path)))?;
         git.files_outside_commits(&git.refs()?, &mut |_, blob, path| add(blob, path))?;
         for text in patterns {
-            let hint = "for all that is in a directory, end it with a slash";
+            let hint = "case matters, and a directory needs a slash at its end";
             ensure!(files.iter().any(|(.., by)| *by == text), "no file in any commit matches {}; {hint}", quoted(text));
         }
 
@@ -121,8 +122,13 @@ pub fn apply(repository: &Repository<'_>, plan: &Plan, reason: Option<&str>) -> 
     };
     let records: Records = plan.oids.iter().map(record).collect();
     let repos = [std::slice::from_ref(&repository.repo), &plan.losses.sharing].concat();
-    repos.iter().try_for_each(|repo| destroy(&beside(repository, repo), &records))?;
-    Event::purge(repository.root, &repos, &records)?.log(repository.config)
+    let (log, mut warnings) = (|| Event::purge(repository.root, &repos, &records)?.log(repository.config), None);
+    for repo in &repos {
+        // The backups are told before anything is destroyed, in case we are killed.
+        destroy(&beside(repository, repo), &records, &mut || log().map(|early| warnings = Some(early)))?;
+    }
+    // A disk that was full may have room by now.
+    warnings.filter(Vec::is_empty).map_or_else(log, Ok)
 }
 
 /// Lets the objects be uploaded again. Returns warnings like `apply`.
@@ -144,23 +150,27 @@ fn beside<'a>(Repository { config, root, actor, .. }: &Repository<'a>, repo: &Re
     Repository::new(config, root, repo.clone(), actor)
 }
 
-fn destroy(repository: &Repository<'_>, records: &Records) -> Result<()> {
+fn destroy(
+    repository: &Repository<'_>,
+    records: &Records,
+    once_recorded: &mut dyn FnMut() -> Result<()>,
+) -> Result<()> {
     let Repository { config, repo, actor, .. } = repository;
     Catalog::check_not_moving(config, repo)?;
     let (store, oids) = (repository.store()?, records.keys().copied().collect());
-    store.begin_operation(actor, Intent::CollectGarbage)?.step(&mut || {
-        if let Err(error) = store.purges().add(records) {
-            // On a full disk, the objects make room for their records.
-            let store::Error::Full(_) = error else { return Err(error) };
-            store.destroy(&oids)?;
-            store.purges().add(records)?;
-        }
-        store.destroy(&oids)
+    let lock = store.begin_operation(actor, Intent::CollectGarbage)?;
+    lock.step(&mut || match store.purges().add(records) {
+        // On a full disk, the objects make room for their records.
+        Err(store::Error::Full(_)) => store.destroy(&oids).and_then(|()| store.purges().add(records)),
+        outcome => outcome,
     })?;
+    once_recorded()?;
+    lock.step(&mut || store.destroy(&oids))?;
+    drop(lock);
     if store.is_in_s3() {
         store::open_on_disk(config, repo)?.destroy(&oids)?;
     }
-    // Elsewhere it does no harm if a power cut brings a deleted file back.
+    // The store does not sync a deletion, because for gc it does no harm if a power cut undoes one.
     let objects = repo.dir.join("lfs/objects");
     if config.storage.fsync && objects.exists() {
         sys::sync_file_system(&objects).context("cannot sync the store")?;

@@ -102,7 +102,7 @@ fn a_pattern_takes_every_version_even_one_that_a_forced_push_has_left_behind() {
     host.admin("purge game --force --path keys").fails().says("no file in any commit matches 'keys'");
     host.admin("purge game --force --path *.txt").fails().says("rewrite of history").says("nothing to purge");
     host.admin("purge game --dry-run --path keys/[test].bin --path prod.*").ok().says("3 objects would");
-    host.admin("purge game --force --path keys/")
+    host.admin("purge game --force --path ./keys/")
         .ok()
         .says("purged 3 objects")
         .says("has keys/notes.txt in git itself");
@@ -235,6 +235,18 @@ fn a_purge_says_so_if_clients_get_the_file_from_another_store() {
     };
     assert_eq!([losses("game"), losses("user")], [["refs/heads/main"], ["refs/heads/own"]]);
     host.purge("user", "--force").ok().says("clients of user can still download from game");
+}
+
+#[test]
+fn an_object_that_has_expired_counts_as_purged_until_an_undo() {
+    let host = leaking(Host::with("[retention \"game\"]\nversions = 1"));
+    host.add_file("game", "main", "keys/prod.bin", b"second");
+    host.age_objects();
+    host.admin("expire game").ok();
+    host.purge("game", "--force").ok().says("in the trash");
+    host.admin("fsck game").ok().says("1 object purged").lacks("expired");
+    host.purge("game", "--undo").ok();
+    host.admin("fsck game").ok().says("1 old version expired");
 }
 
 #[test]

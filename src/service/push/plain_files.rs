@@ -202,7 +202,7 @@ impl<'a> Check<'a> {
         let other_way = "; or to keep this history as it is, ask the administrator to use repo import";
         Ok(format!(
             "to repair these commits, install git-lfs if you lack it, be on their branch, put uncommitted changes aside \
-             with 'git stash', then run 'git lfs install', '{migration}' and 'git lfs checkout', and push again{}",
+             with 'git stash' (and pop them at the end), then run 'git lfs install', '{migration}' and 'git lfs checkout', and push again{}",
             if is_first_push { other_way } else { "" }
         ))
     }

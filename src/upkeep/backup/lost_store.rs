@@ -29,7 +29,12 @@ pub struct Recovered {
 pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Option<Recovered>> {
     let last = last_snapshot(backup, repository)?;
     if let Some((_, saved)) = &last {
-        recover_purges(&Log::read(backup, Some(repository.config))?, saved, repository.store()?)?;
+        // However a store has lost the record of a purge, a repair must not take the object for missing. If someone has
+        // uploaded it again meanwhile, fsck reports that.
+        let (purges, mut records) =
+            (repository.store()?.purges(), Log::read(backup, Some(repository.config))?.of(saved)?);
+        purges.all()?.keys().for_each(|oid| _ = records.remove(oid));
+        purges.add(&records)?;
     }
     let Some((id, saved)) = last.filter(|(_, saved)| saved.has_lost_store(repository) && saved.has_lfs_data()) else {
         return Ok(None);
@@ -48,19 +53,6 @@ pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Option<Re
     let (locks, expiries) = (count(locks.len() - displaced.len(), "lock"), count(expiries.len(), "expiry record"));
     let line = format!("its lfs directory was lost, so it got the {locks} and {expiries} of snapshot {id}");
     Ok(Some(Recovered { lines: [vec![line], displaced].concat(), faults, absent }))
-}
-
-/// However a store has lost the record of a purge, a repair must not take the object for missing.
-fn recover_purges(log: &Log, saved: &Saved, store: &Store) -> Result<()> {
-    let mut records = log.of(saved)?;
-    if !records.is_empty() {
-        store.purges().all()?.keys().for_each(|oid| _ = records.remove(oid));
-        store
-            .entries_among(&Vec::from_iter(records.keys().copied()))?
-            .iter()
-            .for_each(|entry| _ = records.remove(&entry.oid));
-    }
-    Ok(store.purges().add(&records)?)
 }
 
 /// A line for each saved lock whose file someone else has locked since the loss. Both now believe that it is theirs.

@@ -76,6 +76,40 @@ fn a_lost_store_gets_its_records_back_even_after_another_backup() {
 }
 
 #[test]
+fn a_purged_object_that_was_pushed_into_a_lost_store_is_reported() {
+    let host = backed_up_with_leak(Host::with(""));
+    host.purge("game", "--force").ok();
+    fs::remove_dir_all(host.repo.join("lfs")).unwrap();
+    host.upload().put(SECRET).is(200);
+    host.with_backup("fsck game --repair --from DIR").fails().says("was purged, but is still in the store");
+}
+
+#[test]
+fn a_purge_that_is_killed_before_it_deletes_is_audited_and_known_to_the_backup() {
+    let host = backed_up_with_leak(Host::with("audit = ~/audit.jsonl"));
+    let file = host.object_file(SECRET);
+    let strace = [
+        "strace",
+        "-f",
+        "-o",
+        "/dev/null",
+        "-P",
+        file.to_str().unwrap(),
+        "-e",
+        "inject=/^unlink:error=EIO:signal=KILL",
+    ];
+    assert_eq!(wrapped(&strace, &host.purge("game", "--force --reason leaked")).run().code, None);
+    assert!(file.exists() && host.audit().pop().unwrap()["reason"] == "leaked");
+    host.admin("fsck game").fails().says("purge it again");
+    host.with_backup("restore DIR game --as copy").ok();
+    assert_purged(&host, "copy");
+
+    fs::remove_file(host.backed_up(SECRET)).unwrap();
+    host.back_up();
+    assert!(!host.backed_up(SECRET).exists());
+}
+
+#[test]
 fn a_backup_that_was_out_of_reach_learns_of_the_purge_from_the_host() {
     let host = backed_up_with_leak(Host::with(""));
     let (before, away) = (host.snapshot_ids().remove(0), host.scratch("away"));

@@ -82,8 +82,11 @@ impl Copier<'_> {
     /// `view` has the refs that were saved, and `pointers` are those of their history.
     pub fn save(&mut self, view: &Git, pointers: &[Object]) -> Result<Objects> {
         let (store, listed_at) = (self.repository.store()?, Timestamp::now());
-        let mut objects = Objects::default();
-        let stored = self.copy(store, &store.entries(Area::Objects)?, &mut objects.faulty)?;
+        let mut objects = Objects { purges: store.purges().all()?, ..Objects::default() };
+        let mut entries = store.entries(Area::Objects)?;
+        entries.retain(|entry| !objects.purges.contains_key(&entry.oid));
+        let stored = self.copy(store, &entries, &mut objects.faulty)?;
+        drop(entries);
         let mut absent: Vec<Object> =
             pointers.iter().filter(|object| stored.binary_search(object).is_err()).copied().collect();
         objects.own = stored.iter().map(|object| object.oid).collect();
@@ -91,7 +94,6 @@ impl Copier<'_> {
 
         // An object gets its record before it expires, so the records are read after the objects.
         objects.expiries = store.expiries().all()?;
-        objects.purges = store.purges().all()?;
         if let Some(saved) = self.lost_store {
             objects.purges.extend(Log::read(self.backup, Some(self.repository.config))?.of(saved)?);
             let faults = &mut objects.faults_of_backup;
