@@ -22,8 +22,15 @@ pub fn hook() {
         vec![file("bin", pointer(n.to_string().as_bytes())), file("c", format!("{n}\n").repeat(500))]
     };
     host.import(&host.repo, &history("main", [base].into_iter().chain((0..1000).map(commit))));
+    measure(&host, "main~1000", "the hook for 1,000 commits, with both keys of `[push]`");
+    let track = history("main", [vec![("0/.gitattributes".to_owned(), "*.new lfs".to_owned())]]);
+    host.import(&host.repo, &track.replacen("data 0\n", "data 0\nfrom refs/heads/main^0\n", 1));
+    measure(&host, "main~1001", "the same, if one more commit changes a `.gitattributes`");
+}
+
+fn measure(host: &Host, base: &str, work: &str) {
     // The hook sees the commits as it would in a push: they are there, but no ref leads to them.
-    let [old, new] = ["main~1000", "main"].map(|name| host.git("rev-parse").arg(name).ok().out.trim().to_owned());
+    let [old, new] = [base, "main"].map(|name| host.git("rev-parse").arg(name).ok().out.trim().to_owned());
     host.git("update-ref refs/heads/main").arg(&old).ok();
     write(host.scratch("updates"), format!("{old} {new} refs/heads/main\n"));
 
@@ -32,5 +39,6 @@ pub fn hook() {
         let updates = File::open(host.scratch("updates")).unwrap();
         timed(|| drop(host.admin("hook pre-receive").current_dir(&host.repo).stdin(updates).ok()))
     });
-    row("the hook for 1,000 commits, with both keys of `[push]`", &with, "without", &without, Goal::Time(1.25));
+    row(work, &with, "without", &without, Goal::Time(1.25));
+    host.git("update-ref refs/heads/main").arg(&new).ok();
 }

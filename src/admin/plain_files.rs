@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::repo::Repo;
 use crate::repo::plain_files::{self, PlainFile};
+use crate::repo::pointer::Pointers;
 use crate::text::count;
 
 const MAX_NAMED: usize = 20;
@@ -11,7 +12,7 @@ const MAX_NAMED: usize = 20;
 /// The lines of the note, and all such files as JSON. They are no fault, because no content is lost.
 pub fn note(repo: &Repo) -> (Vec<String>, Value) {
     let git = repo.git();
-    let files = match git.refs().and_then(|refs| plain_files::at_tips(&git, &refs)) {
+    let files = match git.refs().and_then(|refs| plain_files::at_tips(&git, &refs, &Pointers::new())) {
         Ok(files) => files,
         Err(error) => {
             return (vec![format!("note: cannot look for files that should be pointers: {error:#}")], Value::Null);

@@ -156,16 +156,7 @@ fn describe_consequences(Plan { losses, backups, .. }: &Plan) -> Vec<String> {
         lines.push("a checkout of those tips fails until a commit deletes or replaces the file".to_owned());
     }
     lines.extend(losses.sharing.iter().map(|repo| format!("{} has the same store, so it is purged too", repo.name)));
-    for Holder { repo, is_deleted, copies, .. } in &losses.holders {
-        let places =
-            Vec::from_iter(BTreeSet::from_iter(copies.iter().map(|(place, _)| place.to_string()))).join(" and ");
-        let (name, word) = (&repo.name, shell_word(repo.name.as_str()));
-        let oids: String = BTreeSet::from_iter(copies.iter().map(|(_, oid)| format!(" {oid}"))).into_iter().collect();
-        lines.push(match is_deleted {
-            true => format!("the deleted repository {name} keeps a copy in {places}; 'git-lfs-host repo purge {word}' destroys all of {name}"),
-            false => format!("{name} keeps a copy in {places}; to destroy that, run 'git-lfs-host purge {word}{oids}'"),
-        });
-    }
+    lines.extend(losses.holders.iter().map(describe_holder));
     let next = if losses.holders.is_empty() {
         "which you may delete"
     } else {
@@ -173,12 +164,24 @@ fn describe_consequences(Plan { losses, backups, .. }: &Plan) -> Vec<String> {
     };
     for backup in backups {
         let dir = backup.dir.display();
+        let describe = |file: &PathBuf| format!("the backup {dir} keeps a copy, {next}: {}", file.display());
         match &backup.files {
-            Ok(files) => lines
-                .extend(files.iter().map(|file| format!("the backup {dir} keeps a copy, {next}: {}", file.display()))),
+            Ok(files) => lines.extend(files.iter().map(describe)),
             Err(error) => lines.push(format!("the backup {dir} may keep a copy ({error:#})")),
         }
     }
     lines.extend(losses.doubts.iter().map(|doubt| format!("there may be more, because {doubt}")));
     lines
+}
+
+fn describe_holder(Holder { repo, is_deleted, copies, .. }: &Holder) -> String {
+    let places = BTreeSet::from_iter(copies.iter().map(|(place, _)| place.to_string()));
+    let (name, word, places) = (&repo.name, shell_word(repo.name.as_str()), Vec::from_iter(places).join(" and "));
+    if *is_deleted {
+        let advice =
+            format!("'git-lfs-host repo purge {word}' destroys all of the first that was deleted of that name");
+        return format!("the deleted repository {name} keeps a copy in {places}; {advice}");
+    }
+    let oids = String::from_iter(BTreeSet::from_iter(copies.iter().map(|(_, oid)| format!(" {oid}"))));
+    format!("{name} keeps a copy in {places}; to destroy that, run 'git-lfs-host purge {word}{oids}'")
 }

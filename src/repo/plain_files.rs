@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::attributes::{self, Files, Filter};
 use super::git::Git;
-use super::pointer::{self, UnknownKeys};
+use super::pointer::{self, Pointers, UnknownKeys};
 use super::refs::Ref;
 
 pub struct PlainFile {
@@ -16,8 +16,9 @@ pub struct PlainFile {
     pub ref_name: String,
 }
 
-/// Those at the tips of these refs, in the order of their paths. The number of git processes is fixed.
-pub fn at_tips(git: &Git, refs: &[Ref]) -> Result<Vec<PlainFile>> {
+/// Those at the tips of these refs, in the order of their paths. The number of git processes is fixed. The pointers
+/// that are `known` already need not be read again.
+pub fn at_tips(git: &Git, refs: &[Ref], known: &Pointers) -> Result<Vec<PlainFile>> {
     let steps = git.steps_through(refs)?;
     let changes = steps.iter().flat_map(|(_, step)| step);
     let versions = changes.filter(|(path, _)| attributes::directory_of(path).is_some());
@@ -38,7 +39,9 @@ pub fn at_tips(git: &Git, refs: &[Ref]) -> Result<Vec<PlainFile>> {
             }
         }
         let mut check = |path, blob| {
-            if versions.filter_of(path, |directory| *attributes.get(directory)?) == Filter::Lfs {
+            if !known.contains_key(blob)
+                && versions.filter_of(path, |directory| *attributes.get(directory)?) == Filter::Lfs
+            {
                 in_lfs.entry((path, blob)).or_insert(tip);
             }
         };

@@ -55,7 +55,9 @@ impl Git {
         };
         self.files_in(first, &mut |blob, path| add(first, path, Some(blob)))?;
         let pairs: String = tips.windows(2).map(|pair| format!("{} {}\n", pair[1].1, pair[0].1)).collect();
-        self.diff(&pairs, &mut |change| add(change.commit, change.path, change.after))?;
+        if !pairs.is_empty() {
+            self.diff(&pairs, &mut |change| add(change.commit, change.path, change.after))?;
+        }
         Ok(tips.into_iter().map(|(tip, commit)| (tip, steps.remove(commit).unwrap_or_default())).collect())
     }
 

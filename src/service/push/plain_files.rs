@@ -154,7 +154,7 @@ impl<'a> Check<'a> {
         if commits.is_empty() {
             return Ok(mistakes);
         }
-        let mut at_tips = plain_files::at_tips(self.git, self.refs)?;
+        let mut at_tips = plain_files::at_tips(self.git, self.refs, &self.contents.pointers)?;
         at_tips.retain(|file| !file.path.contains(&b'\n'));
         let pairs = Vec::from_iter(commits.iter().flat_map(|commit| at_tips.iter().map(move |file| (commit, file))));
         let files = pairs.iter().flat_map(|((commit, parent), file)| [commit, parent].map(|id| (**id, &file.path[..])));
