@@ -93,6 +93,20 @@ fn the_advice_converts_what_was_refused_and_no_more_in_one_go() {
 }
 
 #[test]
+fn the_advice_leaves_no_bare_pointer_where_a_later_commit_takes_the_file_out_of_lfs() {
+    let (_host, _sshd, alice, bob) = with_careless_bob(REQUIRE);
+    bob.commit("new.bin", b"plain");
+    bob.commit(".gitattributes", b"*.bin filter=lfs\nnew.bin -filter\n");
+    bob.push().fails().says("keeps 'new.bin' out of LFS").lacks("migrate");
+    bob.commit(".gitattributes", b"a.bin filter=lfs\n");
+    bob.sh("git reset -q --soft HEAD~2; git commit -qm untrack").ok();
+    bob.follow(&bob.push().fails());
+    bob.push().ok();
+    alice.git("pull").ok();
+    alice.has("new.bin", b"plain");
+}
+
+#[test]
 fn an_old_mistake_never_blocks_new_work() {
     let (host, _sshd, _alice, bob) = with_careless_bob("");
     bob.git("branch early").ok();
@@ -157,6 +171,12 @@ fn a_large_file_is_refused_outside_lfs_and_the_advice_repairs_the_commits() {
         write(bob.work.join("raw/.gitattributes"), "* -filter");
         bob.commit("raw/big.bin", &bytes(4, 2049));
         bob.push().fails().says("keeps 'raw/big.bin' out of LFS").lacks("migrate");
+        bob.sh(
+            "git reset -q --hard origin/main; head -c 3000 /dev/zero >'ends in a space '; git add -A; git commit -qm x",
+        )
+        .ok();
+        bob.follow(&bob.push().fails());
+        bob.push().ok();
     }
 }
 

@@ -52,7 +52,8 @@ impl Plan {
             let paths = Vec::from_iter(files.keys().map(|path| [&directory[..], path].concat()));
             let in_lfs = git.are_in_lfs(&Vec::from_iter(paths.iter().map(|path| (revision.as_str(), &path[..]))))?;
             let mut in_lfs = in_lfs.into_iter();
-            files.retain(|_, _| in_lfs.next() == Some(true));
+            // git cannot be asked for the attributes in a directory with a line break.
+            files.retain(|path, _| in_lfs.next() == Some(true) || path.contains(&b'\n'));
             return Ok(Self { revision, files });
         }
         bail!("{} keeps moving; try again", quoted(&name))

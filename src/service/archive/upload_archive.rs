@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, bail};
 
 use crate::protocol::{Packet, PacketReader, PacketWriter};
 use crate::repo::Repo;
@@ -61,8 +61,8 @@ pub fn run<T>(
     });
     if has_failed {
         let said = String::from_utf8_lossy(&said);
-        let cause = said.lines().find_map(|line| line.strip_prefix("fatal: "));
-        return Err(anyhow!("{}", cause.unwrap_or(said.trim())));
+        let cause = said.lines().find_map(|line| line.strip_prefix("fatal: ").or(line.strip_prefix("error: ")));
+        bail!("{}", cause.or(said.lines().next()).unwrap_or_default());
     }
     messages.append(&mut said);
     outcome

@@ -76,5 +76,7 @@ fn pattern_for(path: &[u8]) -> String {
     };
     // Without any slash, it would match in every directory.
     let anchor = (!path.contains(&b'/')).then_some('/');
-    anchor.into_iter().chain(String::from_utf8_lossy(path).chars().map(safe)).collect()
+    let pattern: String = anchor.into_iter().chain(String::from_utf8_lossy(path).chars().map(safe)).collect();
+    // git-lfs trims each pattern.
+    pattern.strip_suffix(' ').map_or(pattern.clone(), |start| format!("{start}?"))
 }

@@ -186,17 +186,17 @@ impl<'a> Check<'a> {
     }
 
     fn advice(&self, mistakes: &[Mistake<'_>]) -> Result<String> {
-        // The line that a migration adds at the top would lose against a nested exception, and leave a bare pointer.
-        let too_large = Vec::from_iter(
-            mistakes.iter().filter(|found| found.cause == Cause::Size).map(|found| (found.commit, &found.path[..])),
-        );
-        if let Some(index) = self.git.filters_of(&too_large)?.iter().position(|filter| *filter == Filter::Other) {
-            let path = quoted(&String::from_utf8_lossy(too_large[index].1));
+        // The line that a migration adds can lose against an exception, which would leave a bare pointer.
+        let (paths, heads) = (BTreeSet::from_iter(mistakes.iter().map(|found| &found.path[..])), self.contents.heads());
+        let mut files = Vec::from_iter(mistakes.iter().map(|found| (found.commit, &found.path[..])));
+        files.extend(heads.iter().flat_map(|head| paths.iter().map(|path| (*head, *path))));
+        if let Some(index) = self.git.filters_of(&files)?.iter().position(|filter| *filter == Filter::Other) {
+            let (commit, path) = (files[index].0, quoted(&String::from_utf8_lossy(files[index].1)));
             return Ok(format!(
-                "a .gitattributes keeps {path} out of LFS; take that line or the file out of these commits, and push again"
+                "commit {commit:.12} keeps {path} out of LFS by a .gitattributes, so git-lfs cannot repair this; rewrite \
+                 these commits so that each has the file in LFS or may have it plain, and push again"
             ));
         }
-        let paths = BTreeSet::from_iter(mistakes.iter().map(|found| &found.path[..]));
         let migration = migration::command(self.git, self.refs, self.contents, &paths)?;
         let is_first_push = self.contents.bases().is_empty();
         let other_way = "; or to keep this history as it is, ask the administrator to use repo import";
