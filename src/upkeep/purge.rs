@@ -37,8 +37,8 @@ impl Selection {
         let mut pointers = pointer::all(&git, UnknownKeys::Allowed)?;
         pointers.retain(|_, object| oids.contains(&object.oid));
         let mut known: BTreeSet<Oid> = pointers.values().map(|object| object.oid).collect();
-        known
-            .extend(store.copies_of(oids)?.iter().map(|(_, entry)| entry.oid).chain(store.purges().all()?.into_keys()));
+        let copies = [store.copies_of(oids)?, left_on_disk(repository, oids)?].concat();
+        known.extend(copies.iter().map(|(_, entry)| entry.oid).chain(store.purges().all()?.into_keys()));
         let mut paths = BTreeMap::new();
         for oid in oids {
             ensure!(known.contains(oid), "{} has no object {oid}, and no pointer to it", repository.repo.name);
@@ -98,18 +98,22 @@ pub struct Plan {
 
 /// Changes nothing.
 pub fn plan(repository: &Repository<'_>, oids: BTreeSet<Oid>) -> Result<Plan> {
-    let (config, store) = (repository.config, repository.store()?);
-    let mut left_on_disk = Vec::new();
-    if store.is_in_s3() {
-        left_on_disk = store::open_on_disk(config, &repository.repo)?.copies_of(&oids)?;
-        left_on_disk.retain(|(place, _)| *place != Place::PartialUploads);
-    }
+    let (config, store, left_on_disk) = (repository.config, repository.store()?, left_on_disk(repository, &oids)?);
     // Nothing that is wrong with other repositories may keep a leak from being purged.
     let losses = match Run::begin().needs_of(repository) {
         Ok(needs) => needs.losses(repository, &oids),
         Err(error) => Losses { doubts: vec![format!("the host cannot be read ({error:#})")], ..Losses::default() },
     };
     Ok(Plan { copies: store.copies_of(&oids)?, left_on_disk, losses, backups: purges::copies(config, &oids), oids })
+}
+
+fn left_on_disk(repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Result<Vec<(Place, Entry)>> {
+    if !repository.store()?.is_in_s3() {
+        return Ok(Vec::new());
+    }
+    let mut copies = store::open_on_disk(repository.config, &repository.repo)?.copies_of(oids)?;
+    copies.retain(|(place, _)| *place != Place::PartialUploads);
+    Ok(copies)
 }
 
 /// Returns a warning for each backup that could not be told. It is safe to do this again, as after an interruption.
@@ -150,22 +154,22 @@ fn beside<'a>(Repository { config, root, actor, .. }: &Repository<'a>, repo: &Re
     Repository::new(config, root, repo.clone(), actor)
 }
 
-fn destroy(
-    repository: &Repository<'_>,
-    records: &Records,
-    once_recorded: &mut dyn FnMut() -> Result<()>,
-) -> Result<()> {
+fn destroy(repository: &Repository<'_>, records: &Records, tell_backups: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     let Repository { config, repo, actor, .. } = repository;
     Catalog::check_not_moving(config, repo)?;
     let (store, oids) = (repository.store()?, records.keys().copied().collect());
     let lock = store.begin_operation(actor, Intent::CollectGarbage)?;
-    lock.step(&mut || match store.purges().add(records) {
-        // On a full disk, the objects make room for their records.
-        Err(store::Error::Full(_)) => store.destroy(&oids).and_then(|()| store.purges().add(records)),
-        outcome => outcome,
-    })?;
-    once_recorded()?;
+    let is_recorded = match lock.step(&mut || store.purges().add(records)) {
+        Err(store::Error::Full(_)) => false,
+        outcome => outcome.map(|()| true)?,
+    };
+    tell_backups()?;
     lock.step(&mut || store.destroy(&oids))?;
+    if !is_recorded {
+        // On a full disk, the objects have made room for their records, unless a fork shares their bytes.
+        let advice = "the objects are destroyed, but can be uploaded again until you make room and repeat the command";
+        lock.step(&mut || store.purges().add(records)).context(advice)?;
+    }
     drop(lock);
     if store.is_in_s3() {
         store::open_on_disk(config, repo)?.destroy(&oids)?;

@@ -265,3 +265,20 @@ fn programs_in_a_usr_local_that_a_group_may_write_need_not_move() {
     ran.err.says("to use the block, chmod g-w /usr/local/bin");
     ran.out.says("sshd refuses the AuthorizedKeysCommand").says("chmod g-w /usr/local/bin");
 }
+
+#[test]
+fn a_purge_on_a_full_disk_destroys_the_object_and_no_repair_brings_it_back() {
+    let host = Host::with("[storage]\nminFree = 0");
+    host.add_file("game", "main", "key.bin", crate::purge::SECRET);
+    host.back_up();
+    // The second name keeps the deletion from making room, as a fork's does.
+    let script = format!(
+        "cp -a repos saved; mount -t tmpfs -o size=4m none repos; cp -a saved/. repos; ln {file} repos/shared
+        cat /dev/zero >repos/ballast || true
+        git-lfs-host purge game --path key.bin --force || test ! -e {file}
+        rm repos/ballast; git-lfs-host backup {backup}; git-lfs-host fsck game --repair --from {backup}; test ! -e {file}",
+        file = host.object_file(crate::purge::SECRET).display(),
+        backup = host.backup_dir().display()
+    );
+    wrapped(&["unshare", "--mount"], &host.sh(&script)).ok().says("objects are destroyed").says("1 object purged");
+}

@@ -296,7 +296,9 @@ fn a_purge_lasts_through_renames_forks_migrations_and_imports() {
     let source = host.scratch("source.git");
     host.command("cp").arg("-a").args([&host.repo, &source]).ok();
     let host = host.moved_to(Some(&format!("test/{}", fastrand::u64(..))), "");
+    write(host.repo.join(format!("lfs/host/trash/{}.1700000000", oid(b"unused"))), "unused");
     host.admin("migrate game --to s3").ok();
+    host.admin("purge game --force").arg(oid(b"unused")).ok().says("in the trash from before the migration");
     host.purge("game", "--force").ok().says("in the store from before the migration");
     assert_eq!(host.traces(), [""; 0]);
     for command in ["fork game fork", "rename fork other", "delete other", "restore other"] {

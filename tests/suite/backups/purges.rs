@@ -76,6 +76,16 @@ fn a_lost_store_gets_its_records_back_even_after_another_backup() {
 }
 
 #[test]
+fn the_nightly_run_brings_back_a_lost_record_and_not_the_object() {
+    let host = backed_up_with_leak(Host::with(""));
+    host.configure_more(&format!("[maintenance]\nbackup = {}\nverify = 1d", host.backup_dir().display()));
+    host.purge("game", "--force --reason leaked").ok();
+    fs::remove_file(host.repo.join("lfs/host/purged.jsonl")).unwrap();
+    host.admin("maintain").ok();
+    assert_purged(&host, "game");
+}
+
+#[test]
 fn a_purged_object_that_was_pushed_into_a_lost_store_is_reported() {
     let host = backed_up_with_leak(Host::with(""));
     host.purge("game", "--force").ok();

@@ -17,7 +17,6 @@ use crate::store::Error::Unavailable;
 use crate::store::{Area, Entry, Integrity, Store};
 use crate::upkeep::backup::directory::Backup;
 use crate::upkeep::backup::objects::THREADS;
-use crate::upkeep::backup::purges::Log;
 use crate::upkeep::backup::saved::{Checked, List, Saved, or_fault};
 use crate::upkeep::fsck;
 use crate::upkeep::repository::{Progress, Repository};
@@ -65,6 +64,8 @@ pub struct Copier<'a> {
     pub checked: Option<Checked>,
     /// The last snapshot, if the store has been lost since. What it lists stays listed, for the repair.
     pub lost_store: Option<&'a Saved>,
+    /// They are handed on even if the store has lost their records.
+    pub earlier_purges: Records,
     pub copied: Amount,
     pub warnings: Vec<String>,
     pub progress: Progress<'a>,
@@ -83,6 +84,7 @@ impl Copier<'_> {
     pub fn save(&mut self, view: &Git, pointers: &[Object]) -> Result<Objects> {
         let (store, listed_at) = (self.repository.store()?, Timestamp::now());
         let mut objects = Objects { purges: store.purges().all()?, ..Objects::default() };
+        objects.purges.extend(self.earlier_purges.clone());
         let mut entries = store.entries(Area::Objects)?;
         entries.retain(|entry| !objects.purges.contains_key(&entry.oid));
         let stored = self.copy(store, &entries, &mut objects.faulty)?;
@@ -95,7 +97,6 @@ impl Copier<'_> {
         // An object gets its record before it expires, so the records are read after the objects.
         objects.expiries = store.expiries().all()?;
         if let Some(saved) = self.lost_store {
-            objects.purges.extend(Log::read(self.backup, Some(self.repository.config))?.of(saved)?);
             let faults = &mut objects.faults_of_backup;
             objects.own.extend(or_fault(saved.objects(List::Own), "the objects that no pointer names", faults));
             objects.expiries.extend(saved.expiries(faults));

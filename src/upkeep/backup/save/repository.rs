@@ -18,6 +18,7 @@ use crate::text::shell_word;
 use crate::upkeep::backup::directory::{Backup, is_empty};
 use crate::upkeep::backup::objects::relative_path;
 use crate::upkeep::backup::packs::{ObjectFormat, Packs, View};
+use crate::upkeep::backup::purges::Log;
 use crate::upkeep::backup::refs::{Refs, symbolic_ref_file};
 use crate::upkeep::backup::saved::{Details, List, Saved};
 use crate::upkeep::backup::tree::{Attributes, Builder, Links, OWN_FILES, SavedPath};
@@ -89,7 +90,12 @@ impl Job<'_> {
         let packs = Packs { backup, format: ObjectFormat::of(&repo.git())? };
         let checked = previous.map(|saved| saved.details.checked.clone());
         let (copied, warnings) = Default::default();
-        let mut copier = Copier { backup, repository, checked, lost_store, copied, warnings, progress };
+        // In S3, another host may have undone a purge without our log knowing.
+        let same_store = lost_store.or(previous.filter(|saved| saved.is_of(repo) && !store.is_in_s3()));
+        let log = Log::read(backup, Some(repository.config));
+        // A backup must not fail for what is corrupt in an earlier one.
+        let earlier_purges = same_store.and_then(|saved| log.ok()?.of(saved).ok()).unwrap_or_default();
+        let mut copier = Copier { backup, repository, checked, lost_store, earlier_purges, copied, warnings, progress };
         let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
         // A repair is recommended only if it will work.
         let troubled = objects.troubled();
