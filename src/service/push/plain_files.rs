@@ -3,6 +3,7 @@
 //! Only what the new commits do counts. A mistake that the server has already may stay, move and be merged.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::thread;
 
 use anyhow::Result;
 use indicatif::HumanBytes;
@@ -64,8 +65,12 @@ impl<'a> Check<'a> {
         let too_large = self.plain_changes().filter(|(change, blob)| !change.is_move && self.is_too_large(blob));
         let mut mistakes = Vec::from_iter(too_large.map(|(change, blob)| Mistake::new(change, blob, Cause::Size)));
         if self.rules.require_pointers {
-            mistakes.extend(self.newly_tracked()?);
-            mistakes.extend(self.committed_plain()?);
+            // Both mostly wait for git.
+            let (tracked, committed) = thread::scope(|scope| {
+                let (tracked, committed) = (scope.spawn(|| self.newly_tracked()), self.committed_plain());
+                (tracked.join().expect("the search does not panic"), committed)
+            });
+            mistakes.extend(tracked?.into_iter().chain(committed?));
         }
         self.excuse_merges(&mut mistakes)?;
         if mistakes.is_empty() {

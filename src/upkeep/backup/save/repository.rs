@@ -91,7 +91,7 @@ impl Job<'_> {
         let checked = previous.map(|saved| saved.details.checked.clone());
         let (copied, warnings) = Default::default();
         // In S3, another host may have undone a purge without our log knowing.
-        let same_store = lost_store.or(previous.filter(|saved| saved.is_of(repo) && !store.is_in_s3()));
+        let same_store = previous.filter(|_| !store.is_in_s3());
         let log = Log::read(backup, Some(repository.config));
         // A backup must not fail for what is corrupt in an earlier one.
         let earlier_purges = same_store.and_then(|saved| log.ok()?.of(saved).ok()).unwrap_or_default();
