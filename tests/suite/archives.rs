@@ -9,6 +9,8 @@ use crate::guarded_pushes::guarded;
 use crate::support::*;
 
 const ON: &str = "[archive]\nlfs = true";
+/// Enough for the hash to run on a second thread.
+const LARGE: usize = (1 << 20) + 1;
 
 impl Host {
     /// `git archive --remote` as alice, with these words. The archive goes to `~/out`.
@@ -49,7 +51,7 @@ fn each_format_has_what_a_local_archive_with_git_lfs_has() {
     write(alice.work.join("art/version"), "$Format:%H$");
     write(alice.work.join("example.txt"), pointer(b"a"));
     alice.sh(&format!("chmod +x a.bin; ln -s '{long}/{long}.bin' link.bin")).ok();
-    alice.commit("art/large.bin", &bytes(9, 3 << 20));
+    alice.commit("art/large.bin", &bytes(9, LARGE));
     alice.git("tag -a -m release v1").ok();
     alice.git("push origin main v1").ok();
 
@@ -67,7 +69,7 @@ fn each_format_has_what_a_local_archive_with_git_lfs_has() {
                 unpacked(&person.home.join("x"))
             });
             assert_eq!(remote, local, "{format} {words}");
-            assert!(remote.iter().any(|(_, content)| content.starts_with(&oid(&bytes(9, 3 << 20)))));
+            assert!(remote.iter().any(|(_, content)| content.starts_with(&oid(&bytes(9, LARGE)))));
         }
     }
     let commit = alice.git("rev-parse main").ok().out;
@@ -78,11 +80,11 @@ fn each_format_has_what_a_local_archive_with_git_lfs_has() {
         .says("a.bin");
     // The attributes are the commit's, although they lie above the directory.
     bob.sh("git archive --remote=server:game main:art | tar -x large.bin").ok();
-    bob.has("large.bin", &bytes(9, 3 << 20));
+    bob.has("large.bin", &bytes(9, LARGE));
 
     let one_file = documented("docs/archives.md", "tar -xO").replace("git@example.com:art/game", "server:game");
     bob.sh(&one_file.replace("art/hero.psd", "art/large.bin")).ok();
-    bob.has("hero.psd", &bytes(9, 3 << 20));
+    bob.has("hero.psd", &bytes(9, LARGE));
 }
 
 #[test]
