@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::object::{Object, Oid};
+use crate::text::{from_json_lines, to_json_lines};
 
 /// From the `lfs` directory.
 pub const DIRECTORY: &str = "host/expired";
@@ -56,11 +57,9 @@ pub fn path(shard: u8) -> String {
 
 /// Passes over a corrupt line, whose object then counts as missing.
 pub fn decode(bytes: &[u8]) -> BTreeMap<Oid, Expiry> {
-    let lines = bytes.split(|&byte| byte == b'\n');
-    lines.filter_map(|line| serde_json::from_slice::<Expiry>(line).ok()).map(|record| (record.oid, record)).collect()
+    from_json_lines(bytes).map(|record: Expiry| (record.oid, record)).collect()
 }
 
 pub fn encode<'a>(records: impl IntoIterator<Item = &'a Expiry>) -> Vec<u8> {
-    let line = |record| serde_json::to_string(record).expect("a record is plain data") + "\n";
-    records.into_iter().map(line).collect::<String>().into_bytes()
+    to_json_lines(records)
 }

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::object::Oid;
-use crate::text::quoted;
+use crate::text::{from_json_lines, quoted, to_json_lines};
 
 /// From the `lfs` directory. Each record is a line of JSON.
 pub const FILE: &str = "host/purged.jsonl";
@@ -31,11 +31,9 @@ impl Purge {
 
 /// Passes over a corrupt line, whose object then counts as missing.
 pub fn decode(bytes: &[u8]) -> Records {
-    let records = bytes.split(|&byte| byte == b'\n').filter_map(|line| serde_json::from_slice::<Purge>(line).ok());
-    records.map(|record| (record.oid, record)).collect()
+    from_json_lines(bytes).map(|record: Purge| (record.oid, record)).collect()
 }
 
 pub fn encode(records: &Records) -> Vec<u8> {
-    let line = |record| serde_json::to_string(record).expect("a record is plain data") + "\n";
-    records.values().map(line).collect::<String>().into_bytes()
+    to_json_lines(records.values())
 }

@@ -1,6 +1,8 @@
 //! Text for people: what came from a user is made harmless before it is shown.
 
 use indicatif::HumanBytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 /// How much of a client's value an error repeats.
 const QUOTED_CHARS: usize = 200;
@@ -34,6 +36,16 @@ pub fn printable_json(json: &str) -> String {
         }
     }
     text
+}
+
+pub fn to_json_lines(records: impl IntoIterator<Item = impl Serialize>) -> Vec<u8> {
+    let line = |record| serde_json::to_string(&record).expect("a record is plain data") + "\n";
+    records.into_iter().map(line).collect::<String>().into_bytes()
+}
+
+/// Passes over a corrupt line.
+pub fn from_json_lines<T: DeserializeOwned>(bytes: &[u8]) -> impl Iterator<Item = T> {
+    bytes.split(|&byte| byte == b'\n').filter_map(|line| serde_json::from_slice(line).ok())
 }
 
 /// A value for an error message: printable, in quotes, and cut short if it is long.
