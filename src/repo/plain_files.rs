@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::attributes::{self, Files, Filter};
 use super::git::Git;
-use super::pointer::{self, Pointers, UnknownKeys};
+use super::pointer::{self, Pointers};
 use super::refs::Ref;
 
 pub struct PlainFile {
@@ -55,10 +55,8 @@ pub fn at_tips(git: &Git, refs: &[Ref], known: &Pointers) -> Result<Vec<PlainFil
         return Ok(Vec::new());
     }
 
-    let sizes = git.blob_sizes(in_lfs.keys().map(|(_, blob)| *blob))?;
-    let pointers = pointer::among_sized(git, &sizes, UnknownKeys::Refused)?;
-    // git-lfs leaves an empty file as it is.
-    in_lfs.retain(|(_, blob), _| sizes[*blob] > 0 && !pointers.contains_key(*blob));
+    let plain = pointer::plain_among(git, in_lfs.keys().map(|(_, blob)| *blob))?;
+    in_lfs.retain(|(_, blob), _| plain.contains(*blob));
     let describe = |((path, blob), tip): ((&[u8], &String), &Ref)| PlainFile {
         path: path.to_vec(),
         ref_name: tip.name.clone(),

@@ -86,6 +86,13 @@ pub fn among_sized(git: &Git, sizes: &HashMap<String, usize>, unknown: UnknownKe
     read(git, &small.map(|(id, _)| id.clone()).collect(), unknown)
 }
 
+/// Those of the blobs that git-lfs would turn into pointers. It leaves an empty file as it is.
+pub fn plain_among<'a>(git: &Git, blobs: impl Iterator<Item = &'a String>) -> Result<BTreeSet<String>> {
+    let sizes = git.blob_sizes(blobs)?;
+    let pointers = among_sized(git, &sizes, UnknownKeys::Refused)?;
+    Ok(sizes.into_iter().filter(|(id, size)| *size > 0 && !pointers.contains_key(id)).map(|(id, _)| id).collect())
+}
+
 fn read(git: &Git, blobs: &BTreeSet<String>, unknown: UnknownKeys) -> Result<Pointers> {
     let mut pointers = Pointers::new();
     git.read_blobs(blobs, &mut |id, content| {

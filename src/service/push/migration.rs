@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::contents::Contents;
 use crate::repo::git::Git;
-use crate::repo::pointer::{self, UnknownKeys};
+use crate::repo::pointer;
 use crate::repo::refs::Ref;
 
 /// The command must fit on a command line. The next push names the rest.
@@ -54,9 +54,8 @@ fn whole_types<'a>(
         Some((*types.get(extension(path)?)?, blob.filter(|_| !paths.contains(&path[..]))?.clone()))
     };
     let others: HashSet<(&str, String)> = at_tips.chain(changed).filter_map(other_file).collect();
-    let sizes = git.blob_sizes(others.iter().map(|(_, blob)| blob))?;
-    let pointers = pointer::among_sized(git, &sizes, UnknownKeys::Refused)?;
-    for (ending, _) in others.iter().filter(|(_, blob)| sizes[blob] > 0 && !pointers.contains_key(blob)) {
+    let plain = pointer::plain_among(git, others.iter().map(|(_, blob)| blob))?;
+    for (ending, _) in others.iter().filter(|(_, blob)| plain.contains(blob)) {
         types.remove(ending);
     }
     Ok(types)
