@@ -9,8 +9,11 @@ use super::disk::partial;
 use super::entry::{Area, Entry};
 use super::error::{Error, Result};
 use super::handle::Store;
+use super::open::open_on_disk;
+use crate::config::Config;
 use crate::object::Oid;
 use crate::purged::Records;
+use crate::repo::Repo;
 
 /// A push can bring an object back from the trash without any lock, so one round may miss it.
 const MAX_ROUNDS: usize = 5;
@@ -67,11 +70,22 @@ impl Store {
 
     /// For whoever has just added these objects. Returns the records of those that were purged.
     pub fn destroy_if_purged(&self, is_new: impl Fn(&Oid) -> bool) -> Result<Records> {
-        let mut records = self.purges().all()?;
-        records.retain(|oid, _| is_new(oid));
+        let all = self.purges().read()?;
+        let records: Records =
+            all.iter().filter(|(oid, _)| is_new(oid)).map(|(oid, record)| (*oid, record.clone())).collect();
         if !records.is_empty() {
             self.destroy(&records.keys().copied().collect())?;
         }
         Ok(records)
     }
+}
+
+/// The copies that a migration to S3 has left on the disk. The partial uploads there still belong to `store` itself.
+pub fn left_on_disk(config: &Config, repo: &Repo, store: &Store, oids: &BTreeSet<Oid>) -> Result<Vec<(Place, Entry)>> {
+    if !store.is_in_s3() {
+        return Ok(Vec::new());
+    }
+    let mut copies = open_on_disk(config, repo)?.copies_of(oids)?;
+    copies.retain(|(place, _)| *place != Place::PartialUploads);
+    Ok(copies)
 }

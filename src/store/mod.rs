@@ -28,7 +28,7 @@ pub mod shard;
 mod without_s3;
 
 pub use backend::{Location, OperationGuard, Resume};
-pub use copies::Place;
+pub use copies::{Place, left_on_disk};
 pub use disk::receipts::{Holdings, Receipt};
 pub use entry::{Area, Content, Entry, Reader, explain_short_read};
 pub use error::{Error, Result};

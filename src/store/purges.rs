@@ -3,16 +3,16 @@
 //! A purge writes the record and then destroys the object. Whoever adds an object looks at the records afterwards, with
 //! `Store::destroy_if_purged`. So whichever of the two comes last removes it.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use super::backend::RecordFiles;
 use super::error::Result;
 use crate::object::Oid;
 use crate::purged::{FILE, Purge, Records, decode, encode};
 
-/// The records as they were last read.
+/// The file as it was last read, and its records. Each put reads it again, but need not parse it again.
 #[derive(Default)]
-pub struct Cache(Mutex<Option<Records>>);
+pub struct Cache(Mutex<Option<(Vec<u8>, Arc<Records>)>>);
 
 pub struct Purges<'a> {
     pub(super) files: &'a dyn RecordFiles,
@@ -22,17 +22,27 @@ pub struct Purges<'a> {
 impl Purges<'_> {
     /// This is one request.
     pub fn all(&self) -> Result<Records> {
-        let records = decode(&self.files.read_records(FILE)?.unwrap_or_default());
-        *self.cache.0.lock().unwrap_or_else(PoisonError::into_inner) = Some(records.clone());
+        Ok(Arc::unwrap_or_clone(self.read()?))
+    }
+
+    /// Like `all`, without a copy.
+    pub(super) fn read(&self) -> Result<Arc<Records>> {
+        let bytes = self.files.read_records(FILE)?.unwrap_or_default();
+        let mut cache = self.cache.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let records = match cache.take() {
+            Some((known, records)) if known == bytes => records,
+            _ => Arc::new(decode(&bytes)),
+        };
+        *cache = Some((bytes, records.clone()));
         Ok(records)
     }
 
     /// This goes by the last reading, so it may miss a recent change.
     pub fn find(&self, oid: Oid) -> Result<Option<Purge>> {
-        if let Some(records) = &*self.cache.0.lock().unwrap_or_else(PoisonError::into_inner) {
+        if let Some((_, records)) = &*self.cache.0.lock().unwrap_or_else(PoisonError::into_inner) {
             return Ok(records.get(&oid).cloned());
         }
-        Ok(self.all()?.remove(&oid))
+        Ok(self.read()?.get(&oid).cloned())
     }
 
     pub fn add(&self, new: &Records) -> Result<()> {

@@ -37,7 +37,8 @@ impl Selection {
         let mut pointers = pointer::all(&git, UnknownKeys::Allowed)?;
         pointers.retain(|_, object| oids.contains(&object.oid));
         let mut known: BTreeSet<Oid> = pointers.values().map(|object| object.oid).collect();
-        let copies = [store.copies_of(oids)?, left_on_disk(repository, oids)?].concat();
+        let copies =
+            [store.copies_of(oids)?, store::left_on_disk(repository.config, &repository.repo, store, oids)?].concat();
         known.extend(copies.iter().map(|(_, entry)| entry.oid).chain(store.purges().all()?.into_keys()));
         let mut paths = BTreeMap::new();
         for oid in oids {
@@ -98,22 +99,14 @@ pub struct Plan {
 
 /// Changes nothing.
 pub fn plan(repository: &Repository<'_>, oids: BTreeSet<Oid>) -> Result<Plan> {
-    let (config, store, left_on_disk) = (repository.config, repository.store()?, left_on_disk(repository, &oids)?);
+    let (config, store) = (repository.config, repository.store()?);
+    let left_on_disk = store::left_on_disk(config, &repository.repo, store, &oids)?;
     // Nothing that is wrong with other repositories may keep a leak from being purged.
     let losses = match Run::begin().needs_of(repository) {
         Ok(needs) => needs.losses(repository, &oids),
         Err(error) => Losses { doubts: vec![format!("the host cannot be read ({error:#})")], ..Losses::default() },
     };
     Ok(Plan { copies: store.copies_of(&oids)?, left_on_disk, losses, backups: purges::copies(config, &oids), oids })
-}
-
-fn left_on_disk(repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Result<Vec<(Place, Entry)>> {
-    if !repository.store()?.is_in_s3() {
-        return Ok(Vec::new());
-    }
-    let mut copies = store::open_on_disk(repository.config, &repository.repo)?.copies_of(oids)?;
-    copies.retain(|(place, _)| *place != Place::PartialUploads);
-    Ok(copies)
 }
 
 /// Returns a warning for each backup that could not be told. It is safe to do this again, as after an interruption.
@@ -137,7 +130,7 @@ pub fn apply(repository: &Repository<'_>, plan: &Plan, reason: Option<&str>) -> 
 
 /// Lets the objects be uploaded again. Returns warnings like `apply`.
 pub fn undo(repository: &Repository<'_>, records: &Records) -> Result<Vec<String>> {
-    let sharing = Run::begin().needs_of(repository)?.losses(repository, &BTreeSet::new()).sharing;
+    let sharing = Run::begin().needs_of(repository)?.sharing();
     let repos = [vec![repository.repo.clone()], sharing].concat();
     // This comes first, or a repair could put the records back.
     let warnings = Event::purge(repository.root, &repos, records)?.undone().log(repository.config)?;

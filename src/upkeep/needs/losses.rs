@@ -12,14 +12,14 @@ use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::refs::Ref;
 use crate::repo::tip_walk::STILL;
-use crate::store::{self, Place, Store};
+use crate::store::{self, Place};
 use crate::upkeep::repository::Repository;
 
 #[derive(Default)]
 pub struct Losses {
     pub files: Vec<LostFile>,
     pub holders: Vec<Holder>,
-    /// The other live repositories whose objects are in the very same directory.
+    /// See `Needs::sharing`.
     pub sharing: Vec<Repo>,
     /// Why there may be more of any of these.
     pub doubts: Vec<String>,
@@ -43,8 +43,14 @@ pub struct Holder {
 }
 
 impl Needs<'_> {
+    /// The other live repositories whose objects are in the very same directory.
+    pub fn sharing(&self) -> Vec<Repo> {
+        let members = self.survey.sharing_objects_with(self.own).map(|index| &self.survey.members[index]);
+        members.filter(|member| !member.is_deleted).map(|member| member.repo.clone()).collect()
+    }
+
     pub fn losses(&self, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Losses {
-        let (members, mut losses) = (&self.survey.members, Losses::default());
+        let (members, mut losses) = (&self.survey.members, Losses { sharing: self.sharing(), ..Losses::default() });
         let sharing: BTreeSet<Index> = self.survey.sharing_objects_with(self.own).collect();
         let borrowers = oids.iter().filter_map(|oid| self.survey.borrowers.get(oid)).flatten().copied();
         let users: BTreeSet<Index> = self.survey.users_of(self.own).chain(borrowers).collect();
@@ -53,11 +59,15 @@ impl Needs<'_> {
                 if let Some(failure) = &member.failure {
                     losses.doubts.push(format!("{} cannot be read in full ({failure:#})", member.label()));
                 }
-                if sharing.contains(&index) {
-                    losses.sharing.extend((!member.is_deleted).then(|| member.repo.clone()));
-                } else if index != self.own {
+                if index != self.own && !sharing.contains(&index) {
                     let store = member.store(repository.config, repository.root)?;
-                    let copies = copies_in(repository, &member.repo, &store, oids)?;
+                    let left = store::left_on_disk(repository.config, &member.repo, &store, oids)?;
+                    let copies = store
+                        .copies_of(oids)?
+                        .into_iter()
+                        .chain(left)
+                        .map(|(place, entry)| (place, entry.oid))
+                        .collect();
                     let is_lender = self.survey.named_by[index].contains(&self.own) && !member.is_deleted;
                     let holder = Holder { repo: member.repo.clone(), is_deleted: member.is_deleted, is_lender, copies };
                     losses.holders.extend(Some(holder).filter(|holder| !holder.copies.is_empty()));
@@ -137,13 +147,4 @@ impl Needs<'_> {
         }
         pins.into_iter().map(|(name, id)| Ref { name, id })
     }
-}
-
-/// With those that a migration to S3 has left on the disk.
-fn copies_in(near: &Repository<'_>, repo: &Repo, store: &Store, oids: &BTreeSet<Oid>) -> Result<Vec<(Place, Oid)>> {
-    let mut copies = store.copies_of(oids)?;
-    if store.is_in_s3() {
-        copies.extend(store::open_on_disk(near.config, repo)?.copies_of(oids)?);
-    }
-    Ok(copies.into_iter().map(|(place, entry)| (place, entry.oid)).collect())
 }

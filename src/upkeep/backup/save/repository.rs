@@ -92,9 +92,9 @@ impl Job<'_> {
         let (copied, warnings) = Default::default();
         // In S3, another host may have undone a purge without our log knowing.
         let same_store = previous.filter(|_| !store.is_in_s3());
-        let log = Log::read(backup, Some(repository.config));
+        let log = || Log::read(backup, Some(repository.config));
         // A backup must not fail for what is corrupt in an earlier one.
-        let earlier_purges = same_store.and_then(|saved| log.ok()?.of(saved).ok()).unwrap_or_default();
+        let earlier_purges = same_store.and_then(|saved| log().ok()?.of(saved).ok()).unwrap_or_default();
         let mut copier = Copier { backup, repository, checked, lost_store, earlier_purges, copied, warnings, progress };
         let (history, view, objects) = self.copy_consistently(packs, &mut copier)?;
         // A repair is recommended only if it will work.
