@@ -28,7 +28,7 @@ pub struct Recovered {
 /// `None` if the store is not lost. This must come before fsck, which would otherwise have the expired versions put back too.
 pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Option<Recovered>> {
     let last = last_snapshot(backup, repository)?;
-    if let Some((_, saved)) = &last {
+    if let Some((_, saved)) = last.as_ref().filter(|(_, saved)| saved.lives_on_in(&repository.repo)) {
         // However a store has lost the record of a purge, a repair must not take the object for missing. If someone has
         // uploaded it again meanwhile, fsck reports that.
         let (purges, mut records) =

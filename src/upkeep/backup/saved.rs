@@ -86,6 +86,11 @@ impl Saved {
         self.details.created == sys::creation_time(&repo.dir)
     }
 
+    /// Whether the repository is the saved one or a copy of it, and not a new one that has taken its name.
+    pub fn lives_on_in(&self, repo: &Repo) -> bool {
+        self.is_of(repo) || self.has_history_in(repo)
+    }
+
     /// Whether the repository had a store on disk that is gone, even if a client has begun a new one since.
     pub fn has_lost_store(&self, repository: &Repository<'_>) -> bool {
         let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));

@@ -95,6 +95,39 @@ fn a_purged_object_that_was_pushed_into_a_lost_store_is_reported() {
 }
 
 #[test]
+fn a_backup_says_that_it_leaves_out_an_object_whose_purge_the_store_has_forgotten() {
+    let host = backed_up_with_leak(Host::with(""));
+    host.purge("game", "--force").ok();
+    fs::remove_file(host.backed_up(SECRET)).unwrap();
+    fs::remove_file(host.repo.join("lfs/host/purged.jsonl")).unwrap();
+    host.upload().put(SECRET).is(200);
+    let fault = format!("{} is not saved, because it was purged", oid(SECRET));
+    host.with_backup("backup DIR").fails().says(&fault).says("--repair --from");
+    assert!(!host.backed_up(SECRET).exists());
+
+    host.with_backup("fsck game --repair --from DIR").fails().says("was purged, but is still in the store");
+    host.purge("game", "--undo").ok();
+    host.back_up();
+    assert!(host.backed_up(SECRET).exists());
+}
+
+#[test]
+fn a_new_repository_of_the_same_name_does_not_inherit_purges() {
+    let host = backed_up_with_leak(Host::with(""));
+    host.purge("game", "--force").ok();
+    fs::remove_file(host.backed_up(SECRET)).unwrap();
+    host.back_up();
+    // As gitolite does it, with no word to us.
+    fs::remove_dir_all(&host.repo).unwrap();
+    host.init("repos/game.git", &[]);
+    host.add_file("game", "main", "licensed by now.psd", SECRET);
+    host.with_backup("fsck game --repair --from DIR").ok();
+    host.back_up();
+    host.with_backup("restore DIR game --as copy").ok();
+    host.download_from("copy").has(SECRET);
+}
+
+#[test]
 fn a_purge_that_is_killed_before_it_deletes_is_audited_and_known_to_the_backup() {
     let host = backed_up_with_leak(Host::with("audit = ~/audit.jsonl"));
     let file = host.object_file(SECRET);

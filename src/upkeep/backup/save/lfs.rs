@@ -38,6 +38,8 @@ pub struct Objects {
     pub faulty: BTreeMap<Oid, String>,
     pub expiries: BTreeMap<Oid, Expiry>,
     pub purges: Records,
+    /// What the store has, although the backup has a record of its purge that the store lacks.
+    pub revived: Vec<Oid>,
     /// What the last snapshot could not tell of a lost store.
     pub faults_of_backup: Vec<String>,
 }
@@ -84,8 +86,10 @@ impl Copier<'_> {
     pub fn save(&mut self, view: &Git, pointers: &[Object]) -> Result<Objects> {
         let (store, listed_at) = (self.repository.store()?, Timestamp::now());
         let mut objects = Objects { purges: store.purges().all()?, ..Objects::default() };
-        objects.purges.extend(self.earlier_purges.clone());
         let mut entries = store.entries(Area::Objects)?;
+        let is_revived = |oid: &Oid| self.earlier_purges.contains_key(oid) && !objects.purges.contains_key(oid);
+        objects.revived = entries.iter().map(|entry| entry.oid).filter(is_revived).collect();
+        objects.purges.extend(self.earlier_purges.clone());
         entries.retain(|entry| !objects.purges.contains_key(&entry.oid));
         let stored = self.copy(store, &entries, &mut objects.faulty)?;
         drop(entries);

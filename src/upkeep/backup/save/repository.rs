@@ -91,7 +91,7 @@ impl Job<'_> {
         let checked = previous.map(|saved| saved.details.checked.clone());
         let (copied, warnings) = Default::default();
         // In S3, another host may have undone a purge without our log knowing.
-        let same_store = previous.filter(|_| !store.is_in_s3());
+        let same_store = previous.filter(|saved| !store.is_in_s3() && saved.lives_on_in(repo));
         let log = || Log::read(backup, Some(repository.config));
         // A backup must not fail for what is corrupt in an earlier one.
         let earlier_purges = same_store.and_then(|saved| log().ok()?.of(saved).ok()).unwrap_or_default();
@@ -103,6 +103,13 @@ impl Job<'_> {
         let mut faults = [history.faults, bad_copies, describe_faults(backup, &view.git, &objects)?].concat();
         let mut locks = self.read_locks(lost_store.is_some(), &mut faults)?;
         faults.extend(objects.faults_of_backup);
+        faults.extend(objects.revived.iter().map(|&oid| {
+            let advice = "repair the repository, and then purge the object again or undo the purge";
+            format!(
+                "lfs/{} is not saved, because it was purged, but the store has no record of that; {advice}",
+                relative_path(oid)
+            )
+        }));
         let is_replacement = previous.is_some_and(|saved| has_other_history(repo, &history.refs, saved));
 
         let top = Attributes::of(&fs::metadata(&repo.dir)?);
@@ -130,7 +137,9 @@ impl Job<'_> {
         // A rename in the middle makes files vanish without an error.
         ensure!(repo.dir.exists(), "it was renamed or deleted meanwhile");
 
-        let can_repair = lost_store.is_some() || troubled.iter().any(|&oid| backup.object_size(oid).is_some());
+        let can_repair = lost_store.is_some()
+            || !objects.revived.is_empty()
+            || troubled.iter().any(|&oid| backup.object_size(oid).is_some());
         let count = objects.own.len() + objects.borrowed.len();
         Ok(Outcome {
             index: tree.finish()?,
