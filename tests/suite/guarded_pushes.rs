@@ -4,7 +4,10 @@ use crate::support::*;
 
 /// A guarded repository with `a.bin` and `b.txt`, and two people who have cloned it.
 pub fn guarded(config: &str) -> (Host, Daemon, Person, Person) {
-    let host = Host::with(config);
+    guard(Host::with(config))
+}
+
+pub fn guard(host: Host) -> (Host, Daemon, Person, Person) {
     host.admin("hook install game").ok();
     let sshd = host.sshd("");
     let [alice, bob] = ["alice", "bob"].map(|name| {

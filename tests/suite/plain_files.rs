@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::json;
 
-use crate::guarded_pushes::guarded;
+use crate::guarded_pushes::{guard, guarded};
 use crate::support::*;
 
 const REQUIRE: &str = "[push]\nrequirePointers = true";
@@ -62,6 +62,19 @@ fn a_plain_file_is_refused_and_the_advice_repairs_the_commits_with_either_client
             assert_eq!(alice.git("show HEAD:art/kept.psd HEAD:top.wav").ok().out, "plain on purposeoutside art");
         }
     }
+}
+
+#[test]
+fn a_plain_file_is_refused_and_repaired_with_the_store_in_s3() {
+    let (host, _sshd, _, bob) = guard(Host::on_s3(REQUIRE));
+    bob.git("lfs uninstall").ok();
+    bob.clone_from("server:game").ok();
+    bob.commit("hero.bin", b"plain");
+    let refusal = bob.push().fails();
+    bob.follow(refusal.says(REFUSAL).err.lines().find(|line| line.contains("to repair")).unwrap());
+    bob.push().ok();
+    host.download().has(b"plain");
+    assert!(host.objects().is_empty());
 }
 
 #[test]

@@ -16,6 +16,10 @@ fn init_writes_a_configuration_once_and_prints_a_block_that_sshd_takes() {
     host.admin("--config etc/config repo create art/game").ok();
     assert!(host.home.join("my \"git\" #1/art/game.git/HEAD").exists());
 
+    for key in ["push.requirePointers", "archive.lfs"] {
+        assert_eq!(host.command("git").args(["config", "--file", "etc/config", key]).ok().out, "true\n");
+    }
+
     let written = read(host.home.join("etc/config"));
     host.admin("--config etc/config init --root other").fails().says("exists already");
     assert_eq!(read(host.home.join("etc/config")), written);
