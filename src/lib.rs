@@ -20,6 +20,8 @@ mod audit;
 mod cli;
 #[cfg(server)]
 mod config;
+#[cfg(server)]
+mod durable;
 mod expiry;
 #[cfg(fuzzing)]
 pub mod fuzz;

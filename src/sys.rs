@@ -1,12 +1,12 @@
-//! System calls: the clock, small files, this process's account, and Linux's fast paths.
+//! System calls: the clock, this process's account, and Linux's fast paths.
 //!
 //! A fast path is a hint or says that it was refused, so each caller has a portable way on.
 
-use std::fs::{File, Metadata, Permissions};
-use std::io::{self, Write};
+use std::fs::{File, Metadata};
+use std::io::{self};
 use std::ops::Range;
 use std::os::fd::AsFd;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -15,7 +15,6 @@ use std::process::Command;
 use jiff::Timestamp;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
 use rustix::process::Pid;
-use tempfile::NamedTempFile;
 use uzers::os::unix::UserExt;
 
 use crate::accounts;
@@ -29,39 +28,6 @@ pub fn now() -> Timestamp {
 pub fn touch(file: &Path) -> io::Result<()> {
     let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
     Ok(utimensat(CWD, file, &Timestamps { last_access: now, last_modification: now }, AtFlags::empty())?)
-}
-
-/// Writes and syncs a temporary file beside `target`, which the caller then renames. It gets the owner of `like`.
-pub fn synced_temporary_file(
-    target: &Path,
-    content: impl AsRef<[u8]>,
-    mode: u32,
-    like: Option<&Metadata>,
-) -> io::Result<NamedTempFile> {
-    let mut new = NamedTempFile::new_in(target.parent().unwrap_or(target)).map_err(|error| {
-        // tempfile's own words name the temporary file, which helps nobody, and which clients must not see.
-        let cause = match error.kind() {
-            io::ErrorKind::NotFound => "its directory does not exist".to_owned(),
-            io::ErrorKind::PermissionDenied => "this account may not write in its directory".to_owned(),
-            kind => kind.to_string(),
-        };
-        io::Error::new(error.kind(), cause)
-    })?;
-    new.as_file_mut().write_all(content.as_ref())?;
-    let given = fchown(&new, like.map(Metadata::uid), like.map(Metadata::gid));
-    // An account may own a file of a group that it is not in. The group does not matter if it has no rights of its own.
-    let only_the_group_differs = like.is_some_and(|like| like.uid() == uid()) && (mode >> 3) & 0o7 == mode & 0o7;
-    given.or_else(|error| if only_the_group_differs { Ok(()) } else { Err(error) })?;
-    new.as_file().set_permissions(Permissions::from_mode(mode))?;
-    new.as_file().sync_all().map(|()| new)
-}
-
-/// Gives a small file new content, atomically and durably. If we are root, it gets the owner of its directory.
-pub fn replace_file(file: &Path, content: impl AsRef<[u8]>, mode: u32) -> io::Result<()> {
-    let directory = File::open(file.parent().unwrap_or(file))?;
-    let owner = is_root().then(|| directory.metadata()).transpose()?;
-    synced_temporary_file(file, content, mode, owner.as_ref())?.persist(file)?;
-    directory.sync_all()
 }
 
 /// A file without a name, in `TMPDIR` or else in `/var/tmp`, because `/tmp` is often in memory.

@@ -3,7 +3,7 @@
 //! Each has a file in the directory `tokens` beside the secret, which holds nothing secret itself. A token is valid
 //! only while its file exists, so losing the directory revokes them all, and never brings one back.
 
-use std::fs::{self, File};
+use std::fs::{self};
 use std::io::ErrorKind::{AlreadyExists, NotFound};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::PathBuf;
@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::token::{Label, Origin};
 use crate::config::{Config, values};
+use crate::durable;
 use crate::object::Direction;
 use crate::repo::RepoName;
 use crate::sys;
@@ -82,22 +83,20 @@ pub fn add(config: &Config, record: &Record) -> Result<()> {
         chown(&directory, owner.map(MetadataExt::uid), owner.map(MetadataExt::gid))?;
     }
     let file = directory.join(values::name(&record.name)?);
-    let new = sys::synced_temporary_file(&file, serde_json::to_vec(record)?, 0o644, owner).with_context(failed)?;
-    match new.persist_noclobber(file) {
-        Err(refused) if refused.error.kind() == AlreadyExists => {
+    match durable::create_as(&file, serde_json::to_vec(record)?, 0o644, owner) {
+        Err(error) if error.kind() == AlreadyExists => {
             bail!(
                 "a token has the label {0} already; choose another, or run 'git-lfs-host tokens revoke {0}'",
                 record.name
             )
         }
-        outcome => outcome.with_context(failed)?,
-    };
-    Ok(File::open(&directory)?.sync_all()?)
+        outcome => outcome.with_context(failed),
+    }
 }
 
 pub fn remove(config: &Config, name: &str) -> Result<()> {
     let directory = directory(config)?;
     let file = directory.join(values::name(name)?);
-    let removed = fs::remove_file(&file).and_then(|()| File::open(&directory)?.sync_all());
+    let removed = fs::remove_file(&file).and_then(|()| durable::sync_directory(&directory));
     removed.with_context(|| format!("cannot remove {}", file.display()))
 }

@@ -8,6 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use crate::config::Config;
+use crate::durable;
 use crate::sys;
 use crate::text::random_hex;
 
@@ -40,9 +41,8 @@ fn create(file: &Path, config: &Config) -> io::Result<()> {
     let directory = file.parent().unwrap_or(file);
     // It is the account that owns the repositories that will need it.
     let owner = sys::is_root().then(|| fs::metadata(config.root.as_deref().unwrap_or(directory)).ok()).flatten();
-    let new = sys::synced_temporary_file(file, format!("{}\n", random_hex::<MIN_BYTES>()), 0o600, owner.as_ref())?;
-    match new.persist_noclobber(file) {
-        Err(lost) if lost.error.kind() != io::ErrorKind::AlreadyExists => Err(lost.error),
-        _ => File::open(directory)?.sync_all(),
+    match durable::create_as(file, format!("{}\n", random_hex::<MIN_BYTES>()), 0o600, owner.as_ref()) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+        outcome => outcome,
     }
 }

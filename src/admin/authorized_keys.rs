@@ -14,6 +14,7 @@ use super::command_line::command_line;
 use super::output::{say, warn};
 use crate::accounts;
 use crate::config::{Config, key_file, keys};
+use crate::durable;
 use crate::sys;
 use crate::text::count;
 
@@ -118,15 +119,11 @@ fn rewrite(file: &Path, config: &Config, change: impl FnOnce(&[u8], &Config) -> 
     if new == old {
         return Ok(());
     }
-    let replace = || {
-        let (like, mode) = match fs::metadata(&target) {
-            Ok(file) => (file.clone(), file.mode()),
-            Err(_) => (directory.metadata()?, 0o600),
-        };
-        sys::synced_temporary_file(&target, &new, mode, Some(&like))?.persist(&target)?;
-        directory.sync_all()
+    let (like, mode) = match fs::metadata(&target) {
+        Ok(file) => (file.clone(), file.mode()),
+        Err(_) => (directory.metadata().with_context(failed)?, 0o600),
     };
-    replace().with_context(failed)
+    durable::write_as(&target, &new, mode, Some(&like)).with_context(failed)
 }
 
 fn with_block(text: &[u8], config: &Config, block: Block) -> Result<Vec<u8>> {

@@ -12,6 +12,7 @@ use super::command_line::{command_line, path_word};
 use super::output::warn;
 use super::targets::Report;
 use crate::config::{self, Config};
+use crate::durable;
 use crate::repo::Repo;
 use crate::sys;
 use crate::text::shell_word;
@@ -157,6 +158,5 @@ fn write(repo: &Repo, file: &Path, script: &str) -> io::Result<()> {
         chown(directory, owner.as_ref().map(MetadataExt::uid), owner.as_ref().map(MetadataExt::gid))?;
         fs::set_permissions(directory, Permissions::from_mode(0o755))?;
     }
-    sys::synced_temporary_file(file, script, 0o755, owner.as_ref())?.persist(file)?;
-    Ok(())
+    durable::write_as(file, script, 0o755, owner.as_ref())
 }

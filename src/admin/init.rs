@@ -11,6 +11,7 @@ use super::command_line::command_line;
 use super::doctor::safe_path::{self, Verdict};
 use super::output::warn;
 use crate::accounts;
+use crate::durable;
 use crate::{config, sys};
 
 #[derive(clap::Args)]
@@ -77,6 +78,5 @@ fn write_new(file: &Path, text: &str) -> io::Result<()> {
         fs::create_dir_all(directory)?;
         fs::set_permissions(directory, Permissions::from_mode(0o755))?;
     }
-    sys::synced_temporary_file(file, text, 0o644, None)?.persist_noclobber(file)?;
-    Ok(())
+    durable::create_as(file, text, 0o644, None)
 }

@@ -10,6 +10,7 @@ use super::change::actor;
 use super::status;
 use super::targets::Targets;
 use crate::config::Config;
+use crate::durable;
 use crate::repo::Root;
 use crate::sys;
 use crate::upkeep::Repository;
@@ -69,8 +70,7 @@ pub fn write(file: &Path, config: &Config, run: &Run) -> Result<()> {
     ] {
         text += &gauge(name, help, [("", value)]);
     }
-    sys::replace_file(file, text, 0o644)
-        .with_context(|| format!("cannot write maintenance.metricsFile, {}", file.display()))
+    durable::write(file, text).with_context(|| format!("cannot write maintenance.metricsFile, {}", file.display()))
 }
 
 fn label(repository: &str) -> String {

@@ -12,7 +12,7 @@ use gix_config::parse::EventRef;
 use super::settings::Config;
 use super::syntax::{Entry, Section};
 use super::{encoding, lenient, read, syntax};
-use crate::sys;
+use crate::durable;
 
 /// Replaces the file's text with what `change` makes of it, if that is a valid configuration.
 pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8>>) -> Result<Config> {
@@ -25,12 +25,8 @@ pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8
     let old = encoding::read(file)?;
     let new = change(&read::parse(&old, file)?, &old)?;
     let config = read::parse(&new, file)?;
-    let replace = || {
-        let before = fs::metadata(&target)?;
-        sys::synced_temporary_file(&target, &new, before.mode(), Some(&before))?.persist(&target)?;
-        guard.sync_all()
-    };
-    replace().with_context(failed)?;
+    let before = fs::metadata(&target).with_context(failed)?;
+    durable::write_as(&target, &new, before.mode(), Some(&before)).with_context(failed)?;
     Ok(config)
 }
 

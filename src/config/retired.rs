@@ -4,7 +4,7 @@
 //! repository, so it never passes to whoever has one of those names next. Each line is a name, a tab, and a remark.
 
 use std::collections::HashMap;
-use std::fs::{self, File};
+use std::fs::{self};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use super::settings::Config;
+use crate::durable;
 use crate::sys;
 
 pub struct RetiredNames {
@@ -113,8 +114,7 @@ impl RetiredNames {
         let write = || {
             let like = fs::metadata(like)?;
             let owner = (sys::is_root() || like.uid() == sys::uid()).then_some(&like);
-            sys::synced_temporary_file(&self.file, text, like.mode() & 0o666, owner)?.persist(&self.file)?;
-            File::open(self.file.parent().unwrap_or(&self.file))?.sync_all()
+            durable::write_as(&self.file, text, like.mode() & 0o666, owner)
         };
         write().with_context(|| format!("cannot write {}", self.file.display()))
     }

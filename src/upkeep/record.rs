@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use super::catalog::create_directories;
 use crate::config::Config;
+use crate::durable;
 use crate::repo::{PRIVATE_DIRECTORY, RepoName, Root};
-use crate::sys;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -72,7 +72,7 @@ impl Record {
         let mut record = Self::read(config).unwrap_or_default();
         change(&mut record);
         let file = directory.join("record.json");
-        sys::replace_file(&file, serde_json::to_vec_pretty(&record)?, 0o644)
+        durable::write(&file, serde_json::to_vec_pretty(&record)?)
             .with_context(|| format!("cannot write {}", file.display()))
     }
 

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::durable;
 use crate::repo::{BACKUP_MARKER, Root};
 use crate::sys;
 use crate::text::decimal;
@@ -112,8 +113,8 @@ impl Backup {
             bail!("{shown} is neither empty nor a backup; name a new directory");
         }
         let write = || {
-            sys::replace_file(&dir.join(BACKUP_MARKER), format!("{FORMAT}\n"), 0o644)?;
-            File::open(parent)?.sync_all()
+            durable::write(&dir.join(BACKUP_MARKER), format!("{FORMAT}\n"))?;
+            durable::sync_directory(parent)
         };
         write().with_context(|| format!("cannot write in {shown}"))
     }

@@ -17,10 +17,10 @@ use super::objects::relative_path;
 use super::saved::Saved;
 use super::snapshot::Identity;
 use crate::config::Config;
+use crate::durable;
 use crate::object::Oid;
 use crate::purged::{Purge, Records};
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, Root};
-use crate::sys;
 use crate::text::random_hex;
 use crate::upkeep::catalog::create_directories;
 use crate::upkeep::record::Record;
@@ -64,7 +64,7 @@ impl Event {
         let directory = in_root(&top);
         let write = || {
             create_directories(&directory, &fs::metadata(&top)?)?;
-            sys::replace_file(&directory.join(&name), &bytes, 0o644)
+            durable::write(&directory.join(&name), &bytes)
         };
         let describe = |error| {
             format!(
@@ -100,7 +100,7 @@ impl Backup {
     fn add_event(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let directory = self.dir.join(DIRECTORY);
         self.writing(self.create_directories(&directory))?;
-        self.writing(sys::replace_file(&directory.join(name), bytes, 0o644))
+        self.writing(durable::write(&directory.join(name), bytes))
     }
 
     /// Gives the backup what it has missed of the root's log.

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::{Backup, names};
 use super::tree::{self, SavedPath, Tree};
 use crate::config::RetiredNames;
+use crate::durable;
 use crate::object::Oid;
 use crate::repo::RepoName;
 use crate::text::quoted;
@@ -143,7 +144,7 @@ impl Snapshot {
     fn move_to(&mut self, backup: &Backup, target: PathBuf) -> Result<()> {
         backup.writing(fs::rename(&self.dir, &target))?;
         self.dir = target;
-        backup.writing(fs::File::open(backup.dir.join(DIRECTORY)).and_then(|parent| parent.sync_all()))
+        backup.writing(durable::sync_directory(&backup.dir.join(DIRECTORY)))
     }
 }
 

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::fs::Access;
 
 use crate::config::Config;
+use crate::durable;
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, Root};
 use crate::store::Keys;
 use crate::sys;
@@ -101,7 +102,7 @@ impl<'a> Catalog<'a> {
             let parents = [from, to].map(|path| path.parent().unwrap_or(path));
             create_directories(parents[1], &self.owner)?;
             sys::rename_directory(from, to)?;
-            parents.into_iter().try_for_each(|parent| File::open(parent)?.sync_all())
+            parents.into_iter().try_for_each(durable::sync_directory)
         };
         rename().with_context(|| format!("cannot move {} to {}", from.display(), to.display()))
     }
@@ -109,11 +110,8 @@ impl<'a> Catalog<'a> {
     /// Writes a small file in the private directory, atomically and durably.
     pub fn write(&self, file: &Path, value: &impl serde::Serialize) -> Result<()> {
         let write = || {
-            let directory = file.parent().unwrap_or(file);
-            create_directories(directory, &self.owner)?;
-            let owner = sys::is_root().then_some(&self.owner);
-            sys::synced_temporary_file(file, serde_json::to_vec(value)?, 0o644, owner)?.persist(file)?;
-            File::open(directory)?.sync_all()
+            create_directories(file.parent().unwrap_or(file), &self.owner)?;
+            durable::write_as(file, serde_json::to_vec(value)?, 0o644, sys::is_root().then_some(&self.owner))
         };
         write().with_context(|| format!("cannot write {}", file.display()))
     }
@@ -128,7 +126,7 @@ pub fn create_directories(path: &Path, owner: &Metadata) -> io::Result<()> {
     create_directories(parent, owner)?;
     fs::create_dir_all(path)?;
     sys::give_tree(path, owner)?;
-    File::open(parent)?.sync_all()
+    durable::sync_directory(parent)
 }
 
 /// Makes sure that a file or a tree is gone.

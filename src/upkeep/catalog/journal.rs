@@ -1,6 +1,6 @@
 //! The record of the change that is under way.
 
-use std::fs::{self, File};
+use std::fs::{self};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::handle::{self, Catalog};
 use crate::config::Config;
+use crate::durable;
 use crate::repo::{PRIVATE_DIRECTORY, Repo, Root};
 
 const FILE: &str = "journal.json";
@@ -61,7 +62,7 @@ impl Catalog<'_> {
     /// A journal that came back after a crash could be taken to speak of a later repository of the same name.
     pub(super) fn end(&self) -> Result<()> {
         handle::remove(&self.private(FILE))?;
-        Ok(File::open(self.private(""))?.sync_all()?)
+        Ok(durable::sync_directory(&self.private(""))?)
     }
 }
 

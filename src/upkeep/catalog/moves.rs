@@ -9,6 +9,7 @@ use super::deleted::HIDDEN_HEAD;
 use super::handle::{self, Catalog};
 use super::journal::Change;
 use crate::config::{Config, RetiredNames, changes, edit, values};
+use crate::durable;
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName};
 use crate::store::{self, Intent, Keys};
 
@@ -220,7 +221,7 @@ impl<'a> Catalog<'a> {
 fn rename_if_present(directory: &Path, old: &str, new: &str) -> Result<()> {
     if directory.join(old).symlink_metadata().is_ok() {
         fs::rename(directory.join(old), directory.join(new))?;
-        fs::File::open(directory)?.sync_all()?;
+        durable::sync_directory(directory)?;
     }
     Ok(())
 }
