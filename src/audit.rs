@@ -9,11 +9,10 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use crate::accounts;
 use crate::config::Config;
 use crate::protocol::Status;
 use crate::text::printable_json;
-use crate::{store, sys};
+use crate::{accounts, store, sys};
 
 /// A line that is about to be written.
 pub struct Entry {
@@ -49,7 +48,7 @@ impl Entry {
         line["result"] = json!("ok");
         if let Some(Failure { status, reason }) = failure {
             line["result"] = json!(if status.is_server_error() { "failed" } else { "refused" });
-            line["status"] = json!(status.code());
+            line["status"] = json!(status.0);
             line["reason"] = json!(reason);
         }
         for (key, value) in fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()) {
@@ -64,7 +63,7 @@ impl Entry {
     /// Like `write`, for work that answers no request and so has no status of its own.
     pub fn write_outcome<T>(self, outcome: &Result<T>, fields: Value) {
         let Err(error) = outcome else { return self.write(None, fields) };
-        let status = error.downcast_ref().map_or(Status::ServerError, store::Error::status);
+        let status = error.downcast_ref().map_or(Status::SERVER_ERROR, store::Error::status);
         self.write(Some(Failure { status, reason: &format!("{error:#}") }), fields);
     }
 }

@@ -124,17 +124,17 @@ pub fn answer(mut request: Authorized) -> Result<Response> {
         && outcomes.iter().all(Result::is_err)
     {
         let too_large =
-            outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| error.status == Status::TooLarge));
+            outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| error.status == Status::TOO_LARGE));
         return Err(if too_large { first.clone() } else { Error::invalid(first) });
     }
     let objects = params.objects.0.iter().zip(outcomes).map(|(object, outcome)| Answer {
         oid: &object.oid,
         size: &object.size,
         authenticated: outcome.is_ok().then_some(true),
-        error: outcome.as_ref().err().map(|error| json!({"code": error.status.code(), "message": error.message})),
+        error: outcome.as_ref().err().map(|error| json!({"code": error.status.0, "message": error.message})),
         actions: outcome.unwrap_or_default(),
     });
-    Ok(reply::json(200, &Reply { transfer, hash_algo: "sha256", objects: objects.collect() }))
+    Ok(reply::json(Status::OK, &Reply { transfer, hash_algo: "sha256", objects: objects.collect() }))
 }
 
 fn choose_transfer(params: &Params) -> Result<&'static str> {

@@ -25,14 +25,14 @@ pub fn response(error: &Error, trace: &Trace) -> Response {
             body["locks"] = json!([]);
         }
     }
-    let mut response = reply::json(error.status.code(), &body);
+    let mut response = reply::json(error.status, &body);
     let headers: &[_] = match error.status {
-        Status::Unauthorized => &[("lfs-authenticate", "Basic realm=\"Git LFS\"")],
-        Status::PreconditionFailed => &[("tus-version", tus::VERSION)],
-        Status::Locked | Status::TooManyRequests | Status::Unavailable => &[("retry-after", "2")],
+        Status::UNAUTHORIZED => &[("lfs-authenticate", "Basic realm=\"Git LFS\"")],
+        Status::PRECONDITION_FAILED => &[("tus-version", tus::VERSION)],
+        Status::LOCKED | Status::TOO_MANY_REQUESTS | Status::UNAVAILABLE => &[("retry-after", "2")],
         _ => &[],
     };
-    let of_tus = (trace.route.0 == Method::PATCH || error.status == Status::PreconditionFailed)
+    let of_tus = (trace.route.0 == Method::PATCH || error.status == Status::PRECONDITION_FAILED)
         .then_some(&("tus-resumable", tus::VERSION));
     for (name, value) in headers.iter().chain(of_tus) {
         response.headers_mut().insert(*name, HeaderValue::from_static(value));

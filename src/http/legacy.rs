@@ -9,6 +9,7 @@ use super::batch::{self, Described};
 use super::request::Authorized;
 use super::{objects, outgoing, reply};
 use crate::object::{Direction, Object};
+use crate::protocol::Status;
 use crate::service::{Action, Result};
 use crate::text::random_hex;
 
@@ -25,15 +26,15 @@ fn with_links(request: &Authorized, object: Object, action: Action) -> Result<Va
 
 /// `GET objects/OID` of the API with `_links`.
 pub fn describe(request: &Authorized, oid: &str) -> Result<Response> {
-    Ok(reply::json(200, &with_links(request, stored(request, oid)?, Action::Download)?))
+    Ok(reply::json(Status::OK, &with_links(request, stored(request, oid)?, Action::Download)?))
 }
 
 /// `POST objects` of the API with `_links`.
 pub fn start_upload(mut request: Authorized) -> Result<Response> {
     let object = request.json::<Described>()?.parse()?;
     Ok(match request.session.batch(Direction::Upload, None, &[object])?.remove(0)? {
-        Action::Upload => reply::json(202, &with_links(&request, object, Action::Upload)?),
-        _ => reply::json(200, &with_links(&request, object, Action::Download)?),
+        Action::Upload => reply::json(Status::ACCEPTED, &with_links(&request, object, Action::Upload)?),
+        _ => reply::json(Status::OK, &with_links(&request, object, Action::Download)?),
     })
 }
 
@@ -46,12 +47,12 @@ pub fn framed_download(request: Authorized, oid: &str) -> Result<Response> {
     let (media_type, length) = (format!("application/vnd.git-media; header={mark}"), line.len() as u64 + content.size);
     let headers = [("content-type", &*media_type), ("content-length", &length.to_string())];
     let whole = 0..content.size;
-    Ok(reply::new(200, &headers, outgoing::body(request, line, oid, content, whole)))
+    Ok(reply::new(Status::OK, &headers, outgoing::body(request, line, oid, content, whole)))
 }
 
 /// Git Media's `GET objects/OID` for JSON.
 pub fn metadata(request: &Authorized, oid: &str) -> Result<Response> {
-    Ok(reply::json_as("application/vnd.git-media+json", 200, &stored(request, oid)?))
+    Ok(reply::json_as("application/vnd.git-media+json", Status::OK, &stored(request, oid)?))
 }
 
 /// Git Media's `PUT objects/OID`.
@@ -59,10 +60,10 @@ pub fn upload(mut request: Authorized, oid: &str) -> Result<Response> {
     let object = objects::announced(&request, oid)?;
     let existed = request.session.size(object.oid, Some(object.size)).is_ok();
     request.session.put(object, &mut request.body).map_err(objects::mismatch_as_conflict)?;
-    Ok(reply::empty(if existed { 200 } else { 201 }))
+    Ok(reply::empty(if existed { Status::OK } else { Status::CREATED }))
 }
 
 /// Git Media's `OPTIONS objects/OID`: whether a PUT would be let in.
 pub fn preflight(request: &Authorized, oid: &str) -> Result<Response> {
-    objects::writable(request, oid).map(|_| reply::empty(200))
+    objects::writable(request, oid).map(|_| reply::empty(Status::OK))
 }

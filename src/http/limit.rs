@@ -26,7 +26,7 @@ impl Limit {
         let share = under_way.get(user).and_then(Weak::upgrade).unwrap_or_default();
         if Arc::strong_count(&share) as u64 > most {
             return Err(Error::new(
-                Status::TooManyRequests,
+                Status::TOO_MANY_REQUESTS,
                 format!("{user} has {most} requests under way, which is the limit; try again"),
             ));
         }
@@ -64,7 +64,7 @@ impl RateLimit {
         let wait = time.saturating_duration_since(now + BURST);
         if wait > patience {
             let message = format!("without a token, an address may make {per_second} requests in a second; try again");
-            return Err(Error::new(Status::TooManyRequests, message));
+            return Err(Error::new(Status::TOO_MANY_REQUESTS, message));
         }
         *time += Duration::from_secs(1).div_f64(per_second as f64);
         Ok(wait)

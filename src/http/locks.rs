@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::reply;
 use super::request::{Authorized, Ref, ref_name};
+use crate::protocol::Status;
 use crate::service::{ListRequest, OthersLocks, Result};
 use crate::store::{Lock, LockId};
 use crate::sys;
@@ -34,7 +35,7 @@ pub fn create(mut request: Authorized) -> Result<Response> {
     let params: Params = request.json()?;
     let commit = params.latest_remote_commit.as_deref().filter(|commit| !commit.is_empty());
     let lock = request.session.lock(&params.path, ref_name(params.on_ref.as_ref()), commit)?;
-    Ok(reply::json(201, &json!({"lock": to_json(&lock)})))
+    Ok(reply::json(Status::CREATED, &json!({"lock": to_json(&lock)})))
 }
 
 pub fn list(request: &Authorized) -> Result<Response> {
@@ -64,7 +65,7 @@ fn page(mut body: Value, next: Option<LockId>) -> Response {
     if let Some(next) = next {
         body["next_cursor"] = json!(next);
     }
-    reply::json(200, &body)
+    reply::json(Status::OK, &body)
 }
 
 pub fn unlock(mut request: Authorized, id: &str) -> Result<Response> {
@@ -76,5 +77,5 @@ pub fn unlock(mut request: Authorized, id: &str) -> Result<Response> {
     let others = if force == Some(true) { OthersLocks::Force } else { OthersLocks::Refuse };
     let mut lock = to_json(&request.session.unlock(id, others)?);
     lock["unlocked_at"] = json!(sys::now());
-    Ok(reply::json(200, &json!({"lock": lock})))
+    Ok(reply::json(Status::OK, &json!({"lock": lock})))
 }

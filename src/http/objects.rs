@@ -22,7 +22,7 @@ fn parse_oid(text: &str) -> Result<Oid> {
 /// git-lfs takes a 422 from any request of a transfer for a hint about `Content-Type`. It then drops the object and
 /// reports success, so bytes or sizes that do not match get 409 instead.
 pub fn mismatch_as_conflict(error: Error) -> Error {
-    if error.status == Status::Unprocessable { Error { status: Status::Conflict, ..error } } else { error }
+    if error.status == Status::UNPROCESSABLE { Error { status: Status::CONFLICT, ..error } } else { error }
 }
 
 /// The oid if the token may download it, and the size that the token names.
@@ -55,7 +55,11 @@ pub fn download(request: Authorized, oid: &str) -> Result<Response> {
         None => None,
     };
     if let Some(range) = range.as_ref().filter(|range| range.is_empty()) {
-        return Ok(reply::new(416, &[("content-range", &format!("bytes */{}", range.end))], Body::empty()));
+        return Ok(reply::new(
+            Status::RANGE_NOT_SATISFIABLE,
+            &[("content-range", &format!("bytes */{}", range.end))],
+            Body::empty(),
+        ));
     }
     let offset = range.as_ref().map_or(0, |range| range.start);
     let content = request.session.get(oid, expected, offset).map_err(mismatch_as_conflict)?;
@@ -70,7 +74,7 @@ pub fn download(request: Authorized, oid: &str) -> Result<Response> {
     ];
     headers.extend(place.as_deref().map(|place| ("content-range", place)));
     Ok(reply::new(
-        if place.is_some() { 206 } else { 200 },
+        if place.is_some() { Status::PARTIAL_CONTENT } else { Status::OK },
         &headers,
         outgoing::body(request, String::new(), oid, content, range),
     ))
@@ -97,13 +101,13 @@ pub fn announced(request: &Authorized, oid: &str) -> Result<Object> {
         oid,
         size: size
             .or(length)
-            .ok_or_else(|| Error::new(Status::LengthRequired, "this upload needs a Content-Length"))?,
+            .ok_or_else(|| Error::new(Status::LENGTH_REQUIRED, "this upload needs a Content-Length"))?,
     })
 }
 
 pub fn upload(mut request: Authorized, oid: &str) -> Result<Response> {
     request.session.put(announced(&request, oid)?, &mut request.body).map_err(mismatch_as_conflict)?;
-    Ok(reply::empty(200))
+    Ok(reply::empty(Status::OK))
 }
 
 pub fn verify(mut request: Authorized) -> Result<Response> {
@@ -113,5 +117,5 @@ pub fn verify(mut request: Authorized) -> Result<Response> {
         return Err(request.out_of_scope());
     }
     request.session.verify(object).map_err(mismatch_as_conflict)?;
-    Ok(reply::json(200, &object))
+    Ok(reply::json(Status::OK, &object))
 }

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use super::reply;
 use super::request::Authorized;
+use crate::protocol::Status;
 use crate::service::Result;
 use crate::store::Operation;
 
@@ -23,13 +24,13 @@ pub fn repository(request: &Authorized) -> Result<Response> {
     if let Some(operation) = request.session.store()?.operation_lock().holder()? {
         body["lock"] = to_json(&operation, &href);
     }
-    Ok(reply::json(200, &body))
+    Ok(reply::json(Status::OK, &body))
 }
 
 pub fn show(request: &Authorized) -> Result<Response> {
-    Ok(reply::json(200, &to_json(&request.session.operation()?, &request.session.href()?)))
+    Ok(reply::json(Status::OK, &to_json(&request.session.operation()?, &request.session.href()?)))
 }
 
 pub fn force_off(request: &Authorized) -> Result<Response> {
-    request.session.force_off_operation().map(|_| reply::empty(204))
+    request.session.force_off_operation().map(|_| reply::empty(Status::NO_CONTENT))
 }

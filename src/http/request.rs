@@ -117,7 +117,7 @@ impl Authorized {
     pub fn accepts_json(&self) -> Result<()> {
         match self.media() {
             Media::LfsJson | Media::Any => Ok(()),
-            _ => Err(Error::new(Status::NotAcceptable, format!("the Accept header must be {LFS_JSON}"))),
+            _ => Err(Error::new(Status::NOT_ACCEPTABLE, format!("the Accept header must be {LFS_JSON}"))),
         }
     }
 
@@ -170,7 +170,7 @@ fn with_token(
 ) -> Result<(Session, Scope)> {
     let refuse = |user: &str, repo, error| record_refusal(config, user, repo, "http", error, Value::Null);
     // Nothing that a stranger wrote goes into the audit log.
-    let claims = signer.verify(token).map_err(|cause| refuse("", None, Error::new(Status::Unauthorized, cause)))?;
+    let claims = signer.verify(token).map_err(|cause| refuse("", None, Error::new(Status::UNAUTHORIZED, cause)))?;
     let (user, scope) = (trace.user.insert(claims.sub.clone()), claims.scope);
     if !names.contains(&claims.repo.as_str()) {
         let message = format!("this token is for the repository {} alone", claims.repo);
@@ -181,7 +181,7 @@ fn with_token(
 }
 
 pub fn needs_credentials() -> Error {
-    Error::new(Status::Unauthorized, "credentials are needed: send a token as Bearer, or as the Basic password")
+    Error::new(Status::UNAUTHORIZED, "credentials are needed: send a token as Bearer, or as the Basic password")
 }
 
 /// The only requests that may come without a token. The batch itself refuses an upload.

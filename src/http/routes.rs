@@ -53,8 +53,8 @@ fn answer(server: &Server, request: Request, peer: SocketAddr) -> Response {
         Ok(response) => (response, String::new()),
         Err(mut error) => {
             // After a 404 from this route, git-lfs turns its check of locks off in the user's configuration for good.
-            if error.status == Status::NotFound && trace.route.1 == "locks/verify" {
-                error.status = Status::Forbidden;
+            if error.status == Status::NOT_FOUND && trace.route.1 == "locks/verify" {
+                error.status = Status::FORBIDDEN;
             }
             (errors::response(&error, &trace), format!(" {error}"))
         }

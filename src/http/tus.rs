@@ -20,12 +20,12 @@ const MEDIA_TYPE: &str = "application/offset+octet-stream";
 fn object(request: &Authorized, oid: &str) -> Result<Object> {
     let version = request.header(RESUMABLE);
     if version != Some(VERSION) {
-        let status = if version.is_some() { Status::PreconditionFailed } else { Status::BadRequest };
+        let status = if version.is_some() { Status::PRECONDITION_FAILED } else { Status::BAD_REQUEST };
         return Err(Error::new(status, format!("this request needs the header Tus-Resumable: {VERSION}")));
     }
     match objects::writable(request, oid)? {
         (oid, Some(size)) => Ok(Object { oid, size }),
-        _ => Err(Error::new(Status::LengthRequired, "a tus upload needs the token of a batch's upload action")),
+        _ => Err(Error::new(Status::LENGTH_REQUIRED, "a tus upload needs the token of a batch's upload action")),
     }
 }
 
@@ -37,7 +37,7 @@ fn current_offset(request: &Authorized, object: Object) -> Result<u64> {
     Ok(request.session.resume_offsets([object].into_iter())?.remove(&object).unwrap_or(0))
 }
 
-fn reply_with_offset(status: u16, object: Object, offset: u64) -> Response {
+fn reply_with_offset(status: Status, object: Object, offset: u64) -> Response {
     let headers = [
         ("tus-resumable", VERSION),
         ("upload-offset", &offset.to_string()),
@@ -49,7 +49,7 @@ fn reply_with_offset(status: u16, object: Object, offset: u64) -> Response {
 
 pub fn head(request: &Authorized, oid: &str) -> Result<Response> {
     let object = object(request, oid)?;
-    Ok(reply_with_offset(200, object, current_offset(request, object)?))
+    Ok(reply_with_offset(Status::OK, object, current_offset(request, object)?))
 }
 
 pub fn patch(mut request: Authorized, oid: &str) -> Result<Response> {
@@ -57,7 +57,7 @@ pub fn patch(mut request: Authorized, oid: &str) -> Result<Response> {
     let media_type = request.header(header::CONTENT_TYPE).and_then(|value| value.split(';').next());
     if media_type.is_some_and(|found| !found.trim().eq_ignore_ascii_case(MEDIA_TYPE)) {
         return Err(Error::new(
-            Status::UnsupportedMediaType,
+            Status::UNSUPPORTED_MEDIA_TYPE,
             format!("this request's Content-Type must be {MEDIA_TYPE}"),
         ));
     }
@@ -66,13 +66,13 @@ pub fn patch(mut request: Authorized, oid: &str) -> Result<Response> {
         offset.ok_or_else(|| Error::bad_request("this request needs the header Upload-Offset, with a number"))?;
     let expected = current_offset(&request, object)?;
     if offset != expected {
-        return Err(Error::new(Status::Conflict, format!("this upload is at offset {expected}, not {offset}")));
+        return Err(Error::new(Status::CONFLICT, format!("this upload is at offset {expected}, not {offset}")));
     }
     match request.session.put_resumable(object, offset, &mut request.body) {
-        Ok(()) => Ok(reply_with_offset(204, object, object.size)),
+        Ok(()) => Ok(reply_with_offset(Status::NO_CONTENT, object, object.size)),
         // A client may send an object in several requests.
         Err(error) if matches!(error.detail.as_deref(), Some(Detail::Incomplete)) => {
-            Ok(reply_with_offset(204, object, current_offset(&request, object)?))
+            Ok(reply_with_offset(Status::NO_CONTENT, object, current_offset(&request, object)?))
         }
         Err(error) => Err(objects::mismatch_as_conflict(error)),
     }

@@ -32,8 +32,8 @@ pub enum Malformed {
 impl Malformed {
     pub fn status(&self) -> Status {
         match self {
-            Self::TooManyArguments => Status::TooLarge,
-            _ => Status::BadRequest,
+            Self::TooManyArguments => Status::TOO_LARGE,
+            _ => Status::BAD_REQUEST,
         }
     }
 }

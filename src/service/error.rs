@@ -39,28 +39,28 @@ impl Error {
     }
 
     pub fn bad_request(message: impl Display) -> Self {
-        Self::new(Status::BadRequest, message)
+        Self::new(Status::BAD_REQUEST, message)
     }
 
     pub fn forbidden(message: impl Display) -> Self {
-        Self::new(Status::Forbidden, message)
+        Self::new(Status::FORBIDDEN, message)
     }
 
     pub fn not_found(message: impl Display) -> Self {
-        Self::new(Status::NotFound, message)
+        Self::new(Status::NOT_FOUND, message)
     }
 
     pub fn too_large(message: impl Display) -> Self {
-        Self::new(Status::TooLarge, message)
+        Self::new(Status::TOO_LARGE, message)
     }
 
     /// An object is not what it is said to be.
     pub fn invalid(message: impl Display) -> Self {
-        Self::new(Status::Unprocessable, message)
+        Self::new(Status::UNPROCESSABLE, message)
     }
 
     pub fn fault(message: impl Display) -> Self {
-        Self::new(Status::ServerError, message)
+        Self::new(Status::SERVER_ERROR, message)
     }
 
     /// One error for several objects that cannot be downloaded. A lost object is worse than an expired one, so its
@@ -76,8 +76,8 @@ impl Error {
         if errors.len() > MAX_NAMED {
             message += &format!("; {} more cannot be downloaded either", errors.len() - MAX_NAMED);
         }
-        let status = errors.iter().map(|error| error.status).find(|&status| status != Status::Gone);
-        Self::new(status.unwrap_or(Status::Gone), message)
+        let status = errors.iter().map(|error| error.status).find(|&status| status != Status::GONE);
+        Self::new(status.unwrap_or(Status::GONE), message)
     }
 
     pub(super) fn with(self, detail: Detail) -> Self {

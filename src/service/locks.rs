@@ -149,7 +149,7 @@ impl Session {
 }
 
 fn conflict(holder: Lock) -> Error {
-    Error::new(Status::Conflict, held_by(&holder)).with(Detail::Lock(holder))
+    Error::new(Status::CONFLICT, held_by(&holder)).with(Detail::Lock(holder))
 }
 
 pub(super) fn held_by(lock: &Lock) -> String {

@@ -22,7 +22,7 @@ pub fn check_hash_algorithm(name: Option<&str>) -> Result<()> {
     match name {
         None | Some("sha256") => Ok(()),
         Some(name) => Err(Error::new(
-            Status::Conflict,
+            Status::CONFLICT,
             format!("bad hash algorithm {}: this server has only sha256", quoted(name)),
         )),
     }

@@ -23,7 +23,7 @@ impl Session {
         }
         let cause = Self::revocation(&config, &claims.sub, &claims.repo, &claims.origin).map_err(Error::fault)?;
         if let Some(cause) = cause.or((rights.role == Role::None).then_some("its user has lost access")) {
-            return Err(Error::new(Status::Unauthorized, format!("this token no longer works, because {cause}")));
+            return Err(Error::new(Status::UNAUTHORIZED, format!("this token no longer works, because {cause}")));
         }
         let caller = Caller::named(&claims.sub, root).map_err(Error::forbidden)?;
         let session = Self::with_rights(config, caller, repo, rights, claims.operation);

@@ -49,7 +49,7 @@ pub fn api_url(config: &Config) -> Result<&str> {
     let url = config.http.url.as_deref();
     url.ok_or_else(|| match config.decline_transfer {
         true => Error::fault("this host has ssh.transfer off and no http.url; its administrator must change one"),
-        false => Error::new(Status::NotImplemented, "this host offers LFS over SSH only, because it has no http.url"),
+        false => Error::new(Status::NOT_IMPLEMENTED, "this host offers LFS over SSH only, because it has no http.url"),
     })
 }
 

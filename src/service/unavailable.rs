@@ -27,9 +27,9 @@ impl Unavailable {
 
     pub fn status(&self) -> Status {
         match self {
-            Self::Missing(_) => Status::NotFound,
-            Self::WrongSize { .. } => Status::Unprocessable,
-            Self::Expired(_) | Self::Purged(_) => Status::Gone,
+            Self::Missing(_) => Status::NOT_FOUND,
+            Self::WrongSize { .. } => Status::UNPROCESSABLE,
+            Self::Expired(_) | Self::Purged(_) => Status::GONE,
         }
     }
 }

@@ -143,5 +143,5 @@ fn unless_purged(store: &Store, oid: Oid, put: impl FnOnce(&Store) -> Result<()>
 
 fn refuse_purged(record: &Purge) -> Error {
     let advice = "take it out of your unpushed commits, or ask the administrator for 'git-lfs-host purge --undo'";
-    Error::new(Status::Gone, format!("object {} was {}; {advice}", record.oid, record.describe()))
+    Error::new(Status::GONE, format!("object {} was {}; {advice}", record.oid, record.describe()))
 }

@@ -18,7 +18,7 @@ const NO_TRANSFER: &str = "this host offers LFS over SSH only, and git-lfs-trans
 
 pub fn run(session: &Session) -> Result<()> {
     match session.check_http(Lfs::Authenticate.name()) {
-        Err(error) if error.status == Status::NotImplemented => bail!(NO_TRANSFER),
+        Err(error) if error.status == Status::NOT_IMPLEMENTED => bail!(NO_TRANSFER),
         outcome => outcome?,
     }
     let link = session.link(&Signer::load(&session.config)?, Scope::Api, Duration::ZERO)?;

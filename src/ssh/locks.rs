@@ -6,13 +6,13 @@ use crate::service::{ListRequest, OthersLocks, Result, Session};
 
 pub fn lock(session: &Session, request: &Message) -> Result<Reply> {
     let lock = session.lock(request.required("path")?, request.on_ref(), None)?;
-    Ok(Reply::lock(Status::Created, &lock))
+    Ok(Reply::lock(Status::CREATED, &lock))
 }
 
 pub fn unlock(session: &Session, request: &Message) -> Result<Reply> {
     // git-lfs never sends `force`, even for `unlock --force`.
     let lock = session.unlock(&request.operand, OthersLocks::Force)?;
-    Ok(Reply::lock(Status::Ok, &lock))
+    Ok(Reply::lock(Status::OK, &lock))
 }
 
 pub fn list(session: &Session, request: &Message) -> Result<Reply> {

@@ -112,7 +112,7 @@ impl Put {
         };
         outcome.map(|()| Reply::ok()).map_err(|error| match error.detail.as_deref() {
             // git-lfs sends an object again after a 429, but gives the push up after a 503.
-            Some(Detail::Transient) => Error { status: Status::TooManyRequests, ..error },
+            Some(Detail::Transient) => Error { status: Status::TOO_MANY_REQUESTS, ..error },
             _ => error,
         })
     }

@@ -39,7 +39,7 @@ fn socket_name(session: &Session, id: &str) -> String {
 /// that is not there has ended.
 pub fn pass_on(session: &Session, id: &str, is_first: bool, offset: u64, bytes: impl Read) -> Result<()> {
     session.check_writer().map_err(|error| session.refusal("upload", error))?;
-    let no_put = || Error::new(Status::Conflict, format!("no put is waiting for the ranges {}", quoted(id)));
+    let no_put = || Error::new(Status::CONFLICT, format!("no put is waiting for the ranges {}", quoted(id)));
     let (name, start) = (socket_name(session, id), Instant::now());
     let mut put = loop {
         match sys::connect_abstract(&name) {
@@ -83,7 +83,7 @@ pub struct Gathered<'a> {
 impl<'a> Gathered<'a> {
     pub fn new(session: &Session, id: &str, body: &'a mut Body<'_, impl Read>, is_compressed: bool) -> Result<Self> {
         let listener = sys::listen_abstract(&socket_name(session, id)).map_err(|error| {
-            Error::new(Status::Conflict, format!("cannot wait for the ranges {}: {error}", quoted(id)))
+            Error::new(Status::CONFLICT, format!("cannot wait for the ranges {}: {error}", quoted(id)))
         })?;
         let request = Rc::new(Cell::new(Request::NotPaused));
         let own = OwnBody { body, request: request.clone() };

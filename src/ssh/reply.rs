@@ -37,7 +37,7 @@ pub enum Body {
 
 impl Reply {
     pub fn ok() -> Self {
-        Self { status: Status::Ok, arguments: Vec::new(), body: Body::None }
+        Self { status: Status::OK, arguments: Vec::new(), body: Body::None }
     }
 
     pub fn lock(status: Status, lock: &Lock) -> Self {
@@ -45,7 +45,7 @@ impl Reply {
     }
 
     pub fn send<W: Write + AsFd>(self, Output { session, packets, compressor }: &mut Output<'_, W>) -> io::Result<()> {
-        packets.line(&format!("status {}", self.status.code()))?;
+        packets.line(&format!("status {}", self.status.0))?;
         self.arguments.iter().try_for_each(|argument| packets.line(argument))?;
         if !matches!(self.body, Body::None) {
             packets.delimiter()?;

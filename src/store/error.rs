@@ -45,14 +45,14 @@ pub enum Error {
 impl Error {
     pub fn status(&self) -> Status {
         match self {
-            Self::Source(_) => Status::BadRequest,
-            Self::ReadOnly(_) => Status::Forbidden,
-            Self::Mismatch(_) | Self::Incomplete(_) => Status::Unprocessable,
-            Self::WrongOffset { .. } => Status::Conflict,
-            Self::Locked(_) => Status::Locked,
-            Self::Fault(_) | Self::ForcedOff => Status::ServerError,
-            Self::Busy(_) | Self::Unavailable(_) => Status::Unavailable,
-            Self::Full(_) => Status::InsufficientStorage,
+            Self::Source(_) => Status::BAD_REQUEST,
+            Self::ReadOnly(_) => Status::FORBIDDEN,
+            Self::Mismatch(_) | Self::Incomplete(_) => Status::UNPROCESSABLE,
+            Self::WrongOffset { .. } => Status::CONFLICT,
+            Self::Locked(_) => Status::LOCKED,
+            Self::Fault(_) | Self::ForcedOff => Status::SERVER_ERROR,
+            Self::Busy(_) | Self::Unavailable(_) => Status::UNAVAILABLE,
+            Self::Full(_) => Status::INSUFFICIENT_STORAGE,
         }
     }
 

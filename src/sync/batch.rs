@@ -6,11 +6,16 @@ use std::io;
 use super::connection::Connection;
 use super::transfer::{Refusal, Transfer};
 use crate::object::Oid;
+use crate::protocol::Status;
 use crate::text::decimal;
 
 /// git-lfs sends 100 objects at a time, so that is all that another server can be expected to take.
 const FOREIGN_BATCH_SIZE: usize = 100;
 const BATCH_SIZE: usize = 2000;
+
+/// The refusals of a whole batch that a single object can cause.
+const ABOUT_ONE_OBJECT: [Status; 5] =
+    [Status::BAD_REQUEST, Status::NOT_FOUND, Status::GONE, Status::TOO_LARGE, Status::UNPROCESSABLE];
 
 #[derive(Clone, Default)]
 pub struct Action {
@@ -37,7 +42,7 @@ pub fn ask(connection: &mut Connection, transfers: &[&Transfer], on_ref: Option<
     // One object that is too large or is not what its pointer says can make the server refuse its whole batch. It must not
     // stop the rest. But a part of a push that exceeds a quota would only take the room that is left.
     let may_be_about_one =
-        |answer: &Answer| answer.as_ref().is_err_and(|refusal| matches!(refusal.status, 400 | 404 | 410 | 413 | 422));
+        |answer: &Answer| answer.as_ref().is_err_and(|refusal| ABOUT_ONE_OBJECT.contains(&refusal.status));
     if transfers.len() > 1 && answers.iter().any(may_be_about_one) {
         answers = ask_in_batches(connection, transfers, 1, on_ref)?;
     }
@@ -75,7 +80,10 @@ fn ask_in_batches(
             }
             let actions: HashMap<Oid, Option<Action>> = reply.lines()?.iter().filter_map(|line| parse(line)).collect();
             // Silence about an object must not pass for success.
-            let ignored = || Refusal { status: 500, message: "the server's batch did not mention it".to_owned() };
+            let ignored = || Refusal {
+                status: Status::SERVER_ERROR,
+                message: "the server's batch did not mention it".to_owned(),
+            };
             answers.extend(batch.iter().map(|transfer| actions.get(&transfer.object.oid).cloned().ok_or_else(ignored)));
             Ok(())
         },

@@ -3,18 +3,17 @@
 //! A server answers requests in order, so that is valid in version 1 of the protocol. One thread writes the requests
 //! while another reads the replies, because a server that cannot get rid of its replies stops reading.
 
-use std::io;
 use std::process::Command;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
-use std::{iter, mem, thread};
+use std::{io, iter, mem, thread};
 
 use super::open_error::OpenError;
 use super::process::{SshProcess, Stream, Watch};
 use super::transfer::Refusal;
 use crate::object::Direction;
-use crate::protocol::{Body, Compressor, Message, PacketReader, PacketWriter, payload};
+use crate::protocol::{Body, Compressor, Message, PacketReader, PacketWriter, Status, payload};
 use crate::text::{decimal, printable};
 
 /// The most lines that a reply may have, which bounds the memory that a server can make us use.
@@ -60,7 +59,7 @@ impl Requests {
 }
 
 pub struct Reply<'a> {
-    pub status: u16,
+    pub status: Status,
     pub head: Message,
     pub body: Body<'a, Stream>,
 }
@@ -74,10 +73,10 @@ impl Reply<'_> {
 
     /// Returns the server's reason, unless the request succeeded.
     pub fn refusal(&mut self) -> io::Result<Option<Refusal>> {
-        if (200..300).contains(&self.status) {
+        if self.status.is_success() {
             return Ok(None);
         }
-        let message = self.lines()?.first().map_or(format!("status {}", self.status), |line| printable(line));
+        let message = self.lines()?.first().map_or(format!("status {}", self.status.0), |line| printable(line));
         Ok(Some(Refusal { status: self.status, message }))
     }
 }
@@ -217,7 +216,9 @@ impl Replies {
     fn next<T>(&mut self, read: impl FnOnce(&mut Reply<'_>) -> io::Result<T>) -> io::Result<T> {
         let (head, body) = Message::read(&mut self.packets)?;
         let head = head.map_err(io::Error::other)?;
-        let status = decimal(&head.operand).filter(|_| head.command == "status").and_then(|code| code.try_into().ok());
+        let status = decimal(&head.operand)
+            .filter(|_| head.command == "status")
+            .and_then(|code| code.try_into().ok().map(Status));
         let status = status.ok_or_else(|| io::Error::other("the server sent a reply without a status"))?;
         let mut reply = Reply { status, head, body };
         read(&mut reply).and_then(|value| reply.body.finish().map(|()| value))

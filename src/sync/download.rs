@@ -19,7 +19,7 @@ use super::transfer::{self, Outcome, Refusal, Transfer};
 use crate::expiry::Expiry;
 use crate::object::Object;
 use crate::protocol::payload::Encoding;
-use crate::protocol::{Base, Message, Signature};
+use crate::protocol::{Base, Message, Signature, Status};
 
 /// Enough small objects to fill a long, fast link.
 const WINDOW: usize = 1024;
@@ -189,8 +189,8 @@ impl Downloader<'_> {
 
     fn handle_refusal(&self, transfer: &Transfer, reply: &Message, refusal: Refusal, took_shortcut: bool) {
         match refusal.status {
-            400 if took_shortcut => transfer.retry_in_full(),
-            410 if self.may_be_gone => {
+            Status::BAD_REQUEST if took_shortcut => transfer.retry_in_full(),
+            Status::GONE if self.may_be_gone => {
                 transfer.expiry.get_or_init(|| expiry_in(reply, &refusal.message, transfer.object));
                 transfer.finish(Outcome::Skipped(refusal.message));
             }

@@ -12,9 +12,9 @@ use super::pool::Pool;
 use super::progress::Progress;
 use super::range_writer::RangeWriter;
 use super::shares::MIN_SIZE_TO_SPLIT;
-use super::transfer::{Outcome, Refusal, Transfer};
+use super::transfer::{Outcome, Transfer};
 use crate::object::Object;
-use crate::protocol::{Signature, payload};
+use crate::protocol::{Signature, Status, payload};
 use crate::text::random_hex;
 
 /// An object that the server lacks.
@@ -91,17 +91,17 @@ impl Put<'_> {
         capabilities: Capabilities,
         pool: &Pool,
     ) -> io::Result<()> {
+        let rejects_body =
+            matches!(reply.status, Status::BAD_REQUEST | Status::NOT_FOUND | Status::CONFLICT | Status::UNPROCESSABLE);
         match reply.refusal()? {
             None if capabilities.is_foreign() => self.awaits_verify.store(true, Ordering::Relaxed),
             None => self.transfer.finish(Outcome::Transferred),
             // Nothing else was wrong with the put, so the next round resumes it without ranges.
-            Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::UntilRangeWasRefused => {
+            Some(_) if rejects_body && sent == Sent::UntilRangeWasRefused => {
                 pool.refuses_ranges.store(true, Ordering::Relaxed);
             }
             // The base or the partial upload is missing, or is not what we took it for.
-            Some(Refusal { status: 400 | 404 | 409 | 422, .. }) if sent == Sent::Shortcut => {
-                self.transfer.retry_in_full()
-            }
+            Some(_) if rejects_body && sent == Sent::Shortcut => self.transfer.retry_in_full(),
             Some(refusal) => self.transfer.handle_refusal(refusal),
         }
         Ok(())

@@ -7,12 +7,13 @@ use anyhow::{Result, bail};
 
 use crate::expiry::Expiry;
 use crate::object::Object;
+use crate::protocol::Status;
 
 /// A reply that is not a success.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Refusal {
-    pub status: u16,
+    pub status: Status,
     pub message: String,
 }
 
@@ -112,7 +113,7 @@ impl Transfer {
 
     /// Leaves it pending if the refusal may pass, and otherwise fails it.
     pub fn handle_refusal(&self, refusal: Refusal) {
-        let is_busy = matches!(refusal.status, 423 | 429 | 503);
+        let is_busy = matches!(refusal.status, Status::LOCKED | Status::TOO_MANY_REQUESTS | Status::UNAVAILABLE);
         if !is_busy || self.retries_when_busy.fetch_add(1, Ordering::Relaxed) >= MAX_RETRIES_WHEN_BUSY {
             self.fail(refusal);
         }

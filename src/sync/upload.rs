@@ -18,7 +18,7 @@ use super::range_writer::MIN_POOL_SIZE;
 use super::shares::{Division, divide};
 use super::transfer::{self, Outcome, Transfer};
 use crate::object::{Object, Oid};
-use crate::protocol::Signature;
+use crate::protocol::{Signature, Status};
 
 /// ssh's own window limits the bytes under way, so this only has to be large enough not to.
 const WINDOW: usize = 4096;
@@ -108,7 +108,7 @@ impl Uploader<'_> {
                 },
                 |put, sent, reply| {
                     // A server without room takes each body before it refuses it, but refuses a batch at once.
-                    self.is_over.fetch_or(reply.status == 507, Ordering::Relaxed);
+                    self.is_over.fetch_or(reply.status == Status::INSUFFICIENT_STORAGE, Ordering::Relaxed);
                     put.receive(sent, reply, capabilities, self.pool)
                 },
             )?;

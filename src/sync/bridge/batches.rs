@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use super::caller::Caller;
 use super::sessions::locked;
 use crate::object::{Direction, Object};
+use crate::protocol::Status;
 use crate::sync::cache::Cache;
 use crate::sync::objects::LocalObjects;
 use crate::sync::plan::Planner;
@@ -132,7 +133,7 @@ impl Batches {
                 return self.with_action(object, &json!({"href": href}));
             }
             (Some(Outcome::Failed(cause)), _) => {
-                return json!({"oid": oid, "size": size, "error": {"code": 400, "message": self.named(object, cause)}});
+                return json!({"oid": oid, "size": size, "error": {"code": Status::BAD_REQUEST.0, "message": self.named(object, cause)}});
             }
             (Some(Outcome::Skipped(cause)), Direction::Download) => {
                 warn(format!("skipped {}", self.named(object, cause)))

@@ -5,6 +5,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
 use super::server::Reply;
+use crate::protocol::Status;
 use crate::sync::locks::{Lock, ask};
 use crate::sync::remote::Remote;
 
@@ -37,10 +38,13 @@ pub fn answer(remote: &mut Remote, method: &str, route: &[&str], query: &str, bo
     let (locks, next) = match outcome {
         Ok(page) => page,
         // git-lfs acts on these three statuses as it does over SSH. With 200, it shows the message in the same words too.
-        Err(refusal) if route == ["verify"] && matches!(refusal.status, 403 | 404 | 501) => {
+        Err(refusal)
+            if route == ["verify"]
+                && matches!(refusal.status, Status::FORBIDDEN | Status::NOT_FOUND | Status::NOT_IMPLEMENTED) =>
+        {
             return Ok((refusal.status, json!({"message": refusal.message})));
         }
-        Err(refusal) => return Ok((200, json!({"message": refusal.message}))),
+        Err(refusal) => return Ok((Status::OK, json!({"message": refusal.message}))),
     };
     let of = |whose: &str| locks.iter().filter(|lock| lock.whose == whose).collect::<Vec<&Lock>>();
     let body = match (method, route) {
@@ -48,5 +52,5 @@ pub fn answer(remote: &mut Remote, method: &str, route: &[&str], query: &str, bo
         (_, ["verify"]) => json!({"ours": of("ours"), "theirs": of("theirs"), "next_cursor": next}),
         _ => json!({"lock": locks.first()}),
     };
-    Ok((200, body))
+    Ok((Status::OK, body))
 }

@@ -31,6 +31,7 @@ use self::server::Reply;
 pub use self::sessions::Span;
 use self::sessions::{Sessions, locked};
 use super::open_error::OpenError;
+use crate::protocol::Status;
 
 pub struct Bridge {
     /// Whoever starts the bridge closes these.
@@ -61,7 +62,7 @@ impl Bridge {
             [_, "locks", rest @ ..] => return locks::answer(&mut locked(&caller?.remote), method, rest, query, body),
             _ => bail!("no such request"),
         };
-        Ok((200, body))
+        Ok((Status::OK, body))
     }
 
     /// git-lfs itself would log in now, so this is also when a failed login may be tried again.

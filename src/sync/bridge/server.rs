@@ -11,13 +11,14 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::http::{self, Address, Head, STRANGER_TIMEOUT};
+use crate::protocol::Status;
 use crate::text::random_hex;
 
 /// Any account on this computer can connect. With `http::MAX_HEAD`, this bounds the memory that it can make us use.
 const MAX_STRANGERS: usize = 64;
 
 /// A status and a body.
-pub type Reply = (u16, Value);
+pub type Reply = (Status, Value);
 
 /// Until this process ends, `answer` gets the method, the path with its query, and the body of each request.
 pub fn start(answer: impl Fn(&Address, &str, &str, &[u8]) -> Result<Reply> + Send + Sync + 'static) -> Result<Address> {
@@ -58,9 +59,9 @@ fn converse(
         }
         let body = head.read_body(&mut requests)?;
         // After a 401, a 422 or a 5xx, git-lfs would do more than show the message.
-        let (status, body) =
-            answer(address, head.word(0), head.word(1), &body).unwrap_or_else(|error| (400, message(&error)));
-        http::write(stream, &format!("HTTP/1.1 {status} Done"), &body)?;
+        let (status, body) = answer(address, head.word(0), head.word(1), &body)
+            .unwrap_or_else(|error| (Status::BAD_REQUEST, message(&error)));
+        http::write(stream, &format!("HTTP/1.1 {} Done", status.0), &body)?;
     }
 }
 
