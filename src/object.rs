@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::text::{hex, is_hex, quoted};
+use crate::text::{decimal, hex, is_hex, quoted};
 
 /// The SHA-256 of an object's bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -55,6 +55,18 @@ impl From<Oid> for String {
 pub struct Object {
     pub oid: Oid,
     pub size: u64,
+}
+
+impl Object {
+    pub fn parse(oid: &str, size: &str) -> Result<Self, String> {
+        Ok(Self { oid: Oid::parse(oid)?, size: parse_size(size)? })
+    }
+}
+
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    // Clients hold a size in a signed 64-bit number.
+    let size = decimal(text).filter(|&size| i64::try_from(size).is_ok());
+    size.ok_or_else(|| format!("bad size {}: expected a whole number of bytes", quoted(text)))
 }
 
 /// What a client came to do.

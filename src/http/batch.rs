@@ -63,7 +63,7 @@ pub struct Described {
 impl Described {
     pub fn parse(&self) -> Result<Object> {
         let oid = serde_json::from_str(self.oid.get()).unwrap_or_else(|_| self.oid.to_string());
-        service::parse_object(&oid, self.size.get()).map_err(Error::invalid)
+        Object::parse(&oid, self.size.get()).map_err(Error::invalid)
     }
 }
 

@@ -10,9 +10,9 @@ use super::batch::Described;
 use super::request::Authorized;
 use super::{outgoing, reply};
 use crate::access::Scope;
-use crate::object::{Object, Oid};
+use crate::object::{Object, Oid, parse_size};
 use crate::protocol::Status;
-use crate::service::{self, Error, Result};
+use crate::service::{Error, Result};
 use crate::text::decimal;
 
 fn parse_oid(text: &str) -> Result<Oid> {
@@ -95,8 +95,7 @@ fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
 /// The object that a PUT is to bring.
 pub fn announced(request: &Authorized, oid: &str) -> Result<Object> {
     let (oid, size) = writable(request, oid)?;
-    let length =
-        request.header(header::CONTENT_LENGTH).map(service::parse_size).transpose().map_err(Error::bad_request)?;
+    let length = request.header(header::CONTENT_LENGTH).map(parse_size).transpose().map_err(Error::bad_request)?;
     Ok(Object {
         oid,
         size: size

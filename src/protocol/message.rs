@@ -24,9 +24,18 @@ pub enum Malformed {
     NotUtf8(String),
     #[error("{command} needs the argument {key}=")]
     MissingArgument { command: String, key: &'static str },
+    /// An unknown command, or a bad value.
+    #[error("{0}")]
+    Invalid(String),
     /// The framing broke inside the body. `Body::finish` returns that error too.
     #[error("{0}")]
     Unreadable(io::Error),
+}
+
+impl From<String> for Malformed {
+    fn from(problem: String) -> Self {
+        Self::Invalid(problem)
+    }
 }
 
 impl Malformed {
@@ -38,7 +47,7 @@ impl Malformed {
     }
 }
 
-/// Everything before the body.
+/// A request or a reply as text: everything before its body.
 pub struct Message {
     /// The first word, which in a reply is `status`.
     pub command: String,
@@ -70,7 +79,7 @@ impl Message {
         Ok((message, Body { input, left: 0, ended: end == Packet::Flush, pause: Pause::Forbidden, failure: None }))
     }
 
-    fn from_lines(lines: Vec<String>) -> Result<Self, Malformed> {
+    pub(super) fn from_lines(lines: Vec<String>) -> Result<Self, Malformed> {
         let mut lines = lines.into_iter();
         let first = lines.next().ok_or(Malformed::Empty)?;
         let (command, operand) = first.split_once(' ').unwrap_or((&first, ""));
@@ -89,11 +98,6 @@ impl Message {
     /// Whether any line of the message is exactly this, as a capability is.
     pub fn has(&self, line: &str) -> bool {
         self.command == line || self.arguments.iter().any(|argument| argument == line)
-    }
-
-    /// The ref that a request names. Clients have used both keys.
-    pub fn on_ref(&self) -> Option<&str> {
-        self.argument("refname").or_else(|| self.argument("refspec")).filter(|name| !name.is_empty())
     }
 }
 

@@ -25,7 +25,7 @@ pub use archive::Band;
 pub use auditing::record_refusal;
 pub use error::{Detail, Error, Result};
 pub use locks::{ListRequest, OthersLocks};
-pub use objects::{MAX_BATCH, check_hash_algorithm, parse_object, parse_size, too_many_objects};
+pub use objects::{MAX_BATCH, check_hash_algorithm, too_many_objects};
 pub use session::Session;
 pub use stale::{Decision, LockRequest};
 pub use tokens::{Link, api_url, transfer_time};

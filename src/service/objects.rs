@@ -9,7 +9,7 @@ use super::unavailable::Unavailable;
 use crate::object::{Direction, Object, Oid};
 use crate::protocol::{Base, Status};
 use crate::store::{Content, Entry};
-use crate::text::{decimal, quoted};
+use crate::text::quoted;
 
 /// git-lfs sends 100 at a time unless it is told otherwise.
 pub const MAX_BATCH: usize = 10_000;
@@ -26,16 +26,6 @@ pub fn check_hash_algorithm(name: Option<&str>) -> Result<()> {
             format!("bad hash algorithm {}: this server has only sha256", quoted(name)),
         )),
     }
-}
-
-pub fn parse_size(text: &str) -> std::result::Result<u64, String> {
-    // Clients hold a size in a signed 64-bit number.
-    let size = decimal(text).filter(|&size| i64::try_from(size).is_ok());
-    size.ok_or_else(|| format!("bad size {}: expected a whole number of bytes", quoted(text)))
-}
-
-pub fn parse_object(oid: &str, size: &str) -> std::result::Result<Object, String> {
-    Ok(Object { oid: Oid::parse(oid)?, size: parse_size(size)? })
 }
 
 impl Session {

@@ -11,7 +11,8 @@ use std::io::Read;
 
 use super::reply::{self, Reply};
 use crate::object::{Direction, Object};
-use crate::protocol::{Body, Message};
+use crate::protocol::Body;
+use crate::protocol::request::Batch;
 use crate::service::{self, Action, Error, Result, Session};
 
 /// No client's clock is this far behind.
@@ -28,15 +29,15 @@ pub struct Batches {
 }
 
 impl Batches {
-    pub fn answer(&mut self, session: &Session, request: &Message, body: &mut Body<'_, impl Read>) -> Result<Reply> {
-        service::check_hash_algorithm(request.argument("hash-algo"))?;
+    pub fn answer(&mut self, session: &Session, request: &Batch, body: &mut Body<'_, impl Read>) -> Result<Reply> {
+        service::check_hash_algorithm(request.hash_algorithm.as_deref())?;
         let objects = read_objects(body)?;
         let direction = session.direction();
-        let answers = session.batch(direction, request.on_ref(), &objects)?;
+        let answers = session.batch(direction, request.on_ref.as_deref(), &objects)?;
         if direction == Direction::Download {
             self.postpone_or_fail(&objects, &answers)?;
         }
-        let wants_offsets = direction == Direction::Upload && request.argument("resume") == Some("true");
+        let wants_offsets = direction == Direction::Upload && request.wants_offsets;
         let offsets = if wants_offsets { session.resume_offsets(objects.iter().copied())? } else { HashMap::new() };
 
         let mut lines = Vec::with_capacity(objects.len());
@@ -81,7 +82,7 @@ fn read_objects(body: &mut Body<'_, impl Read>) -> Result<Vec<Object>> {
         }
         let mut words = line.split(' ');
         let (oid, size) = (words.next().unwrap_or(""), words.next().unwrap_or(""));
-        objects.push(service::parse_object(oid, size).map_err(Error::bad_request)?);
+        objects.push(Object::parse(oid, size).map_err(Error::bad_request)?);
     }
     Ok(objects)
 }

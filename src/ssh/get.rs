@@ -1,56 +1,40 @@
-//! The request `get-object`, for all of an object or a range of it.
+//! The requests `get-object`, for all of an object or a range of it, and `list-chunks`, for its signature.
 
 use std::io::{Cursor, Read};
 use std::sync::Arc;
 
 use super::download::{Download, LARGE};
-use super::objects::{number, uses};
 use super::reply::{self, Reply};
 use crate::object::{Direction, Oid};
-use crate::protocol::{Message, Signature, payload};
-use crate::service::{self, Error, Result, Session};
+use crate::protocol::Signature;
+use crate::protocol::request::{Delta, Get};
+use crate::service::{Error, Result, Session};
 use crate::store::{Content, Reader, explain_short_read};
 
-/// A whole request.
-pub struct Get {
-    oid: Oid,
-    size: Option<u64>,
-    offset: u64,
-    length: Option<u64>,
-    is_compressed: bool,
-    /// Of the client's base, if it wants a delta.
-    signature: Option<Arc<Signature>>,
-    /// Many that differ would take too much memory at once.
-    has_new_signature: bool,
+pub fn list_chunks(session: &Session, oid: Oid) -> Result<Reply> {
+    let size = session.size(oid, None)?;
+    let signature = Signature::compute(session.open_base(oid)?, size)
+        .map_err(|error| Error::fault(format!("the server cannot read object {oid}: {error}")))?;
+    Ok(Reply { body: reply::Body::Signature(signature), ..Reply::ok() })
 }
 
 impl Get {
-    /// `previous` is the last signature that the client has sent.
-    pub fn read(
+    /// Returns the signature of the client's base, if it wants a delta. `previous` is the last one that it has sent.
+    pub fn read_body(
+        &self,
         session: &Session,
-        request: &Message,
         body: impl Read,
         previous: &mut Option<Arc<Signature>>,
-    ) -> Result<Self> {
+    ) -> Result<Option<Arc<Signature>>> {
         if session.direction() != Direction::Download {
             return Err(session.refusal("download", Error::forbidden("get-object needs a connection for download")));
         }
-        let is_delta = uses(request, payload::DELTA)?;
-        let has_new_signature = is_delta && !uses(request, payload::PREVIOUS_SIGNATURE)?;
-        if has_new_signature {
+        if self.delta == Some(Delta::AgainstBody) {
             *previous = None;
             *previous = Some(Arc::new(Signature::read_from(body).map_err(Error::bad_request)?));
         }
         let no_signature = || Error::bad_request("this session has no previous signature");
-        Ok(Self {
-            oid: Oid::parse(&request.operand).map_err(Error::bad_request)?,
-            size: request.argument("size").map(service::parse_size).transpose().map_err(Error::bad_request)?,
-            offset: number(request, "offset")?.unwrap_or(0),
-            length: number(request, "length")?,
-            is_compressed: uses(request, payload::COMPRESSION)?,
-            signature: is_delta.then(|| previous.clone().ok_or_else(no_signature)).transpose()?,
-            has_new_signature,
-        })
+        self.delta.map(|_| previous.clone().ok_or_else(no_signature)).transpose()
     }
 
     pub fn fits_in_memory(&self) -> bool {
@@ -58,10 +42,11 @@ impl Get {
             Some(length) => length <= LARGE,
             None => self.size.is_some_and(|size| size.saturating_sub(self.offset) < LARGE),
         };
-        is_small && !self.has_new_signature
+        // Many signatures that differ would take too much memory at once.
+        is_small && self.delta != Some(Delta::AgainstBody)
     }
 
-    pub fn answer(self, session: &Session) -> Result<Reply> {
+    pub fn answer(self, session: &Session, signature: Option<Arc<Signature>>) -> Result<Reply> {
         let Content { size, mut reader } = self.open(session)?;
         let length = self.length.unwrap_or(size.saturating_sub(self.offset));
         if self.fits_in_memory() {
@@ -70,7 +55,7 @@ impl Get {
             reader.read_exact(&mut bytes).map_err(|error| Error::fault(explain_short_read(error)))?;
             reader = Reader::Stream(Box::new(Cursor::new(bytes)));
         }
-        let Self { oid, offset, is_compressed, signature, .. } = self;
+        let Self { oid, offset, is_compressed, .. } = self;
         let download = Download { oid, reader, length, reaches_end: offset + length == size, is_compressed, signature };
         Ok(Reply { arguments: vec![format!("size={size}")], body: reply::Body::Object(download), ..Reply::ok() })
     }

@@ -1,22 +1,23 @@
 //! The requests about file locks.
 
 use super::reply::{self, Reply};
-use crate::protocol::{Message, Status};
+use crate::protocol::Status;
+use crate::protocol::request::LockFilter;
 use crate::service::{ListRequest, OthersLocks, Result, Session};
 
-pub fn lock(session: &Session, request: &Message) -> Result<Reply> {
-    let lock = session.lock(request.required("path")?, request.on_ref(), None)?;
+pub fn lock(session: &Session, path: &str, on_ref: Option<&str>) -> Result<Reply> {
+    let lock = session.lock(path, on_ref, None)?;
     Ok(Reply::lock(Status::CREATED, &lock))
 }
 
-pub fn unlock(session: &Session, request: &Message) -> Result<Reply> {
+pub fn unlock(session: &Session, id: &str) -> Result<Reply> {
     // git-lfs never sends `force`, even for `unlock --force`.
-    let lock = session.unlock(&request.operand, OthersLocks::Force)?;
+    let lock = session.unlock(id, OthersLocks::Force)?;
     Ok(Reply::lock(Status::OK, &lock))
 }
 
-pub fn list(session: &Session, request: &Message) -> Result<Reply> {
-    let [path, id, cursor, limit] = ["path", "id", "cursor", "limit"].map(|key| request.argument(key));
+pub fn list(session: &Session, filter: &LockFilter) -> Result<Reply> {
+    let [path, id, cursor, limit] = [&filter.path, &filter.id, &filter.cursor, &filter.limit].map(Option::as_deref);
     let page = session.list_locks(&ListRequest { path, id, cursor, limit })?;
     let lines = page.locks.iter().flat_map(|lock| {
         let id = &lock.id;

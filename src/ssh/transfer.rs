@@ -8,16 +8,15 @@ use std::thread;
 use anyhow::ensure;
 
 use super::batch::Batches;
-use super::get::Get;
-use super::locks;
-use super::objects::{self, Put};
 use super::pipeline::Pipeline;
 use super::reply::{Output, Reply};
 use super::siblings::Siblings;
-use crate::protocol::{Body, Message, PacketReader, Signature, payload};
+use super::{get, locks, ranges};
+use crate::protocol::payload::{self, Encoding};
+use crate::protocol::request::Put;
+use crate::protocol::{Body, Message, PacketReader, Request, Signature};
 use crate::service::{Error, Result, Session};
 use crate::sys;
-use crate::text::quoted;
 
 const CAPABILITIES: &[&str] = &[
     "version=1",
@@ -64,6 +63,12 @@ enum Work<'a> {
     Quit,
 }
 
+impl<'a> Work<'a> {
+    fn in_order(work: impl FnOnce() -> Result<Reply> + 'a) -> Self {
+        Self::InOrder(Box::new(work))
+    }
+}
+
 struct Connection<'scope, 'env, W: Write> {
     session: &'env Session,
     siblings: Siblings,
@@ -107,35 +112,41 @@ impl<'env, W: Write + AsFd + Send> Connection<'_, 'env, W> {
     fn read_request(&mut self, input: &mut PacketReader<impl Read>) -> io::Result<Work<'env>> {
         let (request, mut body) = Message::read(input)?;
         self.siblings.record_request(request.as_ref().map_or("", |request| &request.command));
-        let work = request.map_err(Error::from).and_then(|request| self.begin(request, &mut body));
+        let work = request.map_err(Error::from).and_then(|request| self.begin(&request, &mut body));
         body.finish()?;
         Ok(work.unwrap_or_else(|error| Work::Done(error.into())))
     }
 
-    fn begin(&mut self, request: Message, body: &mut Body<'_, impl Read>) -> Result<Work<'env>> {
+    fn begin(&mut self, message: &Message, body: &mut Body<'_, impl Read>) -> Result<Work<'env>> {
         let session = self.session;
-        match request.command.as_str() {
-            "quit" => Ok(Work::Quit),
-            "batch" => {
-                self.pipeline.drain().map_err(Error::fault)?;
-                self.batches.answer(session, &request, body).map(Work::Done)
-            }
-            "put-object" => {
-                // Even a put that is refused may pause.
-                if request.argument("ranges").is_some() {
-                    body.allow_pause();
-                }
-                self.begin_put(Put::parse(&request)?, body)
-            }
-            "put-range" => objects::put_range(session, &request, body, &mut self.last_ranges).map(Work::Done),
-            "get-object" => {
-                let get = Get::read(session, &request, body, &mut self.signature)?;
-                let is_small = get.fits_in_memory();
-                let work = Box::new(move || get.answer(session));
-                Ok(if is_small { Work::Independent(work) } else { Work::InOrder(work) })
-            }
-            _ => Ok(Work::InOrder(Box::new(move || answer(session, &request)))),
+        if Request::may_pause(message) {
+            body.allow_pause();
         }
+        Ok(match Request::parse(message)? {
+            Request::Version => Work::Done(Reply::ok()),
+            Request::Batch(batch) => {
+                self.pipeline.drain().map_err(Error::fault)?;
+                Work::Done(self.batches.answer(session, &batch, body)?)
+            }
+            Request::Get(get) => {
+                let (signature, is_small) = (get.read_body(session, body, &mut self.signature)?, get.fits_in_memory());
+                let work = Box::new(move || get.answer(session, signature));
+                if is_small { Work::Independent(work) } else { Work::InOrder(work) }
+            }
+            Request::Put(put) => self.begin_put(put, body)?,
+            Request::PutRange { id, offset, is_compressed } => {
+                let bytes = Encoding { is_compressed, base: None }.decode(body).map_err(Error::fault)?;
+                let is_first = self.last_ranges.replace(id.clone()).as_ref() != Some(&id);
+                ranges::pass_on(session, &id, is_first, offset, bytes)?;
+                Work::Done(Reply::ok())
+            }
+            Request::Verify(object) => Work::in_order(move || session.verify(object).map(|()| Reply::ok())),
+            Request::ListChunks(oid) => Work::in_order(move || get::list_chunks(session, oid)),
+            Request::Lock { path, on_ref } => Work::in_order(move || locks::lock(session, &path, on_ref.as_deref())),
+            Request::Unlock { id, .. } => Work::in_order(move || locks::unlock(session, &id)),
+            Request::ListLocks(filter) => Work::in_order(move || locks::list(session, &filter)),
+            Request::Quit => Work::Quit,
+        })
     }
 
     fn begin_put(&mut self, put: Put, body: &mut Body<'_, impl Read>) -> Result<Work<'env>> {
@@ -151,20 +162,5 @@ impl<'env, W: Write + AsFd + Send> Connection<'_, 'env, W> {
         }
         let mut bytes = put.read_ahead(decoded);
         Ok(Work::Independent(Box::new(move || put.store(session, &mut bytes))))
-    }
-}
-
-/// The requests that have no body.
-fn answer(session: &Session, request: &Message) -> Result<Reply> {
-    match request.command.as_str() {
-        "version" if request.operand == "1" => Ok(Reply::ok()),
-        "version" => Err(Error::bad_request(format!("bad version {}: this server speaks 1", quoted(&request.operand)))),
-        "verify-object" => objects::verify(session, request),
-        "list-chunks" => objects::list_chunks(session, request),
-        "lock" => locks::lock(session, request),
-        // git-lfs 3.3.0 sends the plural before each push.
-        "list-lock" | "list-locks" => locks::list(session, request),
-        "unlock" => locks::unlock(session, request),
-        unknown => Err(Error::bad_request(format!("unknown command {}", quoted(unknown)))),
     }
 }

@@ -15,6 +15,8 @@ use super::remote::Remote;
 use super::settings::is_true;
 use super::{events, locks, scan};
 use crate::object::{Direction, Object};
+use crate::protocol::Request;
+use crate::protocol::request::LockFilter;
 
 /// The unpushed objects that another user's lock is in the way of, each with that cause.
 type Causes = HashMap<Object, String>;
@@ -59,7 +61,8 @@ fn share_login_with_other_agents(remote: &mut Remote) {
 fn locked_objects(local: &Local, name: &str, remote: &mut Remote, on_ref: Option<&str>) -> Result<Causes> {
     let (mut owners, mut cursor) = (HashMap::new(), None);
     loop {
-        let (page, next) = locks::ask(remote, "list-lock", &[("refname", on_ref), ("cursor", cursor.as_deref())])??;
+        let filter = LockFilter { refname: on_ref.map(str::to_owned), cursor: cursor.clone(), ..LockFilter::default() };
+        let (page, next) = locks::ask(remote, &Request::ListLocks(filter))??;
         owners.extend(page.into_iter().filter(|lock| lock.whose != "ours").map(|lock| (lock.path, lock.owner)));
         if next.is_none() || next == cursor {
             break;

@@ -6,7 +6,8 @@ use std::io;
 use super::connection::Connection;
 use super::transfer::{Refusal, Transfer};
 use crate::object::Oid;
-use crate::protocol::Status;
+use crate::protocol::request::Batch;
+use crate::protocol::{Request, Status};
 use crate::text::decimal;
 
 /// git-lfs sends 100 objects at a time, so that is all that another server can be expected to take.
@@ -55,19 +56,18 @@ fn ask_in_batches(
     size: usize,
     on_ref: Option<&str>,
 ) -> io::Result<Vec<Answer>> {
-    let mut head = ["batch", "transfer=ssh", "hash-algo=sha256"].map(str::to_owned).to_vec();
-    head.extend(on_ref.map(|name| format!("refname={name}")));
-    if connection.capabilities.resume {
-        head.push("resume=true".to_owned());
-    }
+    let request = Request::Batch(Batch {
+        hash_algorithm: Some("sha256".to_owned()),
+        on_ref: on_ref.map(str::to_owned),
+        wants_offsets: connection.capabilities.resume,
+    });
     let batches: Vec<&[&Transfer]> = transfers.chunks(size).collect();
     let mut answers = Vec::with_capacity(transfers.len());
     connection.pipeline(
         &batches,
         batches.len(),
         |batch, requests| {
-            requests.begin(&head)?;
-            requests.packets.delimiter()?;
+            requests.begin(&request, &[])?;
             for Transfer { object, .. } in batch.iter() {
                 requests.packets.line(&format!("{} {}", object.oid, object.size))?;
             }

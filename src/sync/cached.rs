@@ -8,15 +8,15 @@ use std::sync::{Mutex, mpsc};
 use std::time::Duration;
 use std::{iter, thread};
 
-use super::batch;
 use super::cache::{Cache, Offer};
 use super::connection::Connection;
-use super::get::{self, Delta};
 use super::links::{are_neighbours, can_share_bytes};
 use super::objects::{LocalObjects, StoreError};
 use super::progress::Progress;
-use super::stop;
 use super::transfer::{self, Outcome, Transfer};
+use super::{batch, stop};
+use crate::object::Object;
+use crate::protocol::request::Get;
 use crate::protocol::verify::Rejected;
 
 const WINDOW: usize = 1024;
@@ -74,9 +74,17 @@ fn ask_server<'a>(
     connection.pipeline(
         transfers,
         WINDOW,
-        |Transfer { object, .. }, requests| {
-            let offset = format!("offset={}", object.size.saturating_sub(1));
-            get::send(requests, *object, vec![offset], false, Delta::None).map(Some)
+        |transfer, requests| {
+            let Object { oid, size } = transfer.object;
+            let get = Get {
+                oid,
+                size: Some(size),
+                offset: size.saturating_sub(1),
+                length: None,
+                is_compressed: false,
+                delta: None,
+            };
+            requests.get(get, &[], None).map(Some)
         },
         |transfer, (), reply| {
             if reply.refusal()?.is_none() {

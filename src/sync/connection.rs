@@ -3,17 +3,19 @@
 //! A server answers requests in order, so that is valid in version 1 of the protocol. One thread writes the requests
 //! while another reads the replies, because a server that cannot get rid of its replies stops reading.
 
+use std::io::{self, Write};
 use std::process::Command;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
-use std::{io, iter, mem, thread};
+use std::{iter, mem, thread};
 
 use super::open_error::OpenError;
 use super::process::{SshProcess, Stream, Watch};
 use super::transfer::Refusal;
 use crate::object::Direction;
-use crate::protocol::{Body, Compressor, Message, PacketReader, PacketWriter, Status, payload};
+use crate::protocol::request::{Delta, Get};
+use crate::protocol::{Body, Compressor, Message, PacketReader, PacketWriter, Request, Signature, Status, payload};
 use crate::text::{decimal, printable};
 
 /// The most lines that a reply may have, which bounds the memory that a server can make us use.
@@ -47,17 +49,37 @@ pub struct Requests {
 }
 
 impl Requests {
-    /// Writes a request's first line and its arguments. The caller adds any body, and finishes it.
-    pub fn begin(&mut self, lines: &[String]) -> io::Result<()> {
-        lines.iter().try_for_each(|line| self.packets.line(line))
+    /// Writes a request up to its body, and then the `credentials` that a batch has given for its object.
+    fn write(&mut self, request: &Request, credentials: &[String]) -> io::Result<()> {
+        request.lines().iter().chain(credentials).try_for_each(|line| self.packets.line(line))
     }
 
-    pub fn send(&mut self, lines: &[String]) -> io::Result<()> {
-        self.begin(lines)?;
+    /// Sends a request that has no body.
+    pub fn send(&mut self, request: &Request, credentials: &[String]) -> io::Result<()> {
+        self.write(request, credentials)?;
+        self.packets.finish()
+    }
+
+    /// Begins a request. The caller adds its body, and finishes it.
+    pub fn begin(&mut self, request: &Request, credentials: &[String]) -> io::Result<()> {
+        self.write(request, credentials)?;
+        self.packets.delimiter()
+    }
+
+    /// `signature` is that of the base, if the request asks for a delta.
+    pub fn get(&mut self, get: Get, credentials: &[String], signature: Option<&Signature>) -> io::Result<()> {
+        let Some(signature) = signature.filter(|_| get.delta == Some(Delta::AgainstBody)) else {
+            return self.send(&Request::Get(get), credentials);
+        };
+        self.begin(&Request::Get(get), credentials)?;
+        let mut body = self.packets.body();
+        signature.write_to(&mut body).and_then(|()| body.flush())?;
+        drop(body);
         self.packets.finish()
     }
 }
 
+/// A reply whose body has not been read yet.
 pub struct Reply<'a> {
     pub status: Status,
     pub head: Message,
@@ -129,7 +151,7 @@ impl Connection {
     /// `version` goes with the first real request. That saves a round trip, and measures one.
     pub fn requests(&mut self) -> io::Result<&mut Requests> {
         if !mem::replace(&mut self.has_sent_version, true) {
-            self.requests.send(&["version 1".to_owned()])?;
+            self.requests.send(&Request::Version, &[])?;
         }
         Ok(&mut self.requests)
     }
@@ -186,11 +208,11 @@ impl Connection {
     /// One request and its reply.
     pub fn exchange<T>(
         &mut self,
-        request: &[String],
+        request: &Request,
         read: impl FnOnce(&mut Reply<'_>) -> io::Result<T>,
     ) -> io::Result<T> {
         let start = Instant::now();
-        self.requests()?.send(request)?;
+        self.requests()?.send(request, &[])?;
         self.replies.check_version(|| self.watch.note_reply(start))?;
         self.replies.next(read)
     }

@@ -9,7 +9,6 @@ use std::{io, iter};
 use super::base::LocalBase;
 use super::batch::{self, Action, Answer, is_offered};
 use super::connection::{Capabilities, Connection, Reply, Requests};
-use super::get::{self, Delta};
 use super::objects::{Incoming, LocalObjects, MIN_RESUMABLE_SIZE, StoreError};
 use super::pool::Pool;
 use super::progress::Progress;
@@ -19,6 +18,7 @@ use super::transfer::{self, Outcome, Refusal, Transfer};
 use crate::expiry::Expiry;
 use crate::object::Object;
 use crate::protocol::payload::Encoding;
+use crate::protocol::request::{Delta, Get};
 use crate::protocol::{Base, Message, Signature, Status};
 
 /// Enough small objects to fill a long, fast link.
@@ -136,14 +136,12 @@ impl Downloader<'_> {
         requests: &mut Requests,
     ) -> io::Result<Option<Asked>> {
         let Ok(incoming) = self.open_in_advance(transfer, capabilities) else { return Ok(None) };
-        let mut arguments = action.credentials.clone();
-        if let Some(Incoming { offset: offset @ 1.., .. }) = incoming {
-            arguments.push(format!("offset={offset}"));
-        }
+        let (Object { oid, size }, offset) = (transfer.object, incoming.as_ref().map_or(0, |incoming| incoming.offset));
         // With so many requests under way, the base does not stay open.
         let signature = self.signature(transfer, capabilities).map(|(_, signature)| signature);
-        let delta = signature.as_ref().map_or(Delta::None, Delta::Against);
-        get::send(requests, transfer.object, arguments, capabilities.compression, delta)?;
+        let (is_compressed, delta) = (capabilities.compression, signature.as_ref().map(|_| Delta::AgainstBody));
+        let get = Get { oid, size: Some(size), offset, length: None, is_compressed, delta };
+        requests.get(get, &action.credentials, signature.as_ref())?;
         Ok(Some(Asked { incoming, base: transfer.base.filter(|_| signature.is_some()) }))
     }
 

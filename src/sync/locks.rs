@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::connection::Connection;
 use super::remote::Remote;
 use super::transfer::Refusal;
+use crate::protocol::Request;
 
 /// In the form of the HTTP API.
 #[derive(Default, Serialize)]
@@ -25,14 +26,12 @@ pub struct Lock {
 /// The locks in a reply, and the cursor for the next page.
 pub type Page = (Vec<Lock>, Option<String>);
 
-/// Sends `lock`, `unlock ID` or `list-lock`, with those of the arguments that have a value.
-pub fn ask(remote: &mut Remote, command: &str, arguments: &[(&str, Option<&str>)]) -> Result<Result<Page, Refusal>> {
-    let arguments = arguments.iter().filter_map(|(key, value)| Some(format!("{key}={}", (*value)?)));
-    let request: Vec<String> = [command.to_owned()].into_iter().chain(arguments).collect();
-    remote.exchange(|connection| exchange(connection, &request))
+/// Sends a request to lock, to unlock or to list locks.
+pub fn ask(remote: &mut Remote, request: &Request) -> Result<Result<Page, Refusal>> {
+    remote.exchange(|connection| exchange(connection, request))
 }
 
-fn exchange(connection: &mut Connection, request: &[String]) -> io::Result<Result<Page, Refusal>> {
+fn exchange(connection: &mut Connection, request: &Request) -> io::Result<Result<Page, Refusal>> {
     connection.exchange(request, |reply| {
         if let Some(refusal) = reply.refusal()? {
             return Ok(Err(refusal));

@@ -20,7 +20,6 @@ mod connection;
 mod download;
 mod endpoint;
 mod events;
-mod get;
 mod hook;
 mod install;
 mod launch;

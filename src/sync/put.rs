@@ -14,7 +14,7 @@ use super::range_writer::RangeWriter;
 use super::shares::MIN_SIZE_TO_SPLIT;
 use super::transfer::{Outcome, Transfer};
 use crate::object::Object;
-use crate::protocol::{Signature, Status, payload};
+use crate::protocol::{Request, Signature, Status, payload, request};
 use crate::text::random_hex;
 
 /// An object that the server lacks.
@@ -47,27 +47,21 @@ impl Put<'_> {
         requests: &mut Requests,
     ) -> io::Result<Option<Sent>> {
         let Put { transfer, action: Action { offset, credentials, .. }, .. } = self;
-        let Object { oid, size } = transfer.object;
+        let size = transfer.object.size;
         let opened = File::open(path).and_then(|mut file| file.seek(SeekFrom::Start(*offset)).map(|_| file));
         let Ok(file) = opened.inspect_err(|error| transfer.fail(format!("cannot read it: {error}"))) else {
             return Ok(None);
         };
 
-        let mut head = vec![format!("put-object {oid}"), format!("size={size}")];
-        head.extend(credentials.iter().cloned());
-        if capabilities.resume && (size >= MIN_RESUMABLE_SIZE || *offset > 0) {
-            head.push(format!("offset={offset}"));
-        }
-        if capabilities.compression {
-            head.push(payload::COMPRESSION.to_owned());
-        }
-        if let Some(base) = self.base.filter(|_| signature.is_some()) {
-            head.extend([payload::DELTA.to_owned(), format!("base={}", base.oid)]);
-        }
         let ranges = pool.filter(|_| size - offset >= MIN_SIZE_TO_SPLIT).map(|pool| (pool, random_hex::<16>()));
-        head.extend(ranges.iter().map(|(_, id)| format!("ranges={id}")));
-        requests.begin(&head)?;
-        requests.packets.delimiter()?;
+        let put = request::Put {
+            object: transfer.object,
+            offset: (capabilities.resume && (size >= MIN_RESUMABLE_SIZE || *offset > 0)).then_some(*offset),
+            is_compressed: capabilities.compression,
+            base: self.base.filter(|_| signature.is_some()).map(|base| base.oid),
+            ranges: ranges.as_ref().map(|(_, id)| id.clone()),
+        };
+        requests.begin(&Request::Put(put), credentials)?;
         let source = progress.track(EndsOnError { file, transfer }.take(size - offset), &transfer.counted, *offset);
         let mut sent = if signature.is_some() || *offset > 0 { Sent::Shortcut } else { Sent::Whole };
         if let Some((pool, id)) = &ranges {

@@ -8,11 +8,11 @@ use std::io::{self, Cursor, Read};
 
 use super::base::LocalBase;
 use super::connection::{Connection, Reply};
-use super::get::{self, Delta};
 use super::pool::RANGE;
 use super::transfer::Refusal;
 use crate::object::Object;
 use crate::protocol::payload::Encoding;
+use crate::protocol::request::{Delta, Get};
 use crate::protocol::{Base, Message, Signature};
 
 /// A delta loses a chunk or two at each end of a range. So where it finds much in its base, the ranges grow.
@@ -69,14 +69,17 @@ impl<'a> RangeReader<'a> {
                 break;
             }
             let session = &mut self.sessions[self.asked % count];
-            let delta = match &self.base {
-                None => Delta::None,
-                Some((_, signature)) if self.asked < count => Delta::Against(signature),
-                Some(_) => Delta::AgainstPrevious,
+            let signature = self.base.as_ref().map(|(_, signature)| signature);
+            let get = Get {
+                oid: self.object.oid,
+                size: Some(self.object.size),
+                offset: self.offset,
+                length: Some(length),
+                is_compressed: session.capabilities.compression,
+                // Each session gets the signature once.
+                delta: signature.map(|_| if self.asked < count { Delta::AgainstBody } else { Delta::AgainstPrevious }),
             };
-            let arguments = vec![format!("offset={}", self.offset), format!("length={length}")];
-            let is_compressed = session.capabilities.compression;
-            get::send(session.requests()?, self.object, arguments, is_compressed, delta)?;
+            session.requests()?.get(get, &[], signature)?;
             self.awaited.push_back(length);
             (self.offset, self.asked) = (self.offset + length, self.asked + 1);
         }

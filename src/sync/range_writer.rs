@@ -8,7 +8,7 @@ use std::io::{self, Write};
 use super::connection::{Connection, Requests};
 use super::pool::{Pool, RANGE, SSH_WINDOW};
 use super::transfer::Transfer;
-use crate::protocol::payload;
+use crate::protocol::{Request, payload};
 
 /// So many may wait for their replies. ssh's window is reached before that.
 const RANGES_PER_SESSION: usize = 8;
@@ -81,9 +81,7 @@ impl<'a> RangeWriter<'a> {
         let count = sessions.len();
         self.await_replies(sessions, count * RANGES_PER_SESSION)?;
         let requests = sessions[self.sent % count].requests()?;
-        let head = [format!("put-range {}", self.id), format!("offset={}", self.offset), payload::COMPRESSION.into()];
-        requests.begin(&head)?;
-        requests.packets.delimiter()?;
+        requests.begin(&Request::PutRange { id: self.id.to_owned(), offset: self.offset, is_compressed: true }, &[])?;
         payload::encode(&self.block[..], None, Some(&mut self.put.compressor), &mut requests.packets.body())?;
         self.sent += 1;
         requests.packets.finish()

@@ -18,7 +18,7 @@ use super::range_writer::MIN_POOL_SIZE;
 use super::shares::{Division, divide};
 use super::transfer::{self, Outcome, Transfer};
 use crate::object::{Object, Oid};
-use crate::protocol::{Signature, Status};
+use crate::protocol::{Request, Signature, Status};
 
 /// ssh's own window limits the bytes under way, so this only has to be large enough not to.
 const WINDOW: usize = 4096;
@@ -155,7 +155,7 @@ fn drop_unusable_bases(connection: &mut Connection, puts: &mut [Put<'_>]) -> io:
     connection.pipeline(
         &in_doubt,
         WINDOW,
-        |base, requests| requests.send(&verify_request(*base, &[])).map(Some),
+        |base, requests| requests.send(&Request::Verify(*base), &[]).map(Some),
         |base, (), reply| reply.refusal().map(|refusal| missing.extend(refusal.map(|_| *base))),
     )?;
     for put in puts {
@@ -166,7 +166,7 @@ fn drop_unusable_bases(connection: &mut Connection, puts: &mut [Put<'_>]) -> io:
 
 /// Returns `None` if the server cannot give it.
 fn fetch_signature(connection: &mut Connection, base: Oid) -> io::Result<Option<Signature>> {
-    connection.exchange(&[format!("list-chunks {base}")], |reply| {
+    connection.exchange(&Request::ListChunks(base), |reply| {
         Ok(if reply.refusal()?.is_none() { Signature::read_from(&mut reply.body).ok() } else { None })
     })
 }
@@ -177,7 +177,7 @@ fn verify(connection: &mut Connection, puts: &[Put<'_>]) -> io::Result<()> {
     connection.pipeline(
         &accepted,
         WINDOW,
-        |put, requests| requests.send(&verify_request(put.transfer.object, &put.action.credentials)).map(Some),
+        |put, requests| requests.send(&Request::Verify(put.transfer.object), &put.action.credentials).map(Some),
         |put, (), reply| {
             match reply.refusal()? {
                 None => put.transfer.finish(Outcome::Transferred),
@@ -186,8 +186,4 @@ fn verify(connection: &mut Connection, puts: &[Put<'_>]) -> io::Result<()> {
             Ok(())
         },
     )
-}
-
-fn verify_request(object: Object, credentials: &[String]) -> Vec<String> {
-    [&[format!("verify-object {}", object.oid), format!("size={}", object.size)], credentials].concat()
 }

@@ -5,37 +5,30 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
 use super::server::Reply;
-use crate::protocol::Status;
+use crate::protocol::request::LockFilter;
+use crate::protocol::{Request, Status};
 use crate::sync::locks::{Lock, ask};
 use crate::sync::remote::Remote;
 
 /// `route` is what follows `locks` in the path.
 pub fn answer(remote: &mut Remote, method: &str, route: &[&str], query: &str, body: &[u8]) -> Result<Reply> {
     let body: Value = if method == "GET" { Value::Null } else { serde_json::from_slice(body)? };
-    let on_ref = ("refname", body["ref"]["name"].as_str());
-    let outcome = match (method, route) {
-        ("POST", []) => ask(remote, "lock", &[("path", body["path"].as_str()), on_ref])?,
-        ("POST", [id, "unlock"]) => ask(remote, &format!("unlock {id}"), &[on_ref])?,
+    let text = |value: &Value| value.as_str().map(str::to_owned);
+    let on_ref = text(&body["ref"]["name"]);
+    let request = match (method, route) {
+        ("POST", []) => Request::Lock { path: text(&body["path"]).unwrap_or_default(), on_ref },
+        ("POST", [id, "unlock"]) => Request::Unlock { id: (*id).to_owned(), on_ref },
         ("POST", ["verify"]) => {
-            let limit = body["limit"].as_u64().map(|limit| limit.to_string());
-            ask(remote, "list-lock", &[on_ref, ("cursor", body["cursor"].as_str()), ("limit", limit.as_deref())])?
+            let (cursor, limit) = (text(&body["cursor"]), body["limit"].as_u64().map(|limit| limit.to_string()));
+            Request::ListLocks(LockFilter { refname: on_ref, cursor, limit, ..LockFilter::default() })
         }
-        ("GET", []) => {
-            let decode = |value: &str| percent_decode_str(&value.replace('+', " ")).decode_utf8_lossy().into_owned();
-            let pairs: Vec<_> = query
-                .split('&')
-                .filter_map(|pair| pair.split_once('='))
-                .map(|(key, value)| (key, decode(value)))
-                .collect();
-            ask(
-                remote,
-                "list-lock",
-                &pairs.iter().map(|(key, value)| (*key, Some(value.as_str()))).collect::<Vec<_>>(),
-            )?
-        }
+        ("GET", []) => Request::ListLocks(LockFilter::from_arguments(|key| {
+            let value = query.rsplit('&').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='))?;
+            Some(percent_decode_str(&value.replace('+', " ")).decode_utf8_lossy().into_owned())
+        })),
         _ => bail!("there is no such request about locks"),
     };
-    let (locks, next) = match outcome {
+    let (locks, next) = match ask(remote, &request)? {
         Ok(page) => page,
         // git-lfs acts on these three statuses as it does over SSH. With 200, it shows the message in the same words too.
         Err(refusal)
