@@ -13,6 +13,7 @@ use crate::config::{Config, Role, Stale};
 use crate::object::Direction;
 use crate::service::{Decision, LockRequest, Session};
 use crate::store::LockPath;
+use crate::text::printable;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -54,19 +55,21 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
 }
 
 fn explain(decision: Decision, setting: Stale) -> (&'static str, String) {
-    let result = match &decision.refusal {
-        None => "granted",
-        Some(_) if decision.may_insist => "warned",
-        Some(_) => "refused",
-    };
-    let reason = match decision {
-        Decision { failure: Some(cause), .. } => format!("git cannot tell whether the file is stale: {cause}"),
-        Decision { refusal: Some(refusal), .. } => refusal.message,
-        Decision { staleness: Some(staleness), .. } => {
-            format!("the user was warned less than a minute ago: {staleness}")
+    match decision {
+        Decision::Granted if setting == Stale::Allow => {
+            ("granted", "the file is not locked, and locks.stale is allow".to_owned())
         }
-        _ if setting == Stale::Allow => "the file is not locked, and locks.stale is allow".to_owned(),
-        _ => "the file is not locked, and no version is known that the user lacks".to_owned(),
-    };
-    (result, reason)
+        Decision::Granted => {
+            ("granted", "the file is not locked, and no version is known that the user lacks".to_owned())
+        }
+        Decision::Unknown { cause, is_refused } => (
+            if is_refused { "refused" } else { "granted" },
+            format!("git cannot tell whether the file is stale: {cause}"),
+        ),
+        Decision::Warned(stale) => ("warned", printable(&stale.warning())),
+        Decision::Insisted(stale) => {
+            ("granted", format!("the user was warned less than a minute ago: {}", stale.message))
+        }
+        Decision::Refused(stale) => ("refused", printable(&stale.message)),
+    }
 }

@@ -153,6 +153,12 @@ impl Git {
         let change = text.lines().nth(1).and_then(|line| line.split_once(' '));
         Ok(change.map(|(commit, author)| LastChange { commit: commit.to_owned(), author: author.to_owned() }))
     }
+
+    /// The last change to the paths at `tip`, unless the commit `have` includes it.
+    pub fn missed_change(&self, tip: &str, pathspecs: &[String], have: &str) -> Result<Option<LastChange>> {
+        let Some(change) = self.last_change(tip, pathspecs)? else { return Ok(None) };
+        Ok((!self.is_ancestor(&change.commit, have)?).then_some(change))
+    }
 }
 
 fn range(tips: &[&str], excluded: Option<&str>) -> String {

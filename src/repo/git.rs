@@ -127,7 +127,7 @@ impl Git {
         Ok(output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned()))
     }
 
-    fn commit(&self, name: &str) -> Result<Option<String>> {
+    pub fn commit(&self, name: &str) -> Result<Option<String>> {
         self.ask(&["rev-parse", "--quiet", "--verify", &format!("{name}^{{commit}}")])
     }
 
@@ -135,16 +135,6 @@ impl Git {
     pub fn is_ancestor(&self, ancestor: &str, commit: &str) -> Result<bool> {
         let Some(commit) = self.commit(commit)? else { return Ok(false) };
         Ok(self.ask(&["merge-base", "--is-ancestor", ancestor, &commit])?.is_some())
-    }
-
-    /// The commit that `have` lacks, if it lacks the last one that changed `path` on `on_ref`.
-    pub fn commit_needed(&self, on_ref: &str, path: &str, ignore_case: bool, have: &str) -> Result<Option<String>> {
-        let Some(tip) = self.commit(on_ref)? else { return Ok(None) };
-        let pathspec = format!(":(top,literal{}){path}", if ignore_case { ",icase" } else { "" });
-        let Some(last) = self.ask(&["rev-list", "-1", &tip, "--", &pathspec])?.filter(|last| !last.is_empty()) else {
-            return Ok(None);
-        };
-        Ok((!self.is_ancestor(&last, have)?).then_some(last))
     }
 }
 

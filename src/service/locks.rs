@@ -4,11 +4,11 @@ use serde_json::json;
 
 use super::error::{Detail, Error, Result};
 use super::session::Session;
-use super::stale::{Decision, LockRequest, history_is_unreadable};
-use crate::config::{Role, Stale, values};
+use super::stale::{Decision, LockRequest};
+use crate::config::{Role, Stale};
 use crate::protocol::Status;
 use crate::store::{Lock, LockId, LockPath, Page, Query};
-use crate::text::{decimal, is_hex, quoted};
+use crate::text::{decimal, quoted};
 use crate::upkeep::locks::audit_fields;
 
 /// git-lfs follows every page before each push, at one round trip each.
@@ -54,21 +54,19 @@ impl Session {
         let request = LockRequest { path: LockPath::parse(path).map_err(Error::bad_request)?, on_ref, commit };
         self.audited("lock", json!({"path": request.path}), |fields| {
             self.may_write_ref(on_ref)?;
-            if let Some(commit) = commit {
-                self.check_commit(&request.path.with_slashes(), on_ref, commit)?;
-            }
+            self.check_named_commit(&request)?;
             if self.config.locks.stale != Stale::Allow {
                 // To pull would not help a user whose file is locked by someone else.
                 self.check_unlocked(&request.path)?;
             }
-            let decision = self.enforce_freshness(&request, fields)?;
+            let judgement = self.enforce_freshness(&request, fields)?;
 
             let locks = self.store()?.locks();
             let lock = Lock::new(request.path.clone(), self.user(), commit.map(str::to_owned));
             if let Some(holder) = locks.insert(&lock)? {
                 return Err(conflict(holder));
             }
-            if let Err(refusal) = self.confirm_freshness(&request, &decision, fields) {
+            if let Err(refusal) = self.confirm_freshness(&request, &judgement, fields) {
                 locks.remove(&lock)?;
                 return Err(refusal);
             }
@@ -81,33 +79,12 @@ impl Session {
     pub fn try_lock(&self, request: &LockRequest<'_>) -> Result<Decision> {
         self.may_write_ref(request.on_ref)?;
         self.check_unlocked(&request.path)?;
-        self.decide_staleness(request)
+        Ok(self.judge_freshness(request)?.decision)
     }
 
     fn check_unlocked(&self, path: &LockPath) -> Result<()> {
         let query = Query { path: Some(path.clone()), ..Query::default() };
         self.store()?.locks().list(&query)?.locks.pop().map_or(Ok(()), |holder| Err(conflict(holder)))
-    }
-
-    fn check_commit(&self, path: &LockPath, on_ref: Option<&str>, commit: &str) -> Result<()> {
-        if !(4..=64).contains(&commit.len()) || !is_hex(commit) {
-            return Err(Error::bad_request(format!("bad commit {}: expected hex digits", quoted(commit))));
-        } else if let Some(name) = on_ref.filter(|name| !values::is_ref(name)) {
-            return Err(Error::bad_request(format!("bad ref {}", quoted(name))));
-        }
-        let git = self.repo.git();
-        let default = || git.default_branch().unwrap_or_default().map_or("HEAD".to_owned(), |branch| branch.name);
-        let on_ref = on_ref.map_or_else(default, values::full_ref);
-        match git.commit_needed(&on_ref, &path.to_string(), self.config.locks.ignore_case, commit) {
-            Ok(None) => Ok(()),
-            Ok(Some(needed)) => {
-                let message = format!("'{path}' was changed in {needed}, which {commit} lacks; pull before you lock");
-                Err(Error::bad_request(message).with(Detail::CommitNeeded(needed)))
-            }
-            // The check for stale locks will meet the same failure, and knows what to make of it.
-            Err(_) if self.config.locks.stale != Stale::Allow => Ok(()),
-            Err(_) => Err(history_is_unreadable()),
-        }
     }
 
     pub fn list_locks(&self, request: &ListRequest<'_>) -> Result<Page> {

@@ -11,4 +11,4 @@ mod reason;
 mod versions;
 
 pub use check::LockRequest;
-pub use policy::{Decision, history_is_unreadable};
+pub use policy::Decision;

@@ -33,7 +33,9 @@ impl Evidence<'_> {
     /// Whether the user is known never to have had the tip's version.
     pub fn lacks(&self, tip: &Tip<'_>) -> Result<bool> {
         match self.commit {
-            Some(commit) => Ok(!self.versions.git.is_ancestor(&self.last_change(tip)?.commit, commit)?),
+            Some(commit) => {
+                Ok(self.versions.git.missed_change(&tip.branch.commit, &self.versions.pathspecs(), commit)?.is_some())
+            }
             None => Ok(self.never_had(&tip.version)),
         }
     }
@@ -70,7 +72,7 @@ impl Evidence<'_> {
         earlier.retain(|version| !version.is_absent());
         let is_missed = match self.commit {
             _ if earlier.is_empty() => false,
-            Some(commit) => !git.is_ancestor(&deletion.commit, commit)?,
+            Some(commit) => git.missed_change(head, pathspecs, commit)?.is_some(),
             None => {
                 !self.is_own(tip, &deletion)
                     && earlier.iter().any(|version| !self.never_had(version))
