@@ -1,6 +1,7 @@
 //! Text for people: what came from a user is made harmless before it is shown.
 
 use indicatif::HumanBytes;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -88,6 +89,12 @@ pub fn shell_word(word: &str) -> String {
     } else {
         format!("'{}'", word.replace('\'', r"'\''"))
     }
+}
+
+/// A path as it stands in a URL.
+pub fn url_path(path: &str) -> PercentEncode<'_> {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'~');
+    utf8_percent_encode(path, ESCAPED)
 }
 
 /// Digits alone: `str::parse` would also take a sign.

@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 use indicatif::HumanBytes;
 use serde::Serialize;
 
+use super::gc::GRACE;
 use super::import::workspace;
 use super::output::{self, say, warn};
 use super::targets::Targets;
@@ -46,7 +47,7 @@ pub struct Args {
     #[arg(long, default_value = "repo")]
     by: By,
     /// The grace period that expire is taken to have
-    #[arg(long, value_name = "DURATION", default_value = "14d", value_parser = values::duration_flag)]
+    #[arg(long, value_name = "DURATION", default_value = GRACE, value_parser = values::duration_flag)]
     grace: Duration,
     /// Print JSON: an array with one object for each row, in bytes
     #[arg(long)]

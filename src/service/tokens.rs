@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
 use super::error::{Error, Result};
@@ -14,6 +13,7 @@ use crate::object::{Direction, Object};
 use crate::protocol::Status;
 use crate::repo::Root;
 use crate::sys;
+use crate::text::url_path;
 
 /// A verify comes after its upload, however long that took. Its token can only ask about one object.
 const LONGEST_UPLOAD: Duration = Duration::from_hours(30 * 24);
@@ -27,8 +27,6 @@ const LONGEST_WAIT: Duration = Duration::from_hours(7 * 24);
 /// What a slow client is taken to need for each object of its queue.
 const TIME_PER_OBJECT: Duration = Duration::from_mins(5);
 const SLOW_BYTES_PER_SECOND: u64 = 8 << 10;
-
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'~');
 
 /// Where to send a request and what to send with it, as both authenticate and a batch tell it.
 #[derive(Serialize)]
@@ -68,7 +66,7 @@ impl Session {
 
     /// The address of this repository's API.
     pub fn href(&self) -> Result<String> {
-        Ok(format!("{}/{}.git/info/lfs", api_url(&self.config)?, utf8_percent_encode(self.repo.name.as_str(), ESCAPED)))
+        Ok(format!("{}/{}.git/info/lfs", api_url(&self.config)?, url_path(self.repo.name.as_str())))
     }
 
     pub fn token(&self, signer: &Signer, scope: Scope, expires: Timestamp, label: Option<Label>) -> Result<String> {

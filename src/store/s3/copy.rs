@@ -6,18 +6,16 @@ use object_store::ObjectStoreExt;
 use object_store::aws::Checksum;
 use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::header::CONTENT_LENGTH;
 
 use super::bucket::{Bucket, if_exists};
 use super::part::{self, failed};
 use crate::store::error::{Error, Result};
+use crate::text::url_path;
 
 /// S3 copies at most 5 GiB in one request, and may be silent while it works. Requests of this size end well within the
 /// usual time limit, and 10,000 of them cover its largest object.
 const PART_SIZE: u64 = 640 << 20;
-
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'~');
 
 pub struct PlannedCopy {
     pub source: Path,
@@ -73,7 +71,7 @@ async fn copy_part(
     range: Range<u64>,
 ) -> object_store::Result<PartId> {
     let mut headers = part::customer_key_headers(bucket, "x-amz-copy-source");
-    let source = format!("{}/{}", bucket.name, utf8_percent_encode(copy.source.as_ref(), ESCAPED));
+    let source = format!("{}/{}", bucket.name, url_path(copy.source.as_ref()));
     headers.push(("x-amz-copy-source".to_owned(), source));
     headers.push(("x-amz-copy-source-range".to_owned(), format!("bytes={}-{}", range.start, range.end - 1)));
     let request = part::request(bucket, &copy.target, id, number, headers).await?;
