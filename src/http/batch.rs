@@ -152,7 +152,7 @@ fn choose_transfer(params: &Params) -> Result<&'static str> {
 fn total_transfer_time(objects: &[Object], actions: &[Result<Action>]) -> Duration {
     let mut total = Duration::ZERO;
     for (&object, action) in objects.iter().zip(actions) {
-        if matches!(action, Ok(Action::Upload | Action::Download)) {
+        if matches!(action, Ok(Action::Upload { .. } | Action::Download)) {
             total = total.saturating_add(service::transfer_time(object));
         }
     }
@@ -162,7 +162,7 @@ fn total_transfer_time(objects: &[Object], actions: &[Result<Action>]) -> Durati
 /// The requests that carry an action out, each with a token for it alone that outlasts `wait`.
 pub fn links(request: &Authorized, object: Object, action: Action, wait: Duration) -> Result<Links> {
     let scopes: &[_] = match action {
-        Action::Upload => &[("upload", Scope::Upload(object)), ("verify", Scope::Verify(object))],
+        Action::Upload { .. } => &[("upload", Scope::Upload(object)), ("verify", Scope::Verify(object))],
         Action::Download => &[("download", Scope::Download(object))],
         Action::Nothing => &[],
     };

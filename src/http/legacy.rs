@@ -33,7 +33,7 @@ pub fn describe(request: &Authorized, oid: &str) -> Result<Response> {
 pub fn start_upload(mut request: Authorized) -> Result<Response> {
     let object = request.json::<Described>()?.parse()?;
     Ok(match request.session.batch(Direction::Upload, None, &[object])?.remove(0)? {
-        Action::Upload => reply::json(Status::ACCEPTED, &with_links(&request, object, Action::Upload)?),
+        upload @ Action::Upload { .. } => reply::json(Status::ACCEPTED, &with_links(&request, object, upload)?),
         _ => reply::json(Status::OK, &with_links(&request, object, Action::Download)?),
     })
 }

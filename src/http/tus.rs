@@ -34,7 +34,7 @@ fn current_offset(request: &Authorized, object: Object) -> Result<u64> {
     if request.session.size(object.oid, Some(object.size)).is_ok() {
         return Ok(object.size);
     }
-    Ok(request.session.resume_offsets([object].into_iter())?.remove(&object).unwrap_or(0))
+    request.session.resume_offset(object)
 }
 
 fn reply_with_offset(status: Status, object: Object, offset: u64) -> Response {

@@ -1,6 +1,6 @@
 //! Uploads: what a batch can refuse in advance, and what comes before and after a put.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io::Read;
 
 use serde_json::json;
@@ -11,16 +11,16 @@ use super::session::Session;
 use crate::object::{Object, Oid};
 use crate::protocol::Status;
 use crate::purged::{Purge, Records};
-use crate::store::{Receipt, Resume, Store};
+use crate::store::{Resume, Store};
 
 impl Session {
     pub(super) fn upload_batch(&self, on_ref: Option<&str>, objects: &[Object]) -> Result<Vec<Result<Action>>> {
         self.may_write_ref(on_ref)?;
-        let store = self.store()?.objects();
-        let mut answers = Vec::with_capacity(objects.len());
-        let mut to_upload = HashSet::new();
-        let claimed = store.claim(objects)?;
-        let purged = if claimed.contains(&false) { self.store()?.purges().all()? } else { Records::new() };
+        let store = self.store()?;
+        let claimed = store.objects().claim(objects)?;
+        let purged = if claimed.contains(&false) { store.purges().all()? } else { Records::new() };
+        let partial_uploads = store.objects().partial_uploads(self.user())?;
+        let (mut answers, mut missing_bytes) = (Vec::with_capacity(objects.len()), HashMap::new());
         for (&object, is_stored) in objects.iter().zip(claimed) {
             answers.push(if is_stored {
                 Ok(Action::Nothing)
@@ -29,29 +29,21 @@ impl Session {
             } else if let Err(error) = self.check_size(object) {
                 Err(self.refusal("batch", error))
             } else {
-                to_upload.insert(object);
-                Ok(Action::Upload)
+                let offset = offset_in(&partial_uploads, object);
+                missing_bytes.insert(object, object.size - offset.unwrap_or(0));
+                Ok(Action::Upload { offset })
             });
         }
-        if let Some(limit) = self.quota().filter(|_| !to_upload.is_empty()) {
-            self.store()?.quota().check_batch(limit, self.user(), &Vec::from_iter(to_upload.iter().copied()))?;
+        if let Some(limit) = self.quota().filter(|_| !missing_bytes.is_empty()) {
+            store.quota().check_batch(limit, self.user(), &Vec::from_iter(missing_bytes.keys().copied()))?;
         }
-        self.check_room(&to_upload)?;
+        store.objects().check_room(missing_bytes.into_values().fold(0, u64::saturating_add))?;
         Ok(answers)
     }
 
-    fn check_room(&self, objects: &HashSet<Object>) -> Result<()> {
-        let resumable = self.resume_offsets(objects.iter().copied())?;
-        let missing_bytes = |object: &Object| object.size - resumable.get(object).unwrap_or(&0);
-        Ok(self.store()?.objects().check_room(objects.iter().map(missing_bytes).fold(0, u64::saturating_add))?)
-    }
-
-    /// Where the user can resume those of the objects that they have a partial upload of. An offset is always before
-    /// the object's end, because a client would take the end for a stored object.
-    pub fn resume_offsets(&self, objects: impl Iterator<Item = Object>) -> Result<HashMap<Object, u64>> {
-        let lengths = self.store()?.objects().partial_uploads(self.user())?;
-        let offset = |object: Object| Some((object, *lengths.get(&object.oid)?.min(&object.size.saturating_sub(1))));
-        Ok(objects.filter_map(offset).collect())
+    /// Where the user's upload of the object goes on.
+    pub fn resume_offset(&self, object: Object) -> Result<u64> {
+        Ok(offset_in(&self.store()?.objects().partial_uploads(self.user())?, object).unwrap_or(0))
     }
 
     fn check_size(&self, Object { oid, size }: Object) -> Result<()> {
@@ -84,33 +76,32 @@ impl Session {
             self.may_write()?;
             self.check_size(object)?;
             let store = self.store()?;
-            let put = |store: &Store| unless_purged(store, object.oid, put);
-            let quota = self.quota();
-            let needs_to_know = quota.is_some() || self.keeps_receipts();
-            let was_stored =
-                needs_to_know && store.objects().stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size);
-            match quota {
-                Some(_) if was_stored => {
-                    put(store).inspect_err(|_| store.quota().discard_partial(self.user(), object))?
-                }
-                Some(limit) => store.quota().upload(limit, self.user(), object, || put(store))?,
-                None => {
-                    self.has_stopped_counting.call_once(|| drop(store.quota().invalidate()));
-                    put(store)?;
-                }
-            }
+            // In S3 this is a request, so it is made only where the answer matters.
+            let was_stored = (self.quota().is_some() || self.keeps_receipts()) && store.has(object)?;
+            self.within_quota(store, object, was_stored, || unless_purged(store, object.oid, put))?;
             self.check_not_moved()?;
             self.forget_expiry(store, object.oid);
-            if !self.keeps_receipts() {
-                return Ok(());
-            }
-            if was_stored {
-                store.receipts().record(self.user(), Receipt::Uploaded, &[object.oid]);
-            } else {
-                store.receipts().record_first_upload(self.user(), object.oid);
-            }
+            self.note_upload(store, object.oid, was_stored);
             Ok(())
         })
+    }
+
+    /// An object that `was_stored` needs no more room.
+    fn within_quota(
+        &self,
+        store: &Store,
+        object: Object,
+        was_stored: bool,
+        put: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        match self.quota() {
+            Some(_) if was_stored => put().inspect_err(|_| store.quota().discard_partial(self.user(), object)),
+            Some(limit) => store.quota().upload(limit, self.user(), object, put),
+            None => {
+                self.has_stopped_counting.call_once(|| drop(store.quota().invalidate()));
+                put()
+            }
+        }
     }
 
     fn quota(&self) -> Option<u64> {
@@ -124,6 +115,11 @@ impl Session {
             let _ = store.expiries().forget([oid]);
         }
     }
+}
+
+/// An offset is always before the object's end, because a client would take the end for a stored object.
+fn offset_in(partial_uploads: &HashMap<Oid, u64>, object: Object) -> Option<u64> {
+    partial_uploads.get(&object.oid).map(|&length| length.min(object.size.saturating_sub(1)))
 }
 
 /// The look after the put is for a purge during it. In S3, even a put that fails may have stored its object.

@@ -6,7 +6,7 @@
 //! So such an object gets a `download` that has expired already. git-lfs then fetches the others, and asks again. Once a
 //! batch has nothing but such retries, it gets the error, which git-lfs shows at once.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::io::Read;
 
 use super::reply::{self, Reply};
@@ -37,15 +37,14 @@ impl Batches {
         if direction == Direction::Download {
             self.postpone_or_fail(&objects, &answers)?;
         }
-        let wants_offsets = direction == Direction::Upload && request.wants_offsets;
-        let offsets = if wants_offsets { session.resume_offsets(objects.iter().copied())? } else { HashMap::new() };
 
         let mut lines = Vec::with_capacity(objects.len());
         for (object, answer) in objects.iter().zip(answers) {
             let action = match answer {
-                Ok(Action::Upload) => {
-                    offsets.get(object).map_or("upload".into(), |offset| format!("upload offset={offset}"))
+                Ok(Action::Upload { offset: Some(offset) }) if request.wants_offsets => {
+                    format!("upload offset={offset}")
                 }
+                Ok(Action::Upload { .. }) => "upload".into(),
                 Ok(Action::Download) => "download".into(),
                 Ok(Action::Nothing) => "noop".into(),
                 Err(error) if direction == Direction::Upload => return Err(error),

@@ -6,8 +6,9 @@ use std::sync::atomic::AtomicBool;
 
 use jiff::Timestamp;
 
-use super::backend::{Backend, Objects, OperationGuard, OperationLock, retry_while_locked};
+use super::backend::{Backend, Location, Objects, OperationGuard, OperationLock, retry_while_locked};
 use super::base;
+use super::disk::ledger::Ledger;
 use super::disk::receipts::Receipts;
 use super::disk::warnings::Warnings;
 use super::disk::{Disk, partial};
@@ -17,31 +18,38 @@ use super::expiries::{self, Expiries};
 use super::locks::Locks;
 use super::operation::{Intent, Operation};
 use super::purges::{self, Purges};
-use super::quota::Quota;
 use crate::config::Config;
 use crate::object::{Object, Oid};
 use crate::protocol::{Base, verify};
 
+/// One repository's objects, locks and records.
 pub struct Store {
     backend: Arc<dyn Backend>,
+    location: Location,
     /// The repository's directory on this host, which holds some things even if the objects are in S3.
     disk: Arc<Disk>,
     ignore_case: bool,
     expiry_cache: expiries::Cache,
     purge_cache: purges::Cache,
-    has_listed_for_quota: AtomicBool,
+    /// One listing for each session is enough, however much it is refused.
+    pub(super) has_listed_for_quota: AtomicBool,
 }
 
 impl Store {
-    pub(super) fn new(backend: Arc<dyn Backend>, disk: Arc<Disk>, config: &Config) -> Self {
+    pub(super) fn on_disk(disk: Arc<Disk>, config: &Config) -> Self {
         Self {
-            backend,
+            backend: disk.clone(),
+            location: Location::Disk,
             disk,
             ignore_case: config.locks.ignore_case,
             expiry_cache: expiries::Cache::default(),
             purge_cache: purges::Cache::default(),
             has_listed_for_quota: false.into(),
         }
+    }
+
+    pub(super) fn in_s3(backend: impl Backend + 'static, disk: Arc<Disk>, config: &Config) -> Self {
+        Self { backend: Arc::new(backend), location: Location::S3, ..Self::on_disk(disk, config) }
     }
 
     pub fn objects(&self) -> &dyn Objects {
@@ -58,11 +66,6 @@ impl Store {
 
     pub fn purges(&self) -> Purges<'_> {
         Purges { files: &*self.backend, cache: &self.purge_cache }
-    }
-
-    pub fn quota(&self) -> Quota<'_> {
-        let is_in_s3 = self.is_in_s3();
-        Quota { backend: &*self.backend, disk: &self.disk, is_in_s3, has_listed: &self.has_listed_for_quota }
     }
 
     pub fn disk(&self) -> &Disk {
@@ -94,6 +97,11 @@ impl Store {
         Ok(entries)
     }
 
+    /// Whether the object is stored with this size. Unlike a claim, this does not keep it from gc.
+    pub fn has(&self, object: Object) -> Result<bool> {
+        Ok(self.backend.stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size))
+    }
+
     /// Those of the objects that are stored. In S3, one listing is much faster than a request for each.
     pub fn entries_among(&self, oids: &[Oid]) -> Result<Vec<Entry>> {
         if !self.is_in_s3() || oids.is_empty() {
@@ -104,7 +112,7 @@ impl Store {
     }
 
     pub fn is_in_s3(&self) -> bool {
-        !std::ptr::addr_eq(Arc::as_ptr(&self.backend), Arc::as_ptr(&self.disk))
+        self.location == Location::S3
     }
 
     pub fn move_to_trash(&self, objects: &[Entry]) -> Result<()> {
@@ -124,9 +132,9 @@ impl Store {
             return Ok(());
         }
         // The first call is for a crash, and the second for a listing that came in between.
-        self.quota().invalidate()?;
+        Ledger::invalidate(&self.disk)?;
         self.backend.move_entries(entries, from, to)?;
-        self.quota().invalidate()
+        Ledger::invalidate(&self.disk)
     }
 
     pub fn delete(&self, entries: &[Entry], area: Area) -> Result<()> {
@@ -175,6 +183,7 @@ impl Store {
     }
 }
 
+/// What hashing a stored object has shown.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Integrity {
     Valid,

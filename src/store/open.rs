@@ -15,14 +15,14 @@ pub fn open(config: &Config, root: &Root, repo: &Repo) -> Result<Store> {
     let disk = Arc::new(Disk::open(repo, &config.storage)?);
     #[cfg(feature = "s3")]
     if let Some(in_s3) = s3::open_if_active(config, root, repo, &disk)? {
-        return Ok(Store::new(Arc::new(in_s3), disk, config));
+        return Ok(Store::in_s3(in_s3, disk, config));
     }
     #[cfg(not(feature = "s3"))]
     if config.storage.url.is_some() {
         return Err(super::error::Error::built_without_s3());
     }
     disk.check_location()?;
-    Ok(Store::new(disk.clone(), disk, config))
+    Ok(Store::on_disk(disk, config))
 }
 
 /// Opens the store of a repository that has no name of its own, because it is deleted or still being built.
@@ -30,10 +30,10 @@ pub fn open_unnamed(config: &Config, repo: &Repo) -> Result<Store> {
     let disk = Arc::new(Disk::open(repo, &config.storage)?);
     #[cfg(feature = "s3")]
     if let Some(url) = disk.location()? {
-        return Ok(Store::new(Arc::new(s3::S3::at(url, config, repo)?), disk, config));
+        return Ok(Store::in_s3(s3::S3::at(url, config, repo)?, disk, config));
     }
     disk.check_location()?;
-    Ok(Store::new(disk.clone(), disk, config))
+    Ok(Store::on_disk(disk, config))
 }
 
 /// Opens the store of a repository that is being restored, in the place where it will be served from. The caller must
@@ -42,13 +42,13 @@ pub fn open_draft(config: &Config, draft: &Repo) -> Result<Store> {
     let disk = Arc::new(Disk::open(draft, &Storage { fsync: false, ..config.storage.clone() })?);
     #[cfg(feature = "s3")]
     if let Some(keys) = s3::Keys::of(config, draft)? {
-        return Ok(Store::new(Arc::new(s3::S3::at(keys.url().to_owned(), config, draft)?), disk, config));
+        return Ok(Store::in_s3(s3::S3::at(keys.url().to_owned(), config, draft)?, disk, config));
     }
-    Ok(Store::new(disk.clone(), disk, config))
+    Ok(Store::on_disk(disk, config))
 }
 
 /// Opens what the repository's own directory holds, wherever requests would go.
 pub fn open_on_disk(config: &Config, repo: &Repo) -> Result<Store> {
     let disk = Arc::new(Disk::open(repo, &config.storage)?);
-    Ok(Store::new(disk.clone(), disk, config))
+    Ok(Store::on_disk(disk, config))
 }

@@ -10,15 +10,15 @@
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 
 use indicatif::HumanBytes;
 
-use super::backend::Backend;
 use super::disk::ledger::{Count, Ledger, Reservation};
 use super::disk::{Disk, partial};
 use super::entry::Area;
 use super::error::{Error, Result};
+use super::handle::Store;
 use crate::object::Object;
 use crate::sys;
 
@@ -31,12 +31,16 @@ const MAX_AGE_ON_DISK: i64 = 24 * 3600;
 const MAX_AGE_IN_S3: i64 = 3600;
 const MAX_AGE_TO_REFUSE: i64 = 10;
 
+/// A store's count of bytes, and the checks against a limit.
 pub struct Quota<'a> {
-    pub(super) backend: &'a dyn Backend,
-    pub(super) disk: &'a Disk,
-    pub(super) is_in_s3: bool,
-    /// One listing for each session is enough, however much it is refused.
-    pub(super) has_listed: &'a AtomicBool,
+    store: &'a Store,
+    disk: &'a Disk,
+}
+
+impl Store {
+    pub fn quota(&self) -> Quota<'_> {
+        Quota { store: self, disk: self.disk() }
+    }
 }
 
 impl Quota<'_> {
@@ -70,8 +74,7 @@ impl Quota<'_> {
     /// Fails if the user could not upload all these objects now. It reserves nothing.
     pub fn check_batch(&self, limit: u64, user: &str, objects: &[Object]) -> Result<()> {
         let ledger = Ledger::lock(self.disk)?;
-        if ledger.count().is_some_and(|count| count.objects <= SMALL_STORE) && !self.has_listed.load(Ordering::Relaxed)
-        {
+        if ledger.count().is_some_and(|count| count.objects <= SMALL_STORE) && !self.has_listed() {
             self.recount_in(&ledger)?;
         }
         self.check(&ledger, limit, user, objects)
@@ -91,7 +94,7 @@ impl Quota<'_> {
             ledger.reserve(user, object)?
         };
         // Another upload may have stored and counted it since the caller looked. In S3, that is not worth a request.
-        if !self.is_in_s3 && self.is_stored(object).unwrap_or(false) {
+        if !self.store.is_in_s3() && self.store.has(object).unwrap_or(false) {
             let _ = self.invalidate();
         }
         let outcome = put();
@@ -105,14 +108,14 @@ impl Quota<'_> {
         partial::discard(self.disk, object.oid, user);
     }
 
-    fn is_stored(&self, object: Object) -> Result<bool> {
-        Ok(self.backend.stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size))
+    fn has_listed(&self) -> bool {
+        self.store.has_listed_for_quota.load(Ordering::Relaxed)
     }
 
     fn settle(&self, user: &str, reservation: &Reservation, _open: File, has_succeeded: bool) -> Result<()> {
         let object = reservation.object;
         // In S3, an upload that failed may have stored its object all the same.
-        let is_stored = has_succeeded || self.is_stored(object)?;
+        let is_stored = has_succeeded || self.store.has(object)?;
         if is_stored {
             self.discard_partial(user, object);
         }
@@ -134,38 +137,21 @@ impl Quota<'_> {
     }
 
     fn check(&self, ledger: &Ledger<'_>, limit: u64, user: &str, objects: &[Object]) -> Result<()> {
-        let max_age = if self.is_in_s3 { MAX_AGE_IN_S3 } else { MAX_AGE_ON_DISK };
+        let max_age = if self.store.is_in_s3() { MAX_AGE_IN_S3 } else { MAX_AGE_ON_DISK };
         let age = |count: &Count| (sys::now().as_second() - count.listed_at).abs();
-        let mut count = match ledger.count() {
+        let count = match ledger.count() {
             Some(count) if age(&count) <= max_age => count,
             _ => self.recount_in(ledger)?,
         };
-        let fits = |count: &Count| {
-            self.demand(ledger, count, user, objects).map(|demand| demand.used.saturating_add(demand.more) <= limit)
-        };
-        if fits(&count)? {
-            return Ok(());
-        }
-        let may_be_wrong = count.objects <= SMALL_STORE || age(&count) > MAX_AGE_TO_REFUSE;
-        let was_killed = ledger.reservations()?.iter().any(|reservation| ledger.is_abandoned(reservation));
-        if was_killed || may_be_wrong && !self.has_listed.load(Ordering::Relaxed) {
-            count = self.recount_in(ledger)?;
-            if fits(&count)? {
-                return Ok(());
+        let mut demand = self.demand(ledger, &count, user, objects)?;
+        if demand.exceeds(limit) {
+            let may_be_wrong = count.objects <= SMALL_STORE || age(&count) > MAX_AGE_TO_REFUSE;
+            let was_killed = ledger.reservations()?.iter().any(|reservation| ledger.is_abandoned(reservation));
+            if was_killed || may_be_wrong && !self.has_listed() {
+                demand = self.demand(ledger, &self.recount_in(ledger)?, user, objects)?;
             }
         }
-        let Demand { used, more } = self.demand(ledger, &count, user, objects)?;
-        let (over, limit) = (HumanBytes(used.saturating_add(more).saturating_sub(limit)), HumanBytes(limit));
-        let unfinished = match self.partial_bytes()? {
-            0 => String::new(),
-            bytes => format!(" (with {} of unfinished uploads, which count for a day)", HumanBytes(bytes)),
-        };
-        Err(Error::Full(format!(
-            "this repository uses {} of its quota of {limit}{unfinished}, so {} more would be {over} too much; upload \
-             less, or ask the administrator to raise the quota, or to free space with 'git-lfs-host gc' or 'expire'",
-            HumanBytes(used),
-            HumanBytes(more),
-        )))
+        if demand.exceeds(limit) { Err(demand.refusal(limit)) } else { Ok(()) }
     }
 
     fn demand(&self, ledger: &Ledger<'_>, count: &Count, user: &str, objects: &[Object]) -> Result<Demand> {
@@ -174,6 +160,7 @@ impl Quota<'_> {
         for (stem, length) in partial::all(self.disk)? {
             *by_stem.entry(stem).or_default() += length;
         }
+        let unfinished = by_stem.values().sum();
         let mut raise = |stem: String, size: u64| {
             let counted = by_stem.entry(stem).or_default();
             let more = size.saturating_sub(*counted);
@@ -188,7 +175,7 @@ impl Quota<'_> {
             .map(|object| raise(partial::stem(user, object.oid), object.size))
             .fold(0, u64::saturating_add);
         let total = by_stem.into_values().fold(count.bytes, u64::saturating_add);
-        Ok(Demand { used: total.saturating_sub(more), more })
+        Ok(Demand { used: total.saturating_sub(more), unfinished, more })
     }
 
     fn recount_in(&self, ledger: &Ledger<'_>) -> Result<Count> {
@@ -197,22 +184,44 @@ impl Quota<'_> {
         let count = self.list(&live)?;
         ledger.set_count(count)?;
         abandoned.iter().for_each(|reservation| ledger.release(reservation));
-        self.has_listed.store(true, Ordering::Relaxed);
+        self.store.has_listed_for_quota.store(true, Ordering::Relaxed);
         Ok(count)
     }
 
     /// An object that has a reservation is counted when its upload ends.
     fn list(&self, reservations: &[Reservation]) -> Result<Count> {
         let reserved: HashSet<Object> = reservations.iter().map(|held| held.object).collect();
-        let mut entries = self.backend.list(Area::Objects)?;
+        let mut entries = self.store.entries(Area::Objects)?;
         entries.retain(|entry| !reserved.contains(&entry.object()));
         let bytes = entries.iter().map(|entry| entry.size).sum();
         Ok(Count { bytes, objects: entries.len() as u64, listed_at: sys::now().as_second() })
     }
 }
 
+/// The bytes that a repository would hold after some uploads.
 struct Demand {
     /// With the reservations of uploads that are under way.
     used: u64,
+    /// The part of that in partial uploads.
+    unfinished: u64,
     more: u64,
+}
+
+impl Demand {
+    fn exceeds(&self, limit: u64) -> bool {
+        self.used.saturating_add(self.more) > limit
+    }
+
+    fn refusal(&self, limit: u64) -> Error {
+        let over = self.used.saturating_add(self.more) - limit;
+        let [used, more, over, limit] = [self.used, self.more, over, limit].map(HumanBytes);
+        let unfinished = match self.unfinished {
+            0 => String::new(),
+            bytes => format!(" (with {} of unfinished uploads, which count for a day)", HumanBytes(bytes)),
+        };
+        Error::Full(format!(
+            "this repository uses {used} of its quota of {limit}{unfinished}, so {more} more would be {over} too much; upload \
+             less, or ask the administrator to raise the quota, or to free space with 'git-lfs-host gc' or 'expire'"
+        ))
+    }
 }

@@ -39,8 +39,8 @@ impl Migration {
         };
         let shares_its_keys = belongs_to_another_repository(&url, config, root, repo);
         let s3 = S3::at(url, config, repo)?;
-        let on_disk = Store::new(disk.clone(), disk.clone(), config);
-        let in_s3 = Store::new(Arc::new(s3.clone()), disk, config);
+        let on_disk = Store::on_disk(disk.clone(), config);
+        let in_s3 = Store::in_s3(s3.clone(), disk, config);
         Ok(Some(Self { on_disk, in_s3, s3, to, shares_its_keys }))
     }
 
