@@ -11,6 +11,9 @@ use crate::text::{from_json_lines, quoted, to_json_lines};
 /// From the `lfs` directory. Each record is a line of JSON.
 pub const FILE: &str = "host/purged.jsonl";
 
+const PURGED_ON: &str = "purged on ";
+
+/// The purges of one store.
 pub type Records = BTreeMap<Oid, Purge>;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,7 +28,12 @@ impl Purge {
     /// What follows "was" or "were" in a message.
     pub fn describe(&self) -> String {
         let reason = self.reason.as_ref().map(|reason| format!(", with the reason {}", quoted(reason)));
-        format!("purged on {} by an administrator{}", self.purged_at.strftime("%Y-%m-%d"), reason.unwrap_or_default())
+        format!("{PURGED_ON}{} by an administrator{}", self.purged_at.strftime("%Y-%m-%d"), reason.unwrap_or_default())
+    }
+
+    /// The date in a server's error that has such a description.
+    pub fn date_in(message: &str) -> Option<&str> {
+        message.split_once(&format!(" {PURGED_ON}"))?.1.split(' ').next()
     }
 }
 

@@ -15,7 +15,7 @@ pub mod verify;
 pub use compression::Compressor;
 pub use delta::Base;
 pub use message::{Body, Malformed, Message};
-pub use pktline::{MAX_PAYLOAD, Packet, PacketReader, PacketWriter};
+pub use pktline::{MAX_PAYLOAD, Packet, PacketReader, PacketWriter, is_cut_short};
 pub use request::Request;
 pub use signature::Signature;
 pub use status::Status;

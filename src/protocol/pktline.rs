@@ -81,8 +81,17 @@ pub fn broken(cause: &str) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, format!("broken framing: {cause}"))
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("broken framing: the input ended in the middle of a request")]
+struct CutShort;
+
 fn cut_short(error: io::Error) -> io::Error {
-    if error.kind() == ErrorKind::UnexpectedEof { broken("the input ended in the middle of a request") } else { error }
+    if error.kind() == ErrorKind::UnexpectedEof { io::Error::new(ErrorKind::InvalidData, CutShort) } else { error }
+}
+
+/// Whether a `PacketReader` has failed because its input has ended.
+pub fn is_cut_short(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<CutShort>())
 }
 
 pub struct PacketWriter<W: Write> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::expiry::Expiry;
+use crate::expiry::{self, Expiry};
 use crate::object::Oid;
 use crate::protocol::Status;
 use crate::purged::Purge;
@@ -37,7 +37,7 @@ impl Unavailable {
 /// Names each object once with its cause, and gives each fix once.
 pub fn describe(objects: &[&Unavailable]) -> String {
     let (mut missing, mut to_push, mut parts) = (Vec::new(), Vec::new(), Vec::new());
-    let mut expired: BTreeMap<(String, &str), Vec<String>> = BTreeMap::new();
+    let mut expired: BTreeMap<String, Vec<String>> = BTreeMap::new();
     let mut purged: BTreeMap<String, Vec<String>> = BTreeMap::new();
     for object in objects {
         match object {
@@ -47,7 +47,7 @@ pub fn describe(objects: &[&Unavailable]) -> String {
                 to_push.push(oid.to_string());
             }
             Unavailable::Expired(record) => {
-                expired.entry((record.date(), &record.rule)).or_default().push(record.oid.to_string());
+                expired.entry(record.describe()).or_default().push(record.oid.to_string());
             }
             Unavailable::Purged(record) => purged.entry(record.describe()).or_default().push(record.oid.to_string()),
         }
@@ -63,10 +63,10 @@ pub fn describe(objects: &[&Unavailable]) -> String {
         let them = if to_push.len() == 1 { "it" } else { "them" };
         parts.push(format!("whoever has {them} can run 'git lfs push --object-id REMOTE {}'", to_push.join(" ")));
     }
-    for ((date, rule), oids) in &expired {
+    for (cause, oids) in &expired {
         parts.push(match &oids[..] {
-            [oid] => format!("object {oid} is an old version that expired on {date}, by {rule}"),
-            oids => format!("objects {} are old versions that expired on {date}, by {rule}", oids.join(", ")),
+            [oid] => format!("object {oid} is an old version that {cause}"),
+            oids => format!("objects {} are old versions that {cause}", oids.join(", ")),
         });
     }
     for (cause, oids) in &purged {
@@ -76,9 +76,7 @@ pub fn describe(objects: &[&Unavailable]) -> String {
         });
     }
     if !expired.is_empty() || !purged.is_empty() {
-        let commit = if purged.is_empty() { "an old commit" } else { "such a commit" };
-        let advice = format!("to get the other files of {commit}, check it out with GIT_LFS_SKIP_SMUDGE=1");
-        parts.push(format!("{advice} and then run 'git lfs pull'"));
+        parts.push(expiry::advice(if purged.is_empty() { "an old commit" } else { "such a commit" }));
     }
     parts.join("; ")
 }

@@ -243,6 +243,11 @@ impl Replies {
             .and_then(|code| code.try_into().ok().map(Status));
         let status = status.ok_or_else(|| io::Error::other("the server sent a reply without a status"))?;
         let mut reply = Reply { status, head, body };
-        read(&mut reply).and_then(|value| reply.body.finish().map(|()| value))
+        let outcome = read(&mut reply);
+        // A body that has failed knows the first cause.
+        if outcome.is_ok() || reply.body.has_failed() {
+            reply.body.finish()?;
+        }
+        outcome
     }
 }

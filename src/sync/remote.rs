@@ -8,7 +8,6 @@ use std::{io, mem, thread};
 
 use anyhow::{Result, anyhow, bail};
 
-use super::cached;
 use super::connection::Connection;
 use super::download::Downloader;
 use super::objects::LocalObjects;
@@ -17,11 +16,11 @@ use super::pool::{MIN_BYTES_FOR_SESSIONS, Pool};
 use super::process::{SshProcess, Watch};
 use super::progress::{Progress, warn};
 use super::ssh::Ssh;
-use super::stop;
 use super::transfer::{self, Transfer};
 use super::upload::Uploader;
+use super::{cached, stop};
 use crate::object::Direction;
-use crate::protocol::Compressor;
+use crate::protocol::{Compressor, is_cut_short};
 
 /// How often in a row we reconnect without getting any further. The pauses double from the first one.
 const MAX_RECONNECTS: u32 = 4;
@@ -212,7 +211,7 @@ impl Remote {
 
 /// The framing's own words for an early end are meant for a server's log.
 fn describe(error: &io::Error) -> String {
-    let has_ended = matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset)
-        || error.to_string().contains("the input ended");
+    let has_ended =
+        matches!(error.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset) || is_cut_short(error);
     if has_ended { "ssh has ended".to_owned() } else { error.to_string() }
 }
