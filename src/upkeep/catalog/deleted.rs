@@ -14,7 +14,6 @@ use super::handle::{self, Catalog};
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, Root};
 use crate::store::Keys;
 use crate::sys;
-use crate::text::random_hex;
 
 const DIRECTORY: &str = "deleted";
 
@@ -94,27 +93,18 @@ impl Deleted {
     }
 
     /// From the root.
-    fn path(id: &str) -> PathBuf {
+    pub(super) fn path(id: &str) -> PathBuf {
         Path::new(PRIVATE_DIRECTORY).join(DIRECTORY).join(id).with_extension("git")
     }
 }
 
 impl Catalog<'_> {
-    pub fn delete(&self, repo: &Repo) -> Result<()> {
-        self.start_move(&self.movable_path(repo)?, &Deleted::path(&random_hex::<8>()))
-    }
-
     /// This comes just before the move to `dir`, because the grace period starts with that.
     pub(super) fn record_deletion(&self, name: &RepoName, dir: &Path) -> Result<()> {
         let id = dir.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         let record =
             Deleted { name: name.clone(), deleted_at: Timestamp::now(), id, is_purging: false, dir: dir.into() };
         self.write(&dir.with_extension("json"), &record)
-    }
-
-    pub fn restore(&self, deleted: &Deleted) -> Result<()> {
-        self.start_move(&Deleted::path(&deleted.id), &self.free_path_and_keys(&deleted.name)?)?;
-        handle::remove(&deleted.dir.with_extension("json"))
     }
 
     /// Removes it for good.

@@ -5,13 +5,40 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::deleted::HIDDEN_HEAD;
+use super::deleted::{Deleted, HIDDEN_HEAD};
 use super::handle::{self, Catalog};
 use super::journal::Change;
 use crate::config::{Config, RetiredNames, changes, edit, values};
 use crate::durable;
 use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName};
 use crate::store::{self, Intent, Keys};
+use crate::text::random_hex;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Rename,
+    Delete,
+    Restore,
+}
+
+/// The move of a repository's directory. The paths are relative to the root.
+struct Move {
+    kind: Kind,
+    from: PathBuf,
+    to: PathBuf,
+}
+
+impl Move {
+    /// The journal of every release has only the paths. The trash is in the private directory.
+    fn from_journal(from: PathBuf, to: PathBuf) -> Self {
+        let kind = match [&from, &to].map(|path| path.starts_with(PRIVATE_DIRECTORY)) {
+            [true, _] => Kind::Restore,
+            [_, true] => Kind::Delete,
+            _ => Kind::Rename,
+        };
+        Self { kind, from, to }
+    }
+}
 
 /// What has become of a change that was interrupted.
 pub enum Interrupted {
@@ -34,9 +61,11 @@ impl<'a> Catalog<'a> {
     pub fn open(config: &'a Config, actor: &'a str) -> Result<(Self, Option<Interrupted>)> {
         let catalog = Self::lock(config, actor)?;
         let interrupted = match catalog.read_journal()? {
-            Some(Change::Move { from, to }) => {
-                Some(catalog.settle_move(&from, &to).context("cannot deal with a move that was interrupted")?)
-            }
+            Some(Change::Move { from, to }) => Some(
+                catalog
+                    .settle_move(&Move::from_journal(from, to))
+                    .context("cannot deal with a move that was interrupted")?,
+            ),
             Some(Change::Fork { to }) => {
                 catalog.clear_fork(&to)?;
                 (!catalog.top.join(&to).exists()).then(|| Interrupted::NotForked(RepoName::of(&to)))
@@ -46,34 +75,33 @@ impl<'a> Catalog<'a> {
         Ok((catalog, interrupted))
     }
 
-    fn settle_move(&self, from: &Path, to: &Path) -> Result<Interrupted> {
-        let [old, new] = [from, to].map(RepoName::of);
-        let [is_restore, is_delete] = [from, to].map(|path| path.starts_with(PRIVATE_DIRECTORY));
-        if is_delete && self.can_cancel(from, to) {
-            return self.cancel_move(from, to).map(|()| Interrupted::NotDeleted(old));
+    fn settle_move(&self, change: &Move) -> Result<Interrupted> {
+        let (old, new) = (RepoName::of(&change.from), RepoName::of(&change.to));
+        if change.kind == Kind::Delete && self.can_cancel(change) {
+            return self.cancel_move(change).map(|()| Interrupted::NotDeleted(old));
         }
         // Earlier releases moved the rules before the directory.
         let may_have_moved_rules = self.has_rules_for(&new) && !self.has_rules_for(&old);
-        match self.finish_move(from, to) {
-            Err(cause) if self.can_cancel(from, to) && !may_have_moved_rules => {
-                return self.cancel_move(from, to).map(|()| Interrupted::NotRenamed(old, cause));
+        match self.finish_move(change) {
+            Err(cause) if self.can_cancel(change) && !may_have_moved_rules => {
+                return self.cancel_move(change).map(|()| Interrupted::NotRenamed(old, cause));
             }
             outcome => outcome?,
         }
-        Ok(match (is_restore, is_delete) {
-            (true, _) => Interrupted::Restored(new),
-            (_, true) => Interrupted::Deleted(old),
-            _ => Interrupted::Renamed { old, new },
+        Ok(match change.kind {
+            Kind::Rename => Interrupted::Renamed { old, new },
+            Kind::Delete => Interrupted::Deleted(old),
+            Kind::Restore => Interrupted::Restored(new),
         })
     }
 
     /// Whether a delete or a rename has not moved the directory yet. Until then it has changed no rules.
-    fn can_cancel(&self, from: &Path, to: &Path) -> bool {
-        !from.starts_with(PRIVATE_DIRECTORY) && !self.top.join(to).exists()
+    fn can_cancel(&self, change: &Move) -> bool {
+        change.kind != Kind::Restore && !self.top.join(&change.to).exists()
     }
 
-    fn cancel_move(&self, from: &Path, to: &Path) -> Result<()> {
-        let (source, target) = (self.place(from), self.place(to));
+    fn cancel_move(&self, change: &Move) -> Result<()> {
+        let (source, target) = (self.place(&change.from), self.place(&change.to));
         let keys = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?);
         // If the directory has gone elsewhere by hand, either set of keys may be its only one.
         if let Some((old, new)) = keys.filter(|_| source.dir.exists()) {
@@ -83,7 +111,7 @@ impl<'a> Catalog<'a> {
             }
             new.delete()?;
         }
-        if to.starts_with(PRIVATE_DIRECTORY) {
+        if change.kind == Kind::Delete {
             handle::remove(&target.dir.with_extension("json"))?;
         }
         self.end()
@@ -101,7 +129,21 @@ impl<'a> Catalog<'a> {
 
     pub fn rename(&self, repo: &Repo, new: &RepoName) -> Result<()> {
         let [from, to] = self.check_rename(repo, new)?;
-        self.start_move(&from, &to)
+        self.start_move(&Move { kind: Kind::Rename, from, to })
+    }
+
+    pub fn delete(&self, repo: &Repo) -> Result<()> {
+        self.start_move(&Move {
+            kind: Kind::Delete,
+            from: self.movable_path(repo)?,
+            to: Deleted::path(&random_hex::<8>()),
+        })
+    }
+
+    pub fn restore(&self, deleted: &Deleted) -> Result<()> {
+        let (from, to) = (Deleted::path(&deleted.id), self.free_path_and_keys(&deleted.name)?);
+        self.start_move(&Move { kind: Kind::Restore, from, to })?;
+        handle::remove(&deleted.repo().dir.with_extension("json"))
     }
 
     /// The repository's path from the root, if moving that directory moves all of it and nothing else.
@@ -137,31 +179,32 @@ impl<'a> Catalog<'a> {
         Ok(path.to_owned())
     }
 
-    pub(super) fn start_move(&self, from: &Path, to: &Path) -> Result<()> {
-        self.check_renamable(&self.top.join(from), &self.top.join(to))?;
+    fn start_move(&self, change: &Move) -> Result<()> {
+        self.check_renamable(&self.top.join(&change.from), &self.top.join(&change.to))?;
         // A busy repository is refused before anything is recorded.
-        drop(store::open_on_disk(self.config, &self.place(from))?.begin_operation(self.actor, Intent::Migrate)?);
-        self.begin(&Change::Move { from: from.to_owned(), to: to.to_owned() })?;
-        match self.finish_move(from, to) {
-            Err(cause) if self.can_cancel(from, to) && self.cancel_move(from, to).is_ok() => {
+        drop(
+            store::open_on_disk(self.config, &self.place(&change.from))?
+                .begin_operation(self.actor, Intent::Migrate)?,
+        );
+        self.begin(&Change::Move { from: change.from.clone(), to: change.to.clone() })?;
+        match self.finish_move(change) {
+            Err(cause) if self.can_cancel(change) && self.cancel_move(change).is_ok() => {
                 Err(cause.context("nothing was moved"))
             }
             outcome => outcome.context("the move is not finished; fix the cause and run the command again"),
         }
     }
 
-    fn finish_move(&self, from: &Path, to: &Path) -> Result<()> {
-        let (source, target) = (self.place(from), self.place(to));
+    fn finish_move(&self, change: &Move) -> Result<()> {
+        let (source, target) = (self.place(&change.from), self.place(&change.to));
         let keys = Keys::of(self.config, &source)?.zip(Keys::of(self.config, &target)?);
-        let [is_restore, is_delete] = [from, to].map(|path| path.starts_with(PRIVATE_DIRECTORY));
         let retire_old_name = || {
-            let remark =
-                if is_delete { "deleted".to_owned() } else { format!("{}{}", RetiredNames::RENAMED_TO, target.name) };
-            if is_restore {
-                Ok(())
-            } else {
-                self.root.retired_names()?.add(source.name.as_str(), &remark, &self.private(""))
-            }
+            let remark = match change.kind {
+                Kind::Rename => format!("{}{}", RetiredNames::RENAMED_TO, target.name),
+                Kind::Delete => "deleted".to_owned(),
+                Kind::Restore => return Ok(()),
+            };
+            self.root.retired_names()?.add(source.name.as_str(), &remark, &self.private(""))
         };
         if !target.dir.exists() {
             let store = store::open_on_disk(self.config, &source)?;
@@ -172,11 +215,10 @@ impl<'a> Catalog<'a> {
                     store.disk().set_location(Some(new.url()))?;
                 }
             }
-            if is_restore {
-                rename_if_present(&source.dir, HIDDEN_HEAD, "HEAD")?;
-            }
-            if is_delete {
-                self.record_deletion(&source.name, &target.dir)?;
+            match change.kind {
+                Kind::Rename => {}
+                Kind::Delete => self.record_deletion(&source.name, &target.dir)?,
+                Kind::Restore => rename_if_present(&source.dir, HIDDEN_HEAD, "HEAD")?,
             }
             retire_old_name()?;
             let rename = &mut || {
@@ -188,12 +230,12 @@ impl<'a> Catalog<'a> {
         // The first call was for a crash. This one ends the tokens that were made since.
         retire_old_name()?;
         // Rules only add rights, so for the moment in which they name no repository, nobody gains any.
-        if !is_restore && !is_delete && self.has_rules_for(&source.name) {
+        if change.kind == Kind::Rename && self.has_rules_for(&source.name) {
             let (old, new) = (source.name.as_str(), target.name.as_str());
             let rename = |text: Vec<u8>, kind| changes::with_sections_renamed(&text, kind, old, new);
             self.edit_rules(|text| ["repo", "quota", "retention"].into_iter().try_fold(text.to_owned(), rename))?;
         }
-        if is_delete {
+        if change.kind == Kind::Delete {
             rename_if_present(&target.dir, "HEAD", HIDDEN_HEAD)?;
         }
         if let Some((old, _)) = &keys {
