@@ -17,7 +17,7 @@ use crate::config::{Config, values};
 use crate::repo::{Repo, Root};
 use crate::store::Entry;
 use crate::text::{count, shell_word};
-use crate::upkeep::{self, Deleted, Mode, Repository, Run, gc};
+use crate::upkeep::{self, Deleted, Mode, Progress, Repository, Run, gc};
 
 /// The default grace period.
 pub const GRACE: &str = "14d";
@@ -124,30 +124,8 @@ fn clear_import(directory: &Path, args: &Args) -> Result<Option<Report>> {
 }
 
 pub fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result<Report> {
-    let mode = args.mode();
     let name = repository.repo.name.as_str();
-    let before_deleting =
-        &|entries: &[Entry]| log(repository.config, "gc", Some(name), &Ok(()), json!({"deleting": listing(entries)}));
-    let work = || {
-        with_progress(name, |progress| {
-            if args.restore {
-                let restored = upkeep::restore_all(repository, mode, progress)?;
-                return Ok(gc::Changes { restored, ..gc::Changes::default() });
-            }
-            gc::run(
-                repository,
-                &gc::Options {
-                    grace: args.grace,
-                    force: args.force,
-                    is_nightly: args.is_nightly,
-                    mode,
-                    before_deleting,
-                },
-                run,
-                progress,
-            )
-        })
-    };
+    let work = || with_progress(name, |progress| collect(repository, args, run, progress));
     let changes = audited_with(repository.config, "gc", Some(name), work, |changes| {
         changes.map_or(Some(json!({})), audit_fields).filter(|_| !args.dry_run)
     })?;
@@ -158,6 +136,28 @@ pub fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result
     }
     describe_kept(&changes.kept, &repository.repo, args.grace, &mut report);
     Ok(report)
+}
+
+fn collect(repository: &Repository<'_>, args: &Args, run: &mut Run, progress: Progress<'_>) -> Result<gc::Changes> {
+    if args.restore {
+        return Ok(gc::Changes {
+            restored: upkeep::restore_all(repository, args.mode(), progress)?,
+            ..Default::default()
+        });
+    }
+    let options = gc::Options { grace: args.grace, force: args.force, is_nightly: args.is_nightly };
+    let uploads = gc::sweep_uploads(repository, &options, run, args.mode())?;
+    let mut plan = gc::plan(repository, &options, run)?;
+    (plan.changes.abandoned_uploads, plan.changes.kept.uploads) = uploads;
+    if args.dry_run {
+        return Ok(plan.changes);
+    }
+    if !plan.changes.deleted.is_empty() {
+        // This line is there even if we are killed.
+        let fields = json!({"deleting": listing(&plan.changes.deleted)});
+        log(repository.config, "gc", Some(repository.repo.name.as_str()), &Ok(()), fields);
+    }
+    gc::apply(repository, plan, progress)
 }
 
 fn audit_fields(gc::Changes { trashed, restored, deleted, .. }: &gc::Changes) -> Option<Value> {

@@ -34,16 +34,14 @@ use crate::object::Oid;
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::store::{Area, Entry, Intent, Store};
 
-pub struct Options<'a> {
+/// How to run gc.
+pub struct Options {
     /// Objects and trash that are newer than this stay.
     pub grace: Duration,
     /// Go on even where some pointers may be out of sight.
     pub force: bool,
     /// Refuse a repository whose own pointers may be out of sight only once there is something to remove.
     pub is_nightly: bool,
-    pub mode: Mode,
-    /// Is told what is about to be deleted for good, so that even a run that is killed leaves a record.
-    pub before_deleting: &'a dyn Fn(&[Entry]),
 }
 
 /// What gc did, or would do.
@@ -80,75 +78,78 @@ struct Referenced {
     doubt: Option<String>,
 }
 
-pub fn run(
+/// What gc is going to do.
+pub struct Plan {
+    pub changes: Changes,
+    cutoff: Timestamp,
+    has_expired_claims: bool,
+}
+
+/// The lengths of the unfinished uploads that were abandoned, and of the others. This is safe whatever history says, so it
+/// comes before the plan, and frees space even where that fails.
+pub fn sweep_uploads(
     repository: &Repository<'_>,
-    options: &Options<'_>,
-    run: &mut Run,
-    progress: Progress<'_>,
-) -> Result<Changes> {
-    let cutoff = run.started - options.grace;
-    let store = repository.store()?;
-    // This comes first, because it is safe whatever history says.
-    let (abandoned_uploads, uploads) = store.sweep_unfinished_uploads(cutoff, options.mode == Mode::Apply)?;
-    let mut changes = Changes { abandoned_uploads, kept: Kept { uploads, ..Kept::default() }, ..Changes::default() };
+    options: &Options,
+    run: &Run,
+    mode: Mode,
+) -> Result<(Vec<u64>, Vec<u64>)> {
+    Ok(repository.store()?.sweep_unfinished_uploads(run.started - options.grace, mode == Mode::Apply)?)
+}
+
+/// Finds what is due, and changes nothing.
+pub fn plan(repository: &Repository<'_>, options: &Options, run: &mut Run) -> Result<Plan> {
+    let (store, cutoff) = (repository.store()?, run.started - options.grace);
+    let mut plan = Plan { changes: Changes::default(), cutoff, has_expired_claims: false };
     let (mut objects, trash) = (store.entries(Area::Objects)?, store.entries(Area::Trash)?);
     if objects.is_empty() && trash.is_empty() {
-        prune_receipts(store, options.mode)?;
-        return Ok(changes);
+        return Ok(plan);
     }
-
     let referenced = referenced_objects(repository, options)?;
     let claims = Claims::read(store, cutoff)?;
+    plan.has_expired_claims = !claims.expired.is_empty();
     objects.retain(|entry| !referenced.by_refs.contains(&entry.oid));
-    if !objects.is_empty() || !trash.is_empty() {
-        let needs = run.needs_of(repository)?;
-        for entry in objects {
-            let list = match needs.user_of(entry.oid) {
-                Some(user) => changes.kept.for_others.entry(user).or_default(),
-                None if referenced.all.contains(&entry.oid) => &mut changes.kept.for_git,
-                None if entry.modified > cutoff || claims.current.contains(&entry.oid) => &mut changes.kept.recent,
-                None => &mut changes.trashed,
-            };
-            list.push(entry);
-        }
-        let needed = needed_trash(repository, &trash, &referenced, &needs)?;
-        plan_for_trash(store, trash, &needed, cutoff, &mut changes)?;
-        let removes_anything = !changes.trashed.is_empty() || !changes.deleted.is_empty();
-        if let Some(doubt) = referenced.doubt.or_else(|| needs.doubt()).filter(|_| removes_anything && !options.force) {
-            bail!("{doubt}; use --force to go on");
-        }
-    }
-    if options.mode == Mode::DryRun {
-        return Ok(changes);
+    if objects.is_empty() && trash.is_empty() {
+        return Ok(plan);
     }
 
-    if !changes.deleted.is_empty() {
-        (options.before_deleting)(&changes.deleted);
+    let (needs, changes) = (run.needs_of(repository)?, &mut plan.changes);
+    for entry in objects {
+        let list = match needs.user_of(entry.oid) {
+            Some(user) => changes.kept.for_others.entry(user).or_default(),
+            None if referenced.all.contains(&entry.oid) => &mut changes.kept.for_git,
+            None if entry.modified > cutoff || claims.current.contains(&entry.oid) => &mut changes.kept.recent,
+            None => &mut changes.trashed,
+        };
+        list.push(entry);
     }
+    let needed = needed_trash(repository, &trash, &referenced, &needs)?;
+    plan_for_trash(store, trash, &needed, cutoff, changes)?;
+    let removes_anything = !changes.trashed.is_empty() || !changes.deleted.is_empty();
+    if let Some(doubt) = referenced.doubt.or_else(|| needs.doubt()).filter(|_| removes_anything && !options.force) {
+        bail!("{doubt}; use --force to go on");
+    }
+    Ok(plan)
+}
+
+/// Returns what was done. An object that was uploaded or claimed since the plan stays.
+pub fn apply(repository: &Repository<'_>, plan: Plan, progress: Progress<'_>) -> Result<Changes> {
+    let (store, mut changes) = (repository.store()?, plan.changes);
     // This needs no lock: a push that brings an object back from the trash checks that it has arrived.
     store.delete(&changes.deleted, Area::Trash)?;
-    let needs_lock = !changes.trashed.is_empty() || !changes.restored.is_empty() || !claims.expired.is_empty();
-    if needs_lock {
+    if !changes.trashed.is_empty() || !changes.restored.is_empty() || plan.has_expired_claims {
         let lock = store.begin_operation(repository.actor, Intent::CollectGarbage)?;
         trash::restore(store, &*lock, &changes.restored, &|_, _| {})?;
-        changes.trashed = trash::move_if_still_old(store, &*lock, &changes.trashed, cutoff, progress)?;
+        changes.trashed = trash::move_if_still_old(store, &*lock, &changes.trashed, plan.cutoff, progress)?;
     }
-    prune_receipts(store, options.mode)?;
+    // The receipts of an object in the trash stay, because it may come back.
+    store.receipts().prune(|| {
+        let entries = [store.entries(Area::Objects)?, store.entries(Area::Trash)?].concat();
+        Ok(entries.iter().map(|entry| entry.oid).collect())
+    })?;
     Ok(changes)
 }
 
-/// The receipts of an object in the trash stay, because it may come back.
-fn prune_receipts(store: &Store, mode: Mode) -> Result<()> {
-    if mode == Mode::DryRun {
-        return Ok(());
-    }
-    Ok(store.receipts().prune(|| {
-        let entries = [store.entries(Area::Objects)?, store.entries(Area::Trash)?].concat();
-        Ok(entries.iter().map(|entry| entry.oid).collect())
-    })?)
-}
-
-fn referenced_objects(repository: &Repository<'_>, options: &Options<'_>) -> Result<Referenced> {
+fn referenced_objects(repository: &Repository<'_>, options: &Options) -> Result<Referenced> {
     let git = repository.repo.git();
     let check = |doubt: Option<String>| match doubt {
         Some(doubt) if !options.force && !options.is_nightly => bail!("{doubt}; use --force to go on"),
