@@ -19,6 +19,8 @@ mod audit;
 #[cfg(server)]
 mod cli;
 #[cfg(server)]
+mod command_line;
+#[cfg(server)]
 mod config;
 #[cfg(server)]
 mod durable;

@@ -10,13 +10,11 @@ use serde_json::json;
 use ssh_key::PublicKey;
 
 use super::change::{audited, config_file};
-use super::command_line::command_line;
 use super::output::{say, warn};
-use crate::accounts;
+use crate::command_line::command_line;
 use crate::config::{Config, key_file, keys};
-use crate::durable;
-use crate::sys;
 use crate::text::count;
+use crate::{accounts, durable, sys};
 
 const BEGIN: &str = "# BEGIN git-lfs-host:";
 const END: &str = "# END git-lfs-host";

@@ -1,13 +1,14 @@
 //! `enable gitolite` and `enable git-shell`, which run the scripts of `contrib/` from inside this program.
 
+use std::fs;
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::change::audited;
 use super::output::say;
+use crate::command_line::program_path;
 use crate::config::Config;
 use crate::sys;
 
@@ -26,7 +27,7 @@ pub fn run(shell: Shell, config: &Config) -> Result<()> {
     if let Shell::Gitolite = shell {
         ensure!(home.join(".gitolite.rc").exists(), "there is no ~/.gitolite.rc; run this as gitolite's account");
     }
-    let program = env::current_exe().context("cannot find this program's path")?;
+    let program = program_path("git-lfs-host")?;
     audited(config, "enable", None, json!({"shell": name}), || {
         let mut sh = Command::new("sh");
         let status = sh.args(["-c", script, "enable"]).args(program.parent()).env("HOME", &home).status()?;

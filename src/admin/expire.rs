@@ -3,19 +3,17 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use indicatif::HumanBytes;
 use serde_json::json;
 
 use super::change::audited_with;
 use super::gc::{GRACE, default_grace};
-use super::hook_files::{self, HOOKS};
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
-use crate::text::shell_word;
-use crate::upkeep::expire::{self, Version};
-use crate::upkeep::{Repository, Run, former_tips};
+use crate::upkeep::expire::{self, GuardedPlan, Version};
+use crate::upkeep::{Repository, Run};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -54,25 +52,12 @@ fn report(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>, r
         if let Some(doubt) = plan.doubt.as_ref().filter(|_| !args.force && !plan.versions.is_empty()) {
             bail!("{doubt}; use --force to go on");
         }
-        let goes_by_time = expire::earliest_time_of_interest(repository, run.started).is_some();
-        if goes_by_time && !args.dry_run {
-            former_tips::observe(repository.store()?.disk(), &repository.repo.git())?;
-        }
-        if args.dry_run || plan.versions.is_empty() {
-            // The hooks also record when a version leaves a tip, which must begin before anything is due.
-            if goes_by_time && !args.dry_run {
-                notes.extend(guard(repository, args, named_file).unwrap_or_else(|error| Some(format!("{error:#}"))));
-            }
+        if args.dry_run {
             plan.versions
         } else {
-            notes.extend(guard(repository, args, named_file)?);
-            let name = repository.repo.name.as_str();
-            let due = plan.versions.len();
-            let work = || with_progress(name, |progress| expire::apply(repository, plan, progress));
-            audited_with(repository.config, "expire", Some(name), work, |expired| {
-                let oids = expired.map(|versions| Vec::from_iter(versions.iter().map(|version| version.entry.oid)));
-                Some(json!({"due": due, "oids": oids}))
-            })?
+            let mut plan = expire::guard(repository, plan, named_file, args.force)?;
+            notes.extend(plan.note.take());
+            apply(repository, plan)?
         }
     };
 
@@ -97,24 +82,14 @@ fn describe(Version { entry, path, commit, date, .. }: &Version) -> String {
     format!("{path}  {commit:.12}  {date}  {}", HumanBytes(entry.size))
 }
 
-/// Only the hooks can keep a push from making an expired version current. Returns a note if they were not there yet.
-fn guard(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>) -> Result<Option<String>> {
-    let repo = &repository.repo;
-    let directory = hook_files::directory(repo)?;
-    let is_guarded = || hook_files::state(&directory, HOOKS[0]) == hook_files::State::InPlace;
-    if is_guarded() {
-        return Ok(None);
+fn apply(repository: &Repository<'_>, plan: GuardedPlan) -> Result<Vec<Version>> {
+    let (name, due) = (repository.repo.name.as_str(), plan.due());
+    if due == 0 {
+        return Ok(Vec::new());
     }
-    // --force may have been given for another reason, so it is no cause to leave the hooks out.
-    let installed = hook_files::install(repo, named_file);
-    if args.force && !is_guarded() {
-        return Ok(Some("pushes are not guarded, so one could leave a tip without its objects".to_owned()));
-    }
-    installed?;
-    let advice = format!("'git-lfs-host hook install {}' says what to add to it", shell_word(repo.name.as_str()));
-    ensure!(
-        is_guarded(),
-        "its pre-receive hook does not call ours, so a push could leave a tip without its objects; {advice}"
-    );
-    Ok(Some("installed the hooks that guard pushes, so that none can leave a tip without its objects".to_owned()))
+    let work = || with_progress(name, |progress| expire::apply(repository, plan, progress));
+    audited_with(repository.config, "expire", Some(name), work, |expired| {
+        let oids = expired.map(|versions| Vec::from_iter(versions.iter().map(|version| version.entry.oid)));
+        Some(json!({"due": due, "oids": oids}))
+    })
 }

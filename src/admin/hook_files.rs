@@ -1,110 +1,30 @@
-//! The two hook scripts in a repository: putting them there, and telling whether they are.
+//! Installing the hooks, and saying what to do about those that are in the way.
 
-use std::fs::{self, Permissions};
-use std::io;
-use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde_json::json;
 
-use super::command_line::{command_line, path_word};
 use super::output::warn;
 use super::targets::Report;
-use crate::config::{self, Config};
-use crate::durable;
+use crate::command_line::command_line;
 use crate::repo::Repo;
-use crate::sys;
 use crate::text::shell_word;
-
-pub const HOOKS: [&str; 2] = ["pre-receive", "post-receive"];
-
-/// Where git looks for this repository's hooks, which `core.hooksPath` can change.
-pub fn directory(repo: &Repo) -> Result<PathBuf> {
-    Ok(repo.dir.join(repo.git().ask(&["config", "--type=path", "core.hooksPath"])?.as_deref().unwrap_or("hooks")))
-}
-
-#[derive(PartialEq)]
-pub enum State {
-    /// git would run the file, and it would run a git-lfs-host that exists.
-    InPlace,
-    /// It names a git-lfs-host that is no longer at this path.
-    CallsMissing(String),
-    DoesNotCall,
-}
-
-pub fn state(directory: &Path, hook: &str) -> State {
-    let file = directory.join(hook);
-    let text = content(&file);
-    let is_call = |line: &&str| {
-        !line.trim_start().starts_with('#') && line.contains(&format!("hook {hook}")) && !is_fallback(line, hook)
-    };
-    let words = text.lines().filter(is_call).flat_map(|line| line.split('\'').skip(1).chain(line.split(' ')));
-    let programs: Vec<&str> = words.filter(|word| word.ends_with("git-lfs-host")).collect();
-    match programs.first() {
-        _ if !fs::metadata(file).is_ok_and(|file| file.mode() & 0o100 != 0) => State::DoesNotCall,
-        _ if programs.iter().any(|word| *word == "git-lfs-host" || Path::new(word).exists()) => State::InPlace,
-        Some(program) => State::CallsMissing((*program).to_owned()),
-        None => State::DoesNotCall,
-    }
-}
-
-fn content(file: &Path) -> String {
-    String::from_utf8_lossy(&fs::read(file).unwrap_or_default()).into_owned()
-}
-
-fn is_fallback(line: &str, hook: &str) -> bool {
-    line.starts_with("test -x ") && line.ends_with(&format!(" || exec git-lfs-host hook {hook}"))
-}
-
-/// If the file has only what any release of `script` writes, this is its line for the configuration, which may be empty.
-fn own_config_line(file: &Path, hook: &str) -> Option<String> {
-    let text = content(file);
-    let lines: Vec<&str> = text.lines().filter(|line| !is_fallback(line, hook)).collect();
-    let ["#!/bin/sh", config @ .., call] = &lines[..] else { return None };
-    let program = call.strip_prefix("exec ")?.strip_suffix(&format!(" hook {hook}"))?.trim_matches('\'');
-    let is_own = program.starts_with('/')
-        && program.ends_with("/git-lfs-host")
-        && call.starts_with(&format!("exec {} ", shell_word(program)))
-        && config.iter().all(|line| line.starts_with(&config_line("")));
-    (is_own && !file.is_symlink()).then(|| config.iter().flat_map(|line| [line, "\n"]).collect())
-}
+use crate::upkeep::hooks::{self, HOOKS, Installation, State};
 
 pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
-    let directory = directory(repo)?;
+    let directory = hooks::directory(repo)?;
     let mut report = Report { lines: Vec::new(), json: json!({}), is_ok: true };
     for hook in HOOKS {
-        let file = directory.join(hook);
-        // The directory of core.hooksPath serves other repositories too, so it is the administrator's to change.
-        let (found, own_line) = (state(&directory, hook), own_config_line(&file, hook));
-        let is_users = own_line.is_none() && fs::symlink_metadata(&file).is_ok();
-        let state = if found == State::InPlace {
-            "already in place"
-        } else if is_users || directory != repo.dir.join("hooks") {
-            "not installed"
-        } else {
-            let named = config_file.map(path_word).transpose()?.map(|file| config_line(&file) + "\n");
-            write(repo, &file, &script(hook, &named.or(own_line).unwrap_or_default())?)
-                .with_context(|| format!("cannot write {}", file.display()))?;
-            "installed"
+        let (outcome, advice) = match hooks::install(repo, &directory, hook, config_file)? {
+            Installation::Written => ("installed", Vec::new()),
+            Installation::Left(State::InPlace) => ("already in place", Vec::new()),
+            Installation::Left(found) => ("not installed", advice(&directory, hook, found, config_file)?),
         };
-        report.lines.push(format!("{hook}: {state}"));
-        report.json[hook] = json!(state);
-        if state == "not installed" {
+        report.lines.push(format!("{hook}: {outcome}"));
+        report.json[hook] = json!(outcome);
+        if !advice.is_empty() {
             report.is_ok = false;
-            let call = format!("{} hook {hook}", command_line("git-lfs-host", config_file)?);
-            let advice = match found {
-                State::CallsMissing(gone) => {
-                    let program = command_line("git-lfs-host", None)?;
-                    vec![format!("{} is left as it is. In it, replace {gone} with {program}", file.display())]
-                }
-                _ => vec![
-                    format!("{} is left as it is. Make it executable, and call ours at its start:", file.display()),
-                    "    updates=$(cat)".to_owned(),
-                    format!("    printf '%s\\n' \"$updates\" | {call} || exit 1"),
-                    "and give \"$updates\" to the rest of it in place of its standard input.".to_owned(),
-                ],
-            };
             report.json[format!("{hook}-advice")] = json!(advice.join("\n"));
             report.lines.extend(advice);
         }
@@ -112,19 +32,20 @@ pub fn install(repo: &Repo, config_file: Option<&Path>) -> Result<Report> {
     Ok(report)
 }
 
-/// For a repository that is being restored. Our own hooks may name the program and the configuration of another machine.
-pub fn renew(repo: &Repo, named_file: Option<&Path>, config: &Config) -> Result<()> {
-    for hook in HOOKS {
-        let file = repo.dir.join("hooks").join(hook);
-        let Some(old_line) = own_config_line(&file, hook) else { continue };
-        let named =
-            named_file.or(config.file.as_deref().filter(|_| !old_line.is_empty())).map(path_word).transpose()?;
-        let new = script(hook, &named.map(|file| config_line(&file) + "\n").unwrap_or_default())?;
-        if new != content(&file) {
-            write(repo, &file, &new).with_context(|| format!("cannot write {}", file.display()))?;
+fn advice(directory: &Path, hook: &str, found: State, config_file: Option<&Path>) -> Result<Vec<String>> {
+    let (file, call) = (directory.join(hook), format!("{} hook {hook}", command_line("git-lfs-host", config_file)?));
+    Ok(match found {
+        State::CallsMissing(gone) => {
+            let program = command_line("git-lfs-host", None)?;
+            vec![format!("{} is left as it is. In it, replace {gone} with {program}", file.display())]
         }
-    }
-    Ok(())
+        _ => vec![
+            format!("{} is left as it is. Make it executable, and call ours at its start:", file.display()),
+            "    updates=$(cat)".to_owned(),
+            format!("    printf '%s\\n' \"$updates\" | {call} || exit 1"),
+            "and give \"$updates\" to the rest of it in place of its standard input.".to_owned(),
+        ],
+    })
 }
 
 /// For a repository that is being created, where a hook that is in the way is only worth a warning.
@@ -136,27 +57,4 @@ pub fn install_in_new(repo: &Repo, config_file: Option<&Path>) -> Result<()> {
         warn(format!("{advice}; 'git-lfs-host hook install {}' says what to add", shell_word(repo.name.as_str())));
     }
     Ok(())
-}
-
-/// git-lfs-shell passes on the file that it has used, which comes first.
-fn config_line(file: &str) -> String {
-    format!("[ -n \"${0}\" ] || export {0}={file}", config::VARIABLE)
-}
-
-fn script(hook: &str, config_line: &str) -> Result<String> {
-    let program = command_line("git-lfs-host", None)?;
-    let fallback = format!("test -x {program} || exec git-lfs-host hook {hook}");
-    Ok(format!("#!/bin/sh\n{config_line}{fallback}\nexec {program} hook {hook}\n"))
-}
-
-fn write(repo: &Repo, file: &Path, script: &str) -> io::Result<()> {
-    let directory = file.parent().unwrap_or(file);
-    let owner = sys::is_root().then(|| fs::metadata(&repo.dir)).transpose()?;
-    // Whoever may push must be able to run it, or git would pass it over.
-    if !directory.exists() {
-        fs::create_dir(directory)?;
-        chown(directory, owner.as_ref().map(MetadataExt::uid), owner.as_ref().map(MetadataExt::gid))?;
-        fs::set_permissions(directory, Permissions::from_mode(0o755))?;
-    }
-    durable::write_as(file, script, 0o755, owner.as_ref())
 }

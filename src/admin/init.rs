@@ -7,12 +7,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::command_line::command_line;
 use super::doctor::safe_path::{self, Verdict};
 use super::output::warn;
-use crate::accounts;
-use crate::durable;
-use crate::{config, sys};
+use crate::command_line::command_line;
+use crate::{accounts, config, durable, sys};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,6 @@ mod authorized_keys;
 mod backup;
 mod catalog;
 mod change;
-mod command_line;
 mod deleted;
 mod doctor;
 mod enable;

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::change::{actor, audited, report_access_to};
 use super::output::{say, say_waiting, warn, with_progress};
-use super::{catalog, enable, fsck, hook_files};
+use super::{catalog, enable, fsck};
 use crate::config::{Config, values};
 use crate::repo::links::{LinkFile, USE_OWN_STORE};
 use crate::repo::{Repo, RepoName, Root};
@@ -17,7 +17,7 @@ use crate::upkeep::backup::restore::{self, Placer, Plan, Request, Restorer, Sele
 use crate::upkeep::backup::{Backup, Snapshots};
 use crate::upkeep::fsck::{Share, is_served_elsewhere};
 use crate::upkeep::record::Record;
-use crate::upkeep::{Catalog, Repository};
+use crate::upkeep::{Catalog, Repository, hooks};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -130,7 +130,7 @@ impl Run<'_> {
     fn restore_repositories(&mut self, plan: &Plan, placer: &Placer) -> Result<Vec<Repo>> {
         let Self { backup, selection, catalog, named_file, .. } = *self;
         let mut restorer = Restorer::new(backup, selection.snapshots, catalog, placer);
-        let renew_hooks = |repo: &Repo| hook_files::renew(repo, named_file, catalog.config);
+        let renew_hooks = |repo: &Repo| hooks::renew(repo, named_file, catalog.config);
         let mut restored = Vec::new();
         for (item, number) in plan.items.iter().zip(1..) {
             let name = item.name.as_str();

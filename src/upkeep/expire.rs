@@ -16,12 +16,14 @@
 //! they cannot, gc finds the new tip and takes its objects out of the trash.
 
 use std::collections::{HashMap, HashSet};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
 
 use super::catalog::Catalog;
+use super::hooks::{self, HOOKS, State};
 use super::needs::Run;
 use super::repository::{Progress, Repository};
 use super::retention::{self, Unkept};
@@ -30,10 +32,12 @@ use super::{doubts, former_tips};
 use crate::config::{Config, Retention};
 use crate::expiry::Expiry;
 use crate::object::{Object, Oid};
+use crate::repo::Repo;
 use crate::repo::timeline::Timeline;
 use crate::repo::tip_walk::Tip;
 use crate::store::{Entry, Intent, Store};
 use crate::sys;
+use crate::text::shell_word;
 
 /// A stored object that is due to expire, at the newest place where history has it.
 pub struct Version {
@@ -45,12 +49,26 @@ pub struct Version {
     rule: String,
 }
 
+/// What is due to expire.
 pub struct Plan {
     /// Sorted by path, and then newest first.
     pub versions: Vec<Version>,
     /// Why another repository may need some of them, if there is such a doubt.
     pub doubt: Option<String>,
     cutoff: Timestamp,
+}
+
+/// A plan that may be carried out. Only `guard` makes one.
+pub struct GuardedPlan {
+    plan: Plan,
+    /// What the administrator should know about the hooks.
+    pub note: Option<String>,
+}
+
+impl GuardedPlan {
+    pub fn due(&self) -> usize {
+        self.plan.versions.len()
+    }
 }
 
 /// Reads the history as far as this repository's sections need it.
@@ -130,12 +148,47 @@ fn describe_sections(sections: &[&Retention], path: &[u8]) -> String {
     sections.iter().filter(|section| section.covers(path)).map(ToString::to_string).collect::<Vec<_>>().join(" and ")
 }
 
-/// Returns the versions that have expired.
-pub fn apply(repository: &Repository<'_>, plan: Plan, progress: Progress<'_>) -> Result<Vec<Version>> {
-    let Plan { mut versions, cutoff, .. } = plan;
-    if versions.is_empty() {
-        return Ok(versions);
+/// Installs the hooks, which alone can keep a push from making an expired version current. Where that fails and anything is
+/// due, so does this, unless it is forced.
+pub fn guard(repository: &Repository<'_>, plan: Plan, config_file: Option<&Path>, force: bool) -> Result<GuardedPlan> {
+    let goes_by_time = earliest_time_of_interest(repository, plan.cutoff).is_some();
+    if goes_by_time {
+        former_tips::observe(repository.store()?.disk(), &repository.repo.git())?;
     }
+    let install = || install_hooks(&repository.repo, config_file, force);
+    let note = match plan.versions.is_empty() {
+        false => install()?,
+        // The hooks also record when a version leaves a tip, which must begin before anything is due.
+        true if goes_by_time => install().unwrap_or_else(|error| Some(format!("{error:#}"))),
+        true => None,
+    };
+    Ok(GuardedPlan { plan, note })
+}
+
+/// Returns a note if they were not there yet.
+fn install_hooks(repo: &Repo, config_file: Option<&Path>, force: bool) -> Result<Option<String>> {
+    let directory = hooks::directory(repo)?;
+    let is_guarded = || hooks::state(&directory, "pre-receive") == State::InPlace;
+    if is_guarded() {
+        return Ok(None);
+    }
+    // --force may have been given for another reason, so it is no cause to leave the hooks out.
+    let installed = HOOKS.iter().try_for_each(|hook| hooks::install(repo, &directory, hook, config_file).map(drop));
+    if force && !is_guarded() {
+        return Ok(Some("pushes are not guarded, so one could leave a tip without its objects".to_owned()));
+    }
+    installed?;
+    let advice = format!("'git-lfs-host hook install {}' says what to add to it", shell_word(repo.name.as_str()));
+    ensure!(
+        is_guarded(),
+        "its pre-receive hook does not call ours, so a push could leave a tip without its objects; {advice}"
+    );
+    Ok(Some("installed the hooks that guard pushes, so that none can leave a tip without its objects".to_owned()))
+}
+
+/// Returns the versions that have expired.
+pub fn apply(repository: &Repository<'_>, guarded: GuardedPlan, progress: Progress<'_>) -> Result<Vec<Version>> {
+    let Plan { mut versions, cutoff, .. } = guarded.plan;
     let store = repository.store()?;
     let entries: Vec<Entry> = versions.iter().map(|version| version.entry).collect();
     let expired_at = sys::now();

@@ -10,6 +10,7 @@ pub mod expire;
 pub mod former_tips;
 pub mod fsck;
 pub mod gc;
+pub mod hooks;
 pub mod locks;
 pub mod migrate;
 mod needs;

@@ -10,11 +10,11 @@ use indicatif::HumanBytes;
 use super::account::{Account, READ, RUN, WRITE};
 use super::findings::Findings;
 use super::ownership;
-use crate::admin::hook_files::{self, HOOKS, State};
 use crate::repo::Repo;
 use crate::store::Area;
 use crate::text::{shell_word, use_of_quota};
 use crate::upkeep::Repository;
+use crate::upkeep::hooks::{self, HOOKS, State};
 
 pub fn subject(repo: &Repo) -> String {
     format!("repository {}", repo.name)
@@ -39,7 +39,7 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
     if let Err(error) = check_store(repository, subject, findings) {
         findings.fault(subject, "its store cannot be used", format!("{error:#}"));
     }
-    match hook_files::directory(repo) {
+    match hooks::directory(repo) {
         Ok(directory) => HOOKS.iter().for_each(|hook| check_hook(repository, &directory, hook, findings)),
         Err(error) => findings.fault(subject, format!("{error:#}"), "fix the repository's git configuration"),
     }
@@ -58,7 +58,7 @@ fn check_hook(repository: &Repository<'_>, directory: &Path, hook: &str, finding
     let (config, subject) = (repository.config, &subject(&repository.repo));
     let fix = format!("git-lfs-host hook install {}", shell_word(repository.repo.name.as_str()));
     let lacking = |effect: &str| format!("no {hook} hook calls git-lfs-host, so {effect}");
-    match hook_files::state(directory, hook) {
+    match hooks::state(directory, hook) {
         State::InPlace => {}
         State::CallsMissing(program) => {
             let effect = if hook == "pre-receive" { "every push may be refused" } else { "it may fail" };

@@ -10,6 +10,7 @@ use gix_glob::wildmatch::Mode;
 use super::account::{Account, RUN};
 use super::findings::Findings;
 use crate::access::INHERITED;
+use crate::command_line::program_path;
 use crate::config::{self, Config};
 
 const SUBJECT: &str = "sshd";
@@ -125,9 +126,7 @@ fn check_programs(config: &Config, account: &Account, settings: &Settings, findi
     // git-lfs-shell has the two LFS programs inside it.
     let needed: Vec<PathBuf> = match forced.find("git-lfs-shell") {
         Some(at) => vec![forced[..at + "git-lfs-shell".len()].trim_start_matches(['\'', '"']).into()],
-        None if !config.users.is_empty() || config.principals => {
-            env::current_exe().iter().map(|ours| ours.with_file_name("git-lfs-shell")).collect()
-        }
+        None if !config.users.is_empty() || config.principals => program_path("git-lfs-shell").into_iter().collect(),
         None => vec!["git-lfs-transfer".into(), "git-lfs-authenticate".into()],
     };
     for program in needed.iter().chain([&"git".into()]) {
@@ -156,6 +155,6 @@ fn check_programs(config: &Config, account: &Account, settings: &Settings, findi
 /// The program of that name that was installed with this one, if its bytes differ. Asking for the version would have root
 /// run a file that another account may own.
 fn other_build_beside_us(program: &Path) -> Option<PathBuf> {
-    let ours = env::current_exe().ok()?.with_file_name(program.file_name()?);
+    let ours = program_path(program.file_name()?.to_str()?).ok()?;
     (ours != program && fs::read(&ours).ok()? != fs::read(program).ok()?).then_some(ours)
 }

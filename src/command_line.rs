@@ -1,7 +1,7 @@
 //! The commands that we write for sshd and git to run.
 
 use std::env;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
@@ -19,9 +19,14 @@ pub fn path_word(path: &Path) -> Result<String> {
     Ok(shell_word(text))
 }
 
-/// The command that starts one of our programs, which all lie in one directory, with this configuration.
+/// The path of one of our programs, which all lie in one directory.
+pub fn program_path(program: &str) -> Result<PathBuf> {
+    Ok(env::current_exe().context("cannot find this program's path")?.with_file_name(program))
+}
+
+/// The command that starts one of our programs with this configuration.
 pub fn command_line(program: &str, config_file: Option<&Path>) -> Result<String> {
-    let program = path_word(&env::current_exe().context("cannot find this program's path")?.with_file_name(program))?;
+    let program = path_word(&program_path(program)?)?;
     Ok(match config_file {
         Some(file) => format!("{program} --config {}", path_word(file)?),
         None => program,
