@@ -142,7 +142,8 @@ fn exit(program: &str, failure: u8, outcome: Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // Whoever closed the pipe has no use for a message.
     if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
-        let _ = writeln!(io::stderr(), "{program}: {}", printable(&format!("{error:#}")));
+        // One write keeps the line whole among those of git.
+        let _ = io::stderr().write_all(format!("{program}: {}\n", printable(&format!("{error:#}"))).as_bytes());
     }
     failure.into()
 }

@@ -120,6 +120,34 @@ fn the_advice_leaves_no_bare_pointer_where_a_later_commit_takes_the_file_out_of_
 }
 
 #[test]
+fn the_advice_keeps_the_work_in_a_submodule_and_follows_a_renamed_file() {
+    for client in CLIENTS {
+        let (host, _sshd, _alice, bob) = with_careless_bob("[push]\nmaxBlobSize = 500b");
+        let bob = client(bob);
+        host.admin("repo create lib").ok();
+        host.commit_text("lib", "main", "readme", "committed");
+        bob.sh("git submodule add -q server:lib lib; git commit -qm lib; git config submodule.recurse true").ok();
+        bob.push().ok();
+        write(bob.work.join("lib/readme"), "work");
+        bob.commit("first.dat", &[7; 600]);
+        bob.sh("git mv first.dat second.dat; git commit -qm rename").ok();
+        bob.follow(&bob.push().fails());
+        bob.push().ok();
+        bob.has("lib/readme", b"work");
+        bob.has("second.dat", &[7; 600]);
+    }
+}
+
+#[test]
+fn no_migration_is_advised_whose_wildcard_would_convert_another_file() {
+    let (_host, _sshd, _alice, bob) = with_careless_bob("[push]\nmaxBlobSize = 500b");
+    bob.commit("d/a1.dat", b"small");
+    bob.push().ok();
+    bob.commit("d/#1.dat", &[7; 600]);
+    bob.push().fails().says("a migration of 'd/#1.dat' would convert 'd/a1.dat' too").lacks("--include");
+}
+
+#[test]
 fn an_old_mistake_never_blocks_new_work() {
     let (host, _sshd, _alice, bob) = with_careless_bob("");
     bob.git("branch early").ok();

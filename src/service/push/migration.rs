@@ -3,11 +3,14 @@
 //! It names the files with `--include`. The shorter `--fixup` cannot be trusted: with a macro, git-lfs 3.3 hangs and 3.6
 //! leaves files out. It also misses a file that was committed before its pattern, and converts old mistakes unasked.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use anyhow::Result;
+use gix_glob::Pattern;
+use gix_glob::pattern::Case;
 
 use super::contents::Contents;
+use crate::config::values::matches_file;
 use crate::repo::git::Git;
 use crate::repo::pointer;
 use crate::repo::refs::Ref;
@@ -15,10 +18,36 @@ use crate::repo::refs::Ref;
 /// The command must fit on a command line. The next push names the rest.
 const MAX_PATTERNS: usize = 100;
 
+/// A refused path that no pattern can name without catching another plain file.
+pub struct Ambiguous<'a> {
+    pub path: &'a [u8],
+    pub other: Vec<u8>,
+}
+
 /// The commits are named by their ids, because the server knows neither the client's branches nor its remotes.
-pub fn command(git: &Git, refs: &[Ref], contents: &Contents, paths: &BTreeSet<&[u8]>) -> Result<String> {
-    let whole_types = whole_types(git, refs, contents, paths)?;
-    let pattern = |path: &&[u8]| match extension(path).filter(|extension| whole_types.contains(extension)) {
+pub fn command<'a>(
+    git: &Git,
+    refs: &[Ref],
+    contents: &Contents,
+    paths: &BTreeSet<&'a [u8]>,
+) -> Result<Result<String, Ambiguous<'a>>> {
+    let mut types = wanted_types(git, contents, paths)?;
+    let parse = |path: &&'a [u8]| Some((*path, Pattern::from_bytes_without_negation(pattern_for(path).as_bytes())?));
+    let wild = Vec::from_iter(paths.iter().filter(|path| pattern_for(path).contains(['?', '*'])).filter_map(parse));
+    let catches = |(_, pattern): &&(&[u8], Pattern), other: &[u8]| matches_file(pattern, other, Case::Sensitive);
+    let may_be_caught = |other: &[u8]| {
+        !paths.contains(other)
+            && (extension(other).is_some_and(|ending| types.contains(ending))
+                || wild.iter().any(|wild| catches(&wild, other)))
+    };
+    for other in plain_files(git, refs, contents, &may_be_caught)? {
+        if let Some(&(path, _)) = wild.iter().find(|wild| catches(wild, &other)) {
+            return Ok(Err(Ambiguous { path, other }));
+        }
+        types.retain(|ending| extension(&other) != Some(ending));
+    }
+
+    let pattern = |path: &&[u8]| match extension(path).filter(|extension| types.contains(extension)) {
         Some(extension) => format!("*.{extension}"),
         None => pattern_for(path),
     };
@@ -26,17 +55,16 @@ pub fn command(git: &Git, refs: &[Ref], contents: &Contents, paths: &BTreeSet<&[
     let included = contents.heads().into_iter().map(|head| format!(" --include-ref={head:.12}"));
     let excluded = contents.bases().into_iter().map(|base| format!(" --exclude-ref={base:.12}"));
     let range: String = included.chain(excluded).collect();
-    Ok(format!("git lfs migrate import --yes --include=\"{}\"{range}", patterns.join(",")))
+    // The migration ends with a forced checkout, and `git stash` does not save the work in a submodule.
+    Ok(Ok(format!(
+        "git -c submodule.recurse=false lfs migrate import --yes --include=\"{}\"{range}",
+        patterns.join(",")
+    )))
 }
 
-/// The extensions for which the command can say `*.EXT`. git-lfs adds each pattern to `.gitattributes` unless it is there,
-/// so that is best if all such files are in LFS anyway, or if the paths are too many. But it must not catch any other plain file.
-fn whole_types<'a>(
-    git: &Git,
-    refs: &[Ref],
-    contents: &Contents,
-    paths: &BTreeSet<&'a [u8]>,
-) -> Result<BTreeSet<&'a str>> {
+/// The extensions for which the command had better say `*.EXT`. git-lfs adds each pattern to `.gitattributes` unless it is
+/// there, so that is best if all such files are in LFS anyway, or if the paths are too many.
+fn wanted_types<'a>(git: &Git, contents: &Contents, paths: &BTreeSet<&'a [u8]>) -> Result<BTreeSet<&'a str>> {
     let mut types: BTreeSet<&str> = paths.iter().filter_map(|path| extension(path)).collect();
     if paths.len() <= MAX_PATTERNS {
         let (heads, samples) =
@@ -46,19 +74,24 @@ fn whole_types<'a>(
         let mut by_type = in_lfs.chunks(heads.len());
         types.retain(|_| by_type.next().is_some_and(|at_heads| !at_heads.contains(&false)));
     }
-
-    let steps = git.steps_through(refs)?;
-    let at_tips = steps.iter().flat_map(|(_, step)| step).map(|(path, blob)| (path, blob.as_ref()));
-    let changed = contents.changes.iter().map(|change| (&change.path, change.after.as_ref()));
-    let other_file = |(path, blob): (&Vec<u8>, Option<&String>)| {
-        Some((*types.get(extension(path)?)?, blob.filter(|_| !paths.contains(&path[..]))?.clone()))
-    };
-    let others: HashSet<(&str, String)> = at_tips.chain(changed).filter_map(other_file).collect();
-    let plain = pointer::plain_among(git, others.iter().map(|(_, blob)| blob))?;
-    for (ending, _) in others.iter().filter(|(_, blob)| plain.contains(blob)) {
-        types.remove(ending);
-    }
     Ok(types)
+}
+
+/// The paths among those that are wanted at which a tip or a new commit has a plain file.
+fn plain_files(
+    git: &Git,
+    refs: &[Ref],
+    contents: &Contents,
+    is_wanted: &dyn Fn(&[u8]) -> bool,
+) -> Result<BTreeSet<Vec<u8>>> {
+    let steps = git.steps_through(refs)?;
+    let at_tips = steps.iter().flat_map(|(_, step)| step).map(|(path, blob)| (path, blob));
+    let files = at_tips.chain(contents.changes.iter().map(|change| (&change.path, &change.after)));
+    let files = Vec::from_iter(
+        files.filter(|(path, _)| is_wanted(path)).filter_map(|(path, blob)| Some((path, blob.as_ref()?))),
+    );
+    let plain = pointer::plain_among(git, files.iter().map(|(_, blob)| *blob))?;
+    Ok(files.into_iter().filter(|(_, blob)| plain.contains(*blob)).map(|(path, _)| path.clone()).collect())
 }
 
 fn extension(path: &[u8]) -> Option<&str> {

@@ -9,13 +9,19 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 
 use super::contents::{Contents, NewChange, TaggedFile};
-use super::migration;
+use super::migration::{self, Ambiguous};
 use crate::config::Push;
 use crate::repo::attributes::{self, Filter};
 use crate::repo::git::Git;
 use crate::repo::plain_files;
 use crate::repo::refs::Ref;
 use crate::text::quoted;
+
+const PREPARATION: &str = "install git-lfs if you lack it, be on a branch that ends in them (make one if HEAD is detached), \
+    put uncommitted changes aside with 'git stash' (pop them at the end, and copy any file that you have marked assume-unchanged)";
+
+const BY_HAND: &str = "git-lfs cannot repair this; rewrite these commits so that each has the file in LFS or may have it plain, \
+    and push again";
 
 pub struct Check<'a> {
     pub rules: &'a Push,
@@ -62,7 +68,10 @@ impl<'a> Check<'a> {
     }
 
     fn reasons_in_commits(&self) -> Result<Vec<String>> {
-        let too_large = self.plain_changes().filter(|(change, blob)| !change.is_move && self.is_too_large(blob));
+        let new = self.plain_changes().filter(|(change, blob)| !change.is_move && self.is_too_large(blob));
+        // The repair must convert such a file under each name that it gets in this push.
+        let blobs: HashSet<&str> = new.map(|(_, blob)| blob).collect();
+        let too_large = self.plain_changes().filter(|(_, blob)| blobs.contains(blob));
         let mut mistakes = Vec::from_iter(too_large.map(|(change, blob)| Mistake::new(change, blob, Cause::Size)));
         if self.rules.require_pointers {
             // Both mostly wait for git.
@@ -197,17 +206,19 @@ impl<'a> Check<'a> {
         files.extend(heads.iter().flat_map(|head| paths.iter().map(|path| (*head, *path))));
         if let Some(index) = self.git.filters_of(&files)?.iter().position(|filter| *filter == Filter::Other) {
             let (commit, path) = (files[index].0, quoted(&String::from_utf8_lossy(files[index].1)));
-            return Ok(format!(
-                "commit {commit:.12} keeps {path} out of LFS by a .gitattributes, so git-lfs cannot repair this; rewrite \
-                 these commits so that each has the file in LFS or may have it plain, and push again"
-            ));
+            return Ok(format!("commit {commit:.12} keeps {path} out of LFS by a .gitattributes, so {BY_HAND}"));
         }
-        let migration = migration::command(self.git, self.refs, self.contents, &paths)?;
+        let migration = match migration::command(self.git, self.refs, self.contents, &paths)? {
+            Ok(command) => command,
+            Err(Ambiguous { path, other }) => {
+                let [path, other] = [path, &other].map(|path| quoted(&String::from_utf8_lossy(path)));
+                return Ok(format!("a migration of {path} would convert {other} too, so {BY_HAND}"));
+            }
+        };
         let is_first_push = self.contents.bases().is_empty();
         let other_way = "; or to keep this history as it is, ask the administrator to use repo import";
         Ok(format!(
-            "to repair these commits, install git-lfs if you lack it, be on their branch, put uncommitted changes aside \
-             with 'git stash' (and pop them at the end), then run 'git lfs install', '{migration}' and 'git lfs checkout', and push again{}",
+            "to repair these commits, {PREPARATION}, then run 'git lfs install', '{migration}' and 'git lfs checkout', and push again{}",
             if is_first_push { other_way } else { "" }
         ))
     }
