@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use indicatif::HumanBytes;
@@ -14,9 +14,12 @@ use super::targets;
 use crate::access::Caller;
 use crate::config::Config;
 use crate::object::Oid;
+use crate::repo::RepoName;
+use crate::store::Lock;
 use crate::text::{count, shell_word};
+use crate::upkeep::backup::purges::Owner;
 use crate::upkeep::purge::{self, Plan, Selection};
-use crate::upkeep::{Holder, LostFile, Repository};
+use crate::upkeep::{Deleted, Holder, LostFile, Repository};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("objects").required(true))]
@@ -69,7 +72,7 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
         let paths: String = paths.iter().map(|path| format!("  {path}")).collect();
         say(format!("{oid}{paths}  ({})", describe_copies(&plan, oid)))?;
     }
-    describe_consequences(&plan).iter().try_for_each(say)?;
+    describe_consequences(&plan, &repository).iter().try_for_each(say)?;
     if args.dry_run {
         return Ok(say(format!("{objects} would be purged from {name}"))?);
     }
@@ -80,6 +83,12 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     log(config, "purge-start", Some(name.as_str()), &Ok(()), json!({"oids": plan.oids, "reason": args.reason}));
     audited(args, &repository, "purge", &plan.oids, || purge::apply(&repository, &plan, args.reason.as_deref()))?;
     say(format!("purged {objects} from {name}; clones and mirrors keep what they have downloaded"))?;
+    for file in purge::new_copies_in_backups(config, &plan) {
+        warn(format!(
+            "a backup has made a copy meanwhile, which you may delete once no other repository needs it: {}",
+            file.display()
+        ));
+    }
     for Holder { repo: lender, .. } in plan.losses.holders.iter().filter(|holder| holder.is_lender) {
         warn(format!(
             "clients of {name} can still download from {}, which its .lfsconfig names; purge there too",
@@ -102,9 +111,15 @@ fn undo(args: &Args, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Resul
     }
     let oids = records.keys().copied().collect();
     audited(args, repository, "purge-undo", &oids, || purge::undo(repository, &records))?;
-    let oids: String = oids.iter().map(|oid| format!(" {oid}")).collect();
+    let store = repository.store()?;
+    let (stored, expired) = (store.entries_among(&Vec::from_iter(oids.iter().copied()))?, store.expiries().all()?);
+    let is_missing = |oid: &&Oid| stored.iter().all(|entry| entry.oid != **oid) && !expired.contains_key(oid);
+    let missing: String = oids.iter().filter(is_missing).map(|oid| format!(" {oid}")).collect();
+    if missing.is_empty() {
+        return Ok(say(format!("undid the purge of {objects} from {name}"))?);
+    }
     say(format!("{objects} may be uploaded to {name} again, and will count as missing until then"))?;
-    Ok(say(format!("use 'fsck --repair --from DIR', or in a clone 'git lfs push --object-id REMOTE{oids}'"))?)
+    Ok(say(format!("use 'fsck --repair --from DIR', or in a clone 'git lfs push --object-id REMOTE{missing}'"))?)
 }
 
 fn audited(
@@ -149,18 +164,35 @@ fn describe_copies(plan: &Plan, oid: Oid) -> String {
     if copies.is_empty() { "no copy here".to_owned() } else { copies.join(", ") }
 }
 
-fn describe_consequences(Plan { losses, backups, .. }: &Plan) -> Vec<String> {
+fn describe_consequences(Plan { losses, locks, backups, .. }: &Plan, repository: &Repository<'_>) -> Vec<String> {
+    let name = &repository.repo.name;
     let lost = |LostFile { repository, tip, path }: &LostFile| format!("{repository} loses {path} at {tip}");
     let mut lines: Vec<String> = losses.files.iter().map(lost).collect();
     if !lines.is_empty() {
         lines.push("a checkout of those tips fails until a commit deletes or replaces the file".to_owned());
     }
+    lines.extend(locks.iter().map(|Lock { path, owner, .. }| {
+        format!(
+            "{owner} has locked {path}, so nobody else can push that commit; 'git-lfs-host locks release' ends the lock"
+        )
+    }));
     lines.extend(losses.sharing.iter().map(|repo| format!("{} has the same store, so it is purged too", repo.name)));
-    lines.extend(losses.holders.iter().map(describe_holder));
-    let next = if losses.holders.is_empty() {
-        "which you may delete"
-    } else {
+    let trash = Deleted::list(repository.root).unwrap_or_default();
+    lines.extend(losses.holders.iter().map(|holder| describe_holder(holder, &trash)));
+
+    let mut has_other_users = !losses.holders.is_empty();
+    let named = losses.sharing.iter().chain(losses.holders.iter().map(|holder| &holder.repo));
+    let named = BTreeSet::from_iter(named.map(|repo| &repo.name).chain([name]));
+    for backup in backups {
+        for owner in backup.owners.iter().filter(|owner| !named.contains(&owner.name)) {
+            lines.push(describe_owner(owner, &backup.dir));
+            has_other_users |= !owner.is_gone;
+        }
+    }
+    let next = if has_other_users {
         "but delete it only after you have purged the other repositories"
+    } else {
+        "which you may delete"
     };
     for backup in backups {
         let dir = backup.dir.display();
@@ -174,14 +206,42 @@ fn describe_consequences(Plan { losses, backups, .. }: &Plan) -> Vec<String> {
     lines
 }
 
-fn describe_holder(Holder { repo, is_deleted, copies, .. }: &Holder) -> String {
+fn describe_holder(Holder { repo, copies, .. }: &Holder, trash: &[Deleted]) -> String {
     let places = BTreeSet::from_iter(copies.iter().map(|(place, _)| place.to_string()));
-    let (name, word, places) = (&repo.name, shell_word(repo.name.as_str()), Vec::from_iter(places).join(" and "));
-    if *is_deleted {
-        let advice =
-            format!("'git-lfs-host repo purge {word}' destroys all of the first that was deleted of that name");
-        return format!("the deleted repository {name} keeps a copy in {places}; {advice}");
+    let (name, places) = (&repo.name, Vec::from_iter(places).join(" and "));
+    // `repo purge` takes the first that was deleted.
+    let advice = match trash
+        .iter()
+        .filter(|deleted| deleted.name == *name)
+        .position(|deleted| deleted.repo().dir == repo.dir)
+    {
+        None => {
+            return format!(
+                "{name} keeps a copy in {places}; to destroy that, run {}",
+                command(name, copies.iter().map(|copy| copy.1))
+            );
+        }
+        Some(0) => format!("'git-lfs-host repo purge {}' destroys that whole repository", shell_word(name.as_str())),
+        Some(earlier) => format!(
+            "'repo purge' would first destroy {} of that name, so use 'repo restore', which takes the last one, and purge it there",
+            count(earlier, "older one")
+        ),
+    };
+    format!("the deleted repository {name} keeps a copy in {places}; {advice}")
+}
+
+fn describe_owner(Owner { name, is_gone, oids }: &Owner, backup: &Path) -> String {
+    let backup = backup.display();
+    if *is_gone {
+        return format!("{name} is gone, but a restore of it would bring a copy back from the backup {backup}");
     }
-    let oids = String::from_iter(BTreeSet::from_iter(copies.iter().map(|(_, oid)| format!(" {oid}"))));
-    format!("{name} keeps a copy in {places}; to destroy that, run 'git-lfs-host purge {word}{oids}'")
+    format!(
+        "a repair would give {name} a copy from the backup {backup}; to prevent that, run {}",
+        command(name, oids.iter().copied())
+    )
+}
+
+fn command(name: &RepoName, oids: impl Iterator<Item = Oid>) -> String {
+    let oids: String = BTreeSet::from_iter(oids).iter().map(|oid| format!(" {oid}")).collect();
+    format!("'git-lfs-host purge {}{oids}'", shell_word(name.as_str()))
 }

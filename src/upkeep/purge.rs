@@ -2,6 +2,7 @@
 //! no restore does.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use gix_glob::Pattern;
@@ -12,12 +13,13 @@ use super::catalog::Catalog;
 use super::fsck;
 use super::needs::{Losses, Run};
 use super::repository::Repository;
+use crate::config::Config;
 use crate::config::values::matches_file;
 use crate::object::Oid;
 use crate::purged::{Purge, Records};
 use crate::repo::Repo;
 use crate::repo::pointer::{self, UnknownKeys};
-use crate::store::{self, Entry, Intent, Place};
+use crate::store::{self, Entry, Intent, Lock, LockPath, Place};
 use crate::sys;
 use crate::text::quoted;
 
@@ -87,6 +89,7 @@ impl Selection {
     }
 }
 
+/// What a purge would destroy, and what it would leave.
 pub struct Plan {
     pub oids: BTreeSet<Oid>,
     /// What the repository has of them.
@@ -94,6 +97,8 @@ pub struct Plan {
     /// What a migration to S3 has left on the disk.
     pub left_on_disk: Vec<(Place, Entry)>,
     pub losses: Losses,
+    /// The locks on files that the repository's tips lose.
+    pub locks: Vec<Lock>,
     pub backups: Vec<BackupCopies>,
 }
 
@@ -106,7 +111,27 @@ pub fn plan(repository: &Repository<'_>, oids: BTreeSet<Oid>) -> Result<Plan> {
         Ok(needs) => needs.losses(repository, &oids),
         Err(error) => Losses { doubts: vec![format!("the host cannot be read ({error:#})")], ..Losses::default() },
     };
-    Ok(Plan { copies: store.copies_of(&oids)?, left_on_disk, losses, backups: purges::copies(config, &oids), oids })
+    let own_files = losses.files.iter().filter(|file| file.repository == repository.repo.name.as_str());
+    let lost: BTreeSet<String> =
+        own_files.filter_map(|file| Some(store.locks().key(&LockPath::parse(&file.path).ok()?))).collect();
+    let mut locks = store.locks().all().unwrap_or_default();
+    locks.retain(|lock| lost.contains(&store.locks().key(&lock.path)));
+    Ok(Plan {
+        copies: store.copies_of(&oids)?,
+        left_on_disk,
+        losses,
+        locks,
+        backups: purges::copies(config, &oids),
+        oids,
+    })
+}
+
+/// The copies that a backup has made since the plan. This must come after `apply`.
+pub fn new_copies_in_backups(config: &Config, plan: &Plan) -> Vec<PathBuf> {
+    let files = |backups: &[BackupCopies]| {
+        BTreeSet::from_iter(backups.iter().flat_map(|backup| &backup.files).flatten().cloned())
+    };
+    files(&purges::copies(config, &plan.oids)).difference(&files(&plan.backups)).cloned().collect()
 }
 
 /// Returns a warning for each backup that could not be told. It is safe to do this again, as after an interruption.

@@ -323,3 +323,16 @@ fn a_purge_lasts_through_renames_forks_migrations_and_imports() {
     host.download().get(b"hero").is(410);
     host.upload().put(SECRET).is(200);
 }
+
+#[test]
+fn the_report_names_a_lock_and_advises_no_command_that_would_destroy_another_deleted_repository() {
+    let host = leaking(Host::with(""));
+    host.upload_as("bob").lock("keys/prod.bin").is(201);
+    for command in ["create old", "delete old", "fork game old", "delete old"] {
+        host.admin(&format!("repo {command}")).ok();
+    }
+    let report = host.purge("game", "--dry-run").ok();
+    report.says("bob has locked keys/prod.bin").says("would first destroy 1 older one").lacks("repo purge old");
+    host.admin("repo purge old").ok();
+    host.purge("game", "--dry-run").ok().says("'git-lfs-host repo purge old'");
+}

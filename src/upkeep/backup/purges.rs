@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use super::directory::{Backup, DAMAGED, names};
 use super::objects::relative_path;
-use super::saved::Saved;
-use super::snapshot::Identity;
+use super::saved::{List, Saved};
+use super::snapshot::{Identity, Member, Snapshot, Snapshots, last_of_each};
 use crate::config::Config;
 use crate::durable;
 use crate::object::Oid;
@@ -159,19 +159,55 @@ impl Log {
     }
 }
 
+/// What one backup has of some objects.
 pub struct BackupCopies {
     pub dir: PathBuf,
     /// Or why the backup cannot be read.
     pub files: Result<Vec<PathBuf>>,
+    /// The repositories that a restore or a repair would give any of those to.
+    pub owners: Vec<Owner>,
+}
+
+/// A repository whose last snapshot has some objects.
+pub struct Owner {
+    pub name: RepoName,
+    /// Whether it is left only in backups, or among the deleted repositories.
+    pub is_gone: bool,
+    pub oids: Vec<Oid>,
 }
 
 /// What each backup that this host knows of has of these objects.
 pub fn copies(config: &Config, oids: &BTreeSet<Oid>) -> Vec<BackupCopies> {
-    let files_in = |backup: Backup| {
-        let places = [backup.dir.join(DAMAGED), backup.dir];
+    let files_in = |backup: &Backup| {
+        let places = [backup.dir.join(DAMAGED), backup.dir.clone()];
         let files = oids.iter().flat_map(|&oid| places.each_ref().map(|place| place.join(relative_path(oid))));
         files.filter(|file| file.exists()).collect()
     };
-    let look = |dir: PathBuf| BackupCopies { files: Backup::open_unlocked(&dir).map(files_in), dir };
+    let look = |dir: PathBuf| match Backup::open_unlocked(&dir) {
+        // A snapshot that cannot be read gives nothing back.
+        Ok(backup) => BackupCopies {
+            dir,
+            files: Ok(files_in(&backup)),
+            owners: owners(config, &backup, oids).unwrap_or_default(),
+        },
+        Err(error) => BackupCopies { dir, files: Err(error), owners: Vec::new() },
+    };
     Record::backups(config).into_iter().map(look).collect()
+}
+
+fn owners(config: &Config, backup: &Backup, oids: &BTreeSet<Oid>) -> Result<Vec<Owner>> {
+    let in_pool = Vec::from_iter(oids.iter().copied().filter(|&oid| backup.object_size(oid).is_some()));
+    if in_pool.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (root, snapshots, log) = (Root::of(config), Snapshots::of(backup)?, Log::read(backup, Some(config))?);
+    let retired = root.retired_names()?;
+    let owner = |(identity, (snapshot, member)): (Identity, (&Snapshot, &Member))| {
+        let saved = Saved::open(snapshot, member).ok()?;
+        let (mut oids, purged) = (saved.objects(List::Own).ok()?, log.of(&saved).ok()?);
+        oids.retain(|oid| in_pool.binary_search(oid).is_ok() && !purged.contains_key(oid));
+        let is_gone = !identity.is_current(&retired) || root.named(&identity.name).is_none();
+        (!oids.is_empty()).then_some(Owner { name: identity.name, is_gone, oids })
+    };
+    Ok(last_of_each(snapshots.members(), &retired).into_iter().filter_map(owner).collect())
 }

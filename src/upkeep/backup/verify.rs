@@ -57,6 +57,12 @@ pub fn check_share(backup: &Backup, share: &Share, progress: Progress<'_>) -> Re
 /// A fault that many snapshots have gets one line.
 fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], log: &Log) -> Vec<String> {
     let (mut known, mut faults) = (Known::default(), BTreeMap::<String, Vec<&str>>::new());
+    let recent = &snapshots[snapshots.iter().rposition(|snapshot| snapshot.is_whole).unwrap_or(0)..];
+    let is_gone = |member: &Member| {
+        recent
+            .iter()
+            .all(|last| last.failed.is_empty() && last.repositories.iter().all(|now| now.lineage != member.lineage))
+    };
     for snapshot in snapshots {
         let mut add = |what: &str, outcome: Result<()>| {
             if let Err(error) = outcome {
@@ -65,7 +71,10 @@ fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], log: &Log) -> Vec<St
         };
         add("the host's files", snapshot.host_tree().and_then(|tree| check_tree(&tree)));
         for member in &snapshot.repositories {
-            add(member.identity.name.as_str(), check_member(backup, snapshot, member, log, &mut known));
+            add(
+                member.identity.name.as_str(),
+                check_member(backup, snapshot, member, is_gone(member), log, &mut known),
+            );
         }
     }
     let describe = |(fault, ids): (String, Vec<&str>)| match ids[..] {
@@ -107,7 +116,14 @@ impl Known {
     }
 }
 
-fn check_member(backup: &Backup, snapshot: &Snapshot, member: &Member, log: &Log, known: &mut Known) -> Result<()> {
+fn check_member(
+    backup: &Backup,
+    snapshot: &Snapshot,
+    member: &Member,
+    is_gone: bool,
+    log: &Log,
+    known: &mut Known,
+) -> Result<()> {
     let saved = Saved::open(snapshot, member)?;
     check_tree(&saved.tree)?;
     known.check(&saved.tree, &["HEAD", "packed-refs", "shallow"], &[], || {
@@ -115,8 +131,11 @@ fn check_member(backup: &Backup, snapshot: &Snapshot, member: &Member, log: &Log
         let view = packs.view_to_read(&Refs::from_tree(&saved.tree)?)?;
         view.git.output(&["rev-list", "--all", "--objects", "--quiet"], "").map(drop)
     })?;
-    // The administrator may have deleted a purged object here too.
-    let purged = Vec::from_iter(log.of(&saved)?.into_keys());
+    // The administrator may have deleted a purged object here too, and cannot purge a repository that is gone.
+    let mut purged = Vec::from_iter(log.of(&saved)?.into_keys());
+    if is_gone {
+        purged.extend(log.anywhere().into_keys());
+    }
     known.check(&saved.tree, &List::ALL.map(List::path), &purged, || {
         let (mut borrowed, purged_anywhere) = (saved.objects(List::Borrowed)?, log.anywhere());
         borrowed.retain(|oid| !purged_anywhere.contains_key(oid));

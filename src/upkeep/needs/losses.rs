@@ -36,7 +36,6 @@ pub struct LostFile {
 /// Another repository that has copies.
 pub struct Holder {
     pub repo: Repo,
-    pub is_deleted: bool,
     /// Whether the `.lfsconfig` of the repository that loses its objects sends clients to this one.
     pub is_lender: bool,
     pub copies: Vec<(Place, Oid)>,
@@ -69,7 +68,7 @@ impl Needs<'_> {
                         .map(|(place, entry)| (place, entry.oid))
                         .collect();
                     let is_lender = self.survey.named_by[index].contains(&self.own) && !member.is_deleted;
-                    let holder = Holder { repo: member.repo.clone(), is_deleted: member.is_deleted, is_lender, copies };
+                    let holder = Holder { repo: member.repo.clone(), is_lender, copies };
                     losses.holders.extend(Some(holder).filter(|holder| !holder.copies.is_empty()));
                 }
                 if users.contains(&index) && oids.iter().any(|oid| member.tips.objects.contains_key(oid)) {

@@ -106,7 +106,7 @@ fn a_backup_says_that_it_leaves_out_an_object_whose_purge_the_store_has_forgotte
     assert!(!host.backed_up(SECRET).exists());
 
     host.with_backup("fsck game --repair --from DIR").fails().says("was purged, but is still in the store");
-    host.purge("game", "--undo").ok();
+    host.purge("game", "--undo").ok().lacks("missing");
     host.back_up();
     assert!(host.backed_up(SECRET).exists());
 }
@@ -125,6 +125,42 @@ fn a_new_repository_of_the_same_name_does_not_inherit_purges() {
     host.back_up();
     host.with_backup("restore DIR game --as copy").ok();
     host.download_from("copy").has(SECRET);
+}
+
+#[test]
+fn a_backup_drops_what_was_purged_while_it_was_copying() {
+    let host = in_use(Host::with(""));
+    host.back_up();
+    host.add_file("game", "main", "key.psd", SECRET);
+    let staged = host.backup_dir().join("tmp/objects").join(oid(SECRET));
+    let strace =
+        ["strace", "-f", "-o", "/dev/null", "-P", staged.to_str().unwrap(), "-e", "inject=/^rename:delay_enter=5s"];
+    std::thread::scope(|scope| {
+        let backup = scope.spawn(|| wrapped(&strace, &host.with_backup("backup DIR")).ok());
+        wait_until("the object is staged", || staged.exists());
+        host.purge("game", "--force --reason leaked").ok().lacks("keeps a copy");
+        backup.join().unwrap();
+    });
+    assert!(!host.backed_up(SECRET).exists());
+    host.with_backup("backup DIR --verify").ok();
+}
+
+#[test]
+fn a_purge_names_the_repositories_that_have_the_object_only_in_a_backup() {
+    let host = backed_up_with_leak(Host::with(""));
+    host.sh("git-lfs-host repo fork game lacking; git-lfs-host repo fork game gone").ok();
+    host.back_up();
+    host.sh("git-lfs-host repo delete gone; git-lfs-host repo purge gone").ok();
+    fs::remove_file(host.root.join("lacking.git/lfs").join(object_path(SECRET))).unwrap();
+    host.purge("game", "--force")
+        .ok()
+        .says("gone is gone, but a restore of it would bring a copy back")
+        .says(&format!("run 'git-lfs-host purge lacking {}'", oid(SECRET)))
+        .lacks("you may delete");
+    host.purge("lacking", "--force").ok().says("you may delete");
+    fs::remove_file(host.backed_up(SECRET)).unwrap();
+    host.back_up();
+    host.with_backup("backup DIR --verify").ok();
 }
 
 #[test]

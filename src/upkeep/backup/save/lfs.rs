@@ -168,6 +168,11 @@ impl Copier<'_> {
                 }
             }
             self.warnings.extend(self.backup.publish_objects(&staging, &staged)?);
+            // A purge looks for our copies after it has written its records. So whichever comes last finds them.
+            let purged = if staged.is_empty() { Records::new() } else { store.purges().all()? };
+            staged.retain(|oid| purged.contains_key(oid));
+            staged.iter().try_for_each(|&oid| self.backup.remove_object(oid))?;
+            valid.retain(|object| !staged.contains(&object.oid));
         }
         valid.sort_unstable();
         Ok(valid)
