@@ -72,7 +72,7 @@ fn report(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>, r
             format!("{total} expired; 'gc --restore' undoes that, until a gc after the grace period frees the space")
         }
     });
-    let record = |Version { entry, path, commit, date, .. }: &Version| json!({"oid": entry.oid, "size": entry.size, "path": path, "commit": commit, "date": date});
+    let record = |Version { entry, path, commit, date, .. }: &Version| json!({"oid": entry.oid, "size": entry.size, "path": path, "commit": commit.as_str(), "date": date});
     let records: Vec<_> = versions.iter().filter(|_| args.targets.json).map(record).collect();
     Ok(Report { lines, json: json!({"dry_run": args.dry_run, "expired": summary, "versions": records}), is_ok: true })
 }

@@ -80,7 +80,7 @@ fn updates() -> Result<Vec<Update>> {
     let parse = |line: io::Result<Vec<u8>>| {
         let line = String::from_utf8_lossy(&line?).into_owned();
         match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
-            [old, new, name] if is_hex(old) && is_hex(new) => Ok(Update::new(old, new, name)),
+            [old, new, name] if is_hex(old) && is_hex(new) => Update::new(old, new, name),
             _ => bail!("expected git's lines of OLD NEW REF on standard input"),
         }
     };

@@ -13,7 +13,7 @@ pub fn response(error: &Error, trace: &Trace) -> Response {
     let mut body = match error.detail.as_deref() {
         Some(Detail::Lock(lock)) => json!({"lock": locks::to_json(lock)}),
         Some(Detail::Operation(held)) => operation::to_json(held, trace.href.as_deref().unwrap_or_default()),
-        Some(Detail::CommitNeeded(commit)) => json!({"commit_needed": commit}),
+        Some(Detail::CommitNeeded(commit)) => json!({"commit_needed": commit.as_str()}),
         Some(Detail::Transient | Detail::Incomplete | Detail::Unavailable(_)) | None => json!({}),
     };
     body["message"] = json!(error.message);

@@ -13,6 +13,7 @@ use gix_glob::Pattern;
 use gix_glob::pattern::Case;
 
 use super::git::Git;
+use super::id::BlobId;
 use crate::config::values::matches_file;
 
 const FILE_NAME: &[u8] = b".gitattributes";
@@ -65,13 +66,13 @@ impl File {
 }
 
 /// Some versions of `.gitattributes` files, by the ids of their blobs.
-pub struct Files(HashMap<String, File>);
+pub struct Files(HashMap<BlobId, File>);
 
 impl Files {
-    pub fn read(git: &Git, blobs: &BTreeSet<String>) -> Result<Self> {
+    pub fn read(git: &Git, blobs: &BTreeSet<BlobId>) -> Result<Self> {
         let mut files = HashMap::new();
         if !blobs.is_empty() {
-            git.read_blobs(blobs, &mut |id, content| _ = files.insert(id.to_owned(), File::parse(content)))?;
+            git.read_blobs(blobs, &mut |id, content| _ = files.insert(id, File::parse(content)))?;
         }
         Ok(Self(files))
     }
@@ -79,8 +80,8 @@ impl Files {
     /// `blob_in` gives the id of a directory's `.gitattributes`, if it has one.
     ///
     /// The first mention of an attribute wins, going from the nearest file to the top one, and backwards in each.
-    pub fn filter_of<'a>(&self, path: &'a [u8], blob_in: impl Fn(&'a [u8]) -> Option<&'a str>) -> Filter {
-        let file_in = |directory| self.0.get(blob_in(directory)?);
+    pub fn filter_of<'a>(&self, path: &'a [u8], blob_in: impl Fn(&'a [u8]) -> Option<BlobId>) -> Filter {
+        let file_in = |directory| self.0.get(&blob_in(directory)?);
         // Only the top file can define macros.
         let mut search = Search { macros: file_in(&[]).map(|file| &file.macros), mentioned: HashSet::new() };
         let filter = directories_above(path).find_map(|directory| {
@@ -130,18 +131,18 @@ impl Git {
 
     /// This takes two git processes.
     pub fn filters_of(&self, files: &[(&str, &[u8])]) -> Result<Vec<Filter>> {
-        let mut blobs: BTreeMap<(&str, &[u8]), Option<String>> = BTreeMap::new();
+        let mut blobs: BTreeMap<(&str, &[u8]), Option<BlobId>> = BTreeMap::new();
         for &(revision, path) in files {
             // git reads one name from each line.
             let directories = directories_above(path).filter(|directory| !directory.contains(&b'\n'));
             blobs.extend(directories.map(|directory| ((revision, directory), None)));
         }
-        let name = |(revision, directory): &(&str, &[u8])| [revision.as_bytes(), b":", directory, FILE_NAME].concat();
-        let found = self.find_blobs(blobs.keys().map(name))?;
-        let versions = Files::read(self, &found.iter().flatten().cloned().collect())?;
+        let found =
+            self.blobs_at(blobs.keys().map(|&(revision, directory)| (revision, [directory, FILE_NAME].concat())))?;
+        let versions = Files::read(self, &found.iter().flatten().copied().collect())?;
         blobs.values_mut().zip(found).for_each(|(blob, found)| *blob = found);
         let filter_of = |&(revision, path): &(&str, &[u8])| {
-            versions.filter_of(path, |directory| blobs.get(&(revision, directory))?.as_deref())
+            versions.filter_of(path, |directory| *blobs.get(&(revision, directory))?)
         };
         Ok(files.iter().map(filter_of).collect())
     }

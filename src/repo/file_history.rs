@@ -5,13 +5,15 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use anyhow::{Context, Result};
 
 use super::git::Git;
+use super::id::{BlobId, CommitId, lines, range};
 use crate::text::hex;
 
+/// A branch, and its tip.
 #[derive(Clone, PartialEq)]
 pub struct Branch {
     /// With `refs/heads/`.
     pub name: String,
-    pub commit: String,
+    pub commit: CommitId,
     pub is_default: bool,
 }
 
@@ -21,28 +23,37 @@ impl Branch {
     }
 }
 
-/// A file in a commit, or a directory on the way to it.
-#[derive(Clone)]
+/// A file in a commit.
 pub struct File {
     /// As that commit spells it.
     pub path: String,
-    pub id: String,
+    pub id: BlobId,
 }
 
 /// Some commits, each with its parents.
-pub struct Ancestry(HashMap<String, Vec<String>>);
+pub struct Ancestry(HashMap<CommitId, Vec<CommitId>>);
 
 impl Ancestry {
-    pub fn contains(&self, commit: &str) -> bool {
-        self.0.contains_key(commit)
+    /// Reads the output of `git rev-list --parents`.
+    pub fn parse(listing: &str) -> Result<Self> {
+        let parse = |line: &str| {
+            let mut ids = line.split(' ').map(CommitId::parse).collect::<Result<Vec<_>>>()?;
+            Ok((ids.remove(0), ids))
+        };
+        listing.lines().map(parse).collect::<Result<_>>().map(Self)
     }
 
-    pub fn parents<'a>(&'a self, commit: &str) -> impl Iterator<Item = &'a str> + use<'a> {
-        self.0.get(commit).into_iter().flatten().map(String::as_str)
+    pub fn contains(&self, commit: CommitId) -> bool {
+        self.0.contains_key(&commit)
+    }
+
+    /// A commit that this does not contain counts as having none.
+    pub fn parents(&self, commit: CommitId) -> &[CommitId] {
+        self.0.get(&commit).map_or(&[], Vec::as_slice)
     }
 
     /// The `tips` and their ancestors, as far as the first ones that this does not contain.
-    pub fn reachable_from<'a>(&'a self, tips: impl IntoIterator<Item = &'a str>) -> HashSet<&'a str> {
+    pub fn reachable_from(&self, tips: impl IntoIterator<Item = CommitId>) -> HashSet<CommitId> {
         let (mut reached, mut pending) = (HashSet::new(), Vec::from_iter(tips));
         while let Some(commit) = pending.pop() {
             if reached.insert(commit) {
@@ -51,11 +62,27 @@ impl Ancestry {
         }
         reached
     }
+
+    pub fn has_merge(&self) -> bool {
+        self.0.values().any(|parents| parents.len() > 1)
+    }
+
+    /// The other commits that these build on, in order.
+    pub fn bases(&self) -> Vec<CommitId> {
+        let others = self.0.values().flatten().copied().filter(|&parent| !self.contains(parent));
+        Vec::from_iter(BTreeSet::from_iter(others))
+    }
+
+    /// Those that no other of these builds on, in order.
+    pub fn heads(&self) -> Vec<CommitId> {
+        let built_on: BTreeSet<&CommitId> = self.0.values().flatten().collect();
+        BTreeSet::from_iter(self.0.keys()).difference(&built_on).map(|commit| **commit).collect()
+    }
 }
 
 /// The last commit that changed a file.
 pub struct LastChange {
-    pub commit: String,
+    pub commit: CommitId,
     pub author: String,
 }
 
@@ -71,7 +98,7 @@ impl Git {
             let (commit, rest) = line.split_once(' ')?;
             Some(Branch {
                 name: rest.get(2..)?.to_owned(),
-                commit: commit.to_owned(),
+                commit: CommitId::parse(commit).ok()?,
                 is_default: rest.starts_with('*'),
             })
         };
@@ -93,76 +120,79 @@ impl Git {
 
     /// The files that each commit has at a path, which is given as one test for each of its parts. git itself can only
     /// look for one spelling, so we read the trees, one level of all commits at a time.
-    pub fn find_files(&self, commits: &[&str], parts: &[NameTest<'_>]) -> Result<Vec<Vec<File>>> {
-        let top = |commit: &&str| vec![File { path: String::new(), id: format!("{commit}^{{tree}}") }];
-        let mut found: Vec<Vec<File>> = commits.iter().map(top).collect();
+    pub fn find_files(&self, commits: &[CommitId], parts: &[NameTest<'_>]) -> Result<Vec<Vec<File>>> {
+        // For each commit, the paths so far, each with what git calls the tree or the file there.
+        let mut found =
+            Vec::from_iter(commits.iter().map(|commit| vec![(String::new(), format!("{commit}^{{tree}}"))]));
         for (depth, is_wanted) in parts.iter().enumerate() {
-            let trees: BTreeSet<String> = found.iter().flatten().map(|directory| directory.id.clone()).collect();
+            let trees: BTreeSet<String> = found.iter().flatten().map(|(_, tree)| tree.clone()).collect();
             if trees.is_empty() {
                 break;
             }
             let wants_directory = depth + 1 < parts.len();
             let mut matches = Vec::with_capacity(trees.len());
-            self.read_blobs(&trees, &mut |id, tree| {
+            self.read_objects(&lines(&trees), &mut |id, tree| {
                 let wanted = tree_entries(tree, id.len() / 2)
                     .filter(|entry| entry.is_directory == wants_directory && is_wanted(entry.name))
                     .map(|entry| (String::from_utf8_lossy(entry.name).into_owned(), hex(entry.id)));
                 matches.push(wanted.collect::<Vec<_>>());
+                Ok(())
             })?;
             let by_tree: HashMap<&String, _> = trees.iter().zip(matches).collect();
             let separator = if depth == 0 { "" } else { "/" };
-            for files in &mut found {
+            for paths in &mut found {
                 let mut deeper = Vec::new();
-                for directory in files.iter() {
-                    for (name, id) in &by_tree[&directory.id] {
-                        deeper.push(File { path: format!("{}{separator}{name}", directory.path), id: id.clone() });
-                    }
+                for (directory, tree) in paths.iter() {
+                    deeper.extend(
+                        by_tree[tree].iter().map(|(name, id)| (format!("{directory}{separator}{name}"), id.clone())),
+                    );
                 }
-                *files = deeper;
+                *paths = deeper;
             }
         }
-        Ok(found)
+        let file = |(path, id): (String, String)| Ok(File { path, id: BlobId::parse(&id)? });
+        found.into_iter().map(|paths| paths.into_iter().map(file).collect()).collect()
     }
 
     /// The commits that `tips` lead to and `excluded` does not.
-    pub fn ancestry(&self, tips: &[&str], excluded: Option<&str>) -> Result<Ancestry> {
-        let listing = self.output(&["rev-list", "--stdin", "--parents"], &range(tips, excluded))?;
-        let parse = |line: &str| {
-            let mut ids = line.split(' ').map(str::to_owned);
-            (ids.next().unwrap_or_default(), ids.collect())
-        };
-        Ok(Ancestry(listing.lines().map(parse).collect()))
+    pub fn ancestry(&self, tips: &[CommitId], excluded: Option<CommitId>) -> Result<Ancestry> {
+        Ancestry::parse(&self.output(&["rev-list", "--stdin", "--parents"], &range(tips, excluded))?)
     }
 
-    pub fn common_ancestor(&self, commits: &[&str]) -> Result<Option<String>> {
-        match commits {
-            [only] => Ok(Some((*only).to_owned())),
-            _ => self.ask(&[&["merge-base", "--octopus"], commits].concat()),
+    pub fn common_ancestor(&self, commits: &[CommitId]) -> Result<Option<CommitId>> {
+        if let [only] = commits {
+            return Ok(Some(*only));
         }
+        let args = Vec::from_iter(["merge-base", "--octopus"].into_iter().chain(commits.iter().map(CommitId::as_str)));
+        self.ask(&args)?.as_deref().map(CommitId::parse).transpose()
     }
 
     /// Those commits of `ancestry` that change any of the paths, on whichever side of a merge. The newest is first.
-    pub fn commits_changing(&self, tips: &[&str], excluded: Option<&str>, pathspecs: &[String]) -> Result<Vec<String>> {
+    pub fn commits_changing(
+        &self,
+        tips: &[CommitId],
+        excluded: Option<CommitId>,
+        pathspecs: &[String],
+    ) -> Result<Vec<CommitId>> {
         let args = with_paths(&["rev-list", "--stdin", "--full-history", "--date-order"], pathspecs);
-        Ok(self.output(&args, &range(tips, excluded))?.lines().map(str::to_owned).collect())
+        self.output(&args, &range(tips, excluded))?.lines().map(CommitId::parse).collect()
     }
 
-    pub fn last_change(&self, tip: &str, pathspecs: &[String]) -> Result<Option<LastChange>> {
-        let text = self.lossy_output(&with_paths(&["rev-list", "--max-count=1", "--format=%H %an", tip], pathspecs))?;
+    pub fn last_change(&self, tip: CommitId, pathspecs: &[String]) -> Result<Option<LastChange>> {
+        let text =
+            self.lossy_output(&with_paths(&["rev-list", "--max-count=1", "--format=%H %an", &tip], pathspecs))?;
         // The first line is `commit ID`.
         let change = text.lines().nth(1).and_then(|line| line.split_once(' '));
-        Ok(change.map(|(commit, author)| LastChange { commit: commit.to_owned(), author: author.to_owned() }))
+        change
+            .map(|(commit, author)| Ok(LastChange { commit: CommitId::parse(commit)?, author: author.to_owned() }))
+            .transpose()
     }
 
     /// The last change to the paths at `tip`, unless the commit `have` includes it.
-    pub fn missed_change(&self, tip: &str, pathspecs: &[String], have: &str) -> Result<Option<LastChange>> {
+    pub fn missed_change(&self, tip: CommitId, pathspecs: &[String], have: &str) -> Result<Option<LastChange>> {
         let Some(change) = self.last_change(tip, pathspecs)? else { return Ok(None) };
         Ok((!self.is_ancestor(&change.commit, have)?).then_some(change))
     }
-}
-
-fn range(tips: &[&str], excluded: Option<&str>) -> String {
-    tips.iter().map(|id| format!("{id}\n")).chain(excluded.map(|id| format!("^{id}\n"))).collect()
 }
 
 fn with_paths<'a>(args: &[&'a str], pathspecs: &'a [String]) -> Vec<&'a str> {

@@ -7,9 +7,12 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::id::CommitId;
+
 /// What git says on stderr that casts no doubt on its answer.
 const HARMLESS: [&str; 3] = ["uses promisor remotes", "is deprecated", "hint:"];
 
+/// Runs git in one repository. The other files of this directory add the questions that it can answer.
 pub struct Git {
     directory: PathBuf,
     setting: Setting,
@@ -127,8 +130,11 @@ impl Git {
         Ok(output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned()))
     }
 
-    pub fn commit(&self, name: &str) -> Result<Option<String>> {
-        self.ask(&["rev-parse", "--quiet", "--verify", &format!("{name}^{{commit}}")])
+    pub fn commit(&self, revision: &str) -> Result<Option<CommitId>> {
+        self.ask(&["rev-parse", "--quiet", "--verify", &format!("{revision}^{{commit}}")])?
+            .as_deref()
+            .map(CommitId::parse)
+            .transpose()
     }
 
     /// Is false if `commit` is not here.

@@ -6,6 +6,7 @@ use std::io::BufRead;
 use anyhow::{Context, Result};
 
 use super::git::Git;
+use super::id::{BlobId, CommitId, is_null};
 use super::refs::{GITLINK_MODE, is_file};
 
 /// Arguments for `git rev-list` that leave out the commits which some ref leads to already.
@@ -15,18 +16,19 @@ const PAIRS_PER_COMMAND_LINE: usize = 5000;
 
 /// One path that one commit changes, adds or deletes.
 pub struct Change<'a> {
-    pub commit: &'a str,
+    pub commit: CommitId,
     pub path: &'a [u8],
     /// The content of the file, unless the commit only moves that content from another path.
-    pub blob: Option<&'a str>,
-    /// What the first parent has at this path.
-    pub before: Option<&'a str>,
+    pub blob: Option<BlobId>,
+    /// The content that the first parent has at this path.
+    pub before: Option<BlobId>,
     /// The content of the file, if the commit has a regular file at this path.
-    pub after: Option<&'a str>,
+    pub after: Option<BlobId>,
     /// The commit of a submodule, if the commit has one at this path.
-    pub gitlink: Option<&'a str>,
+    pub gitlink: Option<CommitId>,
 }
 
+/// When a commit was made, and by whom.
 pub struct Authorship {
     /// In Unix time, by the committer's clock.
     pub committed_at: i64,
@@ -71,7 +73,7 @@ impl Git {
         }
         self.diff(&input, &mut |change| {
             // Without a merge base, a side that lacks the path has not deleted it.
-            if change.after.is_some() || !unrelated.contains(change.commit) {
+            if change.after.is_some() || !unrelated.contains(change.commit.as_str()) {
                 visit(change);
             }
         })
@@ -102,7 +104,7 @@ impl Git {
         self.stream(&args, commits, |output| {
             // The output is a commit's id, then a record and a path for each change, then the next commit's id.
             let mut fields = output.split(0);
-            let mut commit = String::new();
+            let mut commit = None;
             let mut records = Vec::new();
             while let Some(field) = fields.next() {
                 let field = String::from_utf8(field?)?;
@@ -110,18 +112,18 @@ impl Git {
                     let path = fields.next().context("git diff-tree stopped half-way")??;
                     records.push(DiffRecord::parse(&field, path).context("git diff-tree printed a malformed record")?);
                 } else {
-                    visit_commit(&commit, &records, visit);
-                    commit = field;
+                    visit_commit(commit, &records, visit);
+                    commit = Some(CommitId::parse(&field)?);
                     records.clear();
                 }
             }
-            visit_commit(&commit, &records, visit);
+            visit_commit(commit, &records, visit);
             Ok(())
         })
     }
 
     /// When each of these commits (one to a line) was made, and by whom.
-    pub fn authorship(&self, commits: &str) -> Result<HashMap<String, Authorship>> {
+    pub fn authorship(&self, commits: &str) -> Result<HashMap<CommitId, Authorship>> {
         let format = "--format=%H%x00%ct%x00%an%x00%ae";
         self.stream(&["rev-list", "--stdin", "--no-walk", format], commits, |output| {
             let mut found = HashMap::new();
@@ -129,8 +131,10 @@ impl Git {
                 if let [commit, time, name, email] = String::from_utf8_lossy(&line?).split('\0').collect::<Vec<_>>()[..]
                 {
                     let (name, email) = (name.to_owned(), email.to_owned());
-                    found
-                        .insert(commit.to_owned(), Authorship { committed_at: time.parse().unwrap_or(0), name, email });
+                    found.insert(
+                        CommitId::parse(commit)?,
+                        Authorship { committed_at: time.parse().unwrap_or(0), name, email },
+                    );
                 }
             }
             Ok(found)
@@ -150,34 +154,37 @@ fn sides_of_merge(line: &str) -> Vec<MergeSide<'_>> {
 /// One line of `git diff-tree --raw`.
 struct DiffRecord {
     path: Vec<u8>,
-    /// What each parent has at the path. The id is all zeros where it has nothing.
-    parent_ids: Vec<String>,
-    id: String,
-    mode: String,
+    /// What each parent has at the path.
+    in_parents: Vec<Option<BlobId>>,
+    file: Option<BlobId>,
+    gitlink: Option<CommitId>,
 }
 
 impl DiffRecord {
-    /// A record has the modes of each parent and of the commit, then their ids in the same order, then a status.
+    /// A record has a colon for each parent, the modes of each parent and of the commit, their ids in the same order, and a
+    /// status.
     fn parse(record: &str, path: Vec<u8>) -> Option<Self> {
-        let words: Vec<&str> = record.split(' ').collect();
+        let words: Vec<&str> = record.trim_start_matches(':').split(' ').collect();
         let (_status, modes_and_ids) = words.split_last()?;
         let (modes, ids) = modes_and_ids.split_at(modes_and_ids.len() / 2);
-        let (id, parent_ids) = ids.split_last()?;
+        let ((mode, parent_modes), (id, parent_ids)) = (modes.split_last()?, ids.split_last()?);
+        let in_parent = |(mode, id): (&&str, &&str)| {
+            (*mode != GITLINK_MODE && !is_null(id)).then(|| BlobId::parse(id)).transpose().ok()
+        };
         Some(Self {
             path,
-            parent_ids: parent_ids.iter().map(ToString::to_string).collect(),
-            id: id.to_string(),
-            mode: modes.last()?.to_string(),
+            in_parents: parent_modes.iter().zip(parent_ids).map(in_parent).collect::<Option<_>>()?,
+            file: is_file(mode).then(|| BlobId::parse(id)).transpose().ok()?,
+            gitlink: (*mode == GITLINK_MODE).then(|| CommitId::parse(id)).transpose().ok()?,
         })
     }
 }
 
-fn visit_commit(commit: &str, records: &[DiffRecord], visit: &mut dyn FnMut(Change<'_>)) {
-    let ids_in_parents: HashSet<&String> = records.iter().flat_map(|record| &record.parent_ids).collect();
-    for DiffRecord { path, parent_ids, id, mode } in records {
-        let after = is_file(mode).then_some(id.as_str());
-        let blob = after.filter(|_| !ids_in_parents.contains(id));
-        let before = parent_ids.first().filter(|id| id.contains(|digit| digit != '0')).map(String::as_str);
-        visit(Change { commit, path, blob, before, after, gitlink: (mode == GITLINK_MODE).then_some(id) });
+fn visit_commit(commit: Option<CommitId>, records: &[DiffRecord], visit: &mut dyn FnMut(Change<'_>)) {
+    let Some(commit) = commit else { return };
+    let known: HashSet<&BlobId> = records.iter().flat_map(|record| &record.in_parents).flatten().collect();
+    for DiffRecord { path, in_parents, file, gitlink } in records {
+        let (blob, before) = (file.filter(|id| !known.contains(id)), in_parents.first().copied().flatten());
+        visit(Change { commit, path, blob, before, after: *file, gitlink: *gitlink });
     }
 }

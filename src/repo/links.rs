@@ -6,6 +6,7 @@ use std::io::Read;
 use anyhow::Result;
 
 use super::git::Git;
+use super::id::BlobId;
 
 /// No real file of either kind comes near this.
 const MAX_SIZE: u64 = 16 << 20;
@@ -17,6 +18,7 @@ pub const GIT_PAST_LFSCONFIG: &str = r#"git -c lfs.pushurl="$(git remote get-url
 pub const USE_OWN_STORE: &str =
     "to use its own store, run 'git clone -c lfs.url=URL -c lfs.pushurl=URL URL', with its address for each URL";
 
+/// A committed file that names other repositories.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LinkFile {
     /// It names the server that has the LFS objects.
@@ -48,11 +50,11 @@ impl LinkFile {
 impl Git {
     /// The URLs in one version of the file, with those that are only for pushing last. A file that git cannot parse
     /// sends no client anywhere.
-    pub fn urls_in(&self, file: LinkFile, blob: &str) -> Vec<String> {
+    pub fn urls_in(&self, file: LinkFile, blob: BlobId) -> Vec<String> {
         let list = || {
             // `git config --blob` fails on a byte order mark, which git accepts in the work tree.
             let mut bytes = Vec::new();
-            self.stream(&["cat-file", "blob", blob], "", |output| {
+            self.stream(&["cat-file", "blob", &blob], "", |output| {
                 Ok(output.take(MAX_SIZE).read_to_end(&mut bytes)?)
             })?;
             let args = ["config", "--null", "--no-includes", "--file", "-", "--get-regexp", file.keys()];
@@ -72,8 +74,8 @@ impl Git {
     pub fn urls_at(&self, file: LinkFile, revisions: &[&str]) -> Result<Vec<String>> {
         let mut blobs = self.blobs_at(revisions.iter().map(|&revision| (revision, file.path())))?;
         let (mut seen_blobs, mut seen_urls) = (BTreeSet::new(), BTreeSet::new());
-        blobs.retain(|blob| seen_blobs.insert(blob.clone()));
-        let urls = blobs.iter().flatten().flat_map(|blob| self.urls_in(file, blob));
+        blobs.retain(|blob| seen_blobs.insert(*blob));
+        let urls = blobs.into_iter().flatten().flat_map(|blob| self.urls_in(file, blob));
         Ok(urls.filter(|url| seen_urls.insert(url.clone())).collect())
     }
 }

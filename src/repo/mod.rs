@@ -8,6 +8,7 @@ pub mod git;
 #[cfg(server)]
 mod git_dir;
 pub mod history;
+pub mod id;
 pub mod links;
 #[cfg(server)]
 mod name;

@@ -6,12 +6,14 @@ use anyhow::Result;
 
 use super::attributes::{self, Files, Filter};
 use super::git::Git;
+use super::id::BlobId;
 use super::pointer::{self, Pointers};
 use super::refs::Ref;
 
+/// A file at some tip that should be a pointer.
 pub struct PlainFile {
     pub path: Vec<u8>,
-    pub blob: String,
+    pub blob: BlobId,
     /// The first of the refs that has it.
     pub ref_name: String,
 }
@@ -22,10 +24,10 @@ pub fn at_tips(git: &Git, refs: &[Ref], known: &Pointers) -> Result<Vec<PlainFil
     let steps = git.steps_through(refs)?;
     let changes = steps.iter().flat_map(|(_, step)| step);
     let versions = changes.filter(|(path, _)| attributes::directory_of(path).is_some());
-    let versions = Files::read(git, &versions.filter_map(|(_, blob)| blob.clone()).collect())?;
+    let versions = Files::read(git, &versions.filter_map(|(_, blob)| *blob).collect())?;
 
-    let (mut tree, mut attributes) = (HashMap::<&[u8], &String>::new(), HashMap::new());
-    let mut in_lfs: BTreeMap<(&[u8], &String), &Ref> = BTreeMap::new();
+    let (mut tree, mut attributes) = (HashMap::<&[u8], &BlobId>::new(), HashMap::new());
+    let mut in_lfs: BTreeMap<(&[u8], &BlobId), &Ref> = BTreeMap::new();
     for (tip, step) in &steps {
         let mut has_other_attributes = false;
         for (path, blob) in step {
@@ -34,7 +36,7 @@ pub fn at_tips(git: &Git, refs: &[Ref], known: &Pointers) -> Result<Vec<PlainFil
                 None => tree.remove(&path[..]),
             };
             if let Some(directory) = attributes::directory_of(path) {
-                attributes.insert(directory, blob.as_deref());
+                attributes.insert(directory, *blob);
                 has_other_attributes = true;
             }
         }
@@ -55,12 +57,12 @@ pub fn at_tips(git: &Git, refs: &[Ref], known: &Pointers) -> Result<Vec<PlainFil
         return Ok(Vec::new());
     }
 
-    let plain = pointer::plain_among(git, in_lfs.keys().map(|(_, blob)| *blob))?;
+    let plain = pointer::plain_among(git, in_lfs.keys().map(|(_, blob)| **blob))?;
     in_lfs.retain(|(_, blob), _| plain.contains(*blob));
-    let describe = |((path, blob), tip): ((&[u8], &String), &Ref)| PlainFile {
+    let describe = |((path, blob), tip): ((&[u8], &BlobId), &Ref)| PlainFile {
         path: path.to_vec(),
         ref_name: tip.name.clone(),
-        blob: blob.clone(),
+        blob: *blob,
     };
     Ok(in_lfs.into_iter().map(describe).collect())
 }

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 use anyhow::Result;
 
 use super::git::Git;
+use super::id::{BlobId, GitId};
 use crate::object::{Object, Oid};
 
 /// git-lfs takes only blobs below this size for pointers.
@@ -14,7 +15,7 @@ const VERSIONS: [&str; 3] =
     ["https://git-lfs.github.com/spec/v1", "https://hawser.github.com/spec/v1", "http://git-media.io/v/2"];
 
 /// From a blob's id to the object that it names.
-pub type Pointers = HashMap<String, Object>;
+pub type Pointers = HashMap<BlobId, Object>;
 
 /// How to treat a key that today's git-lfs does not know. git-lfs takes a file with such a key for plain text.
 #[derive(Clone, Copy, PartialEq)]
@@ -55,14 +56,14 @@ pub fn all(git: &Git, unknown: UnknownKeys) -> Result<Pointers> {
 /// The pointers that a ref leads to, and then the others.
 pub fn by_reachability(git: &Git, unknown: UnknownKeys) -> Result<[Pointers; 2]> {
     let [mut blobs, unreachable] = git.all_small_blobs(SIZE_LIMIT)?;
-    blobs.extend(unreachable.iter().cloned());
+    blobs.extend(unreachable.iter().copied());
     let mut pointers = read(git, &blobs, unknown)?;
     let unreachable = pointers.extract_if(|blob, _| unreachable.contains(blob)).collect();
     Ok([pointers, unreachable])
 }
 
 /// Visits the blob's id and the object of each pointer that a ref leads to, as today's git-lfs knows them.
-pub fn visit_reachable(git: &Git, visit: &mut dyn FnMut(&str, Object)) -> Result<()> {
+pub fn visit_reachable(git: &Git, visit: &mut dyn FnMut(BlobId, Object)) -> Result<()> {
     git.read_blobs(&git.reachable_small_blobs(SIZE_LIMIT)?, &mut |id, content| {
         if let Some(object) = parse(content, UnknownKeys::Refused) {
             visit(id, object);
@@ -71,33 +72,31 @@ pub fn visit_reachable(git: &Git, visit: &mut dyn FnMut(&str, Object)) -> Result
 }
 
 /// The pointers among these blobs, as today's git-lfs knows them.
-pub fn among<'a>(git: &Git, blobs: impl Iterator<Item = &'a String>) -> Result<Pointers> {
+pub fn among(git: &Git, blobs: impl Iterator<Item = BlobId>) -> Result<Pointers> {
     select(git, blobs, UnknownKeys::Refused)
 }
 
 /// The pointers among these objects of git.
-pub fn select<'a>(git: &Git, ids: impl Iterator<Item = &'a String>, unknown: UnknownKeys) -> Result<Pointers> {
+pub fn select(git: &Git, ids: impl Iterator<Item = impl Into<GitId>>, unknown: UnknownKeys) -> Result<Pointers> {
     among_sized(git, &git.blob_sizes(ids)?, unknown)
 }
 
 /// The pointers among blobs whose sizes are known.
-pub fn among_sized(git: &Git, sizes: &HashMap<String, usize>, unknown: UnknownKeys) -> Result<Pointers> {
+pub fn among_sized(git: &Git, sizes: &HashMap<BlobId, usize>, unknown: UnknownKeys) -> Result<Pointers> {
     let small = sizes.iter().filter(|(_, size)| **size < SIZE_LIMIT);
-    read(git, &small.map(|(id, _)| id.clone()).collect(), unknown)
+    read(git, &small.map(|(id, _)| *id).collect(), unknown)
 }
 
 /// Those of the blobs that git-lfs would turn into pointers. It leaves an empty file as it is.
-pub fn plain_among<'a>(git: &Git, blobs: impl Iterator<Item = &'a String>) -> Result<BTreeSet<String>> {
+pub fn plain_among(git: &Git, blobs: impl Iterator<Item = BlobId>) -> Result<BTreeSet<BlobId>> {
     let sizes = git.blob_sizes(blobs)?;
     let pointers = among_sized(git, &sizes, UnknownKeys::Refused)?;
     Ok(sizes.into_iter().filter(|(id, size)| *size > 0 && !pointers.contains_key(id)).map(|(id, _)| id).collect())
 }
 
-fn read(git: &Git, blobs: &BTreeSet<String>, unknown: UnknownKeys) -> Result<Pointers> {
+fn read(git: &Git, blobs: &BTreeSet<BlobId>, unknown: UnknownKeys) -> Result<Pointers> {
     let mut pointers = Pointers::new();
-    git.read_blobs(blobs, &mut |id, content| {
-        pointers.extend(parse(content, unknown).map(|object| (id.to_owned(), object)))
-    })?;
+    git.read_blobs(blobs, &mut |id, content| pointers.extend(parse(content, unknown).map(|object| (id, object))))?;
     Ok(pointers)
 }
 

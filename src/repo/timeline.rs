@@ -5,9 +5,11 @@ use std::collections::{HashMap, HashSet};
 use anyhow::{Context, Result};
 
 use super::git::Git;
+use super::id::{self, BlobId, CommitId, GitId};
 use super::pointer::{self, UnknownKeys};
 use crate::object::Oid;
 
+/// All commits, and what each does to LFS files.
 pub struct Timeline {
     /// Newest first. Everything else names a commit by its index here.
     pub commits: Vec<Commit>,
@@ -20,8 +22,9 @@ pub struct Timeline {
     pub current: HashMap<Oid, String>,
 }
 
+/// A commit, and its edits.
 pub struct Commit {
-    pub id: String,
+    pub id: CommitId,
     /// In Unix time, by the committer's clock.
     pub time: i64,
     pub parents: Vec<usize>,
@@ -31,7 +34,7 @@ pub struct Commit {
     pub edits_to_merged: Vec<Edit>,
 }
 
-/// A side is `None` where the path has no LFS file.
+/// A change of one path. A side is `None` where the path has no LFS file.
 pub struct Edit {
     pub path: usize,
     pub before: Option<Oid>,
@@ -42,7 +45,7 @@ pub struct Edit {
 struct BlobEdit {
     commit: usize,
     path: Vec<u8>,
-    blobs: [Option<String>; 2],
+    blobs: [Option<BlobId>; 2],
 }
 
 impl Timeline {
@@ -54,7 +57,7 @@ impl Timeline {
         let tips: Vec<_> =
             peeled.filter(|(_, (_, kind))| kind == "commit").map(|(found, (id, _))| (&found.name, id)).collect();
 
-        let input: String = tips.iter().flat_map(|(_, id)| [id, "\n"]).collect();
+        let input = id::lines(tips.iter().map(|(_, id)| id));
         let listing = git.output(&["rev-list", "--stdin", "--timestamp", "--parents"], &input)?;
         let lines: Vec<Vec<&str>> = listing.lines().map(|line| line.split(' ').collect()).collect();
         let index: HashMap<&str, usize> = lines.iter().filter_map(|words| words.get(1).copied()).zip(0..).collect();
@@ -71,7 +74,13 @@ impl Timeline {
                 to_others.extend(parents.iter().skip(1).map(|parent| format!("{id} {parent}\n")));
             }
             let parents = parents.iter().map(|parent| find(parent)).collect::<Result<_>>()?;
-            commits.push(Commit { id: id.to_string(), time, parents, edits: Vec::new(), edits_to_merged: Vec::new() });
+            commits.push(Commit {
+                id: CommitId::parse(id)?,
+                time,
+                parents,
+                edits: Vec::new(),
+                edits_to_merged: Vec::new(),
+            });
         }
 
         let mut timeline = Self {
@@ -92,14 +101,17 @@ impl Timeline {
     }
 
     /// Reads all pointers at once, and keeps the edits that have any.
-    fn add_objects(&mut self, git: &Git, edits: [Vec<BlobEdit>; 2], at_tips: HashMap<String, String>) -> Result<()> {
+    fn add_objects(&mut self, git: &Git, edits: [Vec<BlobEdit>; 2], at_tips: HashMap<GitId, String>) -> Result<()> {
         // What an edit replaces is the result of an earlier one.
-        let ids: HashSet<&String> = edits[0].iter().flat_map(|edit| &edit.blobs[1]).chain(at_tips.keys()).collect();
+        let results = edits[0].iter().filter_map(|edit| edit.blobs[1]).map(GitId::from);
+        let ids: HashSet<GitId> = results.chain(at_tips.keys().copied()).collect();
         let pointers = pointer::select(git, ids.into_iter(), UnknownKeys::Allowed)?;
-        let oid_of = |blob: &String| pointers.get(blob).map(|object| object.oid);
+        let oid_of = |blob: BlobId| pointers.get(&blob).map(|object| object.oid);
 
-        let mut current: Vec<(String, Oid)> =
-            at_tips.into_iter().filter_map(|(id, path)| Some((path, oid_of(&id)?))).collect();
+        let mut current: Vec<(String, Oid)> = pointers
+            .iter()
+            .filter_map(|(&blob, object)| Some((at_tips.get(&blob.into())?.clone(), object.oid)))
+            .collect();
         current.sort();
         self.current = current.into_iter().map(|(path, oid)| (oid, path)).collect();
 
@@ -107,7 +119,7 @@ impl Timeline {
         let [to_first, to_others] = edits;
         for (edits, is_to_first) in [(to_first, true), (to_others, false)] {
             for BlobEdit { commit, path, blobs } in edits {
-                let [before, after] = blobs.map(|blob| oid_of(&blob?));
+                let [before, after] = blobs.map(|blob| oid_of(blob?));
                 if before == after {
                     continue;
                 }
@@ -141,8 +153,8 @@ fn read_edits(git: &Git, pairs: &str, index: &HashMap<&str, usize>) -> Result<Ve
     let mut edits = Vec::new();
     if !pairs.is_empty() {
         git.diff(pairs, &mut |change| {
-            let blobs = [change.before, change.after].map(|blob| blob.map(str::to_owned));
-            edits.push(BlobEdit { commit: index[change.commit], path: change.path.to_vec(), blobs });
+            let blobs = [change.before, change.after];
+            edits.push(BlobEdit { commit: index[change.commit.as_str()], path: change.path.to_vec(), blobs });
         })?;
     }
     Ok(edits)

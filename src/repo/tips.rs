@@ -6,6 +6,7 @@ use std::io::BufRead;
 use anyhow::Result;
 
 use super::git::Git;
+use super::id::GitId;
 use super::pointer::{self, UnknownKeys};
 use super::refs::Ref;
 use crate::object::Object;
@@ -15,12 +16,14 @@ impl Git {
     pub fn refs_and_head(&self) -> Result<Vec<Ref>> {
         let mut refs = self.refs()?;
         let heads = self.output(&["rev-list", "--no-walk", "--exclude=refs/*", "--all"], "")?;
-        refs.extend(heads.lines().map(|id| Ref { name: "HEAD".to_owned(), id: id.to_owned() }));
+        for id in heads.lines() {
+            refs.push(Ref { name: "HEAD".to_owned(), id: GitId::parse(id)? });
+        }
         Ok(refs)
     }
 
     /// The trees and blobs in `tips` but not in `except`, each with one of its paths. A tip may be any kind of object.
-    pub fn contents_of_tips(&self, tips: &[&str], except: &[&str]) -> Result<HashMap<String, String>> {
+    pub fn contents_of_tips(&self, tips: &[&str], except: &[&str]) -> Result<HashMap<GitId, String>> {
         let mut input = String::new();
         // Given commits, git would walk their history too.
         for (index, (id, kind)) in self.peel(tips.iter().chain(except).copied())?.into_iter().enumerate() {
@@ -33,7 +36,7 @@ impl Git {
             for line in output.split(b'\n') {
                 let line = String::from_utf8_lossy(&line?).into_owned();
                 let (id, path) = line.split_once(' ').unwrap_or((&line, ""));
-                contents.insert(id.to_owned(), path.to_owned());
+                contents.insert(GitId::parse(id)?, path.to_owned());
             }
             Ok(contents)
         })
@@ -42,8 +45,8 @@ impl Git {
     /// The LFS objects in `tips` but not in `except`, each with one of its paths.
     pub fn objects_at_tips(&self, tips: &[&str], except: &[&str]) -> Result<HashMap<Object, String>> {
         let contents = self.contents_of_tips(tips, except)?;
-        let pointers = pointer::select(self, contents.keys(), UnknownKeys::Allowed)?;
-        Ok(pointers.into_iter().map(|(blob, object)| (object, contents[&blob].clone())).collect())
+        let pointers = pointer::select(self, contents.keys().copied(), UnknownKeys::Allowed)?;
+        Ok(pointers.into_iter().map(|(blob, object)| (object, contents[&blob.into()].clone())).collect())
     }
 
     /// The *current* objects: those at the tip of any ref.

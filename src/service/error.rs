@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use super::unavailable::{self, Unavailable};
 use crate::protocol::{Malformed, Status};
+use crate::repo::id::CommitId;
 use crate::store::{self, Lock, Operation};
 use crate::text::printable;
 
@@ -24,7 +25,7 @@ pub enum Detail {
     Lock(Lock),
     Operation(Operation),
     /// The commit that the client must have before it may lock.
-    CommitNeeded(String),
+    CommitNeeded(CommitId),
     /// The same request will probably succeed in a moment.
     Transient,
     /// The body ended before the object did.

@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use super::local::Local;
 use crate::object::Object;
+use crate::repo::id::BlobId;
 use crate::repo::pointer;
 
 /// A pointer at one path.
@@ -18,13 +19,13 @@ pub struct Version {
 }
 
 /// A blob that may be a pointer, its path, and the blob that the path had before.
-type Candidate = (String, String, Option<String>);
+type Candidate = (BlobId, String, Option<BlobId>);
 
 /// All that `HEAD` and the refs lead to, oldest first. An object appears once for each time that it came to a path.
 pub fn everything(local: &Local) -> Result<Vec<Version>> {
     let mut candidates = changes(local, &["--all"])?;
     local.git.files_outside_commits(&local.git.refs()?, &mut |_, blob, path| {
-        candidates.push((blob.to_owned(), String::from_utf8_lossy(path).into_owned(), None));
+        candidates.push((blob, String::from_utf8_lossy(path).into_owned(), None));
     })?;
     read_pointers(local, candidates, false)
 }
@@ -44,18 +45,21 @@ fn changes(local: &Local, options: &[&str]) -> Result<Vec<Candidate>> {
     let mut candidates = Vec::new();
     local.git.changes("", &[&["--topo-order", "--reverse"], options].concat(), &mut |change| {
         let path = String::from_utf8_lossy(change.path).into_owned();
-        candidates.extend(change.blob.map(|blob| (blob.to_owned(), path, change.before.map(str::to_owned))));
+        candidates.extend(change.blob.map(|blob| (blob, path, change.before)));
     })?;
     Ok(candidates)
 }
 
 fn read_pointers(local: &Local, candidates: Vec<Candidate>, skip_missing: bool) -> Result<Vec<Version>> {
-    let blobs: HashSet<&String> = candidates.iter().flat_map(|(blob, _, before)| before.iter().chain([blob])).collect();
+    let blobs: HashSet<BlobId> =
+        candidates.iter().flat_map(|&(blob, _, before)| before.into_iter().chain([blob])).collect();
     let mut missing = HashSet::new();
     if skip_missing {
         missing = blobs.clone();
         let list_all = ["cat-file", "--batch-all-objects", "--unordered", "--batch-check=%(objectname)"];
-        local.git.stream(&list_all, "", |ids| ids.lines().try_for_each(|id| Ok(_ = missing.remove(&id?))))?;
+        local.git.stream(&list_all, "", |ids| {
+            ids.lines().try_for_each(|id| Ok(_ = missing.remove(&BlobId::parse(&id?)?)))
+        })?;
     }
     let pointers = pointer::among(&local.git, blobs.difference(&missing).copied())?;
     let to_version = |(blob, path, before): Candidate| {

@@ -33,6 +33,7 @@ use crate::config::{Config, Retention};
 use crate::expiry::Expiry;
 use crate::object::{Object, Oid};
 use crate::repo::Repo;
+use crate::repo::id::CommitId;
 use crate::repo::timeline::Timeline;
 use crate::repo::tip_walk::Tip;
 use crate::store::{Entry, Intent, Store};
@@ -43,7 +44,7 @@ use crate::text::shell_word;
 pub struct Version {
     pub entry: Entry,
     pub path: String,
-    pub commit: String,
+    pub commit: CommitId,
     /// `None` if git cannot read the commit's date.
     pub date: Option<Timestamp>,
     rule: String,
@@ -109,7 +110,7 @@ pub fn plan(repository: &Repository<'_>, timeline: &Timeline, grace: Duration, r
         let Unkept { path, commit, .. } = unkept[&entry.oid];
         let rule = rules.entry(path).or_insert_with(|| describe_sections(&sections, path)).clone();
         let (path, date) = (String::from_utf8_lossy(path).into_owned(), Timestamp::from_second(commit.time).ok());
-        Version { entry, path, commit: commit.id.clone(), date, rule }
+        Version { entry, path, commit: commit.id, date, rule }
     };
     let mut versions: Vec<Version> = due.into_iter().map(describe).collect();
     versions.sort_by(|a, b| (&a.path, b.date, a.entry.oid).cmp(&(&b.path, a.date, b.entry.oid)));

@@ -12,11 +12,11 @@ use std::collections::{HashMap, HashSet};
 use anyhow::Result;
 
 use crate::repo::git::Git;
+use crate::repo::id::{GitId, range};
 use crate::repo::refs::{Ref, Update};
 use crate::repo::tip_walk::Tip;
 use crate::store::disk::{Disk, Note};
 use crate::sys;
-use crate::text::is_hex;
 
 struct Line {
     tip: Tip,
@@ -30,8 +30,8 @@ fn format_line(time: i64, ref_name: &str, id: &str) -> String {
 fn parse_line(line: &str) -> Option<Line> {
     let [time, ref_name, word] = line.split(' ').collect::<Vec<_>>()[..] else { return None };
     let id = word.strip_prefix('^').unwrap_or(word);
-    let tip = Tip { id: id.to_owned(), ref_name: ref_name.to_owned(), until: time.parse().ok()? };
-    (is_hex(id) && [40, 64].contains(&id.len())).then_some(Line { tip, is_stand_in: id != word })
+    let tip = Tip { id: GitId::parse(id).ok()?, ref_name: ref_name.to_owned(), until: time.parse().ok()? };
+    Some(Line { tip, is_stand_in: id != word })
 }
 
 fn read_lines(disk: &Disk, note: Note) -> Result<Vec<Line>> {
@@ -49,11 +49,10 @@ pub fn record(disk: &Disk, updates: &[Update], git: Option<&Git>) -> Result<()> 
     };
     let mut lines: String = left.iter().map(|(name, id)| format_line(now, name, id)).collect();
     if let Some(git) = git {
-        let mut remaining: HashMap<String, Option<String>> =
+        let mut remaining: HashMap<String, Option<GitId>> =
             git.refs()?.into_iter().map(|found| (found.name, Some(found.id))).collect();
-        remaining.extend(updates.iter().map(|update| (update.name.clone(), update.new.clone())));
-        let excluded = remaining.values().flatten().map(|id| format!("^{id}\n"));
-        let range: String = left.iter().map(|(_, id)| format!("{id}\n")).chain(excluded).collect();
+        remaining.extend(updates.iter().map(|update| (update.name.clone(), update.new)));
+        let range = range(left.iter().map(|(_, id)| id), remaining.values().flatten());
         let dropped = git.output(&["rev-list", "--stdin", "--boundary"], &range)?;
         let boundary = dropped.lines().filter_map(|line| line.strip_prefix('-'));
         lines.extend(boundary.map(|id| format_line(now, ref_name, &format!("^{id}"))));
@@ -68,7 +67,7 @@ pub fn read(disk: &Disk, git: &Git, refs: &[Ref], since: i64) -> Result<Vec<Tip>
     log.retain(|line| line.tip.until >= since);
     let mut times_of_pruned = HashSet::new();
     if log.iter().any(|line| line.is_stand_in) {
-        let commits = git.commits_of(log.iter().map(|line| line.tip.id.as_str()))?;
+        let commits = git.commits_of(log.iter().map(|line| line.tip.id))?;
         times_of_pruned
             .extend(log.iter().zip(commits).filter(|(_, commit)| commit.is_none()).map(|(line, _)| line.tip.until));
     }

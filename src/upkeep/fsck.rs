@@ -11,6 +11,7 @@ use super::repository::{Progress, Repository};
 use crate::object::{Object, Oid};
 use crate::parallel::in_parallel;
 use crate::repo::git::Git;
+use crate::repo::id::BlobId;
 use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, Pointers, UnknownKeys};
 use crate::repo::{RepoName, Root};
@@ -257,8 +258,8 @@ pub(super) fn locate(git: &Git, pointers: &Pointers) -> Result<Vec<MissingObject
         return Ok(Vec::new());
     }
     let mut missing = BTreeMap::new();
-    let mut record = |blob: &str, path: &[u8], commit: &str| {
-        if let Some(&Object { oid, size }) = pointers.get(blob) {
+    let mut record = |blob: BlobId, path: &[u8], commit: &str| {
+        if let Some(&Object { oid, size }) = pointers.get(&blob) {
             let path = String::from_utf8_lossy(path).into_owned();
             missing.insert(oid, MissingObject { oid, size, path, commit: commit.to_owned() });
         }
@@ -266,7 +267,7 @@ pub(super) fn locate(git: &Git, pointers: &Pointers) -> Result<Vec<MissingObject
     git.files_outside_commits(&git.refs()?, &mut |tag, blob, path| record(blob, path, &tag.name))?;
     git.changes("", &["--all"], &mut |change| {
         if let Some(blob) = change.blob {
-            record(blob, change.path, change.commit);
+            record(blob, change.path, &change.commit);
         }
     })?;
     Ok(missing.into_values().collect())

@@ -18,6 +18,7 @@ use crate::config::values::matches_file;
 use crate::object::Oid;
 use crate::purged::{Purge, Records};
 use crate::repo::Repo;
+use crate::repo::id::BlobId;
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::store::{self, Entry, Intent, Lock, LockPath, Place};
 use crate::sys;
@@ -60,23 +61,23 @@ impl Selection {
         };
         let globs = patterns.iter().map(parse).collect::<Result<Vec<_>>>()?;
         let (git, mut commits, mut files) = (repository.repo.git(), String::new(), BTreeSet::new());
-        let mut add = |blob: &str, path: &[u8]| {
+        let mut add = |blob: BlobId, path: &[u8]| {
             for (glob, text) in globs.iter().zip(patterns) {
                 // A path may itself look like a pattern.
                 if path == text.as_bytes() || matches_file(glob, path, Case::Sensitive) {
-                    files.insert((blob.to_owned(), String::from_utf8_lossy(path).into_owned(), text));
+                    files.insert((blob, String::from_utf8_lossy(path).into_owned(), text));
                 }
             }
         };
-        git.all_commits(&mut |commit| commits.extend([commit, "\n"]))?;
-        git.diff(&commits, &mut |change| change.after.iter().for_each(|blob| add(blob, change.path)))?;
+        git.all_commits(&mut |commit| commits.extend([&commit, "\n"]))?;
+        git.diff(&commits, &mut |change| change.after.into_iter().for_each(|blob| add(blob, change.path)))?;
         git.files_outside_commits(&git.refs()?, &mut |_, blob, path| add(blob, path))?;
         for text in patterns {
             let hint = "case matters, and a directory needs a slash at its end";
             ensure!(files.iter().any(|(.., by)| *by == text), "no file in any commit matches {}; {hint}", quoted(text));
         }
 
-        let sizes = git.blob_sizes(files.iter().map(|(blob, ..)| blob))?;
+        let sizes = git.blob_sizes(files.iter().map(|(blob, ..)| *blob))?;
         let (pointers, mut selection) = (pointer::among_sized(&git, &sizes, UnknownKeys::Allowed)?, Self::default());
         for (blob, path, _) in files {
             match pointers.get(&blob) {

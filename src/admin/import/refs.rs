@@ -18,6 +18,7 @@ use anyhow::{Context, Result};
 use crate::admin::output::warn;
 use crate::repo::Repo;
 use crate::repo::git::Git;
+use crate::repo::id::{GitId, lines};
 use crate::repo::refs::Update;
 use crate::store::disk::{Disk, Note};
 use crate::sys;
@@ -109,15 +110,15 @@ pub fn copy(mirror: &Git, bundle: &Path, repo: &Repo, disk: &Disk, owner: &fs::M
 /// For a first import, and for a repository that an earlier release imported. A ref counts as untouched if the source
 /// creates it or moves it forward, unless there is a sign that it had the source's commit and was taken off it.
 fn guess_imported(mirror: &Git, git: &Git, disk: &Disk, theirs: &Ids, ours: &Ids) -> Result<Ids> {
-    let known: String = git.existing(theirs.values().map(String::as_str))?.iter().flat_map(|id| [id, "\n"]).collect();
+    let known = lines(git.existing(theirs.values().map(String::as_str))?);
     let dropped = git.output(&["rev-list", "--stdin", "--not", "--all"], &known)?;
     let dropped: HashSet<&str> = dropped.lines().collect();
     let left = former_tips::read(disk, git, &git.refs()?, 0)?;
-    let left: HashSet<(&[u8], &String)> = left.iter().map(|tip| (tip.ref_name.as_bytes(), &tip.id)).collect();
+    let left: HashSet<(&[u8], &str)> = left.iter().map(|tip| (tip.ref_name.as_bytes(), tip.id.as_str())).collect();
     let guess = |(name, new): (&Vec<u8>, &String)| {
         let old = ours.get(name);
         let moves_forward = old.is_none_or(|old| old != new && is_ancestor(mirror, old, new));
-        let was_taken_off = dropped.contains(new.as_str()) || left.contains(&(name.as_slice(), new));
+        let was_taken_off = dropped.contains(new.as_str()) || left.contains(&(name.as_slice(), new.as_str()));
         let imported = if was_taken_off { Some(new) } else { old };
         Some((name.clone(), imported.filter(|_| moves_forward)?.clone()))
     };
@@ -180,8 +181,7 @@ fn copy_commits(mirror: &Git, bundle: &Path, git: &Git, owner: &fs::Metadata) ->
 
 /// Fails unless all that these ids lead to is here.
 fn check_complete(git: &Git, ids: &Ids) -> Result<()> {
-    let input: String = ids.values().flat_map(|id| [id, "\n"]).collect();
-    git.output(&["rev-list", "--objects", "--quiet", "--stdin", "--not", "--all"], &input).map(drop)
+    git.output(&["rev-list", "--objects", "--quiet", "--stdin", "--not", "--all"], &lines(ids.values())).map(drop)
 }
 
 /// Moves all of the refs or none, and each only from where it was.
@@ -203,7 +203,7 @@ fn apply(git: &Git, moves: &[&Move<'_>]) -> Result<()> {
 
 impl Move<'_> {
     fn as_update(&self) -> Update {
-        let [old, new] = [self.old, self.new].map(|id| (id != ABSENT).then(|| id.to_owned()));
+        let [old, new] = [self.old, self.new].map(|id| GitId::parse(id).ok());
         Update { old, new, name: String::from_utf8_lossy(self.name).into_owned() }
     }
 }

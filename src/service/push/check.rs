@@ -9,6 +9,7 @@ use serde_json::json;
 use super::contents::Contents;
 use super::{discarded, expired, linked, merges, missing, plain_files};
 use crate::access::Caller;
+use crate::repo::id::{CommitId, lines};
 use crate::repo::links::LinkFile;
 use crate::repo::refs::{Ref, Update};
 use crate::service::auditing::record_refusal;
@@ -20,7 +21,7 @@ use crate::upkeep::Repository;
 pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -> Result<Vec<String>> {
     let git = repository.repo.git_in_hook();
     let new_refs: Vec<Ref> = updates.iter().filter_map(Update::new_ref).collect();
-    let tips: String = new_refs.iter().flat_map(|pushed| [&pushed.id, "\n"]).collect();
+    let tips = lines(new_refs.iter().map(|pushed| pushed.id));
     let contents = Contents::read(&git, &new_refs, &tips)?;
     let mut changed_paths: BTreeSet<Vec<u8>> = contents.changes.iter().map(|change| change.path.clone()).collect();
 
@@ -50,8 +51,12 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
     }
     let tips: Vec<&str> = tips.lines().collect();
     reasons.extend(missing::reasons(repository, pusher, &git, &new_refs, &contents)?);
-    if reasons.is_empty() && (contents.has_merge() || changed_paths.contains(LinkFile::LfsConfig.path().as_bytes())) {
-        reasons = linked::left_behind(repository, pusher, &git, &tips, &contents.bases())?;
+    if reasons.is_empty()
+        && (contents.commits.has_merge() || changed_paths.contains(LinkFile::LfsConfig.path().as_bytes()))
+    {
+        let bases = contents.commits.bases();
+        reasons =
+            linked::left_behind(repository, pusher, &git, &tips, &Vec::from_iter(bases.iter().map(CommitId::as_str)))?;
     }
     if let Some(first) = reasons.first() {
         let name = Some(repository.repo.name.as_str());

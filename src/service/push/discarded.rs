@@ -11,12 +11,13 @@ use anyhow::Result;
 
 use crate::repo::git::Git;
 use crate::repo::history::Authorship;
+use crate::repo::id::{CommitId, GitId, lines, range};
 use crate::repo::refs::Update;
 use crate::store::{self, Lock, LockPath};
 
 /// A commit that the push drops, and a locked file that it had changed.
 struct Dropped<'a> {
-    commit: String,
+    commit: CommitId,
     path: String,
     lock: &'a Lock,
 }
@@ -34,7 +35,7 @@ pub fn locked_paths(git: &Git, updates: &[Update], store: &store::Locks<'_>, loc
                 && let Ok(lock_path) = LockPath::parse(path)
                 && let Some(lock) = locks_by_key.get(&store.key(&lock_path))
             {
-                dropped.push(Dropped { commit: change.commit.to_owned(), path: path.to_owned(), lock });
+                dropped.push(Dropped { commit: change.commit, path: path.to_owned(), lock });
             }
         })?;
         Ok(dropped)
@@ -53,7 +54,7 @@ pub fn locked_paths(git: &Git, updates: &[Update], store: &store::Locks<'_>, loc
         }
     }
 
-    let old_tips: Vec<&String> = drafts.iter().filter_map(|update| update.old.as_ref()).collect();
+    let old_tips: Vec<GitId> = drafts.iter().filter_map(|update| update.old).collect();
     if old_tips.is_empty() {
         return Ok(paths);
     }
@@ -71,17 +72,11 @@ pub fn locked_paths(git: &Git, updates: &[Update], store: &store::Locks<'_>, loc
     Ok(paths)
 }
 
-/// Input for `git rev-list --stdin`: the commits that `tips` lead to and `except` do not.
-fn range<'a>(tips: impl IntoIterator<Item = &'a String>, except: impl IntoIterator<Item = &'a String>) -> String {
-    let excluded = except.into_iter().map(|id| format!("^{id}\n"));
-    tips.into_iter().map(|id| format!("{id}\n")).chain(excluded).collect()
-}
-
 /// What all refs will point to once the push is in.
-fn tips_after(git: &Git, updates: &[Update]) -> Result<Vec<String>> {
+fn tips_after(git: &Git, updates: &[Update]) -> Result<Vec<GitId>> {
     let updated: HashSet<&str> = updates.iter().map(|update| update.name.as_str()).collect();
     let untouched = git.refs()?.into_iter().filter(|existing| !updated.contains(existing.name.as_str()));
-    Ok(untouched.map(|existing| existing.id).chain(updates.iter().filter_map(|update| update.new.clone())).collect())
+    Ok(untouched.map(|existing| existing.id).chain(updates.iter().filter_map(|update| update.new)).collect())
 }
 
 /// git does not record who pushed a commit. But while a lock is held only its owner can push a change to the file, so
@@ -90,8 +85,7 @@ fn by_lock_owner<'a>(git: &Git, mut dropped: Vec<Dropped<'a>>) -> Result<Vec<Dro
     if dropped.is_empty() {
         return Ok(dropped);
     }
-    let commits: String = dropped.iter().flat_map(|change| [&change.commit, "\n"]).collect();
-    let authorship = git.authorship(&commits)?;
+    let authorship = git.authorship(&lines(dropped.iter().map(|change| change.commit)))?;
     dropped.retain(|Dropped { commit, lock, .. }| {
         authorship.get(commit).is_none_or(|Authorship { committed_at, name, email }| {
             let mailbox = email.split('@').next().unwrap_or_default();

@@ -13,9 +13,10 @@ use crate::access::Caller;
 use crate::expiry::Expiry;
 use crate::object::Object;
 use crate::repo::git::Git;
+use crate::repo::id::{BlobId, CommitId, GitId};
 use crate::repo::links::LinkFile;
-use crate::repo::refs::Update;
-use crate::repo::tip_walk::{Item, STILL, Tip};
+use crate::repo::refs::{Item, Update};
+use crate::repo::tip_walk::{STILL, Tip};
 use crate::store::Store;
 use crate::text::quoted;
 use crate::upkeep::{Repository, expire, former_tips};
@@ -43,7 +44,7 @@ pub fn revive(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) 
     let default_branch = git.ask(&["symbolic-ref", "--quiet", "HEAD"])?;
     let moves_head = updates.iter().any(|update| Some(&update.name) == default_branch.as_ref());
     let head = if moves_head { Vec::new() } else { git.existing(["HEAD"].into_iter())? };
-    old.extend(head.iter().map(String::as_str));
+    old.extend(head.iter().map(GitId::as_str));
 
     let mut revival = Revival { pusher, moves_several_refs: updates.len() > 1, visited: HashSet::new() };
     revival.revive_tips(repository, &git, &new, &old, None)
@@ -60,7 +61,7 @@ struct Revival<'a> {
     pusher: &'a Caller,
     moves_several_refs: bool,
     /// The commits of submodules that have been dealt with, each with its repository.
-    visited: HashSet<(PathBuf, String)>,
+    visited: HashSet<(PathBuf, GitId)>,
 }
 
 impl Revival<'_> {
@@ -97,15 +98,15 @@ impl Revival<'_> {
         Ok(lines.into_iter().collect())
     }
 
-    fn revive_pinned(&mut self, submodule: &Repository<'_>, pins: &[String]) -> Result<Vec<String>> {
+    fn revive_pinned(&mut self, submodule: &Repository<'_>, pins: &[CommitId]) -> Result<Vec<String>> {
         let git = submodule.repo.git();
-        let mut commits = git.existing(pins.iter().map(String::as_str))?;
-        commits.retain(|commit| self.visited.insert((submodule.repo.dir.clone(), commit.clone())));
+        let mut commits = git.existing(pins.iter().map(CommitId::as_str))?;
+        commits.retain(|commit| self.visited.insert((submodule.repo.dir.clone(), *commit)));
         if commits.is_empty() {
             return Ok(Vec::new());
         }
         let head = git.existing(["HEAD"].into_iter())?;
-        let [new, old] = [&commits, &head].map(|ids| ids.iter().map(String::as_str).collect::<Vec<_>>());
+        let [new, old] = [&commits, &head].map(|ids| ids.iter().map(GitId::as_str).collect::<Vec<_>>());
         // While a new submodule is checked out, git-lfs still finds the `.lfsconfig` of its default branch.
         self.revive_tips(submodule, &git, &new, &old, Some("HEAD"))
     }
@@ -147,9 +148,9 @@ fn with_same_lfsconfig<'a>(
     let tips = new.iter().chain(old).copied().chain(fallback);
     let mut blobs = git.blobs_at(tips.map(|tip| (tip, LinkFile::LfsConfig.path())))?;
     let default = fallback.and_then(|_| blobs.pop().flatten());
-    blobs.iter_mut().filter(|blob| blob.is_none()).for_each(|blob| blob.clone_from(&default));
+    blobs.iter_mut().filter(|blob| blob.is_none()).for_each(|blob| *blob = default);
     let (at_new, at_old) = blobs.split_at(new.len());
-    let select = |(tips, blobs): (&[&'a str], &[Option<String>])| {
+    let select = |(tips, blobs): (&[&'a str], &[Option<BlobId>])| {
         tips.iter()
             .zip(blobs)
             .filter(|(_, blob)| blob.is_some() && at_new.contains(blob))
@@ -160,13 +161,13 @@ fn with_same_lfsconfig<'a>(
 }
 
 /// The commits that the new tips pin and the old ones do not.
-fn new_gitlinks(git: &Git, new: &[&str], old: &[&str]) -> Result<Vec<String>> {
-    let tip = |id: &&str| Tip { id: id.to_string(), ref_name: String::new(), until: STILL };
+fn new_gitlinks(git: &Git, new: &[&str], old: &[&str]) -> Result<Vec<CommitId>> {
+    let tip = |id: &&str| Ok(Tip { id: GitId::parse(id)?, ref_name: String::new(), until: STILL });
     let (mut before, mut after) = (BTreeSet::new(), BTreeSet::new());
-    git.walk_tips(&old.iter().chain(new).map(tip).collect::<Vec<_>>(), &mut |tip, _, item| {
+    git.walk_tips(&old.iter().chain(new).map(tip).collect::<Result<Vec<_>>>()?, &mut |tip, _, item| {
         if let Item::Gitlink(commit) = item {
-            if old.contains(&tip.id.as_str()) { &mut before } else { &mut after }.insert(commit.to_owned());
+            if old.contains(&tip.id.as_str()) { &mut before } else { &mut after }.insert(commit);
         }
     })?;
-    Ok(after.difference(&before).cloned().collect())
+    Ok(after.difference(&before).copied().collect())
 }

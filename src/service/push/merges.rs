@@ -14,14 +14,15 @@ pub fn paths_with_dropped_work(git: &Git, tips: &str) -> Result<Vec<Vec<u8>>> {
     let mut dropped = Vec::new();
     git.dropped_by_merges(tips, &NEW_COMMITS, &mut |change| {
         if let Some(path) = LockPath::from_git(change.path) {
-            dropped.push((path.to_string(), change.before.map(str::to_owned)));
+            dropped.push((path.to_string(), change.before));
         }
     })?;
     if dropped.is_empty() {
         return Ok(Vec::new());
     }
-    let default = git.default_branch()?.map_or("HEAD".to_owned(), |branch| branch.commit);
-    let on_default_branch = git.blobs_at(dropped.iter().map(|(path, _)| (default.as_str(), path.as_str())))?;
+    let default = git.default_branch()?.map(|branch| branch.commit);
+    let on_default_branch =
+        git.blobs_at(dropped.iter().map(|(path, _)| (default.as_deref().unwrap_or("HEAD"), path.as_str())))?;
     let mut paths = Vec::new();
     for ((path, merged), current) in dropped.into_iter().zip(on_default_branch) {
         if merged != current {

@@ -52,8 +52,8 @@ pub fn command<'a>(
         None => pattern_for(path),
     };
     let patterns = Vec::from_iter(BTreeSet::from_iter(paths.iter().map(pattern)).into_iter().take(MAX_PATTERNS));
-    let included = contents.heads().into_iter().map(|head| format!(" --include-ref={head:.12}"));
-    let excluded = contents.bases().into_iter().map(|base| format!(" --exclude-ref={base:.12}"));
+    let included = contents.commits.heads().into_iter().map(|head| format!(" --include-ref={head:.12}"));
+    let excluded = contents.commits.bases().into_iter().map(|base| format!(" --exclude-ref={base:.12}"));
     let range: String = included.chain(excluded).collect();
     // The migration ends with a forced checkout, and `git stash` does not save the work in a submodule.
     Ok(Ok(format!(
@@ -68,8 +68,8 @@ fn wanted_types<'a>(git: &Git, contents: &Contents, paths: &BTreeSet<&'a [u8]>) 
     let mut types: BTreeSet<&str> = paths.iter().filter_map(|path| extension(path)).collect();
     if paths.len() <= MAX_PATTERNS {
         let (heads, samples) =
-            (contents.heads(), Vec::from_iter(types.iter().map(|ending| format!("any/file.{ending}"))));
-        let files = samples.iter().flat_map(|path| heads.iter().map(|head| (*head, path.as_bytes())));
+            (contents.commits.heads(), Vec::from_iter(types.iter().map(|ending| format!("any/file.{ending}"))));
+        let files = samples.iter().flat_map(|path| heads.iter().map(|head| (head.as_str(), path.as_bytes())));
         let in_lfs = git.are_in_lfs(&files.collect::<Vec<_>>())?;
         let mut by_type = in_lfs.chunks(heads.len());
         types.retain(|_| by_type.next().is_some_and(|at_heads| !at_heads.contains(&false)));
@@ -90,7 +90,7 @@ fn plain_files(
     let files = Vec::from_iter(
         files.filter(|(path, _)| is_wanted(path)).filter_map(|(path, blob)| Some((path, blob.as_ref()?))),
     );
-    let plain = pointer::plain_among(git, files.iter().map(|(_, blob)| *blob))?;
+    let plain = pointer::plain_among(git, files.iter().map(|(_, blob)| **blob))?;
     Ok(files.into_iter().filter(|(_, blob)| plain.contains(*blob)).map(|(path, _)| path.clone()).collect())
 }
 

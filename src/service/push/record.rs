@@ -31,7 +31,7 @@ pub fn audit_fields(git: &Git, Update { old, new, name }: &Update) -> Value {
         }
         _ => "force",
     };
-    let zeros = "0".repeat(old.iter().chain(new).next().map_or(0, String::len));
-    let [old, new] = [old, new].map(|id| id.as_ref().unwrap_or(&zeros));
+    let zeros = "0".repeat(old.iter().chain(new).next().map_or(0, |id| id.len()));
+    let [old, new] = [old, new].map(|id| id.as_deref().unwrap_or(&zeros));
     json!({"ref": name, "old": old, "new": new, "change": change})
 }

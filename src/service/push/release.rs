@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
+use crate::repo::id::range;
 use crate::repo::refs::Update;
 use crate::store::Lock;
 use crate::upkeep::{self, Repository};
@@ -18,9 +19,8 @@ pub fn release_locks(repository: &Repository<'_>, updates: &[Update]) -> Result<
     let update = updates.iter().find(|update| Some(&update.name) == default_branch.as_ref());
     let Some(Update { old, new: Some(new), .. }) = update else { return Ok(Vec::new()) };
 
-    let range = old.as_ref().map_or(format!("{new}\n"), |old| format!("{new}\n^{old}\n"));
     let mut paths = BTreeSet::new();
-    git.changes(&range, &[], &mut |change| {
+    git.changes(&range([new], old), &[], &mut |change| {
         paths.insert(change.path.to_vec());
     })?;
     let locks = repository.store()?.locks();

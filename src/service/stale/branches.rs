@@ -9,11 +9,12 @@ use anyhow::Result;
 
 use super::versions::{Tip, Version, Versions};
 use crate::repo::file_history::Ancestry;
+use crate::repo::id::CommitId;
 
 /// Another branch, and its *fork points*: the commits of the requested branch that it has started from or merged.
-struct Candidate<'a, 'graph> {
+struct Candidate<'a> {
     tip: &'a Tip<'a>,
-    forks: Vec<&'graph str>,
+    forks: Vec<CommitId>,
 }
 
 /// Those of the `tips` that have a newer version than `requested`, or have deleted the file. The last to change it is first.
@@ -29,15 +30,15 @@ pub fn with_newer_versions<'a>(
     }
 
     // Second, the fork points. A branch that has none will never be merged.
-    let (git, head) = (versions.git, requested.branch.commit.as_str());
+    let (git, head) = (versions.git, requested.branch.commit);
     let unmerged = git.ancestry(&tips.iter().map(commit).collect::<Vec<_>>(), Some(head))?;
     let with_forks = |tip| {
-        let forks = unmerged.reachable_from([commit(tip)]).into_iter().filter(|id| !unmerged.contains(id));
+        let forks = unmerged.reachable_from([commit(tip)]).into_iter().filter(|&id| !unmerged.contains(id));
         Candidate { tip, forks: forks.collect() }
     };
-    let mut candidates: Vec<Candidate<'_, '_>> = tips.iter().map(with_forks).collect();
+    let mut candidates: Vec<Candidate<'_>> = tips.iter().map(with_forks).collect();
     let forks = all_forks(&candidates);
-    let at_fork: HashMap<&str, Version> = forks.iter().copied().zip(versions.at(&forks)?).collect();
+    let at_fork: HashMap<CommitId, Version> = forks.iter().copied().zip(versions.at(&forks)?).collect();
     candidates.retain(|other| other.forks.iter().any(|fork| at_fork[fork] != other.tip.version));
     let changed: Vec<&Tip<'_>> = candidates.iter().map(|other| other.tip).collect();
     candidates.retain(|other| differs(&other.tip));
@@ -47,14 +48,14 @@ pub fn with_newer_versions<'a>(
 
     // Last, all that has happened to the file since the first of them parted.
     let start = git.common_ancestor(&all_forks(&candidates))?;
-    let history = git.ancestry(&[head], start.as_deref())?;
-    let ends: Vec<&str> = candidates.iter().map(|other| commit(other.tip)).chain([head]).collect();
-    let changes = git.commits_changing(&ends, start.as_deref(), &versions.pathspecs())?;
-    let (own_changes, other_changes): (Vec<&str>, Vec<&str>) =
-        changes.iter().map(String::as_str).partition(|id| history.contains(id));
-    let own_versions: Vec<(&str, Version)> = own_changes.iter().copied().zip(versions.at(&own_changes)?).collect();
+    let history = git.ancestry(&[head], start)?;
+    let ends: Vec<CommitId> = candidates.iter().map(|other| commit(other.tip)).chain([head]).collect();
+    let changes = git.commits_changing(&ends, start, &versions.pathspecs())?;
+    let (own_changes, other_changes): (Vec<CommitId>, Vec<CommitId>) =
+        changes.into_iter().partition(|&id| history.contains(id));
+    let own_versions: Vec<(CommitId, Version)> = own_changes.iter().copied().zip(versions.at(&own_changes)?).collect();
     candidates.retain(|Candidate { tip, forks }| {
-        let before_parting = history.reachable_from(forks.iter().flat_map(|fork| history.parents(fork)));
+        let before_parting = history.reachable_from(forks.iter().flat_map(|&fork| history.parents(fork)).copied());
         let at_parting = forks.iter().map(|fork| (fork, &at_fork[fork]));
         let mut since_parting = at_parting.chain(own_versions.iter().map(|(id, version)| (id, version)));
         !since_parting.any(|(id, version)| *version == tip.version && !before_parting.contains(id))
@@ -68,9 +69,9 @@ fn unsettled<'a>(
     newer: Vec<&'a Tip<'a>>,
     changed: &[&Tip<'_>],
     unmerged: &Ancestry,
-    changes: &[&str],
+    changes: &[CommitId],
 ) -> Vec<&'a Tip<'a>> {
-    let is_newer: HashSet<&str> = newer.iter().copied().map(commit).collect();
+    let is_newer: HashSet<CommitId> = newer.iter().copied().map(commit).collect();
     let settled = unmerged.reachable_from(changed.iter().copied().map(commit).filter(|id| !is_newer.contains(id)));
     let with_rank = |tip: &'a Tip<'a>| {
         let reached = unmerged.reachable_from([commit(tip)]);
@@ -84,10 +85,10 @@ fn unsettled<'a>(
     ranked.into_iter().map(|(_, tip)| tip).collect()
 }
 
-fn commit<'a>(tip: &'a Tip<'_>) -> &'a str {
-    &tip.branch.commit
+fn commit(tip: &Tip<'_>) -> CommitId {
+    tip.branch.commit
 }
 
-fn all_forks<'graph>(candidates: &[Candidate<'_, 'graph>]) -> Vec<&'graph str> {
+fn all_forks(candidates: &[Candidate<'_>]) -> Vec<CommitId> {
     BTreeSet::from_iter(candidates.iter().flat_map(|other| other.forks.iter().copied())).into_iter().collect()
 }

@@ -11,6 +11,7 @@ use super::versions::{Tip, Versions};
 use crate::config::{Locks, values};
 use crate::repo::file_history::Branch;
 use crate::repo::git::Git;
+use crate::repo::id::CommitId;
 use crate::store::{Holdings, LockPath};
 use crate::text::count;
 
@@ -29,7 +30,7 @@ pub struct Staleness {
     /// One line that names the path, the branches and the authors, and says what to do.
     pub message: String,
     /// A commit that the user lacks.
-    pub commit: String,
+    pub commit: CommitId,
     /// Is the same for two requests that are stale for the same reasons.
     pub identity: String,
 }
@@ -96,7 +97,7 @@ impl Check<'_> {
     }
 
     fn summarize(&self, reasons: &[Reason<'_>], unnamed: &[&Tip<'_>]) -> Option<Staleness> {
-        let commit = reasons.first()?.change.commit.clone();
+        let commit = reasons.first()?.change.commit;
         let mut parts: Vec<String> = reasons.iter().map(|reason| reason.describe(&self.request.path)).collect();
         parts.extend(
             (!unnamed.is_empty()).then(|| format!("other branches have {}", count(unnamed.len(), "more version"))),

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::check::{Check, LockRequest, Staleness};
 use crate::config::{Role, Stale, values};
 use crate::repo::file_history::{Branch, LastChange};
+use crate::repo::id::CommitId;
 use crate::service::error::{Detail, Error, Result};
 use crate::service::session::Session;
 use crate::text::{is_hex, quoted};
@@ -60,14 +61,14 @@ impl Session {
         let (git, path) = (self.repo.git(), request.path.with_slashes());
         let default = || git.default_branch().unwrap_or_default().map_or("HEAD".to_owned(), |branch| branch.name);
         let missed = git.commit(&request.on_ref.map_or_else(default, values::full_ref)).and_then(|tip| match tip {
-            Some(tip) => git.missed_change(&tip, &path.pathspecs(self.config.locks.ignore_case), have),
+            Some(tip) => git.missed_change(tip, &path.pathspecs(self.config.locks.ignore_case), have),
             None => Ok(None),
         });
         match missed {
             Ok(None) => Ok(()),
             Ok(Some(LastChange { commit, .. })) => Err(refusal(
                 format!("'{path}' was changed in {commit}, which {have} lacks; pull before you lock"),
-                &commit,
+                commit,
             )),
             // The check for stale locks will meet the same failure, and knows what to make of it.
             Err(_) if self.config.locks.stale != Stale::Allow => Ok(()),
@@ -126,12 +127,12 @@ impl Session {
                 }
             }
             Decision::Warned(stale) => match self.store()?.warnings().remember(&self.warning_key(request, stale)) {
-                Ok(()) => return Err(refusal(stale.warning(), &stale.commit)),
+                Ok(()) => return Err(refusal(stale.warning(), stale.commit)),
                 // A warning that cannot be remembered could never be overruled, so it must not stand in the way.
                 Err(error) => fields["cause"] = json!(error.to_string()),
             },
             Decision::Insisted(_) => fields["insisted"] = json!(true),
-            Decision::Refused(stale) => return Err(refusal(stale.message.clone(), &stale.commit)),
+            Decision::Refused(stale) => return Err(refusal(stale.message.clone(), stale.commit)),
         }
         fields["stale"] = json!(judgement.decision.staleness().map(|stale| &stale.message));
         Ok(judgement)
@@ -155,8 +156,8 @@ impl Session {
     }
 }
 
-fn refusal(message: String, needed_commit: &str) -> Error {
-    Error::bad_request(message).with(Detail::CommitNeeded(needed_commit.to_owned()))
+fn refusal(message: String, needed: CommitId) -> Error {
+    Error::bad_request(message).with(Detail::CommitNeeded(needed))
 }
 
 /// git's own words may hold paths of the server.

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 
 use super::versions::{Tip, Version, Versions};
 use crate::repo::file_history::LastChange;
+use crate::repo::id::CommitId;
 use crate::repo::pointer;
 use crate::store::{Holdings, LockPath};
 
@@ -34,7 +35,7 @@ impl Evidence<'_> {
     pub fn lacks(&self, tip: &Tip<'_>) -> Result<bool> {
         match self.commit {
             Some(commit) => {
-                Ok(self.versions.git.missed_change(&tip.branch.commit, &self.versions.pathspecs(), commit)?.is_some())
+                Ok(self.versions.git.missed_change(tip.branch.commit, &self.versions.pathspecs(), commit)?.is_some())
             }
             None => Ok(self.never_had(&tip.version)),
         }
@@ -55,7 +56,7 @@ impl Evidence<'_> {
     }
 
     pub fn last_change(&self, tip: &Tip<'_>) -> Result<LastChange> {
-        let change = self.versions.git.last_change(&tip.branch.commit, &self.versions.pathspecs())?;
+        let change = self.versions.git.last_change(tip.branch.commit, &self.versions.pathspecs())?;
         change.context("git rev-list found no commit that changes the file")
     }
 
@@ -65,10 +66,10 @@ impl Evidence<'_> {
 
     /// The commit that deleted or moved the file, if the user may still have the file in their work tree.
     fn missed_deletion(&self, tip: &Tip<'_>, pathspecs: &[String]) -> Result<Option<LastChange>> {
-        let (git, head) = (self.versions.git, tip.branch.commit.as_str());
+        let (git, head) = (self.versions.git, tip.branch.commit);
         let Some(deletion) = git.last_change(head, pathspecs)? else { return Ok(None) };
         let changes = git.commits_changing(&[head], None, pathspecs)?;
-        let mut earlier = self.versions.at(&changes.iter().map(String::as_str).collect::<Vec<_>>())?;
+        let mut earlier = self.versions.at(&changes)?;
         earlier.retain(|version| !version.is_absent());
         let is_missed = match self.commit {
             _ if earlier.is_empty() => false,
@@ -76,29 +77,29 @@ impl Evidence<'_> {
             None => {
                 !self.is_own(tip, &deletion)
                     && earlier.iter().any(|version| !self.never_had(version))
-                    && !self.has_had_object_since(&deletion.commit, head)?
+                    && !self.has_had_object_since(deletion.commit, head)?
             }
         };
         Ok(is_missed.then_some(deletion))
     }
 
     /// A deletion has no object of its own, but one that came with it or after it shows that the user has pulled it.
-    fn has_had_object_since(&self, commit: &str, head: &str) -> Result<bool> {
+    fn has_had_object_since(&self, commit: CommitId, head: CommitId) -> Result<bool> {
         let git = self.versions.git;
         let later =
             git.output(&["rev-list", "--ancestry-path", MAX_LATER_COMMITS, &format!("{commit}..{head}")], "")?;
         let (mut added, mut replaced) = (BTreeSet::new(), BTreeSet::new());
         // Newest first, so a blob that has merely come back is known by the end.
         git.diff(&format!("{later}{commit}\n"), &mut |change| {
-            replaced.extend(change.before.map(str::to_owned));
+            replaced.extend(change.before);
             if let Some(blob) = change.blob {
-                replaced.remove(blob);
-                added.insert(blob.to_owned());
+                replaced.remove(&blob);
+                added.insert(blob);
             }
         })?;
         // A copy of an older file proves nothing either.
-        git.files_in(&format!("{commit}^"), &mut |blob, _| _ = added.remove(blob))?;
-        let objects = pointer::among(git, added.difference(&replaced))?;
+        git.files_in(&format!("{commit}^"), &mut |blob, _| _ = added.remove(&blob))?;
+        let objects = pointer::among(git, added.difference(&replaced).copied())?;
         Ok(objects.values().any(|object| self.holdings.has_had(object.oid)))
     }
 }

@@ -8,12 +8,13 @@ use anyhow::Result;
 use crate::object::Oid;
 use crate::repo::file_history::{Branch, File, NameTest};
 use crate::repo::git::Git;
+use crate::repo::id::{BlobId, CommitId};
 use crate::repo::pointer;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Content {
     Object(Oid),
-    Blob(String),
+    Blob(BlobId),
 }
 
 /// What a commit has at the path. That is more than one file only if spellings differ in case or form.
@@ -42,8 +43,7 @@ pub struct Tip<'a> {
 pub struct Versions<'a> {
     pub git: &'a Git,
     path: Vec<NameTest<'static>>,
-    /// By the id of the blob.
-    contents: RefCell<HashMap<String, Content>>,
+    contents: RefCell<HashMap<BlobId, Content>>,
     spellings: RefCell<BTreeSet<String>>,
 }
 
@@ -53,16 +53,16 @@ impl<'a> Versions<'a> {
     }
 
     /// The version that each commit has.
-    pub fn at(&self, commits: &[&str]) -> Result<Vec<Version>> {
+    pub fn at(&self, commits: &[CommitId]) -> Result<Vec<Version>> {
         let (found, mut contents) = (self.git.find_files(commits, &self.path)?, self.contents.borrow_mut());
         self.spellings.borrow_mut().extend(found.iter().flatten().map(|file| file.path.clone()));
-        let unread: BTreeSet<&String> =
-            found.iter().flatten().map(|file| &file.id).filter(|id| !contents.contains_key(*id)).collect();
+        let unread: BTreeSet<BlobId> =
+            found.iter().flatten().map(|file| file.id).filter(|id| !contents.contains_key(id)).collect();
         if !unread.is_empty() {
             let pointers = pointer::among(self.git, unread.iter().copied())?;
             for id in unread {
-                let object = pointers.get(id).map(|object| Content::Object(object.oid));
-                contents.insert(id.clone(), object.unwrap_or_else(|| Content::Blob(id.clone())));
+                let object = pointers.get(&id).map(|object| Content::Object(object.oid));
+                contents.insert(id, object.unwrap_or(Content::Blob(id)));
             }
         }
         let version = |files: &Vec<File>| Version(files.iter().map(|file| contents[&file.id].clone()).collect());
@@ -70,13 +70,13 @@ impl<'a> Versions<'a> {
     }
 
     pub fn tips<'b>(&self, branches: Vec<&'b Branch>) -> Result<Vec<Tip<'b>>> {
-        let versions = self.at(&branches.iter().map(|branch| branch.commit.as_str()).collect::<Vec<_>>())?;
+        let versions = self.at(&branches.iter().map(|branch| branch.commit).collect::<Vec<_>>())?;
         Ok(branches.into_iter().zip(versions).map(|(branch, version)| Tip { branch, version }).collect())
     }
 
     /// The path as the tip spells it, or nothing if it has no such file.
     pub fn spelling(&self, tip: &Tip<'_>) -> Result<String> {
-        let files = self.git.find_files(&[&tip.branch.commit], &self.path)?;
+        let files = self.git.find_files(&[tip.branch.commit], &self.path)?;
         Ok(files.into_iter().flatten().next().map(|file| file.path).unwrap_or_default())
     }
 

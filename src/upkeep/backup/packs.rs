@@ -15,6 +15,7 @@ use tempfile::TempDir;
 use super::directory::{Backup, DAMAGED};
 use super::refs::Refs;
 use crate::repo::git::{Git, Setting};
+use crate::repo::id::lines;
 use crate::repo::packs::packs_in;
 use crate::sys;
 
@@ -208,8 +209,4 @@ pub fn write_history<'a>(git: &Git, tips: impl IntoIterator<Item = &'a str>) -> 
 fn write_pack(git: &Git, options: &[&str], input: &str) -> Result<()> {
     let args = [&["pack-objects", "--quiet", "--non-empty", "--delta-base-offset"], options, &["objects/pack/pack"]];
     git.output(&args.concat(), input).map(drop)
-}
-
-pub fn lines<'a>(words: impl IntoIterator<Item = &'a str>) -> String {
-    words.into_iter().flat_map(|word| [word, "\n"]).collect()
 }

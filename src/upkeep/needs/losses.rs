@@ -8,6 +8,7 @@ use super::member::Index;
 use super::objects::Needs;
 use crate::object::Oid;
 use crate::repo::Repo;
+use crate::repo::id::GitId;
 use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::refs::Ref;
@@ -94,7 +95,7 @@ impl Needs<'_> {
 
         let mut tips = git.refs()?;
         git.files_outside_commits(&tips, &mut |tag, blob, path| {
-            if pointers.contains_key(blob) {
+            if pointers.contains_key(&blob) {
                 add(tag, path);
             }
         })?;
@@ -103,7 +104,7 @@ impl Needs<'_> {
         for (tip, step) in git.steps_through(&tips)? {
             for (path, blob) in step {
                 if LinkFile::at(&path) == Some(LinkFile::LfsConfig) {
-                    urls = blob.iter().flat_map(|blob| git.urls_in(LinkFile::LfsConfig, blob)).collect();
+                    urls = blob.into_iter().flat_map(|blob| git.urls_in(LinkFile::LfsConfig, blob)).collect();
                 }
                 if blob.is_some_and(|blob| pointers.contains_key(&blob)) {
                     paths.insert(path);
@@ -139,7 +140,7 @@ impl Needs<'_> {
                 if self.survey.holders.get(commit).is_some_and(|holders| holders.contains(&holder)) {
                     pins.insert(
                         format!("commit {commit:.12}, which {} has as a submodule", member.label()),
-                        commit.clone(),
+                        GitId::from(*commit),
                     );
                 }
             }

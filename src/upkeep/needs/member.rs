@@ -12,9 +12,11 @@ use crate::config::Config;
 use crate::object::{Object, Oid};
 use crate::purged::Records;
 use crate::repo::git::{Git, Setting};
+use crate::repo::id::{BlobId, CommitId, GitId};
 use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, UnknownKeys};
-use crate::repo::tip_walk::{Item, STILL, Tip};
+use crate::repo::refs::Item;
+use crate::repo::tip_walk::{STILL, Tip};
 use crate::repo::{Repo, Root};
 use crate::store::disk::Disk;
 use crate::store::{self, Area, Store};
@@ -45,7 +47,7 @@ pub fn add_use<K: Eq + Hash>(uses: &mut HashMap<K, Use>, key: K, new: Use) -> bo
 pub struct Tips {
     pub objects: HashMap<Oid, Use>,
     /// By the id of the commit that they pin.
-    pub gitlinks: HashMap<String, Use>,
+    pub gitlinks: HashMap<CommitId, Use>,
     /// Only from present tips, each with the name of one such ref. That is empty for a pinned commit.
     pub urls: BTreeMap<(LinkFile, String), String>,
 }
@@ -117,44 +119,42 @@ impl Member {
             tips.extend(former_tips::read(&Disk::at(&self.repo, &config.storage), &git, &refs, since)?);
         }
         let mut blobs = HashMap::new();
-        git.files_outside_commits(&refs, &mut |_, blob, _| {
-            _ = blobs.insert(blob.to_owned(), Use { by: own, until: STILL })
-        })?;
+        git.files_outside_commits(&refs, &mut |_, blob, _| _ = blobs.insert(blob, Use { by: own, until: STILL }))?;
         self.add_tips(&tips, blobs, |_| own).map(drop)
     }
 
     /// Makes these commits tips. Returns the gitlinks in them that are news.
-    pub fn pin(&mut self, commits: &HashMap<String, Use>) -> Result<Vec<(String, Use)>> {
-        let as_tip = |(id, pin): (&String, &Use)| Tip { id: id.clone(), ref_name: String::new(), until: pin.until };
+    pub fn pin(&mut self, commits: &HashMap<GitId, Use>) -> Result<Vec<(CommitId, Use)>> {
+        let as_tip = |(id, pin): (&GitId, &Use)| Tip { id: *id, ref_name: String::new(), until: pin.until };
         self.add_tips(&commits.iter().map(as_tip).collect::<Vec<_>>(), HashMap::new(), |tip| commits[&tip.id].by)
     }
 
     fn add_tips(
         &mut self,
         tips: &[Tip],
-        mut blobs: HashMap<String, Use>,
+        mut blobs: HashMap<BlobId, Use>,
         user_of: impl Fn(&Tip) -> Index,
-    ) -> Result<Vec<(String, Use)>> {
+    ) -> Result<Vec<(CommitId, Use)>> {
         let git = self.git();
         let (mut link_files, mut new_gitlinks) = (BTreeMap::new(), Vec::new());
         git.walk_tips(tips, &mut |tip, path, item| {
             let usage = Use { by: user_of(tip), until: tip.until };
             match item {
                 Item::File(blob) => {
-                    add_use(&mut blobs, blob.to_owned(), usage);
+                    add_use(&mut blobs, blob, usage);
                     if let Some(file) = LinkFile::at(path).filter(|_| tip.until == STILL) {
-                        link_files.entry((file, blob.to_owned())).or_insert_with(|| tip.ref_name.clone());
+                        link_files.entry((file, blob)).or_insert_with(|| tip.ref_name.clone());
                     }
                 }
                 Item::Gitlink(commit) => {
-                    if add_use(&mut self.tips.gitlinks, commit.to_owned(), usage) {
-                        new_gitlinks.push((commit.to_owned(), usage));
+                    if add_use(&mut self.tips.gitlinks, commit, usage) {
+                        new_gitlinks.push((commit, usage));
                     }
                 }
             }
         })?;
         for ((file, blob), ref_name) in link_files {
-            for url in git.urls_in(file, &blob) {
+            for url in git.urls_in(file, blob) {
                 self.tips.urls.entry((file, url)).or_insert_with(|| ref_name.clone());
             }
         }
@@ -162,7 +162,7 @@ impl Member {
         let pointers = if git.is_partial()? {
             pointer::all(&git, UnknownKeys::Allowed)?
         } else {
-            pointer::select(&git, blobs.keys(), UnknownKeys::Allowed)?
+            pointer::select(&git, blobs.keys().copied(), UnknownKeys::Allowed)?
         };
         for (usage, object) in pointers.iter().filter_map(|(blob, object)| Some((blobs.get(blob)?, object))) {
             add_use(&mut self.tips.objects, object.oid, *usage);

@@ -9,6 +9,7 @@ use jiff::Timestamp;
 use super::member::{Index, Member, Use, add_use};
 use crate::config::{Config, RetiredNames};
 use crate::object::Oid;
+use crate::repo::id::{CommitId, GitId};
 use crate::repo::links::LinkFile;
 use crate::repo::{Repo, Root, url};
 use crate::upkeep::catalog::Deleted;
@@ -25,7 +26,7 @@ pub struct Survey {
     /// For each member, those whose `.lfsconfig` names it, which may include itself.
     pub named_by: Vec<BTreeSet<Index>>,
     /// The members that have each pinned commit.
-    pub holders: HashMap<String, Vec<Index>>,
+    pub holders: HashMap<CommitId, Vec<Index>>,
     /// Who borrows each object, of the members whose history has been read.
     pub borrowers: HashMap<Oid, Vec<Index>>,
 }
@@ -72,21 +73,21 @@ impl Survey {
     /// Makes each pinned commit a tip wherever it is. Each round goes one level of submodules deeper.
     fn pin_submodules(&mut self) {
         let gitlinks = self.members.iter().flat_map(|member| &member.tips.gitlinks);
-        let mut pending: Vec<(String, Use)> = gitlinks.map(|(commit, usage)| (commit.clone(), *usage)).collect();
+        let mut pending: Vec<(CommitId, Use)> = gitlinks.map(|(commit, usage)| (*commit, *usage)).collect();
         if pending.is_empty() {
             return;
         }
         for (index, member) in self.members.iter_mut().enumerate() {
-            let mut add = |commit: &str| self.holders.entry(commit.to_owned()).or_default().push(index);
+            let mut add = |commit| self.holders.entry(commit).or_default().push(index);
             member.attempt(|member| member.git().all_commits(&mut add));
         }
         let mut pinned = HashMap::new();
         while !pending.is_empty() {
-            let mut by_holder: HashMap<Index, HashMap<String, Use>> = HashMap::new();
+            let mut by_holder: HashMap<Index, HashMap<GitId, Use>> = HashMap::new();
             for (commit, usage) in pending.drain(..) {
-                if add_use(&mut pinned, commit.clone(), usage) {
+                if add_use(&mut pinned, commit, usage) {
                     for &holder in self.holders.get(&commit).into_iter().flatten() {
-                        by_holder.entry(holder).or_default().insert(commit.clone(), usage);
+                        by_holder.entry(holder).or_default().insert(commit.into(), usage);
                     }
                 }
             }

@@ -4,9 +4,10 @@ use anyhow::Result;
 
 use crate::object::Object;
 use crate::repo::git::Git;
+use crate::repo::id::{GitId, lines, range};
 use crate::repo::{Repo, pointer};
 use crate::upkeep::backup::directory::WriteError;
-use crate::upkeep::backup::packs::{Packs, lines};
+use crate::upkeep::backup::packs::Packs;
 use crate::upkeep::backup::refs::{Refs, SymbolicRefs};
 use crate::upkeep::backup::saved::Saved;
 
@@ -65,11 +66,10 @@ fn copy(packs: Packs<'_>, source: &Git, refs: &Refs) -> Result<Result<Vec<Object
         if !new.is_empty() {
             if trusts_pool {
                 let recent = source.output(&["rev-list", "--stdin", RECENT_COMMITS], &new)?;
-                pooled = source.existing(pooled.iter().map(String::as_str))?;
+                pooled = source.existing(pooled.iter().map(GitId::as_str))?;
                 pooled.extend(view.git.existing(recent.lines())?);
             }
-            let excluded: String = pooled.iter().map(|id| format!("^{id}\n")).collect();
-            packs.receive(source, &(new + &excluded), &view)?;
+            packs.receive(source, &range(new.lines(), pooled), &view)?;
         }
         let pointers = pointers_of(&view.git)?;
         packs.adopt(&view).map(|_| pointers)

@@ -214,7 +214,7 @@ fn describe_faults(backup: &Backup, view: &Git, objects: &Objects) -> Result<Vec
     let mut lost = Pointers::new();
     if !objects.lost.is_empty() {
         pointer::visit_reachable(view, &mut |blob, object| {
-            lost.extend(objects.lost.binary_search(&object).is_ok().then(|| (blob.to_owned(), object)));
+            lost.extend(objects.lost.binary_search(&object).is_ok().then_some((blob, object)));
         })?;
     }
     let places = fsck::locate(view, &lost)?;
