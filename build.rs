@@ -1,6 +1,8 @@
 //! Decides whether the server is built, finds the commit for `--version`, and gives `git-lfs-transfer` link settings that
 //! make it start quickly.
 
+#![allow(clippy::disallowed_methods, reason = "only the programs trace their children")]
+
 use std::path::Path;
 use std::process::Command;
 use std::{env, fs};

@@ -11,6 +11,8 @@ use std::sync::{Mutex, PoisonError};
 use uzers::os::unix::{GroupExt, UserExt};
 use uzers::{Group, User};
 
+use crate::trace::Traced;
+
 /// Not the caller's PATH, because the answer decides who owns a lock.
 const SYSTEM_PATH: &str = "/usr/bin:/bin:/usr/local/bin:/run/current-system/sw/bin";
 
@@ -69,7 +71,7 @@ fn ask_system(words: &[&str]) -> Option<String> {
     if !answers.contains_key(&question) {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).env_clear().env("PATH", SYSTEM_PATH).stdin(Stdio::null());
-        let output = command.output().ok().filter(|output| output.status.success())?;
+        let output = command.traced_output().ok().filter(|output| output.status.success())?;
         // A directory may have people's full names in an older encoding.
         answers.insert(question.clone(), String::from_utf8_lossy(&output.stdout).lines().next()?.to_owned());
     }

@@ -47,6 +47,7 @@ mod sync;
 #[cfg(server)]
 mod sys;
 mod text;
+mod trace;
 mod units;
 #[cfg(server)]
 mod upkeep;

@@ -4,6 +4,7 @@
 //! selects every group whose name starts with it.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark that cannot run should stop")]
+#![allow(clippy::disallowed_methods, reason = "only the programs trace their children")]
 
 mod archive;
 mod backup;

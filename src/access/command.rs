@@ -14,6 +14,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use crate::config::Role;
 use crate::repo::RepoName;
 use crate::text::quoted;
+use crate::trace::Traced;
 
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const MAX_OUTPUT: u64 = 4096;
@@ -38,7 +39,7 @@ pub fn run_with_stderr(command: &mut Command) -> Result<Output> {
 /// Runs a program apart from the client's streams, and ends it and its children if it takes too long.
 fn run(command: &mut Command) -> Result<Output> {
     command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
-    let child = command.spawn().context("it cannot be started")?;
+    let child = command.traced_spawn().context("it cannot be started")?;
     let group = Pid::from_child(&child);
     let (done, outcome) = mpsc::channel();
     thread::spawn(move || done.send(wait_for(child)));

@@ -11,6 +11,7 @@ use super::output::say;
 use crate::command_line::program_path;
 use crate::config::Config;
 use crate::sys;
+use crate::trace::Traced;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Shell {
@@ -30,7 +31,7 @@ pub fn run(shell: Shell, config: &Config) -> Result<()> {
     let program = program_path("git-lfs-host")?;
     audited(config, "enable", None, json!({"shell": name}), || {
         let mut sh = Command::new("sh");
-        let status = sh.args(["-c", script, "enable"]).args(program.parent()).env("HOME", &home).status()?;
+        let status = sh.args(["-c", script, "enable"]).args(program.parent()).env("HOME", &home).traced_status()?;
         ensure!(status.success(), "cannot enable Git LFS in {name}");
         Ok(())
     })?;

@@ -46,6 +46,7 @@ fn answer(server: &Server, request: Request, peer: SocketAddr) -> Response {
     let start = Instant::now();
     // The query is left out, in case a client has put a token there.
     let line = format!("{:.20} {:.1000}", request.method().as_str(), request.uri().path());
+    crate::trace::line(|| format!("request: {line}"));
     let mut trace = Trace { id: random_hex::<8>(), ..Trace::default() };
     let (response, cause) = match Authorized::admit(server, request, peer.ip(), &mut trace)
         .and_then(|request| route(request, &trace.route))

@@ -5,6 +5,7 @@ use super::message::{Malformed, Message};
 use super::payload::{COMPRESSION, DELTA, PREVIOUS_SIGNATURE};
 use crate::object::{Object, Oid, parse_size};
 use crate::text::{decimal, quoted};
+use crate::trace;
 
 /// A request, up to its body.
 #[derive(Clone, Debug, PartialEq)]
@@ -140,6 +141,11 @@ impl Request {
     /// Whether a second delimiter may end the message's body. That holds even for a put that does not parse.
     pub fn may_pause(message: &Message) -> bool {
         message.command == "put-object" && message.argument("ranges").is_some()
+    }
+
+    /// No credentials are part of a request, so this shows none.
+    pub fn trace(&self) {
+        trace::line(|| format!("request: {}", self.lines().join(" ")));
     }
 
     /// The first line, and then the arguments.

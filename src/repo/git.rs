@@ -8,6 +8,7 @@ use std::{env, thread};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::id::CommitId;
+use crate::trace::Traced;
 
 /// What git says on stderr that casts no doubt on its answer.
 const HARMLESS: [&str; 3] = ["uses promisor remotes", "is deprecated", "hint:"];
@@ -78,7 +79,7 @@ impl Git {
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
-            .spawn()
+            .traced_spawn()
             .context("cannot start git")?;
         let (Some(mut stdin), Some(stdout), Some(mut stderr)) =
             (git.stdin.take(), git.stdout.take(), git.stderr.take())
@@ -116,7 +117,7 @@ impl Git {
 
     /// For a caller that can use an incomplete answer. Returns the output and git's warnings.
     pub fn output_and_warnings(&self, args: &[&str]) -> Result<(Vec<u8>, Vec<String>)> {
-        let output = self.command(args).stdin(Stdio::null()).output().context("cannot start git")?;
+        let output = self.command(args).stdin(Stdio::null()).traced_output().context("cannot start git")?;
         let warnings = serious_lines(&output.stderr);
         ensure!(output.status.success(), "git {} failed: {}", name(args), warnings.join("; "));
         Ok((output.stdout, warnings))
@@ -124,7 +125,7 @@ impl Git {
 
     /// For a question that git answers with the exit code 1 for no.
     pub fn ask(&self, args: &[&str]) -> Result<Option<String>> {
-        let output = self.command(args).stdin(Stdio::null()).output().context("cannot start git")?;
+        let output = self.command(args).stdin(Stdio::null()).traced_output().context("cannot start git")?;
         let answered = matches!(output.status.code(), Some(0 | 1));
         ensure!(answered, "git {} failed: {}", name(args), String::from_utf8_lossy(&output.stderr).trim());
         Ok(output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned()))
@@ -179,13 +180,13 @@ fn plain_git() -> Command {
 
 /// Makes a bare repository. Its default branch is `main` unless git's configuration names another.
 pub fn init_bare(dir: &Path, options: &[&str]) -> Result<()> {
-    let named = plain_git().args(["config", "init.defaultBranch"]).stdout(Stdio::null()).status();
+    let named = plain_git().args(["config", "init.defaultBranch"]).stdout(Stdio::null()).traced_status();
     let mut init = plain_git();
     init.args(["init", "--quiet", "--bare"]).args(options);
     if !named.context("cannot start git")?.success() {
         init.arg("--initial-branch=main");
     }
-    let output = init.arg(dir).output()?;
+    let output = init.arg(dir).traced_output()?;
     ensure!(output.status.success(), "git init failed: {}", String::from_utf8_lossy(&output.stderr).trim());
     Ok(())
 }
@@ -198,7 +199,7 @@ pub fn copy_bare(source: &Path, target: &Path) -> Result<()> {
     // A local clone would link all of git's objects, and a client can fetch any of those by its id.
     git.args(["clone", "--quiet", "--mirror", "--origin=origin", "--no-local"]);
     git.arg("--upload-pack=git -c transfer.hideRefs=!refs upload-pack").args([source, target]);
-    let output = git.current_dir(source).output().context("cannot start git")?;
+    let output = git.current_dir(source).traced_output().context("cannot start git")?;
     ensure!(output.status.success(), "git clone failed: {}", String::from_utf8_lossy(&output.stderr).trim());
 
     let [source, target] = [source, target].map(|directory| Git::new(directory.to_owned(), Setting::Server));

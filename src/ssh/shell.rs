@@ -14,12 +14,11 @@ use serde_json::Value;
 use super::command::Command;
 use super::{archive, program};
 use crate::access::{self, Caller, Refs};
-use crate::accounts;
 use crate::config::{self, Config, Role};
 use crate::object::Direction;
 use crate::service::{Error, Session, record_refusal};
 use crate::text::{printable, use_of_quota};
-use crate::{store, sys};
+use crate::{accounts, store, sys, trace};
 
 pub fn run(user: Option<&str>, key: Option<&str>, config_file: Option<&Path>, command: Option<&OsStr>) -> Result<()> {
     let config = Arc::new(Config::load(config_file)?);
@@ -62,7 +61,8 @@ fn exec_git(subcommand: &str, session: &Session) -> Result<()> {
         // Only version 2 can name an unborn default branch, and git follows the version that the server answers in.
         git.env("GIT_PROTOCOL", "version=2");
     }
-    Err(git.arg(subcommand).arg(&session.repo.git_dir).exec()).context("the server cannot start git")
+    trace::command(git.arg(subcommand).arg(&session.repo.git_dir));
+    Err(git.exec()).context("the server cannot start git")
 }
 
 /// Our block for sshd_config accepts `GIT_PROTOCOL` and sets `SSH_USER_AUTH`. With `command=` there is no such block.

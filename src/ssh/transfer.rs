@@ -16,7 +16,7 @@ use crate::protocol::payload::{self, Encoding};
 use crate::protocol::request::Put;
 use crate::protocol::{Body, Message, PacketReader, Request, Signature};
 use crate::service::{Error, Result, Session};
-use crate::sys;
+use crate::{sys, trace};
 
 const CAPABILITIES: &[&str] = &[
     "version=1",
@@ -122,7 +122,10 @@ impl<'env, W: Write + AsFd + Send> Connection<'_, 'env, W> {
         if Request::may_pause(message) {
             body.allow_pause();
         }
-        Ok(match Request::parse(message)? {
+        let request =
+            Request::parse(message).inspect_err(|error| trace::line(|| format!("malformed request: {error}")))?;
+        request.trace();
+        Ok(match request {
             Request::Version => Work::Done(Reply::ok()),
             Request::Batch(batch) => {
                 self.pipeline.drain().map_err(Error::fault)?;

@@ -12,6 +12,7 @@ use super::settings::{STANDALONE_AGENT, Settings};
 use super::ssh::Program;
 use super::stop;
 use crate::text::shell_word;
+use crate::trace::Traced;
 
 /// Values of `lfs.[URL.]KEY` that would keep git-lfs from ever asking for the bridge, and what replaces them.
 const OVERRIDES: [(&str, &str, &str); 2] =
@@ -77,7 +78,7 @@ impl Parent {
             Program::stand_in(command, &self.settings, is_git_lfs)?;
             command.env(ADDRESS_VARIABLE, serde_json::to_string(address)?);
         }
-        let status = command.env("GIT_CONFIG_PARAMETERS", self.config.join(" ")).status();
+        let status = command.env("GIT_CONFIG_PARAMETERS", self.config.join(" ")).traced_status();
         status.with_context(|| format!("cannot start {}", command.get_program().display()))
     }
 

@@ -51,6 +51,7 @@ pub struct Requests {
 impl Requests {
     /// Writes a request up to its body, and then the `credentials` that a batch has given for its object.
     fn write(&mut self, request: &Request, credentials: &[String]) -> io::Result<()> {
+        request.trace();
         request.lines().iter().chain(credentials).try_for_each(|line| self.packets.line(line))
     }
 

@@ -9,6 +9,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
+use crate::trace::Traced;
+
 /// Git for Windows has its own `sh` and `ssh`, and puts them on the PATH only for its children. We may not be one.
 static SEARCH_PATH: LazyLock<OsString> = LazyLock::new(|| {
     let own = env::var_os("PATH").unwrap_or_default();
@@ -44,7 +46,7 @@ pub fn typed_command(program: &OsStr) -> Command {
 
 /// It is `usr/bin`, in a directory above `mingw64/libexec/git-core`.
 fn directory_of_gits_shell() -> Option<PathBuf> {
-    let output = Command::new("git").arg("--exec-path").output().ok()?;
+    let output = Command::new("git").arg("--exec-path").traced_output().ok()?;
     let exec_path = PathBuf::from(String::from_utf8(output.stdout).ok()?.trim_end());
     exec_path.ancestors().map(|top| top.join("usr").join("bin")).find(|directory| directory.join("sh.exe").is_file())
 }

@@ -10,6 +10,7 @@ use super::objects::LocalObjects;
 use super::settings::Settings;
 use crate::object::Direction;
 use crate::repo::git::{Git, Setting, name_if_bare};
+use crate::trace::Traced;
 
 pub struct Local {
     /// Where the commands that talk to the user are run.
@@ -86,7 +87,7 @@ impl Local {
 
 /// Runs a git command that has told the user why, if it fails. `what` names it in our own message.
 pub fn run_git(what: &str, command: &mut Command) -> Result<()> {
-    let status = command.status().context("cannot start git")?;
+    let status = command.traced_status().context("cannot start git")?;
     ensure!(status.success(), "{what} failed with {status}");
     Ok(())
 }

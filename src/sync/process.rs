@@ -12,6 +12,7 @@ use super::pipes::{self, End, TICK};
 use super::progress::warn;
 use super::ssh::KEEP_ALIVE;
 use super::stop;
+use crate::trace::Traced;
 
 /// A read or a write that has to wait wakes up after each `TICK`, so that is the unit of silence.
 const SECONDS_UNTIL_WARNING: u64 = 20;
@@ -123,7 +124,7 @@ impl SshProcess {
     /// Also returns the streams for requests and for replies.
     pub fn start(mut command: Command, watch: &Arc<Watch>) -> io::Result<(Self, [Stream; 2])> {
         let [(requests, stdin), (replies, stdout)] = pipes::open()?;
-        let mut child = command.stdin(stdin).stdout(stdout).stderr(Stdio::piped()).spawn()?;
+        let mut child = command.stdin(stdin).stdout(stdout).stderr(Stdio::piped()).traced_spawn()?;
         let is_wrapper = !command.get_args().any(|arg| arg == KEEP_ALIVE);
         let (stderr, collected) = (child.stderr.take().expect("stderr is piped"), watch.messages.clone());
         let (sender, messages) = mpsc::channel();

@@ -12,6 +12,7 @@ use super::launch;
 use super::settings::Settings;
 use crate::object::Direction;
 use crate::text::shell_word;
+use crate::trace::Traced;
 
 /// The longest path of a Unix socket on any system, less what ssh appends while it creates one.
 const MAX_SOCKET_PATH: usize = 85;
@@ -165,7 +166,7 @@ impl Ssh {
     /// `stop` lets it finish the sessions that it has, and `exit` ends those too.
     pub fn tell_master(&self, order: &str) {
         if self.has_master() {
-            let _ = self.program.command().args(&self.sharing).args(["-O", order, &self.host]).output();
+            let _ = self.program.command().args(&self.sharing).args(["-O", order, &self.host]).traced_output();
         }
     }
 
@@ -185,7 +186,9 @@ impl Ssh {
         let sets_one =
             |line: &str| line.split_once(' ').is_some_and(|(key, value)| keys.contains(&key) && value != "none");
         self.variant == "ssh"
-            && command.output().is_ok_and(|output| !String::from_utf8_lossy(&output.stdout).lines().any(sets_one))
+            && command
+                .traced_output()
+                .is_ok_and(|output| !String::from_utf8_lossy(&output.stdout).lines().any(sets_one))
     }
 
     /// For one more session, which must fail rather than ask the user anything. `None` if this ssh cannot be told so.

@@ -18,6 +18,7 @@ use super::local::Local;
 use super::settings::Settings;
 use super::ssh::{KEEP_ALIVE, Program, Ssh};
 use crate::object::Direction;
+use crate::trace::Traced;
 
 pub const FETCH_ARGS_VARIABLE: &str = "LFS_SYNC_FETCH_ARGS";
 /// Is set for `git lfs filter-process`.
@@ -54,7 +55,7 @@ pub fn run(args: &[OsString]) -> Result<ExitCode> {
             _ => {}
         }
     }
-    let status = real_ssh.args(args).status().context("cannot start ssh")?;
+    let status = real_ssh.args(args).traced_status().context("cannot start ssh")?;
     Ok(ExitCode::from(status.code().unwrap_or(255) as u8))
 }
 

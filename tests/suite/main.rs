@@ -3,6 +3,7 @@
 //! `contrib/test` installs those and runs this.
 
 #![allow(clippy::unwrap_used, reason = "the helpers of tests may panic too")]
+#![allow(clippy::disallowed_methods, reason = "only the programs trace their children")]
 
 mod administration;
 mod advice;
@@ -49,6 +50,7 @@ mod stale_model;
 mod support;
 mod sync;
 mod tokens;
+mod trace;
 mod tus;
 mod unavailable;
 mod upkeep;

@@ -9,11 +9,11 @@ use std::process::Command;
 
 use super::account::Account;
 use super::findings::Findings;
-use crate::accounts;
 use crate::repo::Repo;
 use crate::repo::settings::Sharing;
-use crate::sys;
 use crate::text::shell_word;
+use crate::trace::Traced;
+use crate::{accounts, sys};
 
 pub fn check(repo: &Repo, account: &Account, subject: &str, findings: &mut Findings) {
     let Ok(dir) = fs::metadata(&repo.dir) else { return };
@@ -52,6 +52,6 @@ fn git_as_stranger() -> Command {
 fn is_refused(mut git: Command, repo: &Repo) -> bool {
     // With --git-dir, git would skip the check. This command starts no program that the repository could name.
     git.arg("-C").arg(&repo.dir).args(["-c", "safe.bareRepository=all", "rev-parse", "--git-dir"]);
-    let output = git.env_remove("GIT_DIR").env("LC_ALL", "C").current_dir("/").output();
+    let output = git.env_remove("GIT_DIR").env("LC_ALL", "C").current_dir("/").traced_output();
     output.is_ok_and(|output| String::from_utf8_lossy(&output.stderr).contains("safe.directory"))
 }

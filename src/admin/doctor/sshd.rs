@@ -12,6 +12,7 @@ use super::findings::Findings;
 use crate::access::INHERITED;
 use crate::command_line::program_path;
 use crate::config::{self, Config};
+use crate::trace::Traced;
 
 const SUBJECT: &str = "sshd";
 
@@ -34,13 +35,13 @@ impl Settings {
         Command::new("ssh-keygen")
             .args(["-q", "-t", "ed25519", "-N", "", "-f"])
             .arg(&key)
-            .output()
+            .traced_output()
             .context("cannot start ssh-keygen")?;
         let mut sshd = Command::new("sshd");
         sshd.env("PATH", format!("{}:/usr/sbin:/usr/local/sbin", env::var("PATH").unwrap_or_default()));
         sshd.args(["-T", "-C", &format!("user={},host=localhost,addr=127.0.0.1", account.name), "-h"]).arg(key);
         sshd.args(file.iter().flat_map(|file| ["-f".as_ref(), file.as_os_str()]));
-        let output = sshd.output().context("cannot start sshd")?;
+        let output = sshd.traced_output().context("cannot start sshd")?;
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
         let settings = Self(String::from_utf8_lossy(&output.stdout).into_owned());
         let is_understood = ALWAYS_PRINTED.iter().all(|key| !settings.get(key).is_empty());

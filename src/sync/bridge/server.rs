@@ -13,6 +13,7 @@ use sha2::{Digest, Sha256};
 use super::http::{self, Address, Head, STRANGER_TIMEOUT};
 use crate::protocol::Status;
 use crate::text::random_hex;
+use crate::trace;
 
 /// Any account on this computer can connect. With `http::MAX_HEAD`, this bounds the memory that it can make us use.
 const MAX_STRANGERS: usize = 64;
@@ -58,6 +59,7 @@ fn converse(
             stream.set_read_timeout(None)?;
         }
         let body = head.read_body(&mut requests)?;
+        trace::line(|| format!("bridge: {} {}", head.word(0), head.word(1)));
         // After a 401, a 422 or a 5xx, git-lfs would do more than show the message.
         let (status, body) = answer(address, head.word(0), head.word(1), &body)
             .unwrap_or_else(|error| (Status::BAD_REQUEST, message(&error)));

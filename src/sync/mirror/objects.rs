@@ -29,6 +29,7 @@ use crate::sync::scan;
 use crate::sync::sockets::Sockets;
 use crate::sync::transfer::{self, Outcome, Transfer};
 use crate::text::count;
+use crate::trace::Traced;
 
 const NOTHING_DOWNLOADED: &str = "Downloaded 0 LFS objects";
 
@@ -183,7 +184,8 @@ fn download_with_git_lfs(
     let mut by_oid: HashMap<Oid, Vec<Object>> = HashMap::new();
     transfers.iter().for_each(|transfer| by_oid.entry(transfer.object.oid).or_default().push(transfer.object));
     // Its progress goes where ours does, which leaves standard output to whoever has called us.
-    let started = git_lfs().args(["fetch", "--all", "origin"]).stdout(io::stderr()).stderr(Stdio::piped()).spawn();
+    let started =
+        git_lfs().args(["fetch", "--all", "origin"]).stdout(io::stderr()).stderr(Stdio::piped()).traced_spawn();
     let (mut child, mut has_panicked) = (started.context("cannot start git")?, false);
     for line in BufReader::new(child.stderr.take().expect("it is piped")).split(b'\n') {
         let line = String::from_utf8_lossy(&line?).into_owned();
@@ -203,7 +205,7 @@ fn download_with_git_lfs(
         if !local.objects.path(object.oid).exists() {
             let mut smudge = git_lfs();
             smudge.arg("smudge").env_remove("GIT_LFS_SKIP_SMUDGE").stdin(Stdio::piped()).stdout(Stdio::null());
-            let mut child = smudge.spawn().context("cannot start git")?;
+            let mut child = smudge.traced_spawn().context("cannot start git")?;
             child.stdin.take().expect("it is piped").write_all(pointer::text(*object).as_bytes())?;
             child.wait()?;
         }

@@ -10,6 +10,7 @@ use super::source::identity;
 use crate::sync::local::{Local, run_git};
 use crate::sync::rename::rename;
 use crate::text::random_hex;
+use crate::trace::Traced;
 
 /// A killed `git clone` leaves a repository that no fetch can mend. So the first clone goes into this subdirectory, and
 /// as long as that exists, the next run starts again.
@@ -73,7 +74,7 @@ fn fetch(url: &str, directory: &Path) -> Result<()> {
     let listing = local
         .command(["ls-remote", "--symref", "origin"])
         .stderr(Stdio::inherit())
-        .output()
+        .traced_output()
         .context("cannot start git")?;
     ensure!(listing.status.success(), "git ls-remote failed with {}", listing.status);
     let listing = String::from_utf8_lossy(&listing.stdout);

@@ -7,9 +7,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::accounts;
-use crate::sys;
+use crate::trace::Traced;
 use crate::upkeep::catalog::create_directories;
+use crate::{accounts, sys};
 
 /// Where they are in the host's tree.
 pub const IN_TREE: &str = "gitolite";
@@ -78,7 +78,7 @@ impl Gitolite {
         let mut command = Command::new("gitolite");
         command.args(args).current_dir(&self.home).env("GL_LOGFILE", "/dev/null");
         sys::run_as_owner_if_root(&mut command, &self.root);
-        let output = command.output().context("cannot start gitolite")?;
+        let output = command.traced_output().context("cannot start gitolite")?;
         let cause = String::from_utf8_lossy(&output.stderr);
         ensure!(output.status.success(), "gitolite {} failed: {}", args.join(" "), cause.trim());
         Ok(String::from_utf8_lossy(&output.stdout).into_owned())
