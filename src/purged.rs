@@ -16,6 +16,7 @@ const PURGED_ON: &str = "purged on ";
 /// The purges of one store.
 pub type Records = BTreeMap<Oid, Purge>;
 
+/// The record of one purged object.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Purge {
     pub oid: Oid,

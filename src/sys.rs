@@ -188,7 +188,7 @@ mod portable {
     }
 }
 
-/// Tells a directory from any other that is later put at its path.
+/// A handle that tells a directory from any other that is later put at its path.
 pub struct DirectoryIdentity {
     /// While it is open, its inode's number cannot be used again.
     _open: File,

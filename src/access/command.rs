@@ -19,6 +19,7 @@ use crate::trace::Traced;
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const MAX_OUTPUT: u64 = 4096;
 
+/// What a program has printed, and how it has ended.
 pub struct Output {
     pub status: ExitStatus,
     pub stdout: String,

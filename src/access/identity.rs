@@ -22,6 +22,7 @@ const GITOLITE_VARIABLE: &str = "GL_USER";
 /// The variables that say who is calling, which the shell must not pass on.
 pub const INHERITED: [&str; 3] = [GITOLITE_VARIABLE, USER_VARIABLE, ROLE_VARIABLE];
 
+/// Who is calling, and where their repositories are.
 #[derive(Clone, Debug)]
 pub struct Caller {
     /// `None` is the Unix account.

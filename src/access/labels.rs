@@ -19,6 +19,7 @@ use crate::object::Direction;
 use crate::repo::RepoName;
 use crate::sys;
 
+/// The file of one token that has a label.
 #[derive(Serialize, Deserialize)]
 pub struct Record {
     pub name: String,

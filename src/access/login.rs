@@ -10,6 +10,7 @@ use crate::config::{Config, RetiredNames, keys, values};
 use crate::sys;
 use crate::text::quoted;
 
+/// The user that sshd has let in.
 pub struct Login {
     pub name: String,
     /// The fingerprint of the key, if the configuration lists it as this user's.

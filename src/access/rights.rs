@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Role;
 
+/// What one user may do in one repository.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rights {
     pub role: Role,
@@ -14,6 +15,7 @@ pub struct Rights {
     pub mirror_of: Option<String>,
 }
 
+/// The refs that a writer may write to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Refs {

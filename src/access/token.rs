@@ -11,6 +11,7 @@ use crate::config::Config;
 use crate::object::{Direction, Object};
 use crate::repo::RepoName;
 
+/// What a token says.
 #[derive(Serialize, Deserialize)]
 pub struct Claims {
     /// The user.
@@ -57,6 +58,7 @@ impl Default for Origin {
     }
 }
 
+/// The name by which a token is listed and revoked.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Label {
     pub name: String,
@@ -74,6 +76,7 @@ pub enum Scope {
     Verify(Object),
 }
 
+/// The keys that sign and check tokens.
 pub struct Signer {
     encoding: EncodingKey,
     decoding: DecodingKey,

@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::sys;
 use crate::trace::Traced;
 
+/// The shells that can be told of our programs.
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Shell {
     Gitolite,

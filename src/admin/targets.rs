@@ -13,6 +13,7 @@ use crate::repo::{Repo, RepoName, Root};
 use crate::text::{shell_word, suggestion};
 use crate::upkeep::Repository;
 
+/// The arguments that select repositories.
 #[derive(clap::Args)]
 pub struct Targets {
     /// Repositories, by name or path
@@ -26,6 +27,7 @@ pub struct Targets {
     pub json: bool,
 }
 
+/// What a command says about one repository.
 pub struct Report {
     pub lines: Vec<String>,
     /// An object.

@@ -33,6 +33,7 @@ const OTHER_OPTIONS: [&str; 12] = [
 /// sshd takes RSA keys of up to 16,384 bits, which are shorter than this in base64.
 const MAX_KEY_LENGTH: usize = 4096;
 
+/// The public keys in one file.
 #[derive(Default)]
 pub struct KeyFile {
     pub keys: Vec<PublicKey>,

@@ -15,6 +15,7 @@ use super::settings::Config;
 use crate::durable;
 use crate::sys;
 
+/// One such list, as it was read from its file.
 pub struct RetiredNames {
     file: PathBuf,
     text: String,

@@ -13,6 +13,7 @@ use ssh_key::PublicKey;
 use super::space::Space;
 use super::values;
 
+/// The whole configuration, checked and with its defaults filled in.
 #[derive(Debug, Default)]
 pub struct Config {
     /// Where this was read from; absolute.
@@ -48,7 +49,7 @@ pub struct Warning {
     pub weakens_section: Option<usize>,
 }
 
-/// Each role holds the one before it.
+/// What a user may do in a repository. Each role holds the one before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
@@ -74,6 +75,7 @@ impl Role {
     }
 }
 
+/// One `[repo]` section.
 #[derive(Debug)]
 pub struct Rule {
     pub pattern: String,
@@ -86,6 +88,7 @@ impl Rule {
     }
 }
 
+/// One role that a rule gives.
 #[derive(Debug)]
 pub struct Grant {
     pub role: Role,
@@ -94,6 +97,7 @@ pub struct Grant {
     pub on_ref: Option<String>,
 }
 
+/// Whom a grant is for.
 #[derive(Debug, PartialEq)]
 pub enum Who {
     All,
@@ -115,6 +119,7 @@ impl fmt::Display for Who {
     }
 }
 
+/// The `[storage]` section.
 #[derive(Clone, Debug)]
 pub struct Storage {
     pub fsync: bool,
@@ -143,6 +148,7 @@ impl Default for Storage {
     }
 }
 
+/// The `[locks]` section.
 #[derive(Debug)]
 pub struct Locks {
     pub ignore_case: bool,

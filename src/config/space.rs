@@ -11,12 +11,14 @@ use jiff::Timestamp;
 use super::values;
 use crate::text::quoted;
 
+/// All sections of both kinds.
 #[derive(Debug, Default)]
 pub struct Space {
     pub quotas: Vec<Quota>,
     pub retention: Vec<Retention>,
 }
 
+/// One `[quota]` section.
 #[derive(Debug)]
 pub struct Quota {
     pub pattern: String,
@@ -24,6 +26,7 @@ pub struct Quota {
     pub size: Option<u64>,
 }
 
+/// One `[retention]` section.
 #[derive(Debug, Default)]
 pub struct Retention {
     pub pattern: String,
@@ -37,6 +40,7 @@ pub struct Retention {
     pub deleted: Option<Period>,
 }
 
+/// One `path` of a `[retention]` section.
 #[derive(Debug)]
 pub struct PathPattern {
     glob: Pattern,
@@ -44,6 +48,7 @@ pub struct PathPattern {
     pub line: usize,
 }
 
+/// A length of time, and how the administrator has written it.
 #[derive(Debug)]
 pub struct Period {
     pub length: Duration,

@@ -2,6 +2,7 @@
 
 use gix_config::parse::{EventRef, Events};
 
+/// A mistake in the syntax, and its line.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {cause}")]
 pub struct Error {
@@ -9,6 +10,7 @@ pub struct Error {
     pub cause: String,
 }
 
+/// A section's header, and its entries.
 pub struct Section {
     /// In lower case.
     pub name: String,
@@ -19,6 +21,7 @@ pub struct Section {
     pub entries: Vec<Entry>,
 }
 
+/// One key of a section, and its value.
 pub struct Entry {
     pub key: String,
     /// `None` for a key with no `=`, which git reads as true.

@@ -86,6 +86,7 @@ struct Answer<'a> {
     error: Option<Value>,
 }
 
+/// The actions for one object, by their names.
 pub type Links = BTreeMap<&'static str, Link>;
 
 pub fn answer(mut request: Authorized) -> Result<Response> {

@@ -14,7 +14,7 @@ pub struct Limit {
     under_way: Mutex<HashMap<String, Weak<()>>>,
 }
 
-/// Counts as one request until it is dropped.
+/// A place among the requests that may run. It is given back when it is dropped.
 pub struct Permit {
     _share: Arc<()>,
 }

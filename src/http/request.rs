@@ -27,6 +27,7 @@ use crate::service::{self, Error, Result, Session, record_refusal};
 /// The largest batch takes about a quarter of this.
 const MAX_JSON: u64 = 4 << 20;
 
+/// A request that has been admitted, and its session.
 pub struct Authorized {
     pub head: Parts,
     pub body: Incoming,
@@ -58,6 +59,7 @@ pub enum Media {
     Other,
 }
 
+/// The `ref` of a request's body.
 #[derive(Deserialize)]
 pub struct Ref {
     name: Option<String>,

@@ -67,6 +67,7 @@ impl SendfileQueue {
     }
 }
 
+/// A connection that can send a file in place of a body.
 pub struct Socket {
     pub stream: TcpStream,
     pub queue: SendfileQueue,

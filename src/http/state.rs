@@ -16,6 +16,7 @@ use super::log::log;
 use crate::config::Config;
 use crate::service::{Error, Result};
 
+/// The configuration, the secret and the limits that all requests share.
 pub struct Server {
     pub limit: Limit,
     /// These are counted apart, because one refused batch uses up a retry of each of its objects.

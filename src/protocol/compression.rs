@@ -21,8 +21,8 @@ const LEVELS: [i32; 4] = [1, 3, 6, 9];
 /// The level is reconsidered after this many compressed bytes. That is more than ssh buffers, so the link's speed shows.
 const ADJUSTMENT_INTERVAL: usize = 4 << 20;
 
-/// Lasts for a whole connection, and adapts the level to it: higher while the link is the bottleneck, and lower while
-/// compression is.
+/// The zstd state of one connection. It adapts the level to the connection: higher while the link is the bottleneck,
+/// and lower while compression is.
 pub struct Compressor {
     /// Created on first use, so that a connection without compression costs nothing.
     zstd: Option<zstd::bulk::Compressor<'static>>,
@@ -135,6 +135,7 @@ impl Write for BlockWriter<'_> {
     }
 }
 
+/// A reader that turns such blocks back into bytes.
 pub struct Decompressor<R> {
     input: R,
     /// The unread bytes of a raw block, which are passed on as they arrive.

@@ -65,7 +65,7 @@ fn write_copy(range: &mut Range<u64>, output: &mut dyn Write) -> io::Result<()> 
     Ok(())
 }
 
-/// Reads the object that a delta describes. It keeps no bytes, so no delta can make it use more memory.
+/// A reader of the object that a delta describes. It keeps no bytes, so no delta can make it use more memory.
 pub struct Decoder<R, B> {
     delta: R,
     base: B,

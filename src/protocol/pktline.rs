@@ -19,6 +19,7 @@ const WRITE_BUFFER: usize = 65 << 10;
 /// Each read of a full pipe wakes its writer, so an upload is faster with few of them.
 const READ_BUFFER: usize = 260 << 10;
 
+/// What a packet's header says: the length of its data, or that it has none.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Packet {
     Data(usize),
@@ -26,6 +27,7 @@ pub enum Packet {
     Flush,
 }
 
+/// The receiving end of a stream of packets.
 pub struct PacketReader<R> {
     stream: BufReader<R>,
 }
@@ -94,6 +96,7 @@ pub fn is_cut_short(error: &io::Error) -> bool {
     error.get_ref().is_some_and(|cause| cause.is::<CutShort>())
 }
 
+/// The sending end of a stream of packets.
 pub struct PacketWriter<W: Write> {
     pub stream: BufWriter<W>,
 }

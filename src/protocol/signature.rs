@@ -27,6 +27,7 @@ struct Chunk {
     end: u64,
 }
 
+/// The chunks of one object.
 pub struct Signature {
     average_size: u32,
     chunks: Vec<Chunk>,

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::git::{Git, Setting};
 use super::name::RepoName;
 
+/// A repository's name, and its directories.
 #[derive(Clone, Debug)]
 pub struct Repo {
     /// What rules, tokens and URLs call it.

@@ -14,7 +14,7 @@ pub const SIZE_LIMIT: usize = 1024;
 const VERSIONS: [&str; 3] =
     ["https://git-lfs.github.com/spec/v1", "https://hawser.github.com/spec/v1", "http://git-media.io/v/2"];
 
-/// From a blob's id to the object that it names.
+/// The objects that some pointers name, by the pointers' blobs.
 pub type Pointers = HashMap<BlobId, Object>;
 
 /// How to treat a key that today's git-lfs does not know. git-lfs takes a file with such a key for plain text.

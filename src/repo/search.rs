@@ -38,6 +38,7 @@ pub enum Root {
     Gitolite(PathBuf),
 }
 
+/// Why a path leads to no repository.
 #[derive(Debug, PartialEq)]
 pub enum Missing {
     NotFound,

@@ -13,7 +13,7 @@ use crate::text::quoted;
 /// git's own limit.
 const MAX_INCLUDE_DEPTH: usize = 10;
 
-/// `core.sharedRepository`.
+/// The value of `core.sharedRepository`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Sharing {
     Umask,

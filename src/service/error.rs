@@ -10,6 +10,7 @@ use crate::text::printable;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// Why a request was refused, or has failed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {

@@ -8,6 +8,7 @@ use crate::protocol::Status;
 use crate::purged::Purge;
 use crate::store::Store;
 
+/// Why one object cannot be downloaded.
 #[derive(Clone, Debug)]
 pub enum Unavailable {
     Missing(Oid),

@@ -9,18 +9,21 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::object::Direction;
 use crate::text::quoted;
 
+/// The two programs that git-lfs asks for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lfs {
     Transfer,
     Authenticate,
 }
 
+/// The repository that a command names, and whether it writes.
 #[derive(Debug, PartialEq)]
 pub struct Target {
     pub path: PathBuf,
     pub direction: Direction,
 }
 
+/// A command that `git-lfs-shell` admits.
 #[derive(Debug, PartialEq)]
 pub enum Command {
     /// A git subcommand.

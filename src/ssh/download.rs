@@ -24,6 +24,7 @@ const COPIED_PACKET: usize = 1407;
 /// the kernel passes on in one piece.
 const DIRECT_PACKET: usize = 60 << 10;
 
+/// The bytes of an object that are yet to be sent, and their encoding.
 pub struct Download {
     pub oid: Oid,
     pub reader: Reader,

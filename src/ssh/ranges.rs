@@ -68,7 +68,7 @@ enum Request {
     EndedAfterPause,
 }
 
-/// Reads a put's own body, and then its ranges in order.
+/// A reader of a put's own body, and then of its ranges in order.
 pub struct Gathered<'a> {
     listener: UnixListener,
     /// The body or the range that is being read, and where it began if it is a range.

@@ -22,12 +22,14 @@ impl<'a, W: Write> Output<'a, W> {
     }
 }
 
+/// A reply that is yet to be sent.
 pub struct Reply {
     pub status: Status,
     pub arguments: Vec<String>,
     pub body: Body,
 }
 
+/// What follows a reply's delimiter.
 pub enum Body {
     None,
     Lines(Vec<String>),

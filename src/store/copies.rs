@@ -18,6 +18,7 @@ use crate::repo::Repo;
 /// A push can bring an object back from the trash without any lock, so one round may miss it.
 const MAX_ROUNDS: usize = 5;
 
+/// Where a store has a copy.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Place {
     Area(Area),

@@ -75,7 +75,7 @@ pub struct Content {
     pub reader: Reader,
 }
 
-/// Files are kept apart from other streams so that a front end can use `sendfile` on them.
+/// The bytes of an object. Files are kept apart from other streams so that a front end can use `sendfile` on them.
 pub enum Reader {
     File(File),
     Stream(Box<dyn Read + Send>),

@@ -8,6 +8,7 @@ use crate::protocol::verify::Rejected;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// Why the store has refused something, or has failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The bytes are not the object that they were said to be.

@@ -15,6 +15,7 @@ use crate::object::Oid;
 #[derive(Default)]
 pub struct Cache(Mutex<HashMap<u8, Arc<str>>>);
 
+/// The expiry records of one store.
 pub struct Expiries<'a> {
     pub(super) files: &'a dyn RecordFiles,
     pub(super) cache: &'a Cache,

@@ -9,7 +9,7 @@ use super::lock_path::LockPath;
 use crate::sys;
 use crate::text::{is_hex, quoted, random_hex};
 
-/// Two hex digits for the shard, then random ones. An id is never used again.
+/// The id of a lock. Two hex digits for the shard, then random ones. An id is never used again.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct LockId(String);
@@ -44,6 +44,7 @@ impl fmt::Display for LockId {
     }
 }
 
+/// One user's lock on one file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Lock {
     pub id: LockId,

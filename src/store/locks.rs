@@ -21,6 +21,7 @@ pub struct Query {
     pub limit: Option<usize>,
 }
 
+/// Some locks, and the cursor for the next ones.
 pub struct Page {
     pub locks: Vec<Lock>,
     pub next: Option<LockId>,

@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use crate::sys;
 use crate::text::random_hex;
 
+/// What the operation lock is taken for.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Intent {
     CollectGarbage = 1,
@@ -27,6 +28,7 @@ pub enum Intent {
     Migrate = 3,
 }
 
+/// The work that holds the operation lock.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Operation {
     /// Distinguishes this acquisition of the lock from any other.

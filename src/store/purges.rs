@@ -14,6 +14,7 @@ use crate::purged::{FILE, Purge, Records, decode, encode};
 #[derive(Default)]
 pub struct Cache(Mutex<Option<(Vec<u8>, Arc<Records>)>>);
 
+/// The purge records of one store.
 pub struct Purges<'a> {
     pub(super) files: &'a dyn RecordFiles,
     pub(super) cache: &'a Cache,

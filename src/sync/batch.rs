@@ -18,6 +18,7 @@ const BATCH_SIZE: usize = 2000;
 const ABOUT_ONE_OBJECT: [Status; 5] =
     [Status::BAD_REQUEST, Status::NOT_FOUND, Status::GONE, Status::TOO_LARGE, Status::UNPROCESSABLE];
 
+/// How the server wants one object transferred.
 #[derive(Clone, Default)]
 pub struct Action {
     /// How much of an upload the server has already.

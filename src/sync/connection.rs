@@ -110,6 +110,7 @@ struct Replies {
     has_version_reply: bool,
 }
 
+/// One session with the server, and the ssh that carries it.
 pub struct Connection {
     pub capabilities: Capabilities,
     // The streams are declared first so that they are closed before ssh is waited for.

@@ -34,6 +34,7 @@ const MIN_SIZE_TO_WAIT_FOR_BASE: u64 = 256 << 10;
 /// can check out the first while the others arrive.
 const MIN_SIZE_FOR_BATCH: u64 = 32 << 20;
 
+/// What the downloads from one server share.
 pub struct Downloader<'a> {
     pub objects: &'a LocalObjects,
     pub on_ref: Option<&'a str>,

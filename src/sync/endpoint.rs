@@ -24,6 +24,7 @@ pub struct SshAddress {
     pub path: String,
 }
 
+/// A remote's LFS server.
 pub struct Endpoint {
     /// `None` for any other kind of URL.
     pub ssh: Option<SshAddress>,

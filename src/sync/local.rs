@@ -12,6 +12,7 @@ use crate::object::Direction;
 use crate::repo::git::{Git, Setting, name_if_bare};
 use crate::trace::Traced;
 
+/// The user's repository, with its settings and its objects.
 pub struct Local {
     /// Where the commands that talk to the user are run.
     directory: PathBuf,

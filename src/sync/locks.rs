@@ -11,7 +11,7 @@ use super::remote::Remote;
 use super::transfer::Refusal;
 use crate::protocol::Request;
 
-/// In the form of the HTTP API.
+/// A lock, in the form of the HTTP API.
 #[derive(Default, Serialize)]
 pub struct Lock {
     id: String,

@@ -12,6 +12,7 @@ const MAX_BYTES: usize = 8 << 10;
 /// A whole line may ask for something too, such as a touch of the key. But mostly it is a banner, so it waits so long.
 const SECONDS_UNTIL_LINES_SHOW: u64 = 5;
 
+/// What one ssh has written so far.
 #[derive(Default)]
 pub struct Messages {
     all: Mutex<Vec<u8>>,

@@ -17,6 +17,7 @@ use crate::text::random_hex;
 /// Below this size, keeping a partial transfer costs more than it can save.
 pub const MIN_RESUMABLE_SIZE: u64 = 1 << 20;
 
+/// The `lfs` directory of the user's repository.
 pub struct LocalObjects {
     /// The `lfs` directory.
     pub directory: PathBuf,
@@ -25,6 +26,7 @@ pub struct LocalObjects {
     pub cache: Option<Cache>,
 }
 
+/// Why a download could not be stored.
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error(transparent)]

@@ -10,6 +10,7 @@ const OPENSSH_REFUSALS: [&str; 3] = ["Permission denied", "authentication failur
 const PLINK_NETWORK_FAULTS: [&str; 3] =
     ["Unable to open connection:", "FATAL ERROR: Network error", "FATAL ERROR: Remote side unexpectedly closed"];
 
+/// Why a connection could not be opened.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum OpenError {
     /// Nothing there speaks the protocol for this repository and user, so git-lfs must do the work.

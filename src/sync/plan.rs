@@ -18,6 +18,7 @@ const UNPUSHED: [&str; 4] = ["--max-count=2000", "--all", "--not", "--remotes"];
 /// Searching the recent commits takes a moment, which only so many bytes repay.
 const MIN_SIZE_FOR_SEARCH: u64 = 256 << 10;
 
+/// The versions that some commits bring to each path.
 #[derive(Default)]
 pub struct Versions {
     /// Oldest first.
@@ -60,7 +61,8 @@ impl Versions {
     }
 }
 
-/// Plans the transfers that git-lfs asks for. It names only objects, so their paths are looked up when they are needed.
+/// A planner of the transfers that git-lfs asks for. It names only objects, so their paths are looked up when they are
+/// needed.
 #[derive(Default)]
 pub struct Planner {
     directory: PathBuf,

@@ -54,6 +54,7 @@ impl Watch {
     }
 }
 
+/// One direction of a connection.
 pub struct Stream {
     end: End,
     watch: Arc<Watch>,
@@ -107,7 +108,7 @@ impl Write for Stream {
 
 static RUNNING: AtomicUsize = AtomicUsize::new(0);
 
-/// Dropping this ends ssh. Its streams must be closed before that.
+/// A running ssh. Dropping this ends ssh. Its streams must be closed before that.
 pub struct SshProcess {
     child: Child,
     is_wrapper: bool,

@@ -34,7 +34,7 @@ fn clear_bar() {
     }
 }
 
-/// Counts the bytes of objects, before compression and deltas.
+/// The meter of one direction. It counts the bytes of objects, before compression and deltas.
 pub struct Progress {
     verb: &'static str,
     /// Only estimates the rate. git's and git-lfs's meters may share the line, so we draw the bar as they do theirs.

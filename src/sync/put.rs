@@ -27,6 +27,7 @@ pub struct Put<'a> {
     pub awaits_verify: AtomicBool,
 }
 
+/// How a put's body was sent.
 #[derive(PartialEq)]
 pub enum Sent {
     Whole,

@@ -21,6 +21,7 @@ const MAX_DELTA_RANGE: u64 = 8 << 20;
 /// These keep a session's window full while its next request is under way.
 const RANGES_PER_SESSION: usize = 4;
 
+/// A reader of one object, whose ranges come through several sessions.
 pub struct RangeReader<'a> {
     sessions: Vec<&'a mut Connection>,
     object: Object,

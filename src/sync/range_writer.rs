@@ -16,7 +16,7 @@ const RANGES_PER_SESSION: usize = 8;
 /// The session with the paused put carries no ranges, so one other would gain nothing.
 pub const MIN_POOL_SIZE: usize = 2;
 
-/// Takes a put's body before compression.
+/// A writer that takes a put's body before compression, and spreads it over the sessions.
 pub struct RangeWriter<'a> {
     put: &'a mut Requests,
     transfer: &'a Transfer,

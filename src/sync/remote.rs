@@ -31,6 +31,7 @@ const PATIENCE: u64 = 30;
 /// A server is silent while it hashes or syncs an object, so each so many bytes of the largest one add a second.
 const BYTES_PER_SILENT_SECOND: u64 = 10 << 20;
 
+/// One server's repository in one direction, and our sessions with it.
 pub struct Remote {
     pub ssh: Ssh,
     path: String,

@@ -13,7 +13,7 @@ pub const MIN_SIZE_TO_SPLIT: u64 = 4 * SSH_WINDOW;
 /// The signatures of several such objects at once would take too much memory.
 const SIZE_TO_ALWAYS_SPLIT: u64 = 512 << 20;
 
-/// Both keep the order of the items.
+/// Which session gets which items. Both lists keep the order of the items.
 pub struct Division<'a, T> {
     /// These go first, one after the other, each in ranges over all sessions.
     pub split: Vec<&'a T>,

@@ -26,6 +26,7 @@ const STAND_IN_VARIABLE: &str = "LFS_SYNC_STAND_IN";
 /// Does that in `GIT_SSH_COMMAND`, because the shell of Git for Windows respells the path of a program.
 const STAND_IN_OPTION: &str = "--stand-in-for-ssh";
 
+/// The program that git takes for ssh.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Program {
     /// From `GIT_SSH_COMMAND` or `core.sshCommand`.

@@ -8,6 +8,7 @@ use std::time::Duration;
 const BLOCK_SIZE: usize = 64 << 10;
 const BLOCKS_UNDER_WAY: usize = 4;
 
+/// Our end of such a pipe.
 pub enum End {
     Reading {
         blocks: Receiver<Vec<u8>>,

@@ -23,6 +23,7 @@ pub const MIN_DELTA_SIZE: u64 = 32 << 10;
 /// How often an object is tried again after the server has said that it is busy.
 const MAX_RETRIES_WHEN_BUSY: u8 = 3;
 
+/// How a transfer has ended.
 #[derive(Debug, PartialEq)]
 pub enum Outcome {
     Transferred,

@@ -26,6 +26,7 @@ const WINDOW: usize = 4096;
 /// Asking for the signature of a base that we lack costs a round trip, which only a large object repays.
 const MIN_SIZE_FOR_REMOTE_BASE: u64 = 256 << 10;
 
+/// What the uploads to one server share.
 pub struct Uploader<'a> {
     pub objects: &'a LocalObjects,
     /// The ref that the server is to check the user's rights for.

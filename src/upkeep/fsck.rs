@@ -41,6 +41,7 @@ impl Share {
     }
 }
 
+/// What fsck has found in one repository.
 #[derive(Default, Serialize)]
 pub struct Findings {
     pub objects: usize,
@@ -85,6 +86,7 @@ pub struct Repair {
     pub lender: Option<RepoName>,
 }
 
+/// An object that history points to and the store lacks.
 #[derive(Serialize)]
 pub struct MissingObject {
     pub oid: Oid,

@@ -14,6 +14,7 @@ use crate::config::Config;
 use crate::durable;
 use crate::repo::{PRIVATE_DIRECTORY, RepoName, Root};
 
+/// The content of the host's record.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Record {
@@ -41,6 +42,7 @@ pub struct Check {
     pub has_gap: bool,
 }
 
+/// How one run of `maintain` went.
 #[derive(Serialize, Deserialize)]
 pub struct NightlyRun {
     pub started: Timestamp,

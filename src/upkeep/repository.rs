@@ -8,12 +8,13 @@ use crate::config::{Config, Retention};
 use crate::repo::{Repo, Root};
 use crate::store::{self, Store};
 
-/// Is told how much more of some long work is done, and how much there is in all.
+/// A callback that is told how much more of some long work is done, and how much there is in all.
 pub type Progress<'a> = &'a (dyn Fn(u64, u64) + Sync);
 
 /// Runs a part of some long work once, and shows its progress under a label.
 pub type WithProgress<'a> = &'a dyn Fn(&str, &mut dyn FnMut(Progress<'_>));
 
+/// Whether a command changes anything.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
     Apply,
@@ -27,6 +28,7 @@ impl Mode {
     }
 }
 
+/// A repository with its configuration and its store.
 pub struct Repository<'a> {
     pub config: &'a Config,
     /// The root that its name is relative to.

@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::object::Oid;
 use crate::store::{self, Area};
 
-/// In bytes.
+/// The bytes of each kind.
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Usage {
     /// At some tip that the store serves.
@@ -55,6 +55,7 @@ impl Usage {
     }
 }
 
+/// The bytes of each path.
 pub struct ByPath {
     /// The key is `None` for bytes that have no path. An object counts once: at a path that it has at some tip, or else
     /// at its newest one.

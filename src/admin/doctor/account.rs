@@ -15,6 +15,7 @@ pub const READ: u32 = 0o4;
 pub const WRITE: u32 = 0o2;
 pub const RUN: u32 = 0o1;
 
+/// A Unix account, and its groups.
 #[derive(Clone)]
 pub struct Account {
     pub name: String,

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+/// The result of one check.
 #[derive(Serialize)]
 pub struct Finding {
     pub subject: String,
@@ -13,6 +14,7 @@ pub struct Finding {
     pub fix: Option<String>,
 }
 
+/// The results of all checks so far.
 #[derive(Default)]
 pub struct Findings(pub Vec<Finding>);
 

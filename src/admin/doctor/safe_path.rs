@@ -10,6 +10,7 @@ use uzers::os::unix::GroupExt;
 use crate::accounts;
 use crate::text::shell_word;
 
+/// Whether sshd would trust a file.
 pub enum Verdict {
     Safe,
     /// Debian's sshd accepts a group whose only member is the owner. Other builds do not.

@@ -25,6 +25,7 @@ const SESSIONS: u64 = 8;
 /// Without these, finding no fault would prove nothing.
 const ALWAYS_PRINTED: [&str; 3] = ["strictmodes", "maxsessions", "allowtcpforwarding"];
 
+/// The settings that sshd would use for the serving account.
 pub struct Settings(String);
 
 impl Settings {

@@ -14,6 +14,7 @@ use crate::repo::git::Git;
 use crate::store::{self, Store};
 use crate::sync::Mirror;
 
+/// What has become of the source's objects.
 pub struct Copied {
     /// How many of the source's objects the store has now.
     pub stored: usize,

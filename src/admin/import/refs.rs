@@ -30,6 +30,7 @@ const ABSENT: &str = "-";
 /// By name, which git does not force to be UTF-8.
 type Ids = BTreeMap<Vec<u8>, String>;
 
+/// What has become of the source's refs.
 #[derive(Default)]
 pub struct Copied {
     pub of_source: usize,

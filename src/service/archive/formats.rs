@@ -12,6 +12,7 @@ use tar::EntryType;
 
 const TAR_BLOCK: u64 = 512;
 
+/// One entry of git's tar.
 pub type Entry<'a, 'r> = tar::Entry<'a, &'r mut dyn Read>;
 
 /// What an entry gets in place of its own content.

@@ -19,6 +19,7 @@ use crate::text::{count, quoted};
 const MAX_ATTEMPTS: usize = 3;
 const MAX_NAMED: usize = 50;
 
+/// The LFS files of one archive.
 pub struct Plan {
     /// The id that the revision had, so that a push in between cannot make the two passes differ.
     pub revision: String,

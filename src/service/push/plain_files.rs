@@ -24,6 +24,7 @@ const PREPARATION: &str = "install git-lfs if you lack it, be on a branch that e
 const BY_HAND: &str = "git-lfs cannot repair this; rewrite these commits so that each has the file in LFS or may have it plain, \
     and push again";
 
+/// The check of one push.
 pub struct Check<'a> {
     pub rules: &'a Push,
     pub git: &'a Git,

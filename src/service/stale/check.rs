@@ -18,6 +18,7 @@ use crate::text::count;
 /// So many newer versions are looked at one by one, which bounds the git processes and the length of the message.
 const MAX_VERSIONS: usize = 3;
 
+/// A request for a lock.
 pub struct LockRequest<'a> {
     pub path: LockPath,
     pub on_ref: Option<&'a str>,
@@ -35,6 +36,7 @@ pub struct Staleness {
     pub identity: String,
 }
 
+/// The check of one request.
 pub struct Check<'a> {
     pub git: &'a Git,
     pub settings: &'a Locks,

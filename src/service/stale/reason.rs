@@ -7,6 +7,7 @@ use crate::store::LockPath;
 /// An object is downloaded again if git-lfs is given another store. It empties `lfs/tmp` by itself.
 const FETCH_AGAIN: &str = "git -c lfs.storage=lfs/tmp/again lfs fetch REMOTE";
 
+/// The ways in which a request can be stale.
 pub enum Kind<'a> {
     /// If the server lacks the user's branch, the tip is that of the one with the newest version. `spelling` is its
     /// path of the file.
@@ -17,6 +18,7 @@ pub enum Kind<'a> {
     Unpushed,
 }
 
+/// One version that the user lacks.
 pub struct Reason<'a> {
     pub kind: Kind<'a>,
     /// What the user lacks, and the commit that brought it.

@@ -40,6 +40,7 @@ pub struct Tip<'a> {
     pub version: Version,
 }
 
+/// A finder of the versions at one path, which remembers the pointers that it has read.
 pub struct Versions<'a> {
     pub git: &'a Git,
     path: Vec<NameTest<'static>>,

@@ -11,7 +11,7 @@ use crate::store::error::{Error, Result};
 const TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(2);
 
-/// Released when dropped.
+/// A flock that is held until this is dropped.
 #[must_use]
 pub struct Flock {
     _file: File,

@@ -16,6 +16,7 @@ use crate::store::backend::{FORMAT, check_format};
 use crate::store::error::{Error, Result};
 use crate::text::{decimal, random_hex};
 
+/// The `lfs` directory of one repository.
 pub struct Disk {
     repo: Repo,
     pub(super) storage: Storage,

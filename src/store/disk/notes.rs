@@ -7,6 +7,7 @@ use super::handle::Disk;
 use super::layout::parent;
 use crate::store::error::{Error, Result};
 
+/// The kinds of such file.
 #[derive(Clone, Copy)]
 pub enum Note {
     /// Where refs pointed before they moved.

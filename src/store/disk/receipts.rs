@@ -22,6 +22,7 @@ const TRACKED: &str = "tracked";
 /// A file is checked for repeated lines whenever it grows past a power of two, from this size on.
 const MIN_SIZE_TO_COMPACT: u64 = 32 << 10;
 
+/// How a user has come to have an object.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Receipt {
     /// The user has downloaded the object.
@@ -107,6 +108,7 @@ impl Holdings {
     }
 }
 
+/// The receipts of one store.
 pub struct Receipts<'a>(pub &'a Disk);
 
 impl Receipts<'_> {

@@ -11,6 +11,7 @@ use crate::store::error::Result;
 
 const LIFETIME: SignedDuration = SignedDuration::from_mins(1);
 
+/// The warnings of one store.
 pub struct Warnings<'a>(pub &'a Disk);
 
 impl Warnings<'_> {

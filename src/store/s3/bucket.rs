@@ -28,13 +28,15 @@ pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
         .expect("two threads can be started")
 });
 
-/// Amazon takes an ETag in `If-Match` as it gave it. Ceph 16 takes it only without its quotes.
+/// Whether an ETag keeps its quotes. Amazon takes an ETag in `If-Match` as it gave it. Ceph 16 takes it only without
+/// its quotes.
 #[derive(Clone, Copy)]
 pub enum Quoting {
     Kept,
     Removed,
 }
 
+/// A client for one bucket.
 pub struct Bucket {
     pub client: AmazonS3,
     pub timeout: Duration,

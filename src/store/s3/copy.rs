@@ -17,6 +17,7 @@ use crate::text::url_path;
 /// usual time limit, and 10,000 of them cover its largest object.
 const PART_SIZE: u64 = 640 << 20;
 
+/// One key that is to be copied.
 pub struct PlannedCopy {
     pub source: Path,
     pub target: Path,

@@ -17,6 +17,7 @@ use crate::store::backend::Change;
 use crate::store::disk::Disk;
 use crate::store::error::{Error, Result};
 
+/// The keys of one repository, as a store.
 #[derive(Clone)]
 pub struct S3 {
     pub bucket: Arc<Bucket>,

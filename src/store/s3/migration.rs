@@ -16,6 +16,7 @@ use crate::store::disk::Disk;
 use crate::store::error::{Error, Result};
 use crate::store::handle::Store;
 
+/// Both stores of a repository that is being migrated.
 pub struct Migration {
     pub on_disk: Store,
     pub in_s3: Store,

@@ -12,7 +12,7 @@ use crate::store::error::{Error, Result};
 
 const SECRETS: [&str; 4] = ["aws_secret_access_key", "aws_session_token", "aws_token", "aws_sse_customer_key_base64"];
 
-/// By name in lower case.
+/// The values, by their names in lower case.
 #[derive(Clone, PartialEq)]
 pub struct Settings(BTreeMap<String, String>);
 

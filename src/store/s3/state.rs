@@ -13,6 +13,7 @@ pub const FILE: &str = "host/state.json";
 
 pub const LEASE_DURATION: Duration = Duration::from_secs(15);
 
+/// The content of the state file.
 #[derive(Serialize, Deserialize)]
 pub struct State {
     format: u64,

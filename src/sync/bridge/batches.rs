@@ -32,6 +32,7 @@ pub const ADAPTER: &str = "lfs-sync-bridge";
 const FULL_BATCH: usize = 100;
 const FEW_BYTES: u64 = 32 << 20;
 
+/// A batch, as git-lfs sends it.
 #[derive(serde::Deserialize)]
 pub struct Request {
     objects: Vec<Object>,
@@ -60,6 +61,7 @@ struct State {
     on_ref: Option<String>,
 }
 
+/// One git-lfs process, and the transfers that it has asked for.
 pub struct Batches {
     caller: Caller,
     pub remote: Arc<Mutex<Remote>>,

@@ -58,6 +58,7 @@ pub fn write(mut stream: &TcpStream, head: &str, body: &Value) -> io::Result<()>
     stream.write_all(format!("{head}\r\n{kind}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())
 }
 
+/// Where the bridge listens, and the secrets for it.
 #[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Address {
     pub port: u16,

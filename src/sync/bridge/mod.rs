@@ -33,6 +33,7 @@ use self::sessions::{Sessions, locked};
 use super::open_error::OpenError;
 use crate::protocol::Status;
 
+/// The state that all requests to the bridge share.
 pub struct Bridge {
     /// Whoever starts the bridge closes these.
     pub sessions: Sessions,

@@ -21,6 +21,7 @@ const MAX_IDLE: usize = 4;
 /// For so many seconds after its last session, git's login waits for ours. That is also how long it outlives a `kill -9`.
 const PERSIST: &str = "3";
 
+/// How long a bridge lasts.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Span {
     OneCommand,
@@ -33,6 +34,7 @@ pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("no thread of the bridge panics")
 }
 
+/// All connections of one bridge.
 pub struct Sessions {
     span: Span,
     /// Each with its first caller.

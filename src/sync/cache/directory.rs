@@ -24,6 +24,7 @@ pub const SIZES: &str = "sizes";
 /// Files that are not whole yet.
 pub const INCOMING: &str = "incoming";
 
+/// The cache's top directory.
 #[derive(Clone)]
 pub struct Directory {
     pub root: PathBuf,

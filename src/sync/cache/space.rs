@@ -26,6 +26,7 @@ const FEW_OBJECTS: usize = 1000;
 /// A copy that has not grown for so long was killed.
 const ABANDONED_AFTER: Duration = Duration::from_secs(600);
 
+/// One object in the cache.
 pub struct Entry {
     path: PathBuf,
     pub size: u64,

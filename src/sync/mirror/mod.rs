@@ -19,6 +19,7 @@ use crate::object::{Object, Oid};
 
 pub use source::identity;
 
+/// A bare copy of a repository on another server.
 pub struct Mirror(Local);
 
 impl Mirror {

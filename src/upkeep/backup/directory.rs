@@ -21,10 +21,10 @@ const TEMPORARY: &str = "tmp";
 /// Corrupt files that were taken out of a pool. Only the administrator deletes them.
 pub(super) const DAMAGED: &str = "damaged";
 
-/// Is called before waiting for another run.
+/// A callback for when we must wait for another run.
 pub type Waiting<'a> = &'a dyn Fn();
 
-/// Unlike a fault of one repository, this ends the run.
+/// A failure to write in the backup. Unlike a fault of one repository, this ends the run.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write in the backup {}: {cause}", .directory.display())]
 pub(super) struct WriteError {
@@ -32,6 +32,7 @@ pub(super) struct WriteError {
     cause: io::Error,
 }
 
+/// An open backup.
 pub struct Backup {
     /// The real path.
     pub dir: PathBuf,

@@ -23,6 +23,7 @@ use crate::sys;
 const MAX_SMALL_PACKS: usize = 50;
 const SMALL_PACK: u64 = 32 << 20;
 
+/// The hash that git uses in a repository.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ObjectFormat {
@@ -47,12 +48,14 @@ impl ObjectFormat {
     }
 }
 
+/// The pool for one kind of hash.
 #[derive(Clone, Copy)]
 pub struct Packs<'a> {
     pub backup: &'a Backup,
     pub format: ObjectFormat,
 }
 
+/// A temporary repository through which git reads the pool.
 pub struct View {
     dir: TempDir,
     pub git: Git,

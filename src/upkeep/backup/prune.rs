@@ -17,6 +17,7 @@ use crate::object::Oid;
 use crate::repo::RepoName;
 use crate::upkeep::fsck::Share;
 
+/// What was dropped, and what was spared.
 #[derive(Default)]
 pub struct Pruned {
     pub dropped: Vec<String>,

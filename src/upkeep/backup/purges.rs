@@ -27,6 +27,7 @@ use crate::upkeep::record::Record;
 
 const DIRECTORY: &str = "purges";
 
+/// One purge or one undo.
 #[derive(Serialize, Deserialize)]
 pub struct Event {
     time: Timestamp,
@@ -117,7 +118,7 @@ impl Backup {
     }
 }
 
-/// Oldest first.
+/// All events, oldest first.
 #[derive(Default)]
 pub(super) struct Log(Vec<Event>);
 

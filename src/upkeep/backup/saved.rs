@@ -45,6 +45,7 @@ impl List {
     }
 }
 
+/// What a snapshot knows of a repository beside its files.
 #[derive(Serialize, Deserialize)]
 pub struct Details {
     pub object_format: ObjectFormat,
@@ -68,6 +69,7 @@ pub struct Checked {
     pub faulty: Vec<Oid>,
 }
 
+/// One repository in one snapshot, open for reading.
 pub struct Saved {
     pub identity: Identity,
     pub tree: Tree,

@@ -32,7 +32,8 @@ pub(super) const TOKENS: &str = "tokens";
 /// Has the directories above the repositories, for their modes and owners, and the links between them.
 pub(super) const ROOT: &str = "root";
 
-/// Tells a repository from an earlier or a later one of the same name. `RetiredNames` explains generations.
+/// A name, and what tells this repository from an earlier or a later one of that name. `RetiredNames` explains
+/// generations.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Identity {
     pub name: RepoName,
@@ -66,6 +67,7 @@ pub struct Member {
     pub(super) lineage: String,
 }
 
+/// The manifest of one snapshot.
 #[derive(Serialize, Deserialize)]
 pub struct Snapshot {
     pub id: String,
@@ -148,6 +150,7 @@ impl Snapshot {
     }
 }
 
+/// All snapshots of a backup.
 pub struct Snapshots {
     /// Oldest first.
     pub all: Vec<Snapshot>,

@@ -49,6 +49,7 @@ impl From<SavedPath> for String {
     }
 }
 
+/// A file's mode and owner.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Attributes {
     pub mode: u32,
@@ -82,6 +83,7 @@ pub struct Node {
     pub link: Option<SavedPath>,
 }
 
+/// What a tree has at each path.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Index {
     /// A directory comes before what is in it. The tree's own has the empty path.
@@ -91,6 +93,7 @@ pub struct Index {
     pub groups: BTreeMap<u32, String>,
 }
 
+/// A tree that is open for reading.
 pub struct Tree {
     pub dir: PathBuf,
     pub index: Index,
@@ -163,7 +166,7 @@ fn is_open_to(uid: u32, file: &Metadata) -> bool {
     uid == 0 || file.uid() == uid || file.mode() & 0o004 != 0
 }
 
-/// Writes a new tree.
+/// A writer of a new tree.
 pub struct Builder<'a> {
     backup: &'a Backup,
     tree: Tree,

@@ -17,7 +17,7 @@ use crate::store::{self, Keys};
 use crate::sys;
 use crate::upkeep::repository::{Progress, Repository};
 
-/// Finishes a new repository, as by adding hooks, before clients can see it.
+/// The last step for a new repository, such as adding hooks, before clients can see it.
 pub type Finish<'a> = &'a dyn Fn(&Repo) -> Result<()>;
 
 impl Catalog<'_> {

@@ -23,6 +23,7 @@ pub(super) const HIDDEN_HEAD: &str = "HEAD.deleted";
 /// The directory gets this extension when its removal begins. Unlike a change of the record, that needs no free space.
 const PURGING: &str = "purging";
 
+/// The record of one deleted repository.
 #[derive(Serialize, Deserialize)]
 pub struct Deleted {
     pub name: RepoName,

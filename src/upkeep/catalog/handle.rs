@@ -14,6 +14,7 @@ use crate::repo::{PRIVATE_DIRECTORY, Repo, RepoName, Root};
 use crate::store::Keys;
 use crate::sys;
 
+/// The host's repositories, locked against any other change to their set.
 pub struct Catalog<'a> {
     pub config: &'a Config,
     pub root: Root,

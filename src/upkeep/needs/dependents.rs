@@ -17,6 +17,7 @@ use crate::repo::{Repo, RepoName, Root, url};
 use crate::text::count;
 use crate::upkeep::catalog::Deleted;
 
+/// Why one repository depends on another.
 pub enum Reason {
     /// With a ref that has such a file, or an empty name for a pinned commit.
     Names(LinkFile, String),
@@ -44,6 +45,7 @@ impl fmt::Display for Reason {
     }
 }
 
+/// The repositories that would break.
 #[derive(Default)]
 pub struct Dependents {
     /// Each with its name as messages show it.

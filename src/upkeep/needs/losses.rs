@@ -16,6 +16,7 @@ use crate::repo::tip_walk::STILL;
 use crate::store::{self, Place};
 use crate::upkeep::repository::Repository;
 
+/// What the loss of some objects would mean on the whole host.
 #[derive(Default)]
 pub struct Losses {
     pub files: Vec<LostFile>,
@@ -26,6 +27,7 @@ pub struct Losses {
     pub doubts: Vec<String>,
 }
 
+/// A file that a tip would lose.
 pub struct LostFile {
     /// As messages show it.
     pub repository: String,

@@ -67,6 +67,7 @@ impl History {
     }
 }
 
+/// One repository in the survey.
 pub struct Member {
     /// A deleted repository has the name that it would be restored to.
     pub repo: Repo,

@@ -51,6 +51,7 @@ fn neighborhood(config: &Config, repo: &Repo) -> PathBuf {
     config.root.clone().or_else(|| sys::home().filter(contains_repo)).unwrap_or_else(parent)
 }
 
+/// What the whole host needs of one store.
 pub struct Needs<'a> {
     pub(super) survey: &'a Survey,
     pub(super) own: Index,

@@ -14,6 +14,7 @@ use crate::repo::links::LinkFile;
 use crate::repo::{Repo, Root, url};
 use crate::upkeep::catalog::Deleted;
 
+/// The tips of all repositories, and the links between them.
 pub struct Survey {
     root: Root,
     has_root: bool,

@@ -16,6 +16,7 @@ use crate::sys;
 use crate::upkeep::backup::snapshot::Snapshot;
 use crate::upkeep::backup::tree::{Attributes, Index, Node, Tree};
 
+/// A writer of restored files, which knows this machine's accounts.
 pub struct Placer {
     /// The real path of the root, and what it was when the snapshot was made.
     top: PathBuf,

@@ -19,12 +19,14 @@ use crate::upkeep::catalog::{Catalog, remove};
 /// The plan for the whole host, in the root's private directory. That for some repositories has a hash in its name.
 const WHOLE: &str = "restore.json";
 
+/// All repositories that one restore brings back.
 #[derive(Serialize, Deserialize)]
 pub struct Plan {
     request: Request,
     pub items: Vec<Item>,
 }
 
+/// One repository to restore, and its place.
 #[derive(Serialize, Deserialize)]
 pub struct Item {
     pub name: RepoName,

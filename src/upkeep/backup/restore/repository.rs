@@ -29,6 +29,7 @@ use crate::upkeep::backup::tree::{Attributes, OWN_FILES};
 use crate::upkeep::catalog::{Catalog, Finish, create_directories, remove};
 use crate::upkeep::repository::Progress;
 
+/// What the repositories of one restore share.
 pub struct Restorer<'a> {
     backup: &'a Backup,
     snapshots: &'a Snapshots,

@@ -25,6 +25,7 @@ impl Request {
     }
 }
 
+/// The snapshots and the repositories that a request means.
 pub struct Selection<'a> {
     pub request: &'a Request,
     pub snapshots: &'a Snapshots,

@@ -22,6 +22,7 @@ use crate::upkeep::backup::tree::{Attributes, Builder, SavedPath};
 use crate::upkeep::catalog::{Catalog, remove};
 use crate::upkeep::repository::{Repository, WithProgress};
 
+/// A snapshot in `tmp/`, which nobody sees until it is published.
 pub struct Draft<'a> {
     backup: &'a Backup,
     earlier: &'a Snapshots,

@@ -25,6 +25,7 @@ use crate::upkeep::repository::{Progress, Repository};
 const OBJECTS_PER_BATCH: usize = 16_384;
 const BYTES_PER_BATCH: u64 = 1 << 30;
 
+/// What a snapshot is to say of a repository's objects.
 #[derive(Default)]
 pub struct Objects {
     /// The lists for the snapshot, in order.
@@ -59,6 +60,7 @@ pub struct Amount {
     pub bytes: u64,
 }
 
+/// The copying of one repository's objects into the pool.
 pub struct Copier<'a> {
     pub backup: &'a Backup,
     pub repository: &'a Repository<'a>,

@@ -46,6 +46,7 @@ const NOT_COPIED: [&str; 14] = [
     OWN_FILES,
 ];
 
+/// What was saved of one repository, and its faults.
 pub struct Outcome {
     pub(super) index: Oid,
     /// It has none of the history that the last snapshot has.
@@ -61,6 +62,7 @@ pub struct Outcome {
     pub can_repair: bool,
 }
 
+/// The saving of one repository.
 pub struct Job<'a> {
     pub backup: &'a Backup,
     pub repository: &'a Repository<'a>,

@@ -17,6 +17,7 @@ use crate::upkeep::catalog::Catalog;
 use crate::upkeep::record::Record;
 use crate::upkeep::repository::WithProgress;
 
+/// What to save, and where.
 pub struct Request<'a> {
     pub config: &'a Config,
     pub actor: &'a str,
@@ -28,6 +29,7 @@ pub struct Request<'a> {
     pub with_progress: WithProgress<'a>,
 }
 
+/// What a run has done.
 pub struct Summary {
     /// It is still locked for writing.
     pub backup: Backup,

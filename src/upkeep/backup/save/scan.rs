@@ -12,6 +12,7 @@ use crate::upkeep::backup::directory::is_empty;
 use crate::upkeep::backup::snapshot::{Identity, Member};
 use crate::upkeep::catalog::{Catalog, existing_ancestor};
 
+/// One repository to save.
 pub struct Found {
     pub repo: Repo,
     pub identity: Identity,
@@ -19,6 +20,7 @@ pub struct Found {
     pub path: PathBuf,
 }
 
+/// All repositories to save, and what may hide others.
 #[derive(Default)]
 pub struct Scan {
     pub repositories: Vec<Found>,
