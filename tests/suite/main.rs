@@ -31,6 +31,7 @@ mod migration;
 mod neighbors;
 mod object_store;
 mod operation_lock;
+mod output;
 mod over_sshd;
 mod partial_uploads;
 mod plain_files;
