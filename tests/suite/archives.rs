@@ -130,7 +130,7 @@ fn git_and_the_rules_still_decide_what_may_be_archived() {
 #[test]
 fn a_missing_expired_or_corrupt_object_fails_the_command_and_is_named() {
     let config = format!("{ON}\n[retention \"game\"]\nversions = 1");
-    for host in [Host::with(&config), Host::on_s3(&config)] {
+    for host in both_stores(&config) {
         host.track("game");
         host.git("config uploadArchive.allowUnreachable true").ok();
         host.add_file("game", "main", "old.bin", b"first");

@@ -3,10 +3,6 @@
 use crate::encodings::*;
 use crate::support::*;
 
-pub fn both_stores() -> [Host; 2] {
-    [Host::with(""), Host::on_s3("")]
-}
-
 fn put_delta(object: &[u8], base: &[u8], delta: &[u8]) -> Vec<u8> {
     put_request(object, &[DELTA, &format!("base={}", oid(base))], delta)
 }
@@ -33,7 +29,7 @@ pub fn edited(base: &[u8], seed: u64) -> Vec<u8> {
 
 #[test]
 fn an_upload_may_combine_compression_a_delta_and_an_offset() {
-    for (host, size) in both_stores().iter().flat_map(|host| [(host, 200_000), (host, 2 * MIB)]) {
+    for (host, size) in Vec::from_iter(both_stores("")).iter().flat_map(|host| [(host, 200_000), (host, 2 * MIB)]) {
         let (mut wire, base) = (host.upload(), text(1, size));
         wire.put(&base).is(200);
         let signature = wire.list_chunks(&base).is(200).bytes();
@@ -63,7 +59,7 @@ fn an_upload_may_combine_compression_a_delta_and_an_offset() {
 
 #[test]
 fn a_download_may_combine_compression_a_delta_and_an_offset() {
-    for (host, size) in both_stores().iter().flat_map(|host| [(host, 200_000), (host, 2 * MIB)]) {
+    for (host, size) in Vec::from_iter(both_stores("")).iter().flat_map(|host| [(host, 200_000), (host, 2 * MIB)]) {
         // The server never has the base.
         let base = text(1, size);
         let (object, signature) = (edited(&base, 2), signature(&base, 1024));
@@ -94,7 +90,7 @@ fn a_download_may_combine_compression_a_delta_and_an_offset() {
 
 #[test]
 fn a_delta_may_copy_from_its_base_in_any_order() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let (mut wire, base) = (host.upload(), bytes(1, 100_000));
         wire.put(&base).is(200);
         let object = base.rchunks(1000).collect::<Vec<_>>().concat();
@@ -106,7 +102,7 @@ fn a_delta_may_copy_from_its_base_in_any_order() {
 
 #[test]
 fn a_base_that_is_missing_corrupt_or_in_another_repository_stores_nothing() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let other = host.init("repos/other.git", &[]);
         Wire::open(&mut host.transfer_at(other, "upload")).put(b"secret").is(200);
         let (mut wire, request) = (host.upload(), put_delta(b"cret", b"secret", &copy(4, 2)));
@@ -141,7 +137,7 @@ fn a_malformed_upload_is_refused_with_its_cause_and_the_connection_goes_on() {
         (&[DELTA, &base], copy(2, u64::MAX), "outside its base"),
         (&[DELTA, &base], copy(2, 0)[..9].to_vec(), "middle of a record"),
     ];
-    for host in both_stores() {
+    for host in both_stores("") {
         let mut wire = host.upload();
         wire.put(b"base").is(200);
         for object in [bytes(1, 100), bytes(1, MIB)] {
@@ -158,7 +154,7 @@ fn a_malformed_download_is_refused_with_its_cause_and_the_connection_goes_on() {
     let signature = |average: u32, length: u32, count: usize| {
         [average.to_be_bytes().to_vec(), [&length.to_be_bytes()[..], &[0; 8]].concat().repeat(count)].concat()
     };
-    for host in both_stores() {
+    for host in both_stores("") {
         host.upload().put(b"object").is(200);
         let mut wire = host.download();
         for (argument, body, cause) in [
@@ -179,7 +175,7 @@ fn a_malformed_download_is_refused_with_its_cause_and_the_connection_goes_on() {
 
 #[test]
 fn a_stream_that_expands_past_the_declared_size_is_refused_in_bounded_memory() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let (mut wire, base) = (host.upload(), vec![0; MIB]);
         wire.put(&base).is(200);
         for object in [vec![0; 100], vec![0; 3 * MIB]] {
@@ -198,7 +194,7 @@ fn a_stream_that_expands_past_the_declared_size_is_refused_in_bounded_memory() {
 #[test]
 fn a_client_that_dies_at_any_byte_stores_nothing_and_can_finish_later() {
     // The first bytes of the request are text, which is read before either store is involved.
-    for (host, skipped) in both_stores().iter().zip([1, 210]) {
+    for (ref host, skipped) in both_stores("").zip([1, 210]) {
         host.upload().put(b"base").is(200);
         let body = compress(&[copy(4, 0), record(0, b" and more")].concat());
         let (object, base) = (b"base and more", format!("base={}", oid(b"base")));
@@ -218,7 +214,7 @@ fn a_client_that_dies_at_any_byte_stores_nothing_and_can_finish_later() {
 
 #[test]
 fn pipelined_requests_are_answered_in_order_and_see_the_uploads_before_them() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let objects: Vec<_> = (0..40).map(|seed| bytes(seed, 2000 - seed as usize)).collect();
         let (mut requests, mut statuses) = (Vec::new(), Vec::new());
         let mut add = |request: Vec<u8>, status| {

@@ -10,11 +10,7 @@ pub fn guarded(config: &str) -> (Host, Daemon, Person, Person) {
 pub fn guard(host: Host) -> (Host, Daemon, Person, Person) {
     host.admin("hook install game").ok();
     let sshd = host.sshd("");
-    let [alice, bob] = ["alice", "bob"].map(|name| {
-        let person = Person::new(&host, name).via(&sshd);
-        person.authorize(&host, &format!("command=\"git-lfs-shell --user {name}\""));
-        person
-    });
+    let [alice, bob] = ["alice", "bob"].map(|name| Person::behind_shell(&host, &sshd, name));
     alice.start("server:game");
     alice.commit("a.bin", b"a");
     alice.commit("b.txt", b"b");

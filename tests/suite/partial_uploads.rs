@@ -13,10 +13,6 @@ impl Host {
     }
 }
 
-fn both_stores() -> [Host; 2] {
-    [Host::with(""), Host::on_s3("")]
-}
-
 /// Sends the start of a resumable upload, and leaves the request open.
 fn begin(host: &Host, object: &[u8], count: usize) -> Wire {
     let mut wire = host.upload();
@@ -30,7 +26,7 @@ fn age(host: &Host, time: &str) {
 
 #[test]
 fn a_cut_upload_is_no_object_and_resumes_within_a_mebibyte_of_the_cut() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let (object, cut) = (bytes(1, 12 * MIB), 10 * MIB + 12_345);
         begin(&host, &object, cut).end().says("broken framing");
         host.download().get(&object).is(404);
@@ -48,7 +44,7 @@ fn a_cut_upload_is_no_object_and_resumes_within_a_mebibyte_of_the_cut() {
 
 #[test]
 fn an_offset_may_be_earlier_but_not_later_and_wrong_bytes_are_discarded() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let (mut wire, object) = (host.upload(), bytes(1, 1000));
         wire.put_from(&object, 1, &object[1..]).is(409).says("has 0 bytes");
         wire.put_from(&object, 0, &object[..500]).is(422);
@@ -63,7 +59,7 @@ fn an_offset_may_be_earlier_but_not_later_and_wrong_bytes_are_discarded() {
 
 #[test]
 fn a_partial_upload_belongs_to_one_user_and_one_repository() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let object = bytes(1, 1000);
         host.upload_as("alice").put_from(&object, 0, &object[..500]).is(422);
         let other = host.init("repos/other.git", &[]);
@@ -79,7 +75,7 @@ fn a_partial_upload_belongs_to_one_user_and_one_repository() {
 
 #[test]
 fn a_user_who_may_only_read_cannot_make_a_partial_upload() {
-    for host in both_stores() {
+    for host in both_stores("") {
         host.configure("[user \"alice\"]\n[repo \"*\"]\nread = alice");
         let mut wire = Wire::open(host.transfer("download").env("LFS_HOST_USER", "alice"));
         wire.put_from(b"object", 0, b"obj").is(403);
@@ -90,7 +86,7 @@ fn a_user_who_may_only_read_cannot_make_a_partial_upload() {
 
 #[test]
 fn two_uploads_of_one_object_at_once_do_not_harm_each_other() {
-    for (host, is_right) in both_stores().iter().flat_map(|host| [(host, true), (host, false)]) {
+    for (host, is_right) in Vec::from_iter(both_stores("")).iter().flat_map(|host| [(host, true), (host, false)]) {
         let object = bytes(is_right.into(), 3 * MIB);
         let mut first = begin(host, &object, 2 * MIB);
         let mut second = host.upload();
@@ -106,7 +102,7 @@ fn two_uploads_of_one_object_at_once_do_not_harm_each_other() {
 #[test]
 fn partial_uploads_stay_out_of_the_space_that_min_free_reserves() {
     let object = bytes(1, 1000);
-    for (host, status) in both_stores().iter().zip([507, 422]) {
+    for (ref host, status) in both_stores("").zip([507, 422]) {
         host.configure("[storage]\nminFree = 1000000g");
         host.upload().put_from(&object, 0, &object[..500]).is(status);
         assert_eq!(host.partial_uploads().iter().map(|file| fs::metadata(file).unwrap().len()).sum::<u64>(), 0);
@@ -117,7 +113,7 @@ fn partial_uploads_stay_out_of_the_space_that_min_free_reserves() {
 
 #[test]
 fn a_partial_upload_that_is_in_use_is_not_copied_into_the_space_that_min_free_reserves() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let object = bytes(1, 1000);
         host.upload().put_from(&object, 0, &object[..999]).is(422);
         let in_use = File::options().write(true).open(&host.partial_uploads()[0]).unwrap();
@@ -129,7 +125,7 @@ fn a_partial_upload_that_is_in_use_is_not_copied_into_the_space_that_min_free_re
 
 #[test]
 fn after_a_day_a_partial_upload_is_removed_by_gc_or_by_the_next_upload() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let by_gc = || drop(host.admin("gc game").ok());
         let by_upload = || drop(host.upload().put_from(b"other", 0, b"other").is(200));
         for remove in [&by_gc as &dyn Fn(), &by_upload] {

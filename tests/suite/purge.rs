@@ -32,7 +32,7 @@ fn leaking(host: Host) -> Host {
 #[test]
 fn a_purge_destroys_every_copy_and_the_object_stays_out_until_an_undo() {
     let config = "audit = ~/audit.jsonl\n[archive]\nlfs = true\n[quota \"game\"]\nsize = 1m";
-    for host in [Host::with(config), Host::on_s3(config)] {
+    for host in both_stores(config) {
         host.upload_as("bob").put_from(SECRET, 0, &SECRET[..9]).is(422);
         let host = leaking(host);
         host.track("game");
@@ -114,7 +114,7 @@ fn a_pattern_takes_every_version_even_one_that_a_forced_push_has_left_behind() {
 
 #[test]
 fn a_purge_names_every_tip_that_loses_a_file_and_every_other_copy() {
-    for host in [Host::with(""), Host::on_s3("")].map(leaking) {
+    for host in both_stores("").map(leaking) {
         let pinned = host.git("rev-parse main").ok().out.trim().to_owned();
         host.git("branch same").ok();
         host.git("tag v1").ok();
@@ -265,7 +265,7 @@ fn the_http_api_says_why_too() {
 
 #[test]
 fn an_upload_that_is_under_way_does_not_bring_it_back() {
-    for host in [Host::with(""), Host::on_s3("")].map(leaking) {
+    for host in both_stores("").map(leaking) {
         for arguments in [&[][..], &["offset=0"]] {
             let (mut upload, request) = (host.upload(), put_request(SECRET, arguments, SECRET));
             upload.put(b"hero").is(200);

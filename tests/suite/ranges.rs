@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 
 use crate::encodings::*;
-use crate::extension::{both_stores, edited, get_request, text};
+use crate::extension::{edited, get_request, text};
 use crate::support::*;
 
 fn get_range(wire: &mut Wire, object: &[u8], offset: u64, length: u64, more: &[&str], body: &[u8]) -> Reply {
@@ -24,7 +24,7 @@ fn put_range(wire: &mut Wire, offset: usize, arguments: &[&str], body: &[u8]) ->
 
 #[test]
 fn any_range_comes_in_any_encoding_and_a_signature_is_sent_once() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let (base, mut rng) = (text(1, 3 * MIB), fastrand::Rng::with_seed(1));
         let object = edited(&base, 2);
         host.upload().put(&object).is(200);
@@ -60,7 +60,7 @@ fn any_range_comes_in_any_encoding_and_a_signature_is_sent_once() {
 
 #[test]
 fn a_put_takes_its_ranges_in_any_order_from_any_session_and_counts_as_one_upload() {
-    for host in both_stores() {
+    for host in both_stores("") {
         host.configure_more("[host]\naudit = ~/audit.jsonl\n[quota \"game\"]\nsize = 7m");
         let base = text(1, 3 * MIB);
         let object = [&base[..MIB], &text(2, 2 * MIB)].concat();
@@ -92,7 +92,7 @@ fn a_put_takes_its_ranges_in_any_order_from_any_session_and_counts_as_one_upload
 
 #[test]
 fn ranges_that_are_wrong_or_missing_store_nothing_and_what_came_in_order_resumes() {
-    for host in both_stores() {
+    for host in both_stores("") {
         let (object, mut wire) = (bytes(1, 3 * MIB), host.upload());
         for (rest, cause) in [(bytes(2, 2 * MIB), "another hash"), ([&object[MIB..], b"x"].concat(), "more bytes")] {
             let mut other = host.upload();

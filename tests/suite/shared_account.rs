@@ -361,11 +361,7 @@ fn a_forges_shell_passes_on_the_user_and_the_role() {
     let host = Host::with("");
     follow(&host, "docs/forges.md", "forge-rights");
     let sshd = host.sshd("");
-    let [alice, bob] = ["alice", "bob"].map(|name| {
-        let person = Person::new(&host, name).via(&sshd);
-        person.authorize(&host, &format!("restrict,command=\"FORGE_ROOT=~/repos ~/forge/shell {name}\""));
-        person
-    });
+    let [alice, bob] = ["alice", "bob"].map(|name| Person::behind_forge(&host, &sshd, name));
     push_clone_and_lock(&alice, "server:game.git", "alice");
     bob.clone_from("server:game.git").ok();
     bob.git("lfs lock b.bin").fails().says("bob may read");

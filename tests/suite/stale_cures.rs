@@ -10,11 +10,7 @@ fn studio(config: &str, client: fn(Person) -> Person) -> (Host, Daemon, Person, 
     let host = Host::with(&format!("[locks]\nstale = refuse\n{config}"));
     host.admin("hook install game").ok();
     let sshd = host.sshd("");
-    let [alice, bob] = ["alice", "bob"].map(|name| {
-        let person = Person::new(&host, name).via(&sshd);
-        person.authorize(&host, &format!("command=\"git-lfs-shell --user {name}\""));
-        person
-    });
+    let [alice, bob] = ["alice", "bob"].map(|name| Person::behind_shell(&host, &sshd, name));
     alice.start(URL);
     (host, sshd, alice, client(bob))
 }

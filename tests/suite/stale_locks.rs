@@ -383,11 +383,7 @@ fn both_clients_show_the_refusal_over_ssh_and_http() {
     for (client, config) in CLIENTS.into_iter().flat_map(|client| [(client, ""), (client, "[ssh]\ntransfer = false")]) {
         let host = Host::with(&format!("{REFUSE}\n{config}"));
         let (_server, sshd) = (host.serve(""), host.sshd(""));
-        let [alice, bob] = ["alice", "bob"].map(|name| {
-            let person = client(Person::new(&host, name).via(&sshd));
-            person.authorize(&host, &format!("command=\"git-lfs-shell --user {name}\""));
-            person
-        });
+        let [alice, bob] = ["alice", "bob"].map(|name| client(Person::behind_shell(&host, &sshd, name)));
         stock_git_lfs_shows_the_refusal(&alice, &bob, "server:game");
     }
 }
@@ -404,10 +400,6 @@ fn it_works_behind_gitolite_and_a_forges_shell() {
     let rights = host.home.join("forge-rights");
     write(&rights, read(&rights).replace("read", "write"));
     let sshd = host.sshd("");
-    let [alice, bob] = ["alice", "bob"].map(|name| {
-        let person = Person::new(&host, name).via(&sshd);
-        person.authorize(&host, &format!("restrict,command=\"FORGE_ROOT=~/repos ~/forge/shell {name}\""));
-        person
-    });
+    let [alice, bob] = ["alice", "bob"].map(|name| Person::behind_forge(&host, &sshd, name));
     stock_git_lfs_shows_the_refusal(&alice, &bob, "server:game.git");
 }

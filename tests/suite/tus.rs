@@ -27,7 +27,7 @@ fn patch(action: &Api, offset: usize, bytes: &[u8]) -> Answer {
 
 #[test]
 fn an_object_arrives_in_parts_and_is_stored_only_if_the_whole_is_right() {
-    for host in [Host::with(""), Host::on_s3("")] {
+    for host in both_stores("") {
         let _server = host.serve("");
         let object = bytes(1, 3000);
         let upload = action(&host, "alice", &object);

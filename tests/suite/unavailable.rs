@@ -41,7 +41,7 @@ fn prune_keeps_each_object_that_the_server_lacks() {
 
 #[test]
 fn a_fetch_gets_all_other_objects_and_names_the_missing_ones_without_using_up_its_retries() {
-    for (client, host) in CLIENTS.into_iter().zip([Host::with(""), Host::on_s3("")]) {
+    for (client, host) in CLIENTS.into_iter().zip(both_stores("")) {
         let objects: Vec<Vec<u8>> = (0..250).map(|seed| bytes(seed, 100)).collect();
         let missing = [&objects[7], &objects[200]];
         let mut wire = host.upload();

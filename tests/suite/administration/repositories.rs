@@ -7,15 +7,14 @@ use std::time::Duration;
 use super::*;
 
 /// Each has two objects, a branch for each, and a lock.
-fn hosts(config: &str) -> [Host; 2] {
-    [Host::with(config), Host::on_s3(config)].map(|host| {
+fn hosts(config: &str) -> impl Iterator<Item = Host> {
+    both_stores(config).inspect(|host| {
         let mut wire = host.upload_as("alice");
         wire.put(b"art").is(200);
         wire.put(b"sketch").is(200);
         wire.lock("held").is(201);
         host.point_to("main", &[b"art"]);
         host.point_to("side", &[b"sketch"]);
-        host
     })
 }
 
@@ -238,7 +237,7 @@ fn a_rename_that_fails_or_is_killed_never_parts_a_repository_from_its_retention(
 
 #[test]
 fn gc_removes_what_a_killed_fork_has_left() {
-    let [host, _] = hosts("");
+    let host = hosts("").next().unwrap();
     let draft = host.root.join(".git-lfs-host-copy.git.new");
     disturb(&host, "repo fork game copy", &draft, "signal=KILL");
     assert!(draft.exists());

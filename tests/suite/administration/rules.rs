@@ -94,7 +94,7 @@ fn a_mistyped_name_gets_a_suggestion_and_changes_nothing() {
 
 #[test]
 fn a_renamed_user_keeps_keys_rights_and_locks_and_the_command_can_be_finished() {
-    for host in [Host::with(""), Host::on_s3("")] {
+    for host in both_stores("") {
         host.configure("[group \"g\"]\nmember = bob\n[repo \"game\"]\nwrite = @g, gone");
         let key = fingerprint(&host.add_user("bob"));
         let id = host.upload_as("bob").lock("a").is(201).id();

@@ -22,10 +22,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-fn both_stores(config: &str) -> [Host; 2] {
-    [Host::with(config), Host::on_s3(config)]
-}
-
 impl Host {
     pub fn backup_dir(&self) -> PathBuf {
         self.scratch("backup")

@@ -29,8 +29,8 @@ struct Studio {
     commits: Vec<Commit>,
 }
 
-fn studios(config: &str) -> [Studio; 2] {
-    [Host::with(config), Host::on_s3(config)].map(Studio::new)
+fn studios(config: &str) -> impl Iterator<Item = Studio> {
+    both_stores(config).map(Studio::new)
 }
 
 impl Studio {

@@ -60,7 +60,7 @@ fn a_pinned_commit_without_an_lfsconfig_is_served_by_the_store_of_the_default_br
 
 #[test]
 fn removing_an_lfsconfig_is_refused_until_the_files_have_followed() {
-    for (mut studio, client) in studios("").into_iter().zip(CLIENTS) {
+    for (mut studio, client) in studios("").zip(CLIENTS) {
         let start = studio.work("sequel", None, |commit| commit.lfs = Some("game".into()));
         let [tip] = studio.versions("sequel", Some(start), ["borrowed"]);
         let sshd = studio.host.sshd("");

@@ -5,10 +5,9 @@ use super::*;
 const ONE_VERSION: &str = "audit = ~/audit.jsonl\n[retention \"**\"]\nversions = 1";
 const THREE: &str = "echo '*.bin filter=lfs' >.gitattributes; put a.bin v1; put a.bin v2; put a.bin v3";
 
-fn with_three_versions() -> [Host; 2] {
-    both_stores(ONE_VERSION).map(|host| {
+fn with_three_versions() -> impl Iterator<Item = Host> {
+    both_stores(ONE_VERSION).inspect(|host| {
         host.make_history(THREE);
-        host
     })
 }
 

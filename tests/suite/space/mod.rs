@@ -12,10 +12,6 @@ mod way_out;
 
 use crate::support::*;
 
-fn both_stores(config: &str) -> [Host; 2] {
-    [Host::with(config), Host::on_s3(config)]
-}
-
 impl Host {
     /// Runs a script in a work tree, stores its objects, and pushes its refs past any hook. In the script, `put PATH
     /// CONTENT` commits an LFS file, and `day N` dates the next commits N days back.

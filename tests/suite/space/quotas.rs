@@ -66,7 +66,7 @@ fn stock_git_lfs_shows_the_refusal_and_pushes_what_needs_no_room() {
 fn concurrent_writers_fill_the_quota_and_do_not_pass_it() {
     let large = Host::with("[quota \"game\"]\nsize = 12242");
     make_large(&large);
-    for host in both_stores(QUOTA).into_iter().chain([large]) {
+    for host in both_stores(QUOTA).chain([large]) {
         let before = used(&host);
         in_parallel(8, |writer| {
             let mut wire = host.upload_as(&writer.to_string());

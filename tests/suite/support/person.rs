@@ -50,6 +50,20 @@ impl Person {
         person
     }
 
+    /// A person whose key leads to `git-lfs-shell`, which is told their name.
+    pub fn behind_shell(host: &Host, sshd: &Daemon, name: &str) -> Self {
+        let person = Self::new(host, name).via(sshd);
+        person.authorize(host, &format!("command=\"git-lfs-shell --user {name}\""));
+        person
+    }
+
+    /// A person whose key leads to the example shell of `docs/forges.md`.
+    pub fn behind_forge(host: &Host, sshd: &Daemon, name: &str) -> Self {
+        let person = Self::new(host, name).via(sshd);
+        person.authorize(host, &format!("restrict,command=\"FORGE_ROOT=~/repos ~/forge/shell {name}\""));
+        person
+    }
+
     /// Makes `server` the name of this sshd.
     pub fn via(self, sshd: &Daemon) -> Self {
         self.via_port(sshd.port)

@@ -3,11 +3,20 @@
 use super::{Host, Run, chmod, files, read, write};
 
 pub fn credentials() -> String {
-    read(std::env::var_os("TEST_S3_CREDENTIALS").expect("contrib/test sets TEST_S3_CREDENTIALS"))
+    read(
+        std::env::var_os("TEST_S3_CREDENTIALS")
+            .expect("this test needs Ceph; run contrib/test, which starts it, or contrib/test --quick"),
+    )
 }
 
 pub fn credential(name: &str) -> String {
     credentials().lines().find_map(|line| line.strip_prefix(&format!("{name}="))).unwrap().to_owned()
+}
+
+/// A host with its store on disk, and then one with its store in S3. `contrib/test --quick` leaves the second out.
+pub fn both_stores(config: &str) -> impl Iterator<Item = Host> {
+    let count = if std::env::var_os("TEST_DISK_ONLY").is_some() { 1 } else { 2 };
+    [Host::with, Host::on_s3].into_iter().take(count).map(|new| new(config))
 }
 
 impl Host {

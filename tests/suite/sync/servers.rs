@@ -69,11 +69,7 @@ fn it_works_under_a_forges_shell() {
     let host = Host::with("");
     follow(&host, "docs/forges.md", "forge-rights");
     let sshd = host.sshd("");
-    let [alice, bob] = ["alice", "bob"].map(|name| {
-        let person = Person::new(&host, name).via(&sshd);
-        person.authorize(&host, &format!("restrict,command=\"FORGE_ROOT=~/repos ~/forge/shell {name}\""));
-        person
-    });
+    let [alice, bob] = ["alice", "bob"].map(|name| Person::behind_forge(&host, &sshd, name));
     push_clone_and_pull(&alice, &bob, "server:game.git");
     may_not_push(&bob);
 }
