@@ -22,6 +22,8 @@ pub struct Change<'a> {
     pub blob: Option<BlobId>,
     /// The content that the first parent has at this path.
     pub before: Option<BlobId>,
+    /// Whether the first parent has a submodule there instead.
+    pub was_gitlink: bool,
     /// The content of the file, if the commit has a regular file at this path.
     pub after: Option<BlobId>,
     /// The commit of a submodule, if the commit has one at this path.
@@ -156,6 +158,7 @@ struct DiffRecord {
     path: Vec<u8>,
     /// What each parent has at the path.
     in_parents: Vec<Option<BlobId>>,
+    was_gitlink: bool,
     file: Option<BlobId>,
     gitlink: Option<CommitId>,
 }
@@ -174,6 +177,7 @@ impl DiffRecord {
         Some(Self {
             path,
             in_parents: parent_modes.iter().zip(parent_ids).map(in_parent).collect::<Option<_>>()?,
+            was_gitlink: parent_modes.first() == Some(&GITLINK_MODE),
             file: is_file(mode).then(|| BlobId::parse(id)).transpose().ok()?,
             gitlink: (*mode == GITLINK_MODE).then(|| CommitId::parse(id)).transpose().ok()?,
         })
@@ -183,8 +187,8 @@ impl DiffRecord {
 fn visit_commit(commit: Option<CommitId>, records: &[DiffRecord], visit: &mut dyn FnMut(Change<'_>)) {
     let Some(commit) = commit else { return };
     let known: HashSet<&BlobId> = records.iter().flat_map(|record| &record.in_parents).flatten().collect();
-    for DiffRecord { path, in_parents, file, gitlink } in records {
+    for DiffRecord { path, in_parents, was_gitlink, file, gitlink } in records {
         let (blob, before) = (file.filter(|id| !known.contains(id)), in_parents.first().copied().flatten());
-        visit(Change { commit, path, blob, before, after: *file, gitlink: *gitlink });
+        visit(Change { commit, path, blob, before, was_gitlink: *was_gitlink, after: *file, gitlink: *gitlink });
     }
 }

@@ -282,3 +282,21 @@ fn the_hooks_work_under_gitolite() {
     carol.commit("a.bin", b"carol's");
     carol.git("push --no-verify").fails().says("locked by bob");
 }
+
+#[test]
+fn a_merge_must_not_drop_the_move_of_a_locked_submodule() {
+    let (host, _sshd, alice, bob) = guarded("");
+    let pin = |digit: &str| {
+        alice
+            .sh(&format!("git update-index --add --cacheinfo 160000,{},sub; git commit -qm pin", digit.repeat(40)))
+            .ok();
+        alice.push().ok();
+    };
+    pin("1");
+    bob.git("pull").ok();
+    bob.commit("c.txt", b"c");
+    host.upload_as("alice").lock("sub").is(201);
+    pin("2");
+    bob.git("pull --no-rebase --no-edit -s ours").ok();
+    bob.git("push --no-verify").fails().says("'sub' is locked by alice");
+}

@@ -14,7 +14,7 @@ pub fn paths_with_dropped_work(git: &Git, tips: &str) -> Result<Vec<Vec<u8>>> {
     let mut dropped = Vec::new();
     git.dropped_by_merges(tips, &NEW_COMMITS, &mut |change| {
         if let Some(path) = LockPath::from_git(change.path) {
-            dropped.push((path.to_string(), change.before));
+            dropped.push((path.to_string(), change.before, change.was_gitlink));
         }
     })?;
     if dropped.is_empty() {
@@ -22,10 +22,11 @@ pub fn paths_with_dropped_work(git: &Git, tips: &str) -> Result<Vec<Vec<u8>>> {
     }
     let default = git.default_branch()?.map(|branch| branch.commit);
     let on_default_branch =
-        git.blobs_at(dropped.iter().map(|(path, _)| (default.as_deref().unwrap_or("HEAD"), path.as_str())))?;
+        git.blobs_at(dropped.iter().map(|(path, ..)| (default.as_deref().unwrap_or("HEAD"), path.as_str())))?;
     let mut paths = Vec::new();
-    for ((path, merged), current) in dropped.into_iter().zip(on_default_branch) {
-        if merged != current {
+    for ((path, merged, is_submodule), current) in dropped.into_iter().zip(on_default_branch) {
+        // git cannot be asked for a submodule's commit in that way.
+        if is_submodule || merged != current {
             paths.push(path.into_bytes());
         }
     }
