@@ -148,6 +148,22 @@ fn no_migration_is_advised_whose_wildcard_would_convert_another_file() {
 }
 
 #[test]
+fn an_old_large_file_may_be_renamed_again_after_a_merge_has_brought_its_new_version() {
+    let (host, _sshd, _alice, bob) = with_careless_bob("");
+    let text = "a line\n".repeat(100);
+    bob.commit("f", text.as_bytes());
+    bob.git("branch side").ok();
+    bob.commit("f", format!("{text}more").as_bytes());
+    bob.push().ok();
+    host.configure("[push]\nmaxBlobSize = 500b");
+    bob.sh(
+        "git switch -q side; git mv f g; git commit -qm g; git merge -q --no-edit main; git mv g h; git commit -qm h",
+    )
+    .ok();
+    bob.git("push origin side").ok();
+}
+
+#[test]
 fn an_old_mistake_never_blocks_new_work() {
     let (host, _sshd, _alice, bob) = with_careless_bob("");
     bob.git("branch early").ok();

@@ -33,7 +33,9 @@ pub fn command<'a>(
 ) -> Result<Result<String, Ambiguous<'a>>> {
     let mut types = wanted_types(git, contents, paths)?;
     let parse = |path: &&'a [u8]| Some((*path, Pattern::from_bytes_without_negation(pattern_for(path).as_bytes())?));
-    let wild = Vec::from_iter(paths.iter().filter(|path| pattern_for(path).contains(['?', '*'])).filter_map(parse));
+    let wild = Vec::from_iter(
+        paths.iter().filter(|path| pattern_for(path).contains(['?', '*'])).filter_map(parse).take(MAX_PATTERNS),
+    );
     let catches = |(_, pattern): &&(&[u8], Pattern), other: &[u8]| matches_file(pattern, other, Case::Sensitive);
     let may_be_caught = |other: &[u8]| {
         !paths.contains(other)
@@ -51,14 +53,20 @@ pub fn command<'a>(
         Some(extension) => format!("*.{extension}"),
         None => pattern_for(path),
     };
-    let patterns = Vec::from_iter(BTreeSet::from_iter(paths.iter().map(pattern)).into_iter().take(MAX_PATTERNS));
+    // These come in the order of the paths, so each one with a wildcard is among those that were checked.
+    let mut patterns = BTreeSet::new();
+    for pattern in paths.iter().map(pattern) {
+        if patterns.len() < MAX_PATTERNS {
+            patterns.insert(pattern);
+        }
+    }
     let included = contents.commits.heads().into_iter().map(|head| format!(" --include-ref={head:.12}"));
     let excluded = contents.commits.bases().into_iter().map(|base| format!(" --exclude-ref={base:.12}"));
     let range: String = included.chain(excluded).collect();
     // The migration ends with a forced checkout, and `git stash` does not save the work in a submodule.
     Ok(Ok(format!(
         "git -c submodule.recurse=false lfs migrate import --yes --include=\"{}\"{range}",
-        patterns.join(",")
+        Vec::from_iter(patterns).join(",")
     )))
 }
 

@@ -71,10 +71,7 @@ impl<'a> Check<'a> {
 
     fn reasons_in_commits(&self) -> Result<Vec<String>> {
         let new = self.plain_changes().filter(|(change, blob)| !change.is_move && self.is_too_large(*blob));
-        // The repair must convert such a file under each name that it gets in this push.
-        let blobs: HashSet<BlobId> = new.map(|(_, blob)| blob).collect();
-        let too_large = self.plain_changes().filter(|(_, blob)| blobs.contains(blob));
-        let mut mistakes = Vec::from_iter(too_large.map(|(change, blob)| Mistake::new(change, blob, Cause::Size)));
+        let mut mistakes = Vec::from_iter(new.map(|(change, blob)| Mistake::new(change, blob, Cause::Size)));
         if self.rules.require_pointers {
             // Both mostly wait for git.
             let (tracked, committed) = thread::scope(|scope| {
@@ -87,6 +84,11 @@ impl<'a> Check<'a> {
         if mistakes.is_empty() {
             return Ok(Vec::new());
         }
+        // The repair must convert a large file under each name that it gets in this push.
+        let large: HashSet<BlobId> =
+            mistakes.iter().filter(|found| found.cause == Cause::Size).map(|found| found.blob).collect();
+        let moves = self.plain_changes().filter(|(change, blob)| change.is_move && large.contains(blob));
+        mistakes.splice(..0, moves.map(|(change, blob)| Mistake::new(change, blob, Cause::Size)));
         // The last one for a path is its oldest, and is against the attributes if any is.
         let by_path: BTreeMap<&[u8], &Mistake> = mistakes.iter().map(|found| (&found.path[..], found)).collect();
         let describe = |Mistake { commit, path, blob, cause }: &Mistake| {
