@@ -85,12 +85,20 @@ fn is_secret_name(name: &str) -> bool {
 }
 
 fn without_secrets(word: &str) -> String {
+    let word =
+        word.split_once("://").map_or(word.to_owned(), |(scheme, rest)| format!("{scheme}://{}", host_and_path(rest)));
     let end_of_secret_name = word.match_indices('=').map(|(end, _)| end).find(|&end| is_secret_name(&word[..end]));
-    let word = end_of_secret_name.map_or(word.to_owned(), |end| format!("{}={HIDDEN}", &word[..end]));
-    // A URL may have a password or a token before its host, or in its query.
-    let Some((scheme, rest)) = word.split_once("://") else { return word };
-    let rest = rest.rsplit_once('@').map_or(rest.to_owned(), |(_, host)| format!("{HIDDEN}@{host}"));
-    format!("{scheme}://{}", rest.split_once('?').map_or(rest.clone(), |(path, _)| format!("{path}?{HIDDEN}")))
+    end_of_secret_name.map_or(word.clone(), |end| format!("{}={HIDDEN}", &word[..end]))
+}
+
+/// A URL may have a password or a token before its host, or in its query.
+fn host_and_path(after_scheme: &str) -> String {
+    match (after_scheme.split_once('?'), after_scheme.rsplit_once('@')) {
+        (Some((_, query)), _) if query.contains('@') => HIDDEN.to_owned(),
+        (Some((start, _)), _) => format!("{}?{HIDDEN}", host_and_path(start)),
+        (None, Some((_, host))) => format!("{HIDDEN}@{host}"),
+        (None, None) => after_scheme.to_owned(),
+    }
 }
 
 #[test]
@@ -98,6 +106,10 @@ fn a_command_is_shown_without_what_may_be_secret() {
     for (words, shown) in [
         ("git|-c|core.a=b|rev-list|a b", "git -c 'core.a=b' rev-list 'a b'"),
         ("git|clone|https://me:S@C/RET@host/a.git?SECRET", "git clone 'https://...@host/a.git?...'"),
+        (
+            "git|clone|https://x-token:SECRET=1@host/a|https://host/a?b@c&SECRET",
+            "git clone https://...@host/a https://...",
+        ),
         ("git|-c|http.extraHeader=Authorization: SECRET|fetch", "git -c 'http.extraHeader=...' fetch"),
         ("git|clone|--config=core.sshCommand=sshpass -p SECRET", "git clone '--config=core.sshCommand=...'"),
         ("sh|-c|sshpass -p SECRET ssh|ssh|host", "sh -c ... ssh host"),

@@ -21,11 +21,11 @@ fn the_client_traces_both_of_its_sides_without_the_bridges_token() {
     let host = Host::with("");
     let sshd = host.sshd("");
     let alice = Person::with_account(&host, &sshd, "alice");
-    alice.start("server:repos/game.git");
+    alice.start("server:~/repos/game");
     alice.commit("a.bin", b"a");
     let script = "echo $LFS_SYNC_BRIDGE; git push -q origin main";
     let ran = alice.git("lfs-sync run -- sh -c").arg(script).envs([TRACE]).ok();
-    ran.err.says("run: sh -c ...").says("git-lfs-transfer repos/game.git upload").says("bridge: POST /0/objects/batch");
+    ran.err.says("run: sh -c ...").says("git-lfs-transfer ~/repos/game upload").says("bridge: POST /0/objects/batch");
     ran.err.says(&format!("request: put-object {} size=1", oid(b"a")));
     let address: serde_json::Value = serde_json::from_str(ran.out.lines().next().unwrap()).unwrap();
     ran.err.lacks(address["token"].as_str().unwrap()).lacks(address["proof"].as_str().unwrap());
