@@ -209,22 +209,19 @@ fn describe_consequences(Plan { losses, locks, backups, .. }: &Plan, repository:
 fn describe_holder(Holder { repo, copies, .. }: &Holder, trash: &[Deleted]) -> String {
     let places = BTreeSet::from_iter(copies.iter().map(|(place, _)| place.to_string()));
     let (name, places) = (&repo.name, Vec::from_iter(places).join(" and "));
-    // `repo purge` takes the first that was deleted.
-    let advice = match trash
-        .iter()
-        .filter(|deleted| deleted.name == *name)
-        .position(|deleted| deleted.repo().dir == repo.dir)
-    {
-        None => {
-            return format!(
-                "{name} keeps a copy in {places}; to destroy that, run {}",
-                command(name, copies.iter().map(|copy| copy.1))
-            );
-        }
-        Some(0) => format!("'git-lfs-host repo purge {}' destroys that whole repository", shell_word(name.as_str())),
-        Some(earlier) => format!(
-            "'repo purge' would first destroy {} of that name, so use 'repo restore', which takes the last one, and purge it there",
-            count(earlier, "older one")
+    let namesakes = Vec::from_iter(trash.iter().filter(|deleted| deleted.name == *name));
+    let Some(index) = namesakes.iter().position(|deleted| deleted.repo().dir == repo.dir) else {
+        let command = command(name, copies.iter().map(|(_, oid)| *oid));
+        return format!("{name} keeps a copy in {places}; to destroy that, run {command}");
+    };
+    // `repo purge` takes the first that was deleted, and `repo restore` the last.
+    let refusal = format!("'repo purge' would first destroy {} of that name", count(index, "older one"));
+    let advice = match (index, namesakes.len() - 1 - index) {
+        (0, _) => format!("'git-lfs-host repo purge {}' destroys that whole repository", shell_word(name.as_str())),
+        (_, 0) => format!("{refusal}, so restore it and purge the object there"),
+        (_, later) => format!(
+            "{refusal}, so restore and rename {}, then restore it and purge the object there",
+            count(later, "newer one")
         ),
     };
     format!("the deleted repository {name} keeps a copy in {places}; {advice}")

@@ -15,7 +15,8 @@ pub const FILTER_MARK: &str = "lfs_sync=";
 /// The transfer agent that earlier releases have set up.
 pub const STANDALONE_AGENT: &str = "lfs-sync";
 
-/// The keys and values. Later ones override earlier ones.
+/// The keys and values, of which later ones override earlier ones. As git prints them, a key's section and its last part
+/// are in lower case.
 #[derive(Clone, Default)]
 pub struct Settings(Vec<(String, String)>);
 

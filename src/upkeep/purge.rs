@@ -129,10 +129,8 @@ pub fn plan(repository: &Repository<'_>, oids: BTreeSet<Oid>) -> Result<Plan> {
 
 /// The copies that a backup has made since the plan. This must come after `apply`.
 pub fn new_copies_in_backups(config: &Config, plan: &Plan) -> Vec<PathBuf> {
-    let files = |backups: &[BackupCopies]| {
-        BTreeSet::from_iter(backups.iter().flat_map(|backup| &backup.files).flatten().cloned())
-    };
-    files(&purges::copies(config, &plan.oids)).difference(&files(&plan.backups)).cloned().collect()
+    let known = BTreeSet::from_iter(plan.backups.iter().flat_map(|backup| &backup.files).flatten());
+    purges::files(config, &plan.oids).into_iter().filter(|file| !known.contains(file)).collect()
 }
 
 /// Returns a warning for each backup that could not be told. It is safe to do this again, as after an interruption.

@@ -291,7 +291,7 @@ fn fsck_reports_what_an_interrupted_purge_has_left_and_gc_does_not_restore_it() 
 }
 
 #[test]
-fn a_purge_lasts_through_renames_forks_migrations_and_imports() {
+fn with_s3_a_purge_lasts_through_renames_forks_migrations_and_imports() {
     let host = leaking(Host::with(""));
     let source = host.scratch("source.git");
     host.command("cp").arg("-a").args([&host.repo, &source]).ok();
@@ -333,6 +333,8 @@ fn the_report_names_a_lock_and_advises_no_command_that_would_destroy_another_del
     }
     let report = host.purge("game", "--dry-run").ok();
     report.says("bob has locked keys/prod.bin").says("would first destroy 1 older one").lacks("repo purge old");
+    host.sh("git-lfs-host repo create old; git-lfs-host repo delete old").ok();
+    host.purge("game", "--dry-run").ok().says("restore and rename 1 newer one");
     host.admin("repo purge old").ok();
     host.purge("game", "--dry-run").ok().says("'git-lfs-host repo purge old'");
 }

@@ -73,7 +73,7 @@ impl Evidence<'_> {
         earlier.retain(|version| !version.is_absent());
         let is_missed = match self.commit {
             _ if earlier.is_empty() => false,
-            Some(commit) => git.missed_change(head, pathspecs, commit)?.is_some(),
+            Some(commit) => !git.is_ancestor(&deletion.commit, commit)?,
             None => {
                 !self.is_own(tip, &deletion)
                     && earlier.iter().any(|version| !self.never_had(version))

@@ -179,21 +179,31 @@ pub struct Owner {
 
 /// What each backup that this host knows of has of these objects.
 pub fn copies(config: &Config, oids: &BTreeSet<Oid>) -> Vec<BackupCopies> {
-    let files_in = |backup: &Backup| {
-        let places = [backup.dir.join(DAMAGED), backup.dir.clone()];
-        let files = oids.iter().flat_map(|&oid| places.each_ref().map(|place| place.join(relative_path(oid))));
-        files.filter(|file| file.exists()).collect()
-    };
     let look = |dir: PathBuf| match Backup::open_unlocked(&dir) {
         // A snapshot that cannot be read gives nothing back.
         Ok(backup) => BackupCopies {
             dir,
-            files: Ok(files_in(&backup)),
+            files: Ok(files_in(&backup, oids)),
             owners: owners(config, &backup, oids).unwrap_or_default(),
         },
         Err(error) => BackupCopies { dir, files: Err(error), owners: Vec::new() },
     };
     Record::backups(config).into_iter().map(look).collect()
+}
+
+/// Like `copies`, but only the files.
+pub fn files(config: &Config, oids: &BTreeSet<Oid>) -> Vec<PathBuf> {
+    Record::backups(config)
+        .iter()
+        .flat_map(|dir| Backup::open_unlocked(dir))
+        .flat_map(|backup| files_in(&backup, oids))
+        .collect()
+}
+
+fn files_in(backup: &Backup, oids: &BTreeSet<Oid>) -> Vec<PathBuf> {
+    let places = [backup.dir.join(DAMAGED), backup.dir.clone()];
+    let files = oids.iter().flat_map(|&oid| places.each_ref().map(|place| place.join(relative_path(oid))));
+    files.filter(|file| file.exists()).collect()
 }
 
 fn owners(config: &Config, backup: &Backup, oids: &BTreeSet<Oid>) -> Result<Vec<Owner>> {

@@ -2,7 +2,7 @@
 //!
 //! A corrupt file of a pool is set aside, so that the next backup copies it again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Result, bail};
 
@@ -58,11 +58,10 @@ pub fn check_share(backup: &Backup, share: &Share, progress: Progress<'_>) -> Re
 fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], log: &Log) -> Vec<String> {
     let (mut known, mut faults) = (Known::default(), BTreeMap::<String, Vec<&str>>::new());
     let recent = &snapshots[snapshots.iter().rposition(|snapshot| snapshot.is_whole).unwrap_or(0)..];
-    let is_gone = |member: &Member| {
-        recent
-            .iter()
-            .all(|last| last.failed.is_empty() && last.repositories.iter().all(|now| now.lineage != member.lineage))
-    };
+    let present: HashSet<&String> =
+        recent.iter().flat_map(|last| &last.repositories).map(|member| &member.lineage).collect();
+    let is_complete = recent.iter().all(|last| last.failed.is_empty());
+    let is_gone = |member: &Member| is_complete && !present.contains(&member.lineage);
     for snapshot in snapshots {
         let mut add = |what: &str, outcome: Result<()>| {
             if let Err(error) = outcome {
