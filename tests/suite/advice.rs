@@ -54,7 +54,7 @@ fn the_advice_for_a_lost_or_truncated_object_restores_it() {
 #[test]
 fn two_refs_in_one_command_fail_over_ssh_and_work_over_http_as_the_readme_says() {
     with_two_branches(|host, alice| {
-        alice.git("push origin main side").fails();
+        alice.git("push origin main side").fails().says("batch request");
         assert_eq!(host.git("for-each-ref").ok().out, "");
         host.configure("[ssh]\ntransfer = false");
         let _server = host.serve("");

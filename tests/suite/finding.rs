@@ -31,7 +31,8 @@ fn a_path_leads_to_the_repository_that_git_finds() {
     }
     let before = tree(&host.home);
     for path in ["absent", "plain", "file", "only.git/objects", "both/sub", "~nobody-at-all/only"] {
-        host.command("git").args(["upload-pack", "--advertise-refs", path]).fails();
+        let cause = if path == "file" { "invalid gitfile" } else { "does not appear to be a git repository" };
+        host.command("git").args(["upload-pack", "--advertise-refs", path]).fails().says(cause);
         host.transfer_at(path, "upload").fails().says("does not exist");
     }
     assert_eq!(tree(&host.home), before);

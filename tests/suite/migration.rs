@@ -115,7 +115,7 @@ fn a_changed_url_or_name_is_not_taken_for_an_empty_store() {
     host.sh("mv repos/game.git repos/renamed.git").ok();
     let download = || Wire::open(&mut host.transfer_at("renamed", "download"));
     download().get(b"x").is(500).says("another S3 URL or name");
-    host.admin("migrate --to s3 renamed").fails();
+    host.admin("migrate --to s3 renamed").fails().says("is under another S3 URL or name");
     host.admin("migrate --to disk renamed").ok();
     host.admin("migrate --to s3 renamed").ok();
     download().has(b"x");

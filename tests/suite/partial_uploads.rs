@@ -143,7 +143,7 @@ fn after_a_day_a_partial_upload_is_removed_by_gc_or_by_the_next_upload() {
 }
 
 #[test]
-fn a_partial_upload_outlasts_fsck_gc_and_migrate_and_does_not_disturb_them() {
+fn with_s3_a_partial_upload_outlasts_fsck_gc_and_migrate_and_does_not_disturb_them() {
     let host = Host::with("");
     host.upload().put(b"kept").is(200);
     host.point_to("main", &[b"kept"]);

@@ -11,8 +11,13 @@ fn role(host: &Host, repo: &str, variables: &[(&str, &str)]) -> &'static str {
         command.envs(variables.iter().copied());
         command
     };
-    if transfer("download").run().code != Some(0) {
-        transfer("upload").fails();
+    let download = transfer("download").run();
+    if download.code != Some(0) {
+        assert!(
+            ["may not read it", "is not a user's name"].iter().any(|cause| download.err.contains(cause)),
+            "{download:?}"
+        );
+        transfer("upload").fails().says(&download.err);
         return "none";
     } else if Wire::open(&mut transfer("upload")).put(b"x").status == 403 {
         return "read";
@@ -119,8 +124,8 @@ fn the_audit_log_has_a_line_for_each_change_and_each_refusal() {
     alice.list(&[]).is(200);
     host.upload_as("bob").unlock(&id).is(403);
     host.upload_as("carol").unlock(&id).is(200);
-    host.transfer("download").env("LFS_HOST_USER", "eve").fails();
-    host.command("git-lfs-shell").args(["--user", "eve", "-c", "ls"]).fails();
+    host.transfer("download").env("LFS_HOST_USER", "eve").fails().says("eve may not read it");
+    host.command("git-lfs-shell").args(["--user", "eve", "-c", "ls"]).fails().says("'ls' is not allowed");
     let lines = host.audit();
     let brief: Vec<_> =
         lines.iter().map(|l| json!([l["user"], l["repository"], l["what"], l["result"], l["owner"]])).collect();

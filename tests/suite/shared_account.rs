@@ -35,7 +35,8 @@ fn everyone_has_their_own_name_and_rights(host: &Host, sshd: &Daemon, people: [P
     reader.clone_from(url).ok();
     reader.has("a.bin", b"first");
     reader.commit("r.bin", b"reader's");
-    reader.push().fails();
+    let refusal = reader.push().fails().err;
+    assert!(refusal.contains("DENIED") || refusal.contains("but not write to it"), "{refusal}");
     reader.git("lfs push origin main").fails().says("reader may read 'game' but not write");
     reader.git("lfs lock a.bin").fails().says("reader may read 'game' but not write");
 
@@ -91,7 +92,7 @@ fn force_command_tells_people_apart_by_their_keys() {
     bob.git("ls-remote").env("GIT_TRACE_PACKET", "1").ok().says("version 2");
 
     host.configure_more("[repo \"game\"]\nwirte = bob");
-    bob.git("fetch").fails();
+    bob.git("fetch").fails().says("Permission denied");
     unknown.ssh("git-upload-pack 'game'").fails().says("unknown key");
 }
 
@@ -366,7 +367,7 @@ fn a_forges_shell_passes_on_the_user_and_the_role() {
     bob.clone_from("server:game.git").ok();
     bob.git("lfs lock b.bin").fails().says("bob may read");
     bob.commit("b.txt", b"b");
-    bob.git("push --no-verify").fails();
+    bob.git("push --no-verify").fails().says("forge: you may not do that");
     bob.ssh("git-lfs-transfer other download").fails().says("does not exist");
 }
 

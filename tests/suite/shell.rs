@@ -108,7 +108,7 @@ fn the_key_names_the_user_and_a_strange_key_is_refused_once_any_user_has_one() {
     let forced = [("SSH_CONNECTION", "::1 1 ::1 22"), ("SSH_ORIGINAL_COMMAND", "git-upload-pack 'game'")];
     shell(&host, &[]).envs(forced).fails().says("ExposeAuthInfo yes");
     greet("strange-kind AAAA").lacks("Hello");
-    shell(&host, &[]).env("SSH_USER_AUTH", "absent").fails();
+    shell(&host, &[]).env("SSH_USER_AUTH", "absent").fails().says("cannot read which key sshd accepted");
     eve.command("ssh-keygen").args(["-s", "../key", "-I", "id"]).arg(alice.key_file()).ok();
     greet(&read(alice.home.join("key-cert.pub"))).says("Hello, alice");
 }

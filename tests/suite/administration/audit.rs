@@ -78,7 +78,7 @@ fn tokens_keys_and_upkeep_are_logged_with_whoever_ran_sudo() {
     host.admin("token alice game upload --name ci").ok();
     host.admin("tokens revoke ci").ok();
     assert_eq!(logged(&host, "game").last().unwrap()["owner"], "alice");
-    host.admin("token alice absent upload").fails();
+    host.admin("token alice absent upload").fails().says("does not exist");
     let refused = last(&host, "token");
     assert_eq!((&refused["user"], &refused["repository"]), (&json!(account()), &json!("absent")));
     host.admin("user remove alice").ok();
@@ -102,7 +102,7 @@ fn an_import_logs_its_source_and_the_refs_that_it_moved() {
 }
 
 #[test]
-fn a_migration_is_logged() {
+fn with_s3_a_migration_is_logged() {
     let host = Host::on_s3(AUDIT);
     host.upload().put(b"a").is(200);
     host.admin("migrate game --to disk").ok();

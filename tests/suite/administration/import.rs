@@ -25,7 +25,7 @@ fn import_from(source_config: &str, target: &Host) {
         command
     };
     import("game", url).fails().says("exists already");
-    import("art/new", "server:~/absent.git").fails();
+    import("art/new", "server:~/absent.git").fails().says("does not appear to be a git repository");
     assert_eq!(target.admin("repo list").ok().out, "game\n");
 
     let first = import("art/new", url).fails();

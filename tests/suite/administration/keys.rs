@@ -53,7 +53,7 @@ fn lines_of_an_earlier_release_stop_working_too() {
         person.authorize(&host, &format!("restrict,command=\"git-lfs-shell --user {name}\""));
     }
     host.admin("user remove alice --key").arg(fingerprint(&laptop)).ok();
-    laptop.ssh("").fails();
+    laptop.ssh("").fails().says("belongs to no user here");
     let before = read(host.authorized_keys());
     host.admin("user remove bob").ok();
     write(host.authorized_keys(), before);

@@ -24,7 +24,7 @@ fn follow(person: &Person, page: &str, mark: &str, replacements: &[(&str, &str)]
 }
 
 #[test]
-fn the_documented_restore_needs_no_server_and_keeps_the_expiries() {
+fn with_s3_the_documented_restore_needs_no_server_and_keeps_the_expiries() {
     for (transfer, target) in [(true, Host::with("")), (false, Host::on_s3(""))] {
         let (source, servers, alice) =
             source_with_lfsconfig(&format!("[retention \"game\"]\nversions = 1\n[ssh]\ntransfer = {transfer}"));
@@ -134,7 +134,7 @@ fn kill_during(host: &Host, subcommand: &str, damage: &str, command: &str) {
         search_path()
     );
     script(host.home.join("killing/git"), &body);
-    host.sh(&format!("PATH=$PWD/killing:$PATH exec {command}")).fails();
+    assert_eq!(host.sh(&format!("PATH=$PWD/killing:$PATH exec {command}")).run().code, None, "it was not killed");
 }
 
 #[test]

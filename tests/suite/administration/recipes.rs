@@ -34,10 +34,10 @@ fn each_recipe_does_what_it_says() {
     carol.clone_from("server:art/game").ok();
     carol.git("lfs lock a.bin").ok();
     follow("--key");
-    carol.git("fetch").fails();
+    carol.git("fetch").fails().says("Permission denied");
     laptop.clone_from("server:art/game").ok();
     follow("--purge");
-    laptop.git("fetch").fails();
+    laptop.git("fetch").fails().says("Permission denied");
     alice.git("lfs lock a.bin").ok();
 
     follow("import art/movie");
@@ -46,7 +46,7 @@ fn each_recipe_does_what_it_says() {
     alice.clone_from("server:archive/movie").ok();
     alice.has("a.bin", b"film");
     alice.commit("a.bin", b"too late");
-    alice.push().fails();
+    alice.push().fails().says("but not write to it");
     follow("repo fork");
 
     follow("lfs-sync mirror");
@@ -58,5 +58,5 @@ fn each_recipe_does_what_it_says() {
     }
     host.admin("fsck --all").ok();
     follow("repo purge").says("removed for good");
-    alice.clone_from("server:art/sequel").fails();
+    alice.clone_from("server:art/sequel").fails().says("does not exist");
 }

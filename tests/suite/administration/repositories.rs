@@ -69,7 +69,7 @@ fn a_deleted_repository_is_out_of_reach_until_it_is_restored_or_collected() {
         for path in [&trashed, trashed.strip_prefix(&host.root).unwrap()] {
             host.transfer_at(path, "download").fails().says("does not exist");
         }
-        host.command("git").arg("ls-remote").arg(&trashed).fails();
+        host.command("git").arg("ls-remote").arg(&trashed).fails().says("does not appear to be a git repository");
         assert_eq!(host.admin("repo list").ok().out, "");
         a_new_game_inherits_nothing(&host, &mut session, &token);
         host.admin("repo restore game").fails().says("exists already");
@@ -278,7 +278,9 @@ fn a_fork_has_every_ref_and_nothing_that_was_force_pushed_away() {
         host.admin("repo fork game public").ok();
         is_whole(&host, "public", 0);
         host.open("public", "download").get(b"secret").is(404);
-        host.sh(&format!("git init -q reader; git -C reader fetch ../repos/public.git {commit}")).fails();
+        host.sh(&format!("git init -q reader; git -C reader fetch ../repos/public.git {commit}"))
+            .fails()
+            .says("not our ref");
         assert_eq!(host.sh("git -C repos/public.git show-ref").ok().out, host.git("show-ref").ok().out);
         host.sh("git ls-remote repos/public.git").ok().says("main").lacks("side");
     }

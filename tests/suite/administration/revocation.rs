@@ -80,7 +80,7 @@ fn a_broken_configuration_refuses_new_requests_but_drops_no_transfer() {
     host.configure_more("idleTimout = 1m");
     api.get("/locks").is(500).says("configuration").lacks("idleTimout");
     server.log().says("did you mean idleTimeout?");
-    host.command("curl").args(["-f", &format!("http://127.0.0.1:{}/healthz", server.port)]).fails();
+    host.command("curl").args(["-f", &format!("http://127.0.0.1:{}/healthz", server.port)]).fails().says("error: 500");
     upload.write_all(&object[1000..]).unwrap();
     Answer::read(upload).unwrap().is(200);
 

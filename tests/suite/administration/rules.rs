@@ -80,14 +80,14 @@ fn a_mistyped_name_gets_a_suggestion_and_changes_nothing() {
     ] {
         host.admin(command).fails().says(&format!("did you mean {meant}?"));
     }
-    for command in [
-        "grant @anonymous write game",
-        "grant a,b read game",
-        "grant alice read a\"b",
-        "group add anonymous alice",
-        "grant alice:x read game",
+    for (command, cause) in [
+        ("grant @anonymous write game", "@anonymous can only read"),
+        ("grant a,b read game", "is not one user or group"),
+        ("grant alice read a\"b", "is not a repository's name or a pattern"),
+        ("group add anonymous alice", "is built in"),
+        ("grant alice:x read game", "only write can be limited to a ref"),
     ] {
-        host.admin(command).fails();
+        host.admin(command).fails().says(cause);
     }
     assert_eq!(read(host.config_file()), before);
 }
@@ -99,7 +99,7 @@ fn a_renamed_user_keeps_keys_rights_and_locks_and_the_command_can_be_finished() 
         let key = fingerprint(&host.add_user("bob"));
         let id = host.upload_as("bob").lock("a").is(201).id();
         host.upload_as("gone").lock("b").is(201);
-        host.admin("user rename bob gone").fails();
+        host.admin("user rename bob gone").fails().says("an earlier user named gone has locks");
 
         host.admin("repo create broken").ok();
         write(host.root.join("broken.git/lfs/host/format"), "99");

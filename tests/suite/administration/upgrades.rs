@@ -12,7 +12,7 @@ fn hooks_are_mended_after_the_programs_have_moved() {
     };
     let named = format!("[ -n \"$LFS_HOST_CONFIG\" ] || export LFS_HOST_CONFIG={}", host.config_file().display());
     script(&hook, &format!("{named}\nexec '{gone}' hook pre-receive"));
-    push().fails();
+    push().fails().says("/old place/git-lfs-host");
     host.admin("doctor").fails().says(&format!("calls {gone}, which is gone")).lacks("not guarded");
     host.admin("hook install game").ok().says("pre-receive: installed");
     read(&hook).says(&named);

@@ -89,7 +89,7 @@ fn a_restore_that_is_interrupted_shows_no_half_repository_and_can_be_run_again()
     host.admin("repo fork game art/copy").ok();
     host.back_up();
     let state = host.state();
-    for (new, step) in [(Host::with(""), 2), (Host::on_s3(""), 7)] {
+    for (new, step) in both_stores("").zip([2, 7]) {
         at_each_point(&[(RENAMES, "signal=KILL", step), ("syncfs", "error=ENOSPC", 3)], |run_with_fault| {
             let new = if new.prefix.is_some() { Host::on_s3("") } else { Host::with("") }.emptied();
             let has_failed = run_with_fault(&new.with_backup_of(&host, "restore DIR"));

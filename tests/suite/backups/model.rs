@@ -102,7 +102,7 @@ fn run(seed: u64) {
 }
 
 #[test]
-fn a_random_snapshot_restores_what_the_host_had_then() {
+fn with_s3_too_a_random_snapshot_restores_what_the_host_had_then() {
     let seeds = std::env::var("TEST_SEEDS").map_or(4, |count| count.parse().unwrap());
     in_parallel(2, |half| (0..seeds).skip(half).step_by(2).for_each(run));
 }

@@ -69,7 +69,7 @@ fn yesterday_comes_back_beside_today_and_nothing_is_overwritten() {
 }
 
 #[test]
-fn a_bucket_that_has_outlived_its_host_keeps_its_newer_locks() {
+fn with_s3_a_bucket_that_has_outlived_its_host_keeps_its_newer_locks() {
     let host = in_use(Host::on_s3(""));
     host.back_up();
     host.admin("locks release game hero.psd").ok();
@@ -81,7 +81,7 @@ fn a_bucket_that_has_outlived_its_host_keeps_its_newer_locks() {
 }
 
 #[test]
-fn keys_that_a_migration_has_left_are_named_before_anything_is_restored() {
+fn with_s3_keys_that_a_migration_has_left_are_named_before_anything_is_restored() {
     let host = in_use(Host::on_s3(""));
     host.back_up();
     host.admin("migrate game --to disk").ok();

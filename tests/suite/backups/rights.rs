@@ -9,7 +9,7 @@ fn token(host: &Host, words: &str) -> String {
 }
 
 #[test]
-fn a_backup_has_no_secret() {
+fn with_s3_a_backup_has_no_secret() {
     let host = in_use(Host::on_s3(""));
     let _server = host.serve("");
     token(&host, "alice game upload --name ci");

@@ -159,7 +159,7 @@ fn an_upload_or_a_claim_protects_an_object_whatever_its_commits_date() {
 }
 
 #[test]
-fn migrate_rename_fork_and_mirror_carry_expiries_along() {
+fn with_s3_migrate_rename_fork_and_mirror_carry_expiries_along() {
     for host in with_three_versions() {
         host.admin("repo fork game before").ok();
         host.admin("expire before --grace 0s").ok().says("2 objects");

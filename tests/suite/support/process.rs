@@ -79,6 +79,7 @@ impl Text for Ran {
 pub trait Run {
     fn run(&mut self) -> Ran;
     fn ok(&mut self) -> Ran;
+    #[must_use = "check the cause too, with `says`"]
     fn fails(&mut self) -> Ran;
 }
 

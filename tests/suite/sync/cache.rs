@@ -62,7 +62,7 @@ impl Person {
 }
 
 #[test]
-fn later_clones_download_almost_nothing_and_share_one_copy_that_none_can_take_from_another() {
+fn with_s3_too_later_clones_download_almost_nothing_and_share_one_copy_that_none_can_take_from_another() {
     for (client, host) in CLIENTS.into_iter().zip([Host::new(), Host::on_s3("")]) {
         let (scene, bob) = pushed(host);
         let bob = client(bob);
@@ -235,7 +235,7 @@ fn a_cache_that_cannot_be_used_costs_one_warning() {
         bob.git("config --global lfs-sync.cache").arg(directory).ok();
         bob.git("config --global lfs-sync.cacheSize").arg(size).ok();
         assert_eq!(bob.clone_in(&index.to_string()).says(cause).err.matches("warning").count(), 1);
-        bob.sync("cache").fails();
+        bob.sync("cache").fails().says(if cause.starts_with("is not used") { "is not a directory" } else { cause });
     }
     bob.git("config --global lfs-sync.cache").arg("").ok();
     bob.clone_in("off").lacks("cache");

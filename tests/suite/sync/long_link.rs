@@ -119,7 +119,7 @@ fn a_server_without_ranges_gets_whole_objects_in_several_sessions() {
         let (traffic, busy_sessions) = far.watch(|| command.ok());
         assert!(traffic.connections == 1 && busy_sessions >= 3, "{busy_sessions} sessions");
         for word in ["put-range", "ranges=", "length="] {
-            far.scene.host.command("grep").args(["-rq", word, "sessions"]).fails();
+            assert_eq!(far.scene.host.command("grep").args(["-rq", word, "sessions"]).run().code, Some(1), "{word}");
         }
     }
     assert_eq!(people[1].oids(), people[0].oids());
