@@ -230,10 +230,12 @@ fn describe_holder(Holder { repo, copies, .. }: &Holder, trash: &[Deleted]) -> S
 fn describe_owner(Owner { name, is_gone, oids }: &Owner, backup: &Path) -> String {
     let backup = backup.display();
     if *is_gone {
-        return format!("{name} is gone, but a restore of it would bring a copy back from the backup {backup}");
+        return format!(
+            "the former repository {name} is gone, but a restore of it would bring a copy back from the backup {backup}"
+        );
     }
     format!(
-        "a repair would give {name} a copy from the backup {backup}; to prevent that, run {}",
+        "a repair or a restore would give {name} a copy from the backup {backup}; to prevent that, run {}",
         command(name, oids.iter().copied())
     )
 }

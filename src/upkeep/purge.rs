@@ -43,6 +43,10 @@ impl Selection {
         let copies =
             [store.copies_of(oids)?, store::left_on_disk(repository.config, &repository.repo, store, oids)?].concat();
         known.extend(copies.iter().map(|(_, entry)| entry.oid).chain(store.purges().all()?.into_keys()));
+        if !known.is_superset(oids) {
+            let owners = purges::copies(repository.config, oids).into_iter().flat_map(|backup| backup.owners);
+            known.extend(owners.filter(|owner| owner.name == repository.repo.name).flat_map(|owner| owner.oids));
+        }
         let mut paths = BTreeMap::new();
         for oid in oids {
             ensure!(known.contains(oid), "{} has no object {oid}, and no pointer to it", repository.repo.name);

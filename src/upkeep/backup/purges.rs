@@ -4,7 +4,7 @@
 //! for each purge and each undo. It is in the root and in each backup, because either may be all that is left. A file is
 //! never changed, so the log needs no lock, and a purge need not wait for a backup that is running.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::{Backup, DAMAGED, names};
 use super::objects::relative_path;
 use super::saved::{List, Saved};
-use super::snapshot::{Identity, Member, Snapshot, Snapshots, last_of_each};
+use super::snapshot::{Identity, Snapshots};
 use crate::config::Config;
 use crate::durable;
 use crate::object::Oid;
@@ -169,12 +169,12 @@ pub struct BackupCopies {
     pub owners: Vec<Owner>,
 }
 
-/// A repository whose last snapshot has some objects.
+/// A repository of which some snapshot has some objects.
 pub struct Owner {
     pub name: RepoName,
     /// Whether it is left only in backups, or among the deleted repositories.
     pub is_gone: bool,
-    pub oids: Vec<Oid>,
+    pub oids: BTreeSet<Oid>,
 }
 
 /// What each backup that this host knows of has of these objects.
@@ -212,13 +212,25 @@ fn owners(config: &Config, backup: &Backup, oids: &BTreeSet<Oid>) -> Result<Vec<
         return Ok(Vec::new());
     }
     let (root, snapshots, log) = (Root::of(config), Snapshots::of(backup)?, Log::read(backup, Some(config))?);
-    let retired = root.retired_names()?;
-    let owner = |(identity, (snapshot, member)): (Identity, (&Snapshot, &Member))| {
-        let saved = Saved::open(snapshot, member).ok()?;
-        let (mut oids, purged) = (saved.objects(List::Own).ok()?, log.of(&saved).ok()?);
-        oids.retain(|oid| in_pool.binary_search(oid).is_ok() && !purged.contains_key(oid));
+    let (retired, mut found, mut by_list) =
+        (root.retired_names()?, BTreeMap::<Identity, BTreeSet<Oid>>::new(), HashMap::new());
+    for (snapshot, member) in snapshots.members() {
+        let Ok(saved) = Saved::open(snapshot, member) else { continue };
+        // Many snapshots share one list.
+        let listed =
+            by_list.entry(saved.tree.node(List::Own.path()).and_then(|node| node.sha256)).or_insert_with(|| {
+                Vec::from_iter(
+                    saved.objects(List::Own).into_iter().flatten().filter(|oid| in_pool.binary_search(oid).is_ok()),
+                )
+            });
+        let purged = if listed.is_empty() { Records::new() } else { log.of(&saved).unwrap_or_default() };
+        for oid in listed.iter().filter(|oid| !purged.contains_key(oid)) {
+            found.entry(member.identity.after_renames(&retired)).or_default().insert(*oid);
+        }
+    }
+    let owner = |(identity, oids): (Identity, _)| {
         let is_gone = !identity.is_current(&retired) || root.named(&identity.name).is_none();
-        (!oids.is_empty()).then_some(Owner { name: identity.name, is_gone, oids })
+        Owner { name: identity.name, is_gone, oids }
     };
-    Ok(last_of_each(snapshots.members(), &retired).into_iter().filter_map(owner).collect())
+    Ok(found.into_iter().map(owner).collect())
 }

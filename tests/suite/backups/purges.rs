@@ -161,6 +161,25 @@ fn a_purge_names_the_repositories_that_have_the_object_only_in_a_backup() {
     fs::remove_file(host.backed_up(SECRET)).unwrap();
     host.back_up();
     host.with_backup("backup DIR --verify").ok();
+    host.with_backup("restore DIR gone --as back").ok().says("left out 1 purged object");
+    host.back_up();
+}
+
+#[test]
+fn a_fork_that_has_the_object_only_in_an_older_snapshot_is_named_and_can_be_purged() {
+    let host = backed_up_with_leak(Host::with(""));
+    host.admin("repo fork game fork").ok();
+    let first = host.back_up();
+    host.git_in("fork", "update-ref refs/heads/main main~").ok();
+    host.git_in("fork", "gc --prune=now").ok();
+    host.sh("git-lfs-host gc fork --grace 0s; git-lfs-host gc fork --grace 0s").ok();
+    host.back_up();
+    host.purge("game", "--force").ok().says("a restore would give fork a copy").lacks("you may delete");
+    host.purge("fork", "--force --reason leaked").ok().says("no copy here").says("you may delete");
+    host.with_backup(&format!("restore DIR fork --snapshot {first} --as old")).ok();
+    assert_purged(&host, "old");
+    fs::remove_file(host.backed_up(SECRET)).unwrap();
+    host.with_backup("backup DIR --verify").ok();
 }
 
 #[test]

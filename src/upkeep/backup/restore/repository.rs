@@ -55,6 +55,9 @@ impl<'a> Restorer<'a> {
         let mut oids = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
         let log = Log::read(self.backup, Some(catalog.config))?;
         let mut purges = log.of(&saved)?;
+        // A repository that was gone at the time got no record, but the administrator has deleted the backup's copy.
+        let is_deleted = |oid: &Oid| oids.contains(oid) && self.backup.object_size(*oid).is_none();
+        purges.extend(log.anywhere().into_iter().filter(|(oid, _)| is_deleted(oid)));
         // A copy is to be whole by itself, whatever has become of the store that its original borrows from.
         if item.name != item.member.identity.name {
             let borrowed = or_fault(saved.objects(List::Borrowed), "the objects that it borrows", &mut faults);
