@@ -17,7 +17,7 @@ use crate::text::{printable, shell_word};
 const HIDDEN: &str = "...";
 
 /// A setting or an option with one of these in its name may have a user's secret as its value.
-const SECRET_NAMES: [&str; 7] = ["header", "token", "password", "secret", "credential", "command", "-pw"];
+const SECRET_NAMES: [&str; 8] = ["header", "proxy", "token", "password", "secret", "credential", "command", "-pw"];
 
 static IS_ON: LazyLock<bool> =
     LazyLock::new(|| env::var_os("LFS_HOST_TRACE").is_some_and(|value| !value.is_empty() && value != "0"));
@@ -68,9 +68,9 @@ fn describe(command: &Command) -> String {
     let words = Vec::from_iter(iter::once(command.get_program()).chain(command.get_args()).map(OsStr::to_string_lossy));
     let is_git = words[0] == "git";
     let show = |(before, word): (&str, &str)| {
-        // Outside git, `-c` brings a script, such as the user's own ssh command.
+        // Outside git, `-c` brings a script, such as the user's own ssh command. `-H` brings a header for curl.
         let follows_secret_option = before.starts_with('-') && !before.contains('=') && is_secret_name(before);
-        if follows_secret_option || before == "-c" && !is_git {
+        if follows_secret_option || before == "-H" || before == "-c" && !is_git {
             HIDDEN.to_owned()
         } else {
             shell_word(&without_secrets(word))
@@ -113,6 +113,8 @@ fn a_command_is_shown_without_what_may_be_secret() {
         ("git|-c|http.extraHeader=Authorization: SECRET|fetch", "git -c 'http.extraHeader=...' fetch"),
         ("git|clone|--config=core.sshCommand=sshpass -p SECRET", "git clone '--config=core.sshCommand=...'"),
         ("sh|-c|sshpass -p SECRET ssh|ssh|host", "sh -c ... ssh host"),
+        ("git|-c|http.proxy=me:SECRET@host", "git -c 'http.proxy=...'"),
+        ("curl|-H|Authorization: SECRET", "curl -H ..."),
         ("plink|-pw|SECRET|host", "plink -pw ... host"),
     ] {
         let (program, args) = words.split_once('|').unwrap();
