@@ -145,6 +145,9 @@ fn no_migration_is_advised_whose_wildcard_would_convert_another_file() {
     bob.push().ok();
     bob.commit("d/#1.dat", &[7; 600]);
     bob.push().fails().says("a migration of 'd/#1.dat' would convert 'd/a1.dat' too").lacks("--include");
+    bob.sh(&documented("docs/plain-files.md", "reset --soft").replace("PATH", "d/#1.dat")).ok();
+    bob.push().ok();
+    bob.git("show HEAD:d/#1.dat HEAD:d/a1.dat").ok().says(&format!("{}small", pointer(&[7; 600])));
 }
 
 #[test]

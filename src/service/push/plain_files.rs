@@ -18,8 +18,9 @@ use crate::repo::plain_files;
 use crate::repo::refs::Ref;
 use crate::text::quoted;
 
-const PREPARATION: &str = "install git-lfs if you lack it, be on a branch that ends in them (make one if HEAD is detached), \
-    put uncommitted changes aside with 'git stash' (pop them at the end, and copy any file that you have marked assume-unchanged)";
+const PREPARATION: &str = "install git-lfs if you lack it, be on a branch that ends in them (make one if HEAD is \
+    detached), put uncommitted changes aside with 'git stash' (pop them at the end, and copy any file that you have \
+    marked assume-unchanged)";
 
 const BY_HAND: &str = "git-lfs cannot repair this; rewrite these commits so that each has the file in LFS or may have it plain, \
     and push again";
@@ -226,7 +227,8 @@ impl<'a> Check<'a> {
         let is_first_push = self.contents.commits.bases().is_empty();
         let other_way = "; or to keep this history as it is, ask the administrator to use repo import";
         Ok(format!(
-            "to repair these commits, {PREPARATION}, then run 'git lfs install', '{migration}' and 'git lfs checkout', and push again{}",
+            "to repair these commits, {PREPARATION}, then run 'git lfs install', '{migration}' and 'git lfs checkout', \
+             and push again{}",
             if is_first_push { other_way } else { "" }
         ))
     }
