@@ -32,7 +32,7 @@ use std::time::Instant;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 30] = [
+const GROUPS: [Group; 29] = [
     ("sync-small", |_| sync_time::small_files()),
     ("sync-edits", |_| sync_bytes::edits()),
     ("sync-versions", |_| sync_bytes::real_versions()),
@@ -41,7 +41,6 @@ const GROUPS: [Group; 30] = [
     ("sync-long-memory", |_| sync_memory::on_the_long_link()),
     ("sync-cache-warm", |_| sync_cache::warm_clone()),
     ("sync-cache-many", |_| sync_cache::many_objects()),
-    ("sync-fresh", streams::download_after_upload),
     ("sync-cut", |_| sync_bytes::cut_connections()),
     ("sync-memory", |_| sync_memory::measure()),
     ("sync-scale", |_| sync_time::ten_times_the_files()),

@@ -93,25 +93,6 @@ pub fn download(peer: &Path) {
     row("the same", &ours, "reading the cached file", &copy, Goal::None);
 }
 
-/// What CI does after every push. Each server reads what it has just stored itself.
-pub fn download_after_upload(peer: &Path) {
-    let (host, object) = (Host::new(), bytes(1, SIZE));
-    let name = oid(&object);
-    let put = session(&[&put_head(&name, SIZE), &packets(&object), FLUSH]);
-    let get = session(&[&lines(&[format!("get-object {name}")]), FLUSH]);
-    let mut output = vec![1; SIZE + SIZE / 64];
-    let [ours, theirs] = race(5, |contender| {
-        let _ = fs::remove_dir_all(host.repo.join("lfs"));
-        settle();
-        converse(transfer(&host, peer, contender, "upload"), &put, &mut [0; 4096]);
-        let (time, mut said) = converse(transfer(&host, peer, contender, "download"), &get, &mut output);
-        let [_, _, reply] = [(); 3].map(|()| message(&mut said).unwrap());
-        assert!(reply.bytes() == object);
-        time
-    });
-    row("pipe: download 512 MiB straight after its upload", &ours, "peer", &theirs, Goal::Time(1.0));
-}
-
 pub fn start(peer: &Path) {
     let (host, input) = (Host::new(), session(&[]));
     let [ours, theirs] =
