@@ -42,7 +42,7 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
     let request = LockRequest { path: args.path.clone(), on_ref, commit: None };
 
     let session = Session::with_rights(Arc::new(config), caller, repo, rights, Direction::Upload);
-    let (result, reason) = match session.try_lock(&request) {
+    let (result, reason) = match session.preview_lock(&request) {
         _ if session.rights().role == Role::None => ("refused", format!("{} has no access to it", args.user)),
         Ok(decision) => explain(decision, session.config.locks.stale),
         Err(error) if error.status.is_server_error() => return Err(error.into()),

@@ -75,8 +75,8 @@ impl Session {
         })
     }
 
-    /// What a lock request would get. This changes nothing.
-    pub fn try_lock(&self, request: &LockRequest<'_>) -> Result<Decision> {
+    /// What a lock request would get, for `locks check`. This changes nothing. A new check in `lock` belongs here too.
+    pub fn preview_lock(&self, request: &LockRequest<'_>) -> Result<Decision> {
         self.may_write_ref(request.on_ref)?;
         self.check_unlocked(&request.path)?;
         Ok(self.judge_freshness(request)?.decision)

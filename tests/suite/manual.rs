@@ -42,7 +42,7 @@ fn every_key_is_documented_and_every_example_is_valid() {
         .collect();
     assert!(keys.len() > 20);
     for (section, key) in keys.into_iter().filter(|(section, _)| *section != "repo") {
-        documented.says(&format!("`{section}.{key}`"));
+        assert!(documented.contains(&format!("`{section}.{key}`")), "docs/configuration.md lacks {section}.{key}");
     }
     let host = Host::new();
     for example in

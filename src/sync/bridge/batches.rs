@@ -111,14 +111,16 @@ impl Batches {
         let new = objects.iter().copied().filter(|object| !state.known.contains_key(object)).collect();
         let mut new = self.planner.plan(direction, new, &self.objects, |other| state.known.contains_key(&other));
         for transfer in &mut new {
-            // `prune --verify-remote` asks about objects that are here, and a push may offer some that are not.
+            // No bytes can travel for a download that we have already, as `prune --verify-remote` asks for, nor for an upload
+            // that we lack. Then git-lfs only wants to know whether the server has the object.
             let is_here = self.objects.has(transfer.object);
             transfer.is_question = if direction == Direction::Upload { !is_here } else { is_here || is_dry_run };
         }
         let (mut cached, mut new): (Vec<_>, Vec<_>) =
             new.into_iter().partition(|each| is_filter && self.objects.is_cached(each.object));
         let is_worth_it = objects.len() >= FULL_BATCH && transfer::total_size(&new) < FEW_BYTES;
-        // One is not promised, so that there is something to postpone.
+        // A batch with nothing postponed is taken for the last one, and waits for all that was promised. So one cached
+        // object is treated as new, or a batch of cached ones alone would wait too.
         new.extend(cached.pop());
         let postpones = may_postpone && is_worth_it && !new.iter().any(|transfer| transfer.is_question);
         let (promised, new) = (self.begin(&mut state, cached), self.begin(&mut state, new));

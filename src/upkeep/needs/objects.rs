@@ -110,7 +110,7 @@ impl<'a> Needs<'a> {
             |&other: &Index| members[other].real_path("lfs/host") != members[self.own].real_path("lfs/host");
         if let Some(other) = self.survey.sharing_objects_with(self.own).find(has_other_lock) {
             return Some(format!(
-                "{} has the same lfs/objects, and a push there does not stop this gc",
+                "{} has the same lfs/objects, and a push there does not wait for this command",
                 members[other].label()
             ));
         }
