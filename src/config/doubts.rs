@@ -1,6 +1,6 @@
 //! Finds lines that are valid but probably do not mean what their author meant.
 
-use super::hints::CURLY_QUOTES;
+use super::hints::{CURLY_QUOTES, JOINS_NEXT_LINE};
 use super::settings::{Config, Warning};
 use super::syntax::{Entry, Section, Swallowed};
 use super::{keys, values};
@@ -27,14 +27,13 @@ pub fn find(config: &Config, sections: &[Section]) -> Vec<Warning> {
 /// A doubt that stops `expire`, because the section may keep less than was meant.
 fn retention_doubt(section: &Section, entry: &Entry) -> Option<(&'static str, &'static str)> {
     let value = entry.value.as_deref()?;
-    if !entry.key.eq_ignore_ascii_case("path") {
+    if !entry.is("path") {
         let earlier = || section.entries.iter().take_while(|other| !std::ptr::eq(*other, entry));
-        let is = |entry: &Entry, key: &str| entry.key.eq_ignore_ascii_case(key);
-        let is_repeated = earlier().any(|other| is(other, &entry.key) && other.value != entry.value);
+        let is_repeated = earlier().any(|other| other.is(&entry.key) && other.value != entry.value);
         // Paths and keys that take turns look like groups. `deleted` alone keeps much more than with another key.
-        let turns = section.entries.chunk_by(|a, b| is(a, "path") == is(b, "path")).count();
+        let turns = section.entries.chunk_by(|a, b| a.is("path") == b.is("path")).count();
         let is_second_group =
-            turns >= 4 && earlier().any(|other| !is(other, "path") && is(other, "deleted") != is(entry, "deleted"));
+            turns >= 4 && earlier().any(|other| !other.is("path") && other.is("deleted") != entry.is("deleted"));
         let doubt = match (is_repeated, is_second_group) {
             (true, _) => "it is set twice in this section, and the last value holds for all of its paths",
             (_, true) => "it holds for all paths of this section, not only for those beside it",
@@ -62,11 +61,11 @@ fn retention_doubt(section: &Section, entry: &Entry) -> Option<(&'static str, &'
 /// What is doubtful about an entry, and the fix. Neither repeats the value.
 fn doubt(config: &Config, entry: &Entry) -> Option<(&'static str, &'static str)> {
     let value = entry.value.as_deref()?;
-    let is = |keys: &[&str]| keys.iter().any(|key| entry.key.eq_ignore_ascii_case(key));
-    let is_list = is(&["member", "read", "write", "admin"]);
-    let cut_by_semicolon = entry.comment.as_ref().filter(|comment| comment.marker == b';');
+    let is_any = |keys: &[&str]| keys.iter().any(|key| entry.is(key));
+    let is_list = is_any(&["member", "read", "write", "admin"]);
     if is_list
-        && cut_by_semicolon.is_some_and(|comment| comment.touches_value || starts_with_name(config, &comment.text))
+        && let Some(comment) = entry.comment.as_ref().filter(|comment| comment.marker == b';')
+        && (comment.touches_value || starts_with_name(config, &comment.text))
     {
         return Some((
             "; starts a comment, so the names after it are ignored",
@@ -80,27 +79,27 @@ fn doubt(config: &Config, entry: &Entry) -> Option<(&'static str, &'static str)>
         ));
     }
     if entry.swallows == Some(Swallowed::Key) {
-        return Some(("the backslash at its end joins the next line to it", "remove the backslash"));
+        return Some((JOINS_NEXT_LINE, "remove the backslash"));
     }
     // A key's comment is free text, such as "Alice's laptop" with a curly apostrophe.
-    if !is(&["key"]) && value.contains(CURLY_QUOTES) {
+    if !entry.is("key") && value.contains(CURLY_QUOTES) {
         return Some(("its curly quotes are part of the value", "replace them with straight ones (\")"));
     }
-    if is(&["key"]) && keys::parse_line(value).is_ok_and(|key| keys::has_key_in_comment(&key)) {
+    if entry.is("key") && keys::parse_line(value).is_ok_and(|key| keys::has_key_in_comment(&key)) {
         return Some(("a second key follows the first, and is taken for its comment", "give each a line of its own"));
     }
-    let is_size = is(&["size", "maxObjectSize", "minFree", "maxBlobSize"]);
+    let is_size = is_any(&["size", "maxObjectSize", "minFree", "maxBlobSize"]);
     if is_size && decimal(value).is_some_and(|bytes| (1..1 << 20).contains(&bytes)) {
         return Some(("a number without a unit means bytes", "add a unit, as in 50g, or b if you do mean bytes"));
     }
-    let is_path = is(&["root", "audit", "command", "credentialsFile", "secretFile", "tlsCert", "tlsKey"]);
-    if is_path && value.ends_with(|c: char| c.is_whitespace() && !c.is_ascii()) {
+    let is_path = is_any(&["root", "audit", "command", "credentialsFile", "secretFile", "tlsCert", "tlsKey"]);
+    if is_path && entry.ends_in_no_break_space() {
         return Some(("the no-break space at its end is part of the path", "remove that space"));
     }
-    if is(&["timeout", "tokenLifetime", "idleTimeout"]) && values::could_mean_months(value) {
+    if is_any(&["timeout", "tokenLifetime", "idleTimeout"]) && values::could_mean_months(value) {
         return Some(("M means minutes here, not months", "write min for minutes, or a number of days, as 30d"));
     }
-    if is(&["tokenLifetime"]) && values::duration(value).is_ok_and(|lifetime| lifetime.as_secs() <= EXPIRY_MARGIN) {
+    if entry.is("tokenLifetime") && values::duration(value).is_ok_and(|lifetime| lifetime.as_secs() <= EXPIRY_MARGIN) {
         return Some(("git-lfs treats a token with 5 seconds or less left as expired", "use a longer one, as 10m"));
     }
     None

@@ -2,11 +2,12 @@
 //!
 //! No hint repeats the line, which may be a secret that was pasted by mistake.
 
-use crate::text::nearest;
+use crate::text::{nearest, suggestion};
 
 pub const CURLY_QUOTES: [char; 5] = ['\u{201c}', '\u{201d}', '\u{201e}', '\u{2018}', '\u{2019}'];
 pub const USE_STRAIGHT_QUOTES: &str = "it has curly quotes; replace them with straight ones (\")";
 pub const NOT_UTF8: &str = "it is not UTF-8; save the file as UTF-8";
+pub const JOINS_NEXT_LINE: &str = "the backslash at its end joins the next line to it";
 
 /// Each section with its keys, as the manual spells them.
 const KEYS: [(&str, &[&str]); 14] = [
@@ -83,9 +84,8 @@ pub fn for_syntax(line: &[u8]) -> Option<String> {
     }
     let name = name.trim_end();
     if line.contains('=') && name.contains(['_', '.', ' ']) {
-        let cause = "a key's name has no _, . or space in it";
-        let known = nearest(name.rsplit('.').next()?, KEYS.iter().flat_map(|(_, keys)| keys.iter().copied()));
-        return Some(known.map_or(cause.into(), |known| format!("{cause}; did you mean {known}?")));
+        let hint = suggestion(name.rsplit('.').next()?, KEYS.iter().flat_map(|(_, keys)| keys.iter().copied()));
+        return Some(format!("a key's name has no _, . or space in it{hint}"));
     }
     if has_stray_backslash(value) {
         return Some("a backslash starts an escape here; write \\\\ for one backslash, and / in a path".into());

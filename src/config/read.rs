@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use super::hints::{self, CURLY_QUOTES, NOT_UTF8, USE_STRAIGHT_QUOTES};
+use super::hints::{self, CURLY_QUOTES, JOINS_NEXT_LINE, NOT_UTF8, USE_STRAIGHT_QUOTES};
 use super::settings::{Config, Grant, Role, Rule, Stale, Who};
 use super::space::{Period, Quota, Retention};
 use super::syntax::{self, Entry, Section, Swallowed};
@@ -41,7 +41,7 @@ pub fn parse(text: &[u8], file: &Path) -> Result<Config> {
 fn is_in_curly_quotes(entry: &Entry) -> bool {
     let Some(value) = &entry.value else { return false };
     // A key's comment may have any quotes.
-    if entry.key.eq_ignore_ascii_case("key") { value.starts_with(CURLY_QUOTES) } else { value.contains(CURLY_QUOTES) }
+    if entry.is("key") { value.starts_with(CURLY_QUOTES) } else { value.contains(CURLY_QUOTES) }
 }
 
 fn open(config: &mut Config, section: &Section) -> Result<()> {
@@ -59,7 +59,7 @@ fn open(config: &mut Config, section: &Section) -> Result<()> {
         }
         ("retention", Some(pattern)) => {
             // A misspelt key gets its own error, which is the more helpful one.
-            let says_only_where = section.entries.iter().all(|entry| entry.key.eq_ignore_ascii_case("path"));
+            let says_only_where = section.entries.iter().all(|entry| entry.is("path"));
             ensure!(!says_only_where, "[retention] needs versions or age, to say what is kept, or deleted");
             let pattern = values::pattern(pattern).to_owned();
             config.space.retention.push(Retention { pattern, line: section.line, ..Retention::default() });
@@ -79,13 +79,11 @@ fn set(config: &mut Config, section: &Section, entry: &Entry, file: &Path) -> Re
         !(entry.is_cut_by_comment() && section.name == "repo"),
         "put a comma between names, a space before a comment, and : before a ref"
     );
-    ensure!(entry.swallows != Some(Swallowed::Section), "the backslash at its end joins the next line to it");
-    ensure!(
-        entry.swallows.is_none() || section.name != "retention",
-        "the backslash at its end joins the next line to it"
-    );
+    if let Some(swallowed) = &entry.swallows {
+        ensure!(*swallowed == Swallowed::Key && section.name != "retention", JOINS_NEXT_LINE);
+    }
     // A key's comment may be in any encoding, and the key itself is checked when it is decoded.
-    ensure!(entry.is_utf8 || entry.key.eq_ignore_ascii_case("key"), NOT_UTF8);
+    ensure!(entry.is_utf8 || entry.is("key"), NOT_UTF8);
     let name = section.subsection.clone().unwrap_or_default();
     let text = || entry.value.as_deref().filter(|value| !value.is_empty()).context("it needs a value");
     let flag = || entry.value.as_deref().map_or(Ok(true), values::boolean);

@@ -22,6 +22,7 @@ pub struct Section {
 }
 
 /// One key of a section, and its value.
+#[derive(Default)]
 pub struct Entry {
     pub key: String,
     /// `None` for a key with no `=`, which git reads as true.
@@ -37,11 +38,18 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Whether this is its key, in any case.
+    pub fn is(&self, key: &str) -> bool {
+        self.key.eq_ignore_ascii_case(key)
+    }
+
     /// Whether a comment follows the value with no space of any kind between.
     pub fn is_cut_by_comment(&self) -> bool {
-        let is_no_break_space = |c: char| c.is_whitespace() && !c.is_ascii();
-        self.comment.as_ref().is_some_and(|comment| comment.touches_value)
-            && !self.value.as_ref().is_some_and(|value| value.ends_with(is_no_break_space))
+        self.comment.as_ref().is_some_and(|comment| comment.touches_value) && !self.ends_in_no_break_space()
+    }
+
+    pub fn ends_in_no_break_space(&self) -> bool {
+        self.value.as_ref().is_some_and(|value| value.ends_with(|c: char| c.is_whitespace() && !c.is_ascii()))
     }
 }
 
@@ -96,15 +104,7 @@ pub fn sections(text: &[u8]) -> Result<Vec<Section>, Error> {
             }),
             (EventRef::SectionValueName(key), _) => {
                 let stray = || Error { line, cause: "a key stands before the first [section]".into() };
-                let entry = Entry {
-                    key: key.to_string(),
-                    value: None,
-                    line,
-                    last_line: line,
-                    is_utf8: true,
-                    comment: None,
-                    swallows: None,
-                };
+                let entry = Entry { key: key.to_string(), line, last_line: line, is_utf8: true, ..Entry::default() };
                 sections.last_mut().ok_or_else(stray)?.entries.push(entry);
             }
             (EventRef::KeyValueSeparator, Some(entry)) => entry.value = Some(String::new()),
