@@ -4,30 +4,28 @@ use super::settings::{Config, Stale, Warning, Who};
 use super::syntax::{Entry, Section};
 use super::{encoding, lenient, syntax, values};
 
-/// The sections in which a second value replaces the first, apart from the two lists of `[locks]`.
-const SINGLE_VALUED: [&str; 9] =
-    ["host", "access", "storage", "locks", "push", "archive", "ssh", "http", "maintenance"];
-
 /// Only `doctor` asks, so this reads the file again and costs a connection nothing.
 pub fn find(config: &Config) -> Vec<Warning> {
     let text = config.file.as_ref().and_then(|file| encoding::read(file).ok()).unwrap_or_default();
     let sections = syntax::sections(&lenient::to_strict(&text)).unwrap_or_default();
     let entries: Vec<(&Section, &Entry)> =
         sections.iter().flat_map(|section| section.entries.iter().map(move |entry| (section, entry))).collect();
-    let warning = |(index, &(section, entry)): (usize, &(&Section, &Entry))| {
+    let mut warnings = Vec::new();
+    for (index, &(section, entry)) in entries.iter().enumerate() {
         let later = entries[index + 1..].iter().find(|later| overrides(**later, (section, entry)));
-        let (cause, fix) = match later {
-            Some((_, later)) => (format!("line {} overrides it", later.line), "remove one of the two"),
-            None => unmet_need(config, section, entry).map(|(cause, fix)| (cause.to_owned(), fix))?,
+        let (cause, fix) = match (later, unmet_need(config, section, entry)) {
+            (Some((_, later)), _) => (format!("line {} overrides it", later.line), "remove one of the two"),
+            (None, Some((cause, fix))) => (cause.to_owned(), fix),
+            (None, None) => continue,
         };
         let message = format!("{}.{}: it has no effect, because {cause}", section.name, entry.key);
-        Some(Warning { line: entry.line, message, fix, weakens_section: None })
-    };
-    entries.iter().enumerate().filter_map(warning).collect()
+        warnings.push(Warning { line: entry.line, message, fix, weakens_section: None });
+    }
+    warnings
 }
 
 fn overrides((later_section, later): (&Section, &Entry), (section, entry): (&Section, &Entry)) -> bool {
-    if later_section.name != section.name || !later.key.eq_ignore_ascii_case(&entry.key) {
+    if later_section.name != section.name || !later.is(&entry.key) {
         return false;
     }
     match (&later_section.subsection, &section.subsection) {
@@ -38,10 +36,9 @@ fn overrides((later_section, later): (&Section, &Entry), (section, entry): (&Sec
                 || wide == "**"
                 || !narrow.contains(['*', '?', '[']) && values::matches(wide, narrow)
         }
-        _ => {
-            SINGLE_VALUED.contains(&section.name.as_str())
-                && !["branches", "independent"].iter().any(|list| entry.key.eq_ignore_ascii_case(list))
-        }
+        // In a section without a name, a second value replaces the first, apart from the two lists of `[locks]`.
+        (None, None) => !entry.is("branches") && !entry.is("independent"),
+        _ => false,
     }
 }
 
