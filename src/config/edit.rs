@@ -21,7 +21,7 @@ pub fn rewrite(file: &Path, change: impl FnOnce(&Config, &[u8]) -> Result<Vec<u8
     let directory = target.parent().unwrap_or(&target);
     // The flock is on the directory because the file is replaced.
     let guard = File::open(directory).with_context(failed)?;
-    fs2::FileExt::lock_exclusive(&guard).with_context(failed)?;
+    guard.lock().with_context(failed)?;
     let old = encoding::read(file)?;
     let new = change(&read::parse(&old, file)?, &old)?;
     let config = read::parse(&new, file)?;
