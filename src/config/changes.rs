@@ -53,10 +53,10 @@ pub fn without_user(text: &[u8], user: &str) -> Result<Vec<u8>> {
 }
 
 pub fn without_key(text: &[u8], key: &PublicKey) -> Result<Vec<u8>> {
-    edit_each(text, |section, entry| {
-        let listed =
-            entry.filter(|_| section.name == "user").and_then(|entry| keys::parse_line(entry.value.as_ref()?).ok());
-        if listed.is_some_and(|listed| listed.key_data() == key.key_data()) { Edit::Remove } else { Edit::Keep }
+    let is_the_key = |line: &str| keys::parse_line(line).is_ok_and(|listed| listed.key_data() == key.key_data());
+    edit_each(text, |section, entry| match entry.and_then(|entry| entry.value.as_deref()) {
+        Some(line) if section.name == "user" && is_the_key(line) => Edit::Remove,
+        _ => Edit::Keep,
     })
 }
 

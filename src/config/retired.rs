@@ -4,10 +4,9 @@
 //! repository, so it never passes to whoever has one of those names next. Each line is a name, a tab, and a remark.
 
 use std::collections::HashMap;
-use std::fs::{self};
-use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::{Context, Result};
 
@@ -16,6 +15,7 @@ use crate::durable;
 use crate::sys;
 
 /// One such list, as it was read from its file.
+#[derive(Default)]
 pub struct RetiredNames {
     file: PathBuf,
     text: String,
@@ -37,13 +37,9 @@ impl RetiredNames {
     /// The list beside the configuration file, which whoever can change the users can write. A link to that file leads
     /// to the same list.
     pub fn of_users(config: &Config) -> Result<Self> {
-        match &config.file {
-            Some(file) => {
-                let file = fs::canonicalize(file).unwrap_or_else(|_| file.clone());
-                Self::read(file.with_added_extension("removed"))
-            }
-            None => Ok(Self { file: PathBuf::new(), text: String::new() }),
-        }
+        let Some(file) = &config.file else { return Ok(Self::default()) };
+        let file = fs::canonicalize(file).unwrap_or_else(|_| file.clone());
+        Self::read(file.with_added_extension("removed"))
     }
 
     /// A copy of a list, which cannot be added to.

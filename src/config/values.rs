@@ -19,12 +19,15 @@ pub fn boolean(text: &str) -> Result<bool> {
     }
 }
 
+/// In seconds.
+const DAY: u64 = 86400;
+
 const TIME_UNITS: [Unit; 5] = [
     (&["s", "sec", "secs", "second", "seconds"], 1),
     (&["m", "min", "mins", "minute", "minutes"], 60),
     (&["h", "hr", "hrs", "hour", "hours"], 3600),
-    (&["d", "day", "days"], 86400),
-    (&["w", "wk", "wks", "week", "weeks"], 7 * 86400),
+    (&["d", "day", "days"], DAY),
+    (&["w", "wk", "wks", "week", "weeks"], 7 * DAY),
 ];
 
 const CALENDAR_UNITS: [&str; 10] = ["mo", "mos", "mon", "month", "months", "y", "yr", "yrs", "year", "years"];
@@ -77,11 +80,7 @@ pub fn lifetime_flag(text: &str) -> Result<Duration> {
 /// A duration that is not zero and fits the API's `expires_in`.
 pub fn lifetime(text: &str) -> Result<Duration> {
     let lifetime = duration(text)?;
-    ensure!(
-        (1..=Duration::from_hours(3650 * 24).as_secs()).contains(&lifetime.as_secs()),
-        "{} is not between 1s and 3650d",
-        quoted(text)
-    );
+    ensure!((1..=3650 * DAY).contains(&lifetime.as_secs()), "{} is not between 1s and 3650d", quoted(text));
     Ok(lifetime)
 }
 
