@@ -33,12 +33,9 @@ pub fn role(program: &Path, user: &str, repo: &RepoName) -> Result<Role> {
         .with_context(|| format!("it printed {}, not none, read, write or admin", quoted(&stdout)))
 }
 
-pub fn run_with_stderr(command: &mut Command) -> Result<Output> {
-    run(command.stderr(Stdio::piped()))
-}
-
-/// Runs a program apart from the client's streams, and ends it and its children if it takes too long.
-fn run(command: &mut Command) -> Result<Output> {
+/// Runs a program apart from the client's streams, and ends it and its children if it takes too long. The caller
+/// must pipe its standard error or discard it.
+pub fn run(command: &mut Command) -> Result<Output> {
     command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
     let child = command.traced_spawn().context("it cannot be started")?;
     let group = Pid::from_child(&child);

@@ -1,7 +1,7 @@
 //! Rights from `gitolite access`. gitolite checks nothing for a command of ours, so we must ask, and must repeat
 //! what its triggers do before a push.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::{env, fs};
 
 use anyhow::{Context, Result, anyhow};
@@ -104,12 +104,12 @@ fn allows(repo: &str, user: &str, permission: &str, on_ref: &str) -> Result<bool
 
 fn run(args: &[&str]) -> Result<Output> {
     let mut gitolite = Command::new("gitolite");
-    gitolite.args(args);
+    gitolite.args(args).stderr(Stdio::piped());
     if env::var_os(LOG_VARIABLE).is_none() {
         // gitolite did not start us, and under systemd its log directory is read-only.
         gitolite.env(LOG_VARIABLE, "/dev/null");
     }
-    command::run_with_stderr(&mut gitolite).with_context(|| format!("gitolite {} failed on the server", args[0]))
+    command::run(&mut gitolite).with_context(|| format!("gitolite {} failed on the server", args[0]))
 }
 
 fn fatal_line(output: &Output) -> Option<&str> {

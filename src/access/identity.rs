@@ -2,7 +2,7 @@
 
 use std::env;
 use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, ensure};
 
@@ -21,6 +21,9 @@ const GITOLITE_VARIABLE: &str = "GL_USER";
 
 /// The variables that say who is calling, which the shell must not pass on.
 pub const INHERITED: [&str; 3] = [GITOLITE_VARIABLE, USER_VARIABLE, ROLE_VARIABLE];
+
+/// The Unix account's name. Looked up late, because most downloads never need it.
+static ACCOUNT: LazyLock<String> = LazyLock::new(|| accounts::name_of(sys::uid()));
 
 /// Who is calling, and where their repositories are.
 #[derive(Clone, Debug)]
@@ -90,22 +93,16 @@ impl Caller {
     }
 
     pub fn name(&self) -> &str {
-        self.name.as_deref().unwrap_or_else(|| account())
+        self.name.as_deref().unwrap_or_else(|| &ACCOUNT)
     }
 
     pub(super) fn is_account(&self) -> bool {
-        self.name.as_deref().is_none_or(|name| name == account())
+        self.name.as_deref().is_none_or(|name| name == *ACCOUNT)
     }
 
     pub(super) fn is_gitolite(&self) -> bool {
         matches!(self.root, Root::Gitolite(_))
     }
-}
-
-/// Looked up late, because most downloads never need it.
-fn account() -> &'static str {
-    static NAME: OnceLock<String> = OnceLock::new();
-    NAME.get_or_init(|| accounts::name_of(sys::uid()))
 }
 
 fn variable(name: &str) -> Result<Option<String>> {

@@ -31,6 +31,7 @@ impl From<Role> for Rights {
         Self { role, refs: Refs::All, mirror_of: None }
     }
 }
+
 impl Rights {
     /// Whether they allow more than a grant of this role does, which may be limited to a ref.
     pub fn exceed(&self, role: Role, is_limited: bool) -> bool {
