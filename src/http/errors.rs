@@ -19,23 +19,22 @@ pub fn response(error: &Error, trace: &Trace) -> Response {
     body["message"] = json!(error.message);
     body["request_id"] = json!(trace.id);
     // What the first lock API had in its errors.
-    if trace.route.1.starts_with("locks") {
+    if trace.route.starts_with("locks") {
         body["error"] = json!(error.message);
-        if trace.route.0 == Method::GET && error.status.is_server_error() {
+        if trace.method == Method::GET && error.status.is_server_error() {
             body["locks"] = json!([]);
         }
     }
     let mut response = reply::json(error.status, &body);
-    let headers: &[_] = match error.status {
-        Status::UNAUTHORIZED => &[("lfs-authenticate", "Basic realm=\"Git LFS\"")],
-        Status::PRECONDITION_FAILED => &[("tus-version", tus::VERSION)],
-        Status::LOCKED | Status::TOO_MANY_REQUESTS | Status::UNAVAILABLE => &[("retry-after", "2")],
-        _ => &[],
-    };
-    let of_tus = (trace.route.0 == Method::PATCH || error.status == Status::PRECONDITION_FAILED)
-        .then_some(&("tus-resumable", tus::VERSION));
-    for (name, value) in headers.iter().chain(of_tus) {
-        response.headers_mut().insert(*name, HeaderValue::from_static(value));
+    let mut add_header = |name, value| drop(response.headers_mut().insert(name, HeaderValue::from_static(value)));
+    match error.status {
+        Status::UNAUTHORIZED => add_header("lfs-authenticate", "Basic realm=\"Git LFS\""),
+        Status::PRECONDITION_FAILED => add_header("tus-version", tus::VERSION),
+        Status::LOCKED | Status::TOO_MANY_REQUESTS | Status::UNAVAILABLE => add_header("retry-after", "2"),
+        _ => {}
+    }
+    if trace.method == Method::PATCH || error.status == Status::PRECONDITION_FAILED {
+        add_header("tus-resumable", tus::VERSION);
     }
     response
 }

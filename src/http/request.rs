@@ -43,8 +43,9 @@ pub struct Trace {
     pub id: String,
     pub user: Option<String>,
     pub href: Option<String>,
-    /// The method, and what follows `/NAME.git/info/lfs/`.
-    pub route: (Method, String),
+    pub method: Method,
+    /// What follows `/NAME.git/info/lfs/`.
+    pub route: String,
 }
 
 /// The generation of the API that `Accept` asks for.
@@ -78,7 +79,7 @@ impl Authorized {
         let config = config?;
         let (name, route) =
             split(head.uri.path()).ok_or_else(|| Error::not_found("the API is under /NAME.git/info/lfs"))?;
-        trace.route = (head.method.clone(), route);
+        (trace.method, trace.route) = (head.method.clone(), route);
         // A proxy may or may not have taken the prefix of http.url off.
         let prefix = service::api_url(&config)?.splitn(4, '/').nth(3).map(decode).unwrap_or_default();
         let names = [name.strip_prefix(&format!("{prefix}/")).unwrap_or(&name), &name];
@@ -92,7 +93,7 @@ impl Authorized {
             }
             None => {
                 let session = names.iter().find_map(|name| Session::anonymous(config.clone(), name));
-                let session = session.filter(|_| is_download(&head, &trace.route.1)).ok_or_else(needs_credentials)?;
+                let session = session.filter(|_| is_download(&head, &trace.route)).ok_or_else(needs_credentials)?;
                 wait = match head.method {
                     Method::POST => server.anonymous_batches.count(peer, config.http.anonymous_rate, Duration::ZERO)?,
                     _ => server.anonymous_downloads.count(peer, config.http.anonymous_rate, DOWNLOAD_PATIENCE)?,

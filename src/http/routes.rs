@@ -24,11 +24,9 @@ use crate::text::{quoted, random_hex};
 pub fn router(server: Arc<Server>, peer: SocketAddr, queue: Option<SendfileQueue>) -> Router {
     let checked = server.clone();
     let health = async move || {
-        let is_healthy = tokio::task::block_in_place(|| checked.config().is_ok());
-        let (status, text) = if is_healthy {
-            (StatusCode::OK, "ok\n")
-        } else {
-            (StatusCode::INTERNAL_SERVER_ERROR, "bad configuration\n")
+        let (status, text) = match tokio::task::block_in_place(|| checked.config()) {
+            Ok(_) => (StatusCode::OK, "ok\n"),
+            Err(_) => (StatusCode::INTERNAL_SERVER_ERROR, "bad configuration\n"),
         };
         log(format!("{} {peer} - GET /healthz {}", random_hex::<8>(), status.as_u16()));
         (status, text)
@@ -48,13 +46,12 @@ fn answer(server: &Server, request: Request, peer: SocketAddr) -> Response {
     let line = format!("{:.20} {:.1000}", request.method().as_str(), request.uri().path());
     crate::trace::line(|| format!("request: {line}"));
     let mut trace = Trace { id: random_hex::<8>(), ..Trace::default() };
-    let (response, cause) = match Authorized::admit(server, request, peer.ip(), &mut trace)
-        .and_then(|request| route(request, &trace.route))
-    {
+    let admitted = Authorized::admit(server, request, peer.ip(), &mut trace);
+    let (response, cause) = match admitted.and_then(|request| route(request, &trace.method, &trace.route)) {
         Ok(response) => (response, String::new()),
         Err(mut error) => {
             // After a 404 from this route, git-lfs turns its check of locks off in the user's configuration for good.
-            if error.status == Status::NOT_FOUND && trace.route.1 == "locks/verify" {
+            if error.status == Status::NOT_FOUND && trace.route == "locks/verify" {
                 error.status = Status::FORBIDDEN;
             }
             (errors::response(&error, &trace), format!(" {error}"))
@@ -65,7 +62,7 @@ fn answer(server: &Server, request: Request, peer: SocketAddr) -> Response {
     response
 }
 
-fn route(request: Authorized, (method, path): &(Method, String)) -> Result<Response> {
+fn route(request: Authorized, method: &Method, path: &str) -> Result<Response> {
     match (method.as_str(), path.split('/').collect::<Vec<_>>().as_slice()) {
         ("POST", ["objects", "batch"]) => batch::answer(request.api()?),
         ("POST", ["objects", "verify"]) => objects::verify(request),
