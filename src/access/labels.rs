@@ -3,7 +3,7 @@
 //! Each has a file in the directory `tokens` beside the secret, which holds nothing secret itself. A token is valid
 //! only while its file exists, so losing the directory revokes them all, and never brings one back.
 
-use std::fs::{self};
+use std::fs;
 use std::io::ErrorKind::{AlreadyExists, NotFound};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::PathBuf;
@@ -64,9 +64,8 @@ pub fn list(config: &Config) -> Result<Vec<Record>> {
     for entry in entries {
         // A temporary file's name is not a label.
         if let Ok(name) = values::name(&entry?.file_name().to_string_lossy()) {
-            records.extend(
-                find(config, &name).with_context(|| format!("cannot read {}", directory.join(name).display()))?,
-            );
+            let failed = || format!("cannot read {}", directory.join(&name).display());
+            records.extend(find(config, &name).with_context(failed)?);
         }
     }
     records.sort_by(|a, b| a.name.cmp(&b.name));
@@ -83,13 +82,10 @@ pub fn add(config: &Config, record: &Record) -> Result<()> {
         fs::set_permissions(&directory, fs::Permissions::from_mode(0o755))?;
         chown(&directory, owner.map(MetadataExt::uid), owner.map(MetadataExt::gid))?;
     }
-    let file = directory.join(values::name(&record.name)?);
-    match durable::create_as(&file, serde_json::to_vec(record)?, 0o644, owner) {
+    let name = values::name(&record.name)?;
+    match durable::create_as(&directory.join(&name), serde_json::to_vec(record)?, 0o644, owner) {
         Err(error) if error.kind() == AlreadyExists => {
-            bail!(
-                "a token has the label {0} already; choose another, or run 'git-lfs-host tokens revoke {0}'",
-                record.name
-            )
+            bail!("a token has the label {name} already; choose another, or run 'git-lfs-host tokens revoke {name}'")
         }
         outcome => outcome.with_context(failed),
     }

@@ -25,10 +25,8 @@ impl Limit {
         under_way.retain(|_, count| count.strong_count() > 0);
         let share = under_way.get(user).and_then(Weak::upgrade).unwrap_or_default();
         if Arc::strong_count(&share) as u64 > most {
-            return Err(Error::new(
-                Status::TOO_MANY_REQUESTS,
-                format!("{user} has {most} requests under way, which is the limit; try again"),
-            ));
+            let message = format!("{user} has {most} requests under way, which is the limit; try again");
+            return Err(Error::new(Status::TOO_MANY_REQUESTS, message));
         }
         under_way.insert(user.to_owned(), Arc::downgrade(&share));
         Ok(Permit { _share: share })

@@ -41,7 +41,8 @@ pub fn writable(request: &Authorized, oid: &str) -> Result<(Oid, Option<u64>)> {
     match request.scope {
         // With no batch before it, nothing has named a ref.
         Scope::Api => {
-            request.session.may_write_ref(None).map(|()| (oid, None)).map_err(|e| request.session.refusal("upload", e))
+            request.session.may_write_ref(None).map_err(|error| request.session.refusal("upload", error))?;
+            Ok((oid, None))
         }
         Scope::Upload(object) if object.oid == oid => Ok((oid, Some(object.size))),
         _ => Err(request.out_of_scope()),
@@ -55,11 +56,8 @@ pub fn download(request: Authorized, oid: &str) -> Result<Response> {
         None => None,
     };
     if let Some(range) = range.as_ref().filter(|range| range.is_empty()) {
-        return Ok(reply::new(
-            Status::RANGE_NOT_SATISFIABLE,
-            &[("content-range", &format!("bytes */{}", range.end))],
-            Body::empty(),
-        ));
+        let place = format!("bytes */{}", range.end);
+        return Ok(reply::new(Status::RANGE_NOT_SATISFIABLE, &[("content-range", &place)], Body::empty()));
     }
     let offset = range.as_ref().map_or(0, |range| range.start);
     let content = request.session.get(oid, expected, offset).map_err(mismatch_as_conflict)?;
@@ -73,11 +71,8 @@ pub fn download(request: Authorized, oid: &str) -> Result<Response> {
         ("etag", &tag),
     ];
     headers.extend(place.as_deref().map(|place| ("content-range", place)));
-    Ok(reply::new(
-        if place.is_some() { Status::PARTIAL_CONTENT } else { Status::OK },
-        &headers,
-        outgoing::body(request, String::new(), oid, content, range),
-    ))
+    let status = if place.is_some() { Status::PARTIAL_CONTENT } else { Status::OK };
+    Ok(reply::new(status, &headers, outgoing::body(request, String::new(), oid, content, range)))
 }
 
 /// One range of bytes; empty, and ending at `size`, if it lies outside. HTTP lets a server ignore all else.
@@ -96,12 +91,10 @@ fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
 pub fn announced(request: &Authorized, oid: &str) -> Result<Object> {
     let (oid, size) = writable(request, oid)?;
     let length = request.header(header::CONTENT_LENGTH).map(parse_size).transpose().map_err(Error::bad_request)?;
-    Ok(Object {
-        oid,
-        size: size
-            .or(length)
-            .ok_or_else(|| Error::new(Status::LENGTH_REQUIRED, "this upload needs a Content-Length"))?,
-    })
+    match size.or(length) {
+        Some(size) => Ok(Object { oid, size }),
+        None => Err(Error::new(Status::LENGTH_REQUIRED, "this upload needs a Content-Length")),
+    }
 }
 
 pub fn upload(mut request: Authorized, oid: &str) -> Result<Response> {

@@ -56,10 +56,8 @@ pub fn patch(mut request: Authorized, oid: &str) -> Result<Response> {
     let object = object(&request, oid)?;
     let media_type = request.header(header::CONTENT_TYPE).and_then(|value| value.split(';').next());
     if media_type.is_some_and(|found| !found.trim().eq_ignore_ascii_case(MEDIA_TYPE)) {
-        return Err(Error::new(
-            Status::UNSUPPORTED_MEDIA_TYPE,
-            format!("this request's Content-Type must be {MEDIA_TYPE}"),
-        ));
+        let message = format!("this request's Content-Type must be {MEDIA_TYPE}");
+        return Err(Error::new(Status::UNSUPPORTED_MEDIA_TYPE, message));
     }
     let offset = request.header(OFFSET).and_then(decimal);
     let offset =
@@ -68,12 +66,11 @@ pub fn patch(mut request: Authorized, oid: &str) -> Result<Response> {
     if offset != expected {
         return Err(Error::new(Status::CONFLICT, format!("this upload is at offset {expected}, not {offset}")));
     }
-    match request.session.put_resumable(object, offset, &mut request.body) {
-        Ok(()) => Ok(reply_with_offset(Status::NO_CONTENT, object, object.size)),
+    let reached = match request.session.put_resumable(object, offset, &mut request.body) {
+        Ok(()) => object.size,
         // A client may send an object in several requests.
-        Err(error) if matches!(error.detail.as_deref(), Some(Detail::Incomplete)) => {
-            Ok(reply_with_offset(Status::NO_CONTENT, object, current_offset(&request, object)?))
-        }
-        Err(error) => Err(objects::mismatch_as_conflict(error)),
-    }
+        Err(error) if matches!(error.detail.as_deref(), Some(Detail::Incomplete)) => current_offset(&request, object)?,
+        Err(error) => return Err(objects::mismatch_as_conflict(error)),
+    };
+    Ok(reply_with_offset(Status::NO_CONTENT, object, reached))
 }
