@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::directory::Backup;
 use super::purges::Log;
-use super::saved::{List, Saved, or_fault};
+use super::saved::{List, Saved};
 use super::snapshot::{Identity, Snapshots, last_of_each};
 use crate::object::Oid;
 use crate::store::{Area, Lock, Store};
@@ -40,7 +40,7 @@ pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Option<Re
         return Ok(None);
     };
     let (store, mut faults) = (repository.store()?, Vec::new());
-    let mut absent = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
+    let mut absent = saved.objects_or_fault(List::Own, &mut faults);
     let (mut expiries, locks) = (saved.expiries(&mut faults), saved.locks(&mut faults));
     let (stored, expired_since) = (store.entries(Area::Objects)?, store.expiries().all()?);
     let is_absent = |oid: &Oid| stored.binary_search_by_key(oid, |entry| entry.oid).is_err();

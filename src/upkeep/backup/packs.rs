@@ -32,7 +32,7 @@ pub enum ObjectFormat {
 }
 
 impl ObjectFormat {
-    pub const ALL: [Self; 2] = [Self::Sha1, Self::Sha256];
+    const ALL: [Self; 2] = [Self::Sha1, Self::Sha256];
 
     pub fn of(git: &Git) -> Result<Self> {
         let name = git.output(&["rev-parse", "--show-object-format"], "")?;
@@ -67,7 +67,11 @@ impl View {
     }
 }
 
-impl Packs<'_> {
+impl<'a> Packs<'a> {
+    pub fn all(backup: &'a Backup) -> [Self; 2] {
+        ObjectFormat::ALL.map(|format| Self { backup, format })
+    }
+
     /// What git takes for an `objects` directory.
     pub fn directory(self) -> PathBuf {
         self.backup.dir.join("git").join(self.format.name())

@@ -43,7 +43,7 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
     }
     let cutoff = Timestamp::now() - keep;
     let mut pruned = Pruned { spared: last_snapshots(&snapshots), ..Pruned::default() };
-    let last_whole = snapshots.all.iter().rfind(|snapshot| snapshot.is_whole).map(|snapshot| snapshot.number);
+    let last_whole = snapshots.last_whole().map(|snapshot| snapshot.number);
     let newest = snapshots.all.last().map(|snapshot| snapshot.number);
     let (mut doomed, kept): (Vec<Snapshot>, Vec<Snapshot>) = snapshots.all.into_iter().partition(|snapshot| {
         let is_needed =
@@ -67,14 +67,13 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
         pruned.bytes += backup.object_size(oid).unwrap_or(0);
         backup.remove_object(oid)?;
     }
-    for format in ObjectFormat::ALL {
-        let packs = Packs { backup, format };
+    for packs in Packs::all(backup) {
         // This rewrites all of git's data, and a copy off the site must then fetch it again. So it is done only once in
         // the time for which snapshots are kept.
         let is_old = |pack: &_| fs::metadata(pack).is_ok_and(|file| file.mtime() <= cutoff.as_second());
         if packs.list()?.iter().any(is_old) {
             // This needs room and a whole history, which the rest does not.
-            let outcome = packs.keep_only(&needs.histories_in(format));
+            let outcome = packs.keep_only(&needs.histories_in(packs.format));
             pruned
                 .warnings
                 .extend(outcome.err().map(|error| format!("git's unused objects stay in the backup: {error:#}")));
@@ -115,7 +114,7 @@ impl Needs {
             for member in &snapshot.repositories {
                 let saved = Saved::open(snapshot, member)?;
                 for list in List::ALL {
-                    if lists_read.insert(saved.tree.node(list.path()).and_then(|node| node.sha256)) {
+                    if lists_read.insert(saved.tree.hash_of(list.path())) {
                         needs.objects.extend(saved.objects(list)?);
                     }
                 }

@@ -217,12 +217,9 @@ fn owners(config: &Config, backup: &Backup, oids: &BTreeSet<Oid>) -> Result<Vec<
     for (snapshot, member) in snapshots.members() {
         let Ok(saved) = Saved::open(snapshot, member) else { continue };
         // Many snapshots share one list.
-        let listed =
-            by_list.entry(saved.tree.node(List::Own.path()).and_then(|node| node.sha256)).or_insert_with(|| {
-                Vec::from_iter(
-                    saved.objects(List::Own).into_iter().flatten().filter(|oid| in_pool.binary_search(oid).is_ok()),
-                )
-            });
+        let listed: &Vec<Oid> = by_list.entry(saved.tree.hash_of(List::Own.path())).or_insert_with(|| {
+            saved.objects(List::Own).into_iter().flatten().filter(|oid| in_pool.binary_search(oid).is_ok()).collect()
+        });
         let purged = if listed.is_empty() { Records::new() } else { log.of(&saved).unwrap_or_default() };
         for oid in listed.iter().filter(|oid| !purged.contains_key(oid)) {
             found.entry(member.identity.after_renames(&retired)).or_default().insert(*oid);

@@ -131,6 +131,15 @@ impl Saved {
         self.parse_lines(list.path(), |line| Oid::parse(line.rsplit_once('/')?.1).ok())
     }
 
+    /// A corrupt list counts as empty, and adds a line to `faults`.
+    pub fn objects_or_fault(&self, list: List, faults: &mut Vec<String>) -> Vec<Oid> {
+        let what = match list {
+            List::Own => "the objects that no pointer names",
+            List::Borrowed => "the objects that it borrows",
+        };
+        or_fault(self.objects(list), what, faults)
+    }
+
     pub fn pointers(&self) -> Result<Vec<Object>> {
         self.parse_lines(POINTERS, |line| {
             let (oid, size) = line.split_once(' ')?;
@@ -159,7 +168,7 @@ impl Saved {
 }
 
 /// For a part of a repository that the rest is still worth having without.
-pub fn or_fault<T: Default>(part: Result<T>, what: &str, faults: &mut Vec<String>) -> T {
+fn or_fault<T: Default>(part: Result<T>, what: &str, faults: &mut Vec<String>) -> T {
     part.unwrap_or_else(|error| {
         faults.push(format!("{what} cannot be had from the backup: {error:#}"));
         T::default()

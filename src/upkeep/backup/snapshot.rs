@@ -186,6 +186,10 @@ impl Snapshots {
         })
     }
 
+    pub(super) fn last_whole(&self) -> Option<&Snapshot> {
+        self.all.iter().rfind(|snapshot| snapshot.is_whole)
+    }
+
     /// Every repository of every snapshot, newest first.
     pub(super) fn members(&self) -> impl Iterator<Item = (&Snapshot, &Member)> {
         self.all.iter().rev().flat_map(|snapshot| snapshot.repositories.iter().map(move |member| (snapshot, member)))

@@ -110,6 +110,16 @@ impl Tree {
         self.index.nodes.get(&SavedPath(path.as_ref().to_owned()))
     }
 
+    /// Of the directory that it is a copy of.
+    pub fn attributes(&self) -> Result<Attributes> {
+        Ok(self.node("").context("the snapshot's index is incomplete")?.attributes)
+    }
+
+    /// `None` if the tree has no such file.
+    pub fn hash_of(&self, path: impl AsRef<Path>) -> Option<Oid> {
+        self.node(path)?.sha256
+    }
+
     /// The nodes at and below a path, each with its path from there.
     pub fn below(&self, top: impl AsRef<Path>) -> impl Iterator<Item = (&Path, &Node)> {
         self.index.nodes.iter().filter_map(move |(path, node)| Some((path.0.strip_prefix(&top).ok()?, node)))
@@ -117,13 +127,12 @@ impl Tree {
 
     /// `None` if the tree has no such file.
     pub fn read(&self, path: impl AsRef<Path>) -> Result<Option<Vec<u8>>> {
-        let hash = self.node(&path).and_then(|node| node.sha256);
-        hash.map(|hash| read_checked(&self.dir.join(path), hash)).transpose()
+        self.hash_of(&path).map(|hash| read_checked(&self.dir.join(path), hash)).transpose()
     }
 
     /// Fails unless the file is as it was saved. Any other node passes.
     pub fn check(&self, path: &Path) -> Result<()> {
-        let Some(expected) = self.node(path).and_then(|node| node.sha256) else { return Ok(()) };
+        let Some(expected) = self.hash_of(path) else { return Ok(()) };
         let file = self.dir.join(path);
         let hash = || copy_and_hash(&mut File::open(&file)?, &mut |_| Ok(()));
         let found = hash().with_context(|| format!("cannot read {}", file.display()))?;

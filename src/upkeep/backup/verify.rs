@@ -8,7 +8,7 @@ use anyhow::{Result, bail};
 
 use super::directory::Backup;
 use super::objects::describe_absent;
-use super::packs::{ObjectFormat, Packs};
+use super::packs::Packs;
 use super::purges::Log;
 use super::refs::Refs;
 use super::saved::{List, Saved};
@@ -85,7 +85,7 @@ fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], log: &Log) -> Vec<St
 
 fn check_packs(backup: &Backup) -> Result<Vec<String>> {
     let mut faults = Vec::new();
-    for packs in ObjectFormat::ALL.map(|format| Packs { backup, format }) {
+    for packs in Packs::all(backup) {
         let view = packs.view_to_read(&Refs::none())?;
         for pack in view.git.corrupt_packs(&packs.directory())? {
             faults.push(backup.set_aside_corrupt(&[&pack, &pack.with_extension("idx")]));
@@ -106,7 +106,7 @@ struct Known(BTreeMap<Vec<Option<Oid>>, Option<String>>);
 impl Known {
     /// The outcome may also depend on the objects that were `purged`.
     fn check(&mut self, tree: &Tree, paths: &[&str], purged: &[Oid], check: impl FnOnce() -> Result<()>) -> Result<()> {
-        let files = paths.iter().map(|path| tree.node(path).and_then(|node| node.sha256));
+        let files = paths.iter().map(|path| tree.hash_of(path));
         let key = files.chain([None]).chain(purged.iter().copied().map(Some)).collect();
         match self.0.entry(key).or_insert_with(|| check().err().map(|error| format!("{error:#}"))) {
             Some(fault) => bail!("{fault}"),

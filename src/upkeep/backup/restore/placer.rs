@@ -36,13 +36,6 @@ fn local_gid(index: &Index, gid: u32) -> Result<u32, &String> {
     index.groups.get(&gid).map_or(Ok(gid), |name| accounts::group_by_name(name).map(|group| group.gid()).ok_or(name))
 }
 
-impl Tree {
-    /// Of the directory that it is a copy of.
-    pub(super) fn attributes(&self) -> Result<Attributes> {
-        Ok(self.node("").context("the snapshot's index is incomplete")?.attributes)
-    }
-}
-
 impl Placer {
     pub fn new(top: &Path, snapshot: &Snapshot) -> Result<Self> {
         let (host, owner) = (snapshot.host_tree()?, Attributes::of(&fs::metadata(top)?));

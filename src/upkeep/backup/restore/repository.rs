@@ -23,7 +23,7 @@ use crate::upkeep::backup::objects::{Copied, THREADS, describe_absent};
 use crate::upkeep::backup::packs::{Packs, write_history};
 use crate::upkeep::backup::purges::Log;
 use crate::upkeep::backup::refs::Refs;
-use crate::upkeep::backup::saved::{List, Saved, or_fault};
+use crate::upkeep::backup::saved::{List, Saved};
 use crate::upkeep::backup::snapshot::{ROOT, Snapshot, Snapshots};
 use crate::upkeep::backup::tree::{Attributes, OWN_FILES};
 use crate::upkeep::catalog::{Catalog, Finish, create_directories, remove};
@@ -52,7 +52,7 @@ impl<'a> Restorer<'a> {
         let (saved, repo) = (Saved::open(snapshot, &item.member)?, catalog.place(&item.path.0));
         let attributes = self.placer.localize(&saved.tree.index, saved.tree.attributes()?);
         let mut faults = Vec::new();
-        let mut oids = or_fault(saved.objects(List::Own), "the objects that no pointer names", &mut faults);
+        let mut oids = saved.objects_or_fault(List::Own, &mut faults);
         let log = Log::read(self.backup, Some(catalog.config))?;
         let mut purges = log.of(&saved)?;
         // A repository that was gone at the time got no record, but the administrator has deleted the backup's copy.
@@ -60,7 +60,7 @@ impl<'a> Restorer<'a> {
         purges.extend(log.anywhere().into_iter().filter(|(oid, _)| is_deleted(oid)));
         // A copy is to be whole by itself, whatever has become of the store that its original borrows from.
         if item.name != item.member.identity.name {
-            let borrowed = or_fault(saved.objects(List::Borrowed), "the objects that it borrows", &mut faults);
+            let borrowed = saved.objects_or_fault(List::Borrowed, &mut faults);
             purges.extend(log.anywhere().into_iter().filter(|(oid, _)| borrowed.contains(oid)));
             oids.extend(borrowed);
             oids.sort_unstable();

@@ -117,14 +117,14 @@ impl<'a> Selection<'a> {
 
     /// Unless a snapshot was named, this is the last one of the whole host, with what later ones of single repositories add.
     fn add_host(&mut self) {
-        let all = &self.snapshots.all;
         let first = match self.request.snapshot {
             Some(_) => self.snapshot.number,
-            None => all.iter().rfind(|snapshot| snapshot.is_whole).map_or(0, |snapshot| snapshot.number),
+            None => self.snapshots.last_whole().map_or(0, |snapshot| snapshot.number),
         };
         let retired = self.snapshot.retired_names();
         let last = last_of_each(self.members(), &retired);
-        let snapshots = all.iter().filter(|snapshot| (first..=self.snapshot.number).contains(&snapshot.number));
+        let numbers = first..=self.snapshot.number;
+        let snapshots = self.snapshots.all.iter().filter(|snapshot| numbers.contains(&snapshot.number));
         let identities = snapshots.flat_map(Snapshot::identities).map(|identity| identity.after_renames(&retired));
         // Any other has been deleted since.
         for identity in identities.filter(|identity| identity.is_current(&retired)) {

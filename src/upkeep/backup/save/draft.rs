@@ -15,7 +15,7 @@ use crate::repo::Root;
 use crate::repo::packs::is_whole_pack;
 use crate::text::random_hex;
 use crate::upkeep::backup::directory::{Backup, WriteError};
-use crate::upkeep::backup::packs::{ObjectFormat, Packs};
+use crate::upkeep::backup::packs::Packs;
 use crate::upkeep::backup::saved::Saved;
 use crate::upkeep::backup::snapshot::{HOST, Identity, Member, REPOSITORIES, Snapshot, Snapshots, last_of_each};
 use crate::upkeep::backup::tree::{Attributes, Builder, SavedPath};
@@ -130,7 +130,7 @@ impl<'a> Draft<'a> {
         let gone: Vec<_> = self.outcomes.extract_if(.., |identity, _| !present.contains(identity)).collect();
         gone.iter().try_for_each(|(_, (path, _))| remove(&self.tree_directory(path)))?;
 
-        let Some(last) = self.earlier.all.iter().rfind(|snapshot| snapshot.is_whole) else { return Ok(()) };
+        let Some(last) = self.earlier.last_whole() else { return Ok(()) };
         let absent = last.identities().filter(|identity| !present.contains(identity));
         for (snapshot, member) in absent.filter_map(|identity| self.previous.get(identity)) {
             match scan::explain_absence(catalog, member)? {
@@ -193,7 +193,7 @@ impl<'a> Draft<'a> {
     /// Merges small packs, and returns the paths of all.
     fn tidy_packs(&mut self) -> Result<Vec<SavedPath>> {
         let (backup, mut paths) = (self.backup, Vec::new());
-        for packs in ObjectFormat::ALL.map(|format| Packs { backup, format }) {
+        for packs in Packs::all(backup) {
             if let Err(error) = packs.merge_small_packs() {
                 self.faults.push(format!("the backup's packs cannot be merged, so check it with --verify: {error:#}"));
             }

@@ -17,7 +17,7 @@ use crate::store::Error::Unavailable;
 use crate::store::{Area, Entry, Integrity, Store};
 use crate::upkeep::backup::directory::Backup;
 use crate::upkeep::backup::objects::THREADS;
-use crate::upkeep::backup::saved::{Checked, List, Saved, or_fault};
+use crate::upkeep::backup::saved::{Checked, List, Saved};
 use crate::upkeep::fsck;
 use crate::upkeep::repository::{Progress, Repository};
 
@@ -104,7 +104,7 @@ impl Copier<'_> {
         objects.expiries = store.expiries().all()?;
         if let Some(saved) = self.lost_store {
             let faults = &mut objects.faults_of_backup;
-            objects.own.extend(or_fault(saved.objects(List::Own), "the objects that no pointer names", faults));
+            objects.own.extend(saved.objects_or_fault(List::Own, faults));
             objects.expiries.extend(saved.expiries(faults));
         }
         absent.retain(|object| !objects.purges.contains_key(&object.oid));
