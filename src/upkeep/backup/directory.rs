@@ -27,9 +27,17 @@ pub type Waiting<'a> = &'a dyn Fn();
 /// A failure to write in the backup. Unlike a fault of one repository, this ends the run.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write in the backup {}: {cause}", .directory.display())]
-pub(super) struct WriteError {
+struct WriteError {
     directory: PathBuf,
     cause: io::Error,
+}
+
+/// Makes a `WriteError` the outer error, and any other the inner one.
+pub(super) fn lift_write_error<T>(outcome: Result<T>) -> Result<Result<T>> {
+    match outcome {
+        Err(error) if error.is::<WriteError>() => Err(error),
+        outcome => Ok(outcome),
+    }
 }
 
 /// An open backup.

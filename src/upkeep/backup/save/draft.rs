@@ -14,7 +14,7 @@ use crate::object::Oid;
 use crate::repo::Root;
 use crate::repo::packs::is_whole_pack;
 use crate::text::random_hex;
-use crate::upkeep::backup::directory::{Backup, WriteError};
+use crate::upkeep::backup::directory::{Backup, lift_write_error};
 use crate::upkeep::backup::packs::Packs;
 use crate::upkeep::backup::saved::Saved;
 use crate::upkeep::backup::snapshot::{HOST, Identity, Member, REPOSITORIES, Snapshot, Snapshots, last_of_each};
@@ -77,12 +77,11 @@ impl<'a> Draft<'a> {
             if self.outcomes.contains_key(&found.identity) {
                 continue;
             }
-            let outcome =
-                match self.save(found, &Repository::new(config, &root, found.repo.clone(), actor), with_progress) {
-                    Err(error) if error.is::<WriteError>() => return Err(error),
-                    Err(error) => remove(&self.tree_directory(&found.path)).map(|()| Err(error))?,
-                    outcome => outcome,
-                };
+            let repository = Repository::new(config, &root, found.repo.clone(), actor);
+            let outcome = lift_write_error(self.save(found, &repository, with_progress))?;
+            if outcome.is_err() {
+                remove(&self.tree_directory(&found.path))?;
+            }
             self.outcomes.insert(found.identity.clone(), (found.path.clone(), outcome));
         }
         Ok(())

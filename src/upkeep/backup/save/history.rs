@@ -6,7 +6,7 @@ use crate::object::Object;
 use crate::repo::git::Git;
 use crate::repo::id::{GitId, lines, range};
 use crate::repo::{Repo, pointer};
-use crate::upkeep::backup::directory::WriteError;
+use crate::upkeep::backup::directory::lift_write_error;
 use crate::upkeep::backup::packs::Packs;
 use crate::upkeep::backup::refs::{Refs, SymbolicRefs};
 use crate::upkeep::backup::saved::Saved;
@@ -75,11 +75,8 @@ fn copy(packs: Packs<'_>, source: &Git, refs: &Refs) -> Result<Result<Vec<Object
         packs.adopt(&view).map(|_| pointers)
     };
     // The pool may have a commit without its history, as from a shallow repository or after a pack was set aside.
-    let outcome = attempt(true).or_else(|error| if error.is::<WriteError>() { Err(error) } else { attempt(false) });
-    match outcome {
-        Err(error) if error.is::<WriteError>() => Err(error),
-        outcome => Ok(outcome),
-    }
+    let first = lift_write_error(attempt(true))?;
+    lift_write_error(first.or_else(|_| attempt(false)))
 }
 
 /// Finds the refs that cannot be copied, by halving, and copies the others.
