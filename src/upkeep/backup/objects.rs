@@ -10,7 +10,7 @@ use super::directory::{Backup, names};
 use crate::object::{Object, Oid};
 use crate::parallel::in_parallel;
 use crate::protocol::verify::{self, Rejected};
-use crate::store::{self, Integrity, Store};
+use crate::store::{self, Store};
 use crate::sys;
 use crate::text::count;
 use crate::upkeep::fsck::Share;
@@ -111,21 +111,19 @@ impl Backup {
         }
     }
 
-    fn check_object(&self, oid: Oid) -> Result<Integrity> {
-        let Some((object, mut file)) = self.open_object(oid)? else { return Ok(Integrity::Missing) };
+    fn is_corrupt(&self, oid: Oid) -> Result<bool> {
+        let Some((object, mut file)) = self.open_object(oid)? else { return Ok(false) };
         // A disk that finds a bad checksum gives an error in place of the bytes.
-        let is_valid = verify::copy::<Rejected>(object, &mut file, &mut |_| Ok(())).is_ok();
-        Ok(if is_valid { Integrity::Valid } else { Integrity::Corrupt })
+        Ok(verify::copy::<Rejected>(object, &mut file, &mut |_| Ok(())).is_err())
     }
 
     /// Hashes those of the objects that the pool has, and sets the corrupt ones aside. Returns the faults.
     pub(super) fn check_objects(&self, oids: &[Oid], progress: Progress<'_>) -> Vec<String> {
         let check = |&oid: &Oid| {
-            let integrity = self.check_object(oid);
+            let outcome = self.is_corrupt(oid);
             progress(1, oids.len() as u64);
-            match integrity {
-                Ok(Integrity::Corrupt) => Some(self.set_aside_corrupt(&[&self.object_path(oid)])),
-                Ok(Integrity::Valid | Integrity::Missing) => None,
+            match outcome {
+                Ok(is_corrupt) => is_corrupt.then(|| self.set_aside_corrupt(&[&self.object_path(oid)])),
                 Err(error) => Some(format!("{error:#}")),
             }
         };

@@ -3,7 +3,7 @@
 //! The pool has no refs and is no repository, so no client can ever be served from it. To run git on it, we make a
 //! *view*: a git directory that has some refs, and borrows the pool's objects.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -55,16 +55,13 @@ pub struct Packs<'a> {
     pub format: ObjectFormat,
 }
 
+/// The tips of some refs, by where their history is cut off, as in `Refs::shallow`.
+pub type Histories = BTreeMap<Vec<u8>, BTreeSet<String>>;
+
 /// A temporary repository through which git reads the pool.
 pub struct View {
     dir: TempDir,
     pub git: Git,
-}
-
-impl View {
-    fn packs(&self) -> PathBuf {
-        self.dir.path().join("objects/pack")
-    }
 }
 
 impl<'a> Packs<'a> {
@@ -129,7 +126,8 @@ impl<'a> Packs<'a> {
     /// Copies the objects of `revisions`, as `git rev-list` takes them, from a repository into a view. git computes
     /// each one's id afresh, so a corrupt object cannot arrive under the id that it should have.
     pub fn receive(self, source: &Git, revisions: &str, view: &View) -> Result<()> {
-        let (backup, incoming) = (self.backup, view.packs().join("incoming.pack"));
+        const INCOMING: &str = "objects/pack/incoming.pack";
+        let (backup, incoming) = (self.backup, view.dir.path().join(INCOMING));
         let mut file = backup.writing(File::create(&incoming))?;
         backup.writing(backup.give(&incoming))?;
         // `pack-objects --revs` would need the memory of both steps at once.
@@ -144,9 +142,9 @@ impl<'a> Packs<'a> {
         });
         backup.writing(written)?;
         sent?;
-        let hash = view.git.output(&["index-pack", "objects/pack/incoming.pack"], "")?;
+        let hash = view.git.output(&["index-pack", INCOMING], "")?;
         backup.writing(["pack", "idx"].iter().try_for_each(|extension| {
-            let target = view.packs().join(format!("pack-{}.{extension}", hash.trim()));
+            let target = incoming.with_file_name(format!("pack-{}.{extension}", hash.trim()));
             fs::rename(incoming.with_extension(extension), target)
         }))
     }
@@ -189,10 +187,10 @@ impl<'a> Packs<'a> {
     }
 
     /// Replaces all packs by ones that have only what these histories need.
-    pub fn keep_only(self, histories: &[(Vec<u8>, BTreeSet<String>)]) -> Result<()> {
+    pub fn keep_only(self, histories: Histories) -> Result<()> {
         let (old, mut new) = (self.list()?, Vec::new());
         for (shallow, tips) in histories {
-            let view = self.view_to_write(&Refs { shallow: shallow.clone(), ..Refs::none() })?;
+            let view = self.view_to_write(&Refs { shallow, ..Refs::none() })?;
             write_history(&view.git, tips.iter().map(String::as_str))?;
             new.extend(self.adopt(&view)?);
         }

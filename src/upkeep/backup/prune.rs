@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
 
 use super::directory::Backup;
-use super::packs::{ObjectFormat, Packs};
+use super::packs::{Histories, ObjectFormat, Packs};
 use super::refs::Refs;
 use super::saved::{List, Saved};
 use super::snapshot::{Member, Snapshot, Snapshots};
@@ -56,7 +56,7 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
         return Ok(pruned);
     }
 
-    let needs = Needs::of(&kept).context("no snapshot was dropped")?;
+    let mut needs = Needs::of(&kept).context("no snapshot was dropped")?;
     for snapshot in &mut doomed {
         snapshot.withdraw(backup)?;
         pruned.dropped.push(snapshot.id.clone());
@@ -73,10 +73,9 @@ pub fn run(backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
         let is_old = |pack: &_| fs::metadata(pack).is_ok_and(|file| file.mtime() <= cutoff.as_second());
         if packs.list()?.iter().any(is_old) {
             // This needs room and a whole history, which the rest does not.
-            let outcome = packs.keep_only(&needs.histories_in(packs.format));
-            pruned
-                .warnings
-                .extend(outcome.err().map(|error| format!("git's unused objects stay in the backup: {error:#}")));
+            if let Err(error) = packs.keep_only(needs.histories.remove(&packs.format).unwrap_or_default()) {
+                pruned.warnings.push(format!("git's unused objects stay in the backup: {error:#}"));
+            }
         }
     }
     backup.clear_temporary()?;
@@ -103,8 +102,7 @@ fn last_snapshots(snapshots: &Snapshots) -> BTreeMap<String, BTreeSet<RepoName>>
 #[derive(Default)]
 struct Needs {
     objects: HashSet<Oid>,
-    /// The tips of all refs, by the kind of hash and by where the history is cut off.
-    tips: BTreeMap<(ObjectFormat, Vec<u8>), BTreeSet<String>>,
+    histories: BTreeMap<ObjectFormat, Histories>,
 }
 
 impl Needs {
@@ -119,15 +117,10 @@ impl Needs {
                     }
                 }
                 let refs = Refs::from_tree(&saved.tree)?;
-                let tips = needs.tips.entry((saved.details.object_format, refs.shallow.clone())).or_default();
-                tips.extend(refs.tips().into_iter().map(str::to_owned));
+                let histories = needs.histories.entry(saved.details.object_format).or_default();
+                histories.entry(refs.shallow.clone()).or_default().extend(refs.tips().into_iter().map(str::to_owned));
             }
         }
         Ok(needs)
-    }
-
-    fn histories_in(&self, wanted: ObjectFormat) -> Vec<(Vec<u8>, BTreeSet<String>)> {
-        let histories = self.tips.iter().filter(|((format, _), _)| *format == wanted);
-        histories.map(|((_, shallow), tips)| (shallow.clone(), tips.clone())).collect()
     }
 }

@@ -22,8 +22,8 @@ pub struct Refs {
     pub shallow: Vec<u8>,
 }
 
-/// The refs other than `HEAD` that name another ref, each with that name.
-pub type SymbolicRefs = Vec<(Vec<u8>, Vec<u8>)>;
+/// The refs other than `HEAD` that name another ref, each as the path and the content of its file.
+pub type SymbolicRefs = Vec<(PathBuf, Vec<u8>)>;
 
 impl Refs {
     /// Also returns what git says of the refs that it cannot read.
@@ -34,7 +34,9 @@ impl Refs {
         for line in listing.split(|&byte| byte == b'\n') {
             match line.split(|&byte| byte == b' ').collect::<Vec<_>>()[..] {
                 [id, name, b""] => drop(ids.insert(name.to_vec(), String::from_utf8(id.to_vec())?)),
-                [_, name, target] => symbolic.push((name.to_vec(), target.to_vec())),
+                [_, name, target] => {
+                    symbolic.push((OsStr::from_bytes(name).into(), [b"ref: ", target, b"\n"].concat()))
+                }
                 _ => {}
             }
         }
@@ -93,9 +95,4 @@ fn read_head(repo: &Repo) -> Result<Vec<u8>> {
         Ok((target, _)) => [b"ref: ", target.trim_ascii_end()].concat(),
         Err(_) => repo.git().output(&["rev-parse", "--verify", "HEAD"], "")?.trim().into(),
     })
-}
-
-/// The path and the content of the file for a symbolic ref.
-pub fn symbolic_ref_file(name: &[u8], target: &[u8]) -> (PathBuf, Vec<u8>) {
-    (OsStr::from_bytes(name).into(), [b"ref: ", target, b"\n"].concat())
 }

@@ -19,7 +19,7 @@ use crate::upkeep::backup::directory::{Backup, is_empty};
 use crate::upkeep::backup::objects::relative_path;
 use crate::upkeep::backup::packs::{ObjectFormat, Packs, View};
 use crate::upkeep::backup::purges::Log;
-use crate::upkeep::backup::refs::{Refs, symbolic_ref_file};
+use crate::upkeep::backup::refs::Refs;
 use crate::upkeep::backup::saved::{Details, List, Saved};
 use crate::upkeep::backup::tree::{Attributes, Builder, Links, OWN_FILES, SavedPath};
 use crate::upkeep::fsck::{self, MissingObject};
@@ -117,9 +117,7 @@ impl Job<'_> {
         let top = Attributes::of(&fs::metadata(&repo.dir)?);
         let mut tree = Builder::new(backup, target.to_owned(), top, previous.map(|saved| &saved.tree));
         history.refs.files().iter().try_for_each(|(name, bytes)| tree.add_bytes(name, bytes))?;
-        for (path, bytes) in history.symbolic_refs.iter().map(|(name, target)| symbolic_ref_file(name, target)) {
-            tree.add_bytes(path, &bytes)?;
-        }
+        history.symbolic_refs.iter().try_for_each(|(path, bytes)| tree.add_bytes(path, bytes))?;
         tree.add_pointers(&history.pointers)?;
         drop(history.pointers);
         tree.add_objects(List::Own, &objects.own)?;
