@@ -113,8 +113,8 @@ fn undo(args: &Args, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Resul
     audited(args, repository, "purge-undo", &oids, || purge::undo(repository, &records))?;
     let store = repository.store()?;
     let (stored, expired) = (store.entries_among(&Vec::from_iter(oids.iter().copied()))?, store.expiries().all()?);
-    let is_missing = |oid: &&Oid| stored.iter().all(|entry| entry.oid != **oid) && !expired.contains_key(oid);
-    let missing: String = oids.iter().filter(is_missing).map(|oid| format!(" {oid}")).collect();
+    let accounted_for = stored.iter().map(|entry| entry.oid).chain(expired.into_keys()).collect();
+    let missing: String = oids.difference(&accounted_for).map(|oid| format!(" {oid}")).collect();
     if missing.is_empty() {
         return Ok(say(format!("undid the purge of {objects} from {name}"))?);
     }

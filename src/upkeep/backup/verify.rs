@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use anyhow::{Result, bail};
+use anyhow::{Error, Result, bail};
 
 use super::directory::Backup;
 use super::objects::describe_absent;
@@ -15,6 +15,7 @@ use super::saved::{List, Saved};
 use super::snapshot::{Member, Snapshot, Snapshots};
 use super::tree::{self, Tree};
 use crate::object::Oid;
+use crate::purged::Records;
 use crate::upkeep::fsck::Share;
 use crate::upkeep::repository::Progress;
 
@@ -56,7 +57,8 @@ pub fn check_share(backup: &Backup, share: &Share, progress: Progress<'_>) -> Re
 
 /// A fault that many snapshots have gets one line.
 fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], log: &Log) -> Vec<String> {
-    let (mut known, mut faults) = (Known::default(), BTreeMap::<String, Vec<&str>>::new());
+    let mut checker = Checker { backup, log, purged_anywhere: log.anywhere(), known: Known::default() };
+    let mut faults = BTreeMap::<String, Vec<&str>>::new();
     let recent = &snapshots[snapshots.iter().rposition(|snapshot| snapshot.is_whole).unwrap_or(0)..];
     let present: HashSet<&String> =
         recent.iter().flat_map(|last| &last.repositories).map(|member| &member.lineage).collect();
@@ -70,10 +72,7 @@ fn check_snapshots(backup: &Backup, snapshots: &[Snapshot], log: &Log) -> Vec<St
         };
         add("the host's files", snapshot.host_tree().and_then(|tree| check_tree(&tree)));
         for member in &snapshot.repositories {
-            add(
-                member.identity.name.as_str(),
-                check_member(backup, snapshot, member, is_gone(member), log, &mut known),
-            );
+            add(member.identity.name.as_str(), checker.check(snapshot, member, is_gone(member)));
         }
     }
     let describe = |(fault, ids): (String, Vec<&str>)| match ids[..] {
@@ -101,45 +100,47 @@ fn check_tree(tree: &Tree) -> Result<()> {
 /// The outcomes for the lists of objects and the histories that have been checked, by the hashes of their files. A
 /// repository that has not changed has the same ones in each snapshot.
 #[derive(Default)]
-struct Known(BTreeMap<Vec<Option<Oid>>, Option<String>>);
+struct Known(BTreeMap<Vec<Option<Oid>>, Result<(), String>>);
 
 impl Known {
     /// The outcome may also depend on the objects that were `purged`.
     fn check(&mut self, tree: &Tree, paths: &[&str], purged: &[Oid], check: impl FnOnce() -> Result<()>) -> Result<()> {
         let files = paths.iter().map(|path| tree.hash_of(path));
         let key = files.chain([None]).chain(purged.iter().copied().map(Some)).collect();
-        match self.0.entry(key).or_insert_with(|| check().err().map(|error| format!("{error:#}"))) {
-            Some(fault) => bail!("{fault}"),
-            None => Ok(()),
-        }
+        let outcome = self.0.entry(key).or_insert_with(|| check().map_err(|error| format!("{error:#}")));
+        outcome.clone().map_err(Error::msg)
     }
 }
 
-fn check_member(
-    backup: &Backup,
-    snapshot: &Snapshot,
-    member: &Member,
-    is_gone: bool,
-    log: &Log,
-    known: &mut Known,
-) -> Result<()> {
-    let saved = Saved::open(snapshot, member)?;
-    check_tree(&saved.tree)?;
-    known.check(&saved.tree, &["HEAD", "packed-refs", "shallow"], &[], || {
-        let packs = Packs { backup, format: saved.details.object_format };
-        let view = packs.view_to_read(&Refs::from_tree(&saved.tree)?)?;
-        view.git.output(&["rev-list", "--all", "--objects", "--quiet"], "").map(drop)
-    })?;
-    // The administrator may have deleted a purged object here too, and cannot purge a repository that is gone.
-    let mut purged = Vec::from_iter(log.of(&saved)?.into_keys());
-    if is_gone {
-        purged.extend(log.anywhere().into_keys());
+/// What the checks of all repositories in all snapshots share.
+struct Checker<'a> {
+    backup: &'a Backup,
+    log: &'a Log,
+    purged_anywhere: Records,
+    known: Known,
+}
+
+impl Checker<'_> {
+    fn check(&mut self, snapshot: &Snapshot, member: &Member, is_gone: bool) -> Result<()> {
+        let Self { backup, log, purged_anywhere, known } = self;
+        let saved = Saved::open(snapshot, member)?;
+        check_tree(&saved.tree)?;
+        known.check(&saved.tree, &["HEAD", "packed-refs", "shallow"], &[], || {
+            let packs = Packs { backup, format: saved.details.object_format };
+            let view = packs.view_to_read(&Refs::from_tree(&saved.tree)?)?;
+            view.git.output(&["rev-list", "--all", "--objects", "--quiet"], "").map(drop)
+        })?;
+        // The administrator may have deleted a purged object here too, and cannot purge a repository that is gone.
+        let mut purged = Vec::from_iter(log.of(&saved)?.into_keys());
+        if is_gone {
+            purged.extend(purged_anywhere.keys());
+        }
+        known.check(&saved.tree, &List::ALL.map(List::path), &purged, || {
+            let mut borrowed = saved.objects(List::Borrowed)?;
+            borrowed.retain(|oid| !purged_anywhere.contains_key(oid));
+            let mut lacking = [saved.objects(List::Own)?, borrowed].concat();
+            lacking.retain(|oid| backup.object_size(*oid).is_none() && !purged.contains(oid));
+            describe_absent(&lacking).map_or(Ok(()), |fault| bail!(fault))
+        })
     }
-    known.check(&saved.tree, &List::ALL.map(List::path), &purged, || {
-        let (mut borrowed, purged_anywhere) = (saved.objects(List::Borrowed)?, log.anywhere());
-        borrowed.retain(|oid| !purged_anywhere.contains_key(oid));
-        let mut lacking = [saved.objects(List::Own)?, borrowed].concat();
-        lacking.retain(|oid| backup.object_size(*oid).is_none() && !purged.contains(oid));
-        describe_absent(&lacking).map_or(Ok(()), |fault| bail!(fault))
-    })
 }

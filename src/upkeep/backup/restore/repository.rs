@@ -54,14 +54,14 @@ impl<'a> Restorer<'a> {
         let mut faults = Vec::new();
         let mut oids = saved.objects_or_fault(List::Own, &mut faults);
         let log = Log::read(self.backup, Some(catalog.config))?;
-        let mut purges = log.of(&saved)?;
+        let (mut purges, purged_anywhere) = (log.of(&saved)?, log.anywhere());
+        let record_of = |oid: &Oid| Some((*oid, purged_anywhere.get(oid)?.clone()));
         // A repository that was gone at the time got no record, but the administrator has deleted the backup's copy.
-        let is_deleted = |oid: &Oid| oids.contains(oid) && self.backup.object_size(*oid).is_none();
-        purges.extend(log.anywhere().into_iter().filter(|(oid, _)| is_deleted(oid)));
+        purges.extend(oids.iter().filter_map(record_of).filter(|(oid, _)| self.backup.object_size(*oid).is_none()));
         // A copy is to be whole by itself, whatever has become of the store that its original borrows from.
         if item.name != item.member.identity.name {
             let borrowed = saved.objects_or_fault(List::Borrowed, &mut faults);
-            purges.extend(log.anywhere().into_iter().filter(|(oid, _)| borrowed.contains(oid)));
+            purges.extend(borrowed.iter().filter_map(record_of));
             oids.extend(borrowed);
             oids.sort_unstable();
             oids.dedup();
