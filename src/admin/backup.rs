@@ -61,8 +61,8 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
     let summary = save(&config, &args.dir, &repos, if_gone, &say_waiting)?;
     summary.notes.iter().chain(&summary.warnings).chain(&faults(&summary)).for_each(warn);
     repair_advice(&summary).for_each(warn);
-    for (name, saved) in summary.repositories.iter().filter_map(|(name, outcome)| Some((name, outcome.as_ref().ok()?)))
-    {
+    for (name, outcome) in &summary.repositories {
+        let Ok(saved) = outcome else { continue };
         let (objects, new) = (count(saved.objects, "object"), saved.copied.objects);
         say(format!("{name}: {objects}, {new} new ({})", HumanBytes(saved.copied.bytes)))?;
         if saved.elsewhere > 0 {
@@ -83,17 +83,12 @@ pub fn run(args: &Args, config_file: Option<&Path>) -> Result<()> {
 pub fn save(config: &Config, dir: &Path, repos: &[Repo], if_gone: IfGone, waiting: Waiting<'_>) -> Result<Summary> {
     let request =
         save::Request { config, actor: &actor(), dir, repos, if_gone, waiting, with_progress: &show_progress };
-    audited_with(
-        config,
-        "backup",
-        None,
-        || save::run(&request),
-        |summary| {
-            let snapshot = summary.and_then(|summary| Some(&summary.snapshot.as_ref()?.id));
-            let faults = summary.map(|summary| faults(summary).len());
-            Some(json!({"directory": dir.to_string_lossy(), "snapshot": snapshot, "faults": faults}))
-        },
-    )
+    let fields = |summary: Option<&Summary>| {
+        let snapshot = summary.and_then(|summary| Some(&summary.snapshot.as_ref()?.id));
+        let faults = summary.map(|summary| faults(summary).len());
+        Some(json!({"directory": dir.to_string_lossy(), "snapshot": snapshot, "faults": faults}))
+    };
+    audited_with(config, "backup", None, || save::run(&request), fields)
 }
 
 pub fn faults(summary: &Summary) -> Vec<String> {
@@ -117,17 +112,12 @@ pub fn repair_advice(summary: &Summary) -> impl Iterator<Item = String> {
 }
 
 pub fn prune(config: &Config, backup: &Backup, keep: Duration, sweep: Sweep) -> Result<Pruned> {
-    audited_with(
-        config,
-        "backup-prune",
-        None,
-        || prune::run(backup, keep, sweep),
-        |pruned| {
-            let dropped = pruned.map(|pruned| &pruned.dropped);
-            let fields = json!({"directory": backup.dir.to_string_lossy(), "dropped": dropped});
-            dropped.is_none_or(|dropped| !dropped.is_empty()).then_some(fields)
-        },
-    )
+    let fields = |pruned: Option<&Pruned>| {
+        let dropped = pruned.map(|pruned| &pruned.dropped);
+        let fields = json!({"directory": backup.dir.to_string_lossy(), "dropped": dropped});
+        dropped.is_none_or(|dropped| !dropped.is_empty()).then_some(fields)
+    };
+    audited_with(config, "backup-prune", None, || prune::run(backup, keep, sweep), fields)
 }
 
 fn say_pruned(pruned: &Pruned) -> Result<()> {
@@ -145,22 +135,17 @@ fn join<'a>(names: impl IntoIterator<Item = &'a RepoName>) -> String {
 
 fn list(dir: &Path, as_json: bool) -> Result<()> {
     let snapshots = Snapshots::of(&Backup::open_unlocked(dir)?)?;
-    let names = |snapshot: &Snapshot, only_faulty: bool| -> Vec<RepoName> {
-        let members = snapshot.repositories.iter().filter(|member| member.has_faults || !only_faulty);
-        let failed = snapshot.failed.iter().filter(|_| only_faulty);
-        members.map(|member| &member.identity).chain(failed).map(|identity| identity.name.clone()).collect()
-    };
     let mut records: Vec<Value> = Vec::new();
-    for snapshot in &snapshots.all {
-        let (id, time, saved, faulty) =
-            (&snapshot.id, format!("{:.0}", snapshot.time), names(snapshot, false), names(snapshot, true));
+    for Snapshot { id, time, is_whole, repositories, failed, .. } in &snapshots.all {
+        let time = format!("{time:.0}");
+        let saved = Vec::from_iter(repositories.iter().map(|member| &member.identity.name));
+        let faulty = repositories.iter().filter(|member| member.has_faults).map(|member| &member.identity);
+        let faulty = Vec::from_iter(faulty.chain(failed).map(|identity| &identity.name));
         if as_json {
-            records.push(
-                json!({"id": id, "time": time, "repositories": saved, "whole": snapshot.is_whole, "faults": faulty}),
-            );
+            records.push(json!({"id": id, "time": time, "repositories": saved, "whole": is_whole, "faults": faulty}));
         } else {
-            let faults = if faulty.is_empty() { String::new() } else { format!("  (faults in {})", join(&faulty)) };
-            say(format!("{id}  {time}  {}{}{faults}", if snapshot.is_whole { "" } else { "only " }, join(&saved)))?;
+            let faults = if faulty.is_empty() { String::new() } else { format!("  (faults in {})", join(faulty)) };
+            say(format!("{id}  {time}  {}{}{faults}", if *is_whole { "" } else { "only " }, join(saved)))?;
         }
     }
     if as_json {

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use indicatif::HumanBytes;
 use serde_json::json;
 
-use super::change::{actor, log};
+use super::change::{actor, audited_with, log};
 use super::output::{say, warn};
 use super::targets;
 use crate::access::Caller;
@@ -129,17 +129,12 @@ fn audited(
     oids: &BTreeSet<Oid>,
     work: impl FnOnce() -> Result<Vec<String>>,
 ) -> Result<()> {
-    let outcome = work();
-    // In the line of a failure, `reason` is its cause.
-    let key = if outcome.is_ok() { "reason" } else { "purge_reason" };
-    log(
-        repository.config,
-        what,
-        Some(repository.repo.name.as_str()),
-        &outcome,
-        json!({"oids": oids, key: args.reason}),
-    );
-    outcome?.iter().for_each(warn);
+    let warnings = audited_with(repository.config, what, Some(repository.repo.name.as_str()), work, |success| {
+        // In the line of a failure, `reason` is its cause.
+        let key = if success.is_some() { "reason" } else { "purge_reason" };
+        Some(json!({"oids": oids, key: args.reason}))
+    })?;
+    warnings.iter().for_each(warn);
     Ok(())
 }
 
@@ -153,14 +148,12 @@ fn confirm(question: &str) -> Result<()> {
 }
 
 fn describe_copies(plan: &Plan, oid: Oid) -> String {
-    let copies = plan
-        .copies
-        .iter()
-        .map(|copy| (copy, ""))
-        .chain(plan.left_on_disk.iter().map(|copy| (copy, " from before the migration")));
-    let copies = copies.filter(|((_, entry), _)| entry.oid == oid);
-    let copies =
-        Vec::from_iter(copies.map(|((place, entry), remark)| format!("{} in {place}{remark}", HumanBytes(entry.size))));
+    let mut copies = Vec::new();
+    for (found, remark) in [(&plan.copies, ""), (&plan.left_on_disk, " from before the migration")] {
+        for (place, entry) in found.iter().filter(|(_, entry)| entry.oid == oid) {
+            copies.push(format!("{} in {place}{remark}", HumanBytes(entry.size)));
+        }
+    }
     if copies.is_empty() { "no copy here".to_owned() } else { copies.join(", ") }
 }
 
@@ -228,16 +221,12 @@ fn describe_holder(Holder { repo, copies, .. }: &Holder, trash: &[Deleted]) -> S
 }
 
 fn describe_owner(Owner { name, is_gone, oids }: &Owner, backup: &Path) -> String {
-    let backup = backup.display();
+    let source = format!("from the backup {}", backup.display());
     if *is_gone {
-        return format!(
-            "the former repository {name} is gone, but a restore of it would bring a copy back from the backup {backup}"
-        );
+        return format!("the former repository {name} is gone, but a restore of it would bring a copy back {source}");
     }
-    format!(
-        "a repair or a restore would give {name} a copy from the backup {backup}; to prevent that, run {}",
-        command(name, oids.iter().copied())
-    )
+    let command = command(name, oids.iter().copied());
+    format!("a repair or a restore would give {name} a copy {source}; to prevent that, run {command}")
 }
 
 fn command(name: &RepoName, oids: impl Iterator<Item = Oid>) -> String {

@@ -58,7 +58,7 @@ pub fn run(args: &Args, named_file: Option<&Path>) -> Result<()> {
         if request.is_whole() {
             Record::remember_backup(&config, &args.dir);
         }
-        Run { backup: &backup, selection: &selection, catalog: &catalog, named_file, faulty: Vec::new() }.restore()
+        Run { backup: &backup, selection: &selection, catalog: &catalog, named_file, faulty: BTreeSet::new() }.restore()
     })
 }
 
@@ -76,7 +76,7 @@ struct Run<'a> {
     catalog: &'a Catalog<'a>,
     named_file: Option<&'a Path>,
     /// What has had a fault.
-    faulty: Vec<String>,
+    faulty: BTreeSet<String>,
 }
 
 impl Run<'_> {
@@ -93,8 +93,8 @@ impl Run<'_> {
         self.report("the backup", &selection.faults());
 
         let restored = self.restore_repositories(&plan, &placer)?;
-        let is_finished =
-            restored.len() + plan.items.iter().filter(|item| item.is_taken(&catalog.top)).count() == plan.items.len();
+        let taken = plan.items.iter().filter(|item| item.is_taken(&catalog.top)).count();
+        let is_finished = restored.len() + taken == plan.items.len();
         if is_whole && is_finished {
             self.report("the host", &with_notes(|notes| restore::finish_host(catalog, selection, &placer, notes))?);
             enable::renew_gitolite(config)?;
@@ -111,15 +111,14 @@ impl Run<'_> {
                 catalog::report_limits(None, config, &name);
             }
         }
-        self.faulty.sort();
-        self.faulty.dedup();
         ensure!(
             is_finished,
             "the restore is not finished; fix the cause, and run the same command again. If 'backup DIR --verify' finds \
              the cause, restore that repository by name from another --snapshot"
         );
         plan.end(catalog)?;
-        ensure!(self.faulty.is_empty(), "not all is well in {}; everything else was restored", self.faulty.join(", "));
+        let faulty = Vec::from_iter(self.faulty);
+        ensure!(faulty.is_empty(), "not all is well in {}; everything else was restored", faulty.join(", "));
         if is_whole {
             say(format!("restored the host in {}; run 'git-lfs-host doctor' next", catalog.top.display()))?;
         }
@@ -131,7 +130,7 @@ impl Run<'_> {
         let Self { backup, selection, catalog, named_file, .. } = *self;
         let mut restorer = Restorer::new(backup, selection.snapshots, catalog, placer);
         let renew_hooks = |repo: &Repo| hooks::renew(repo, named_file, catalog.config);
-        let mut restored = Vec::new();
+        let (mut restored, total) = (Vec::new(), plan.items.len());
         for (item, number) in plan.items.iter().zip(1..) {
             let name = item.name.as_str();
             if item.is_taken(&catalog.top) {
@@ -141,11 +140,7 @@ impl Run<'_> {
             match with_progress(name, |progress| restorer.restore(item, &renew_hooks, progress)) {
                 Ok((repo, faults)) => {
                     self.report(name, &faults);
-                    say(format!(
-                        "{name}: restored from snapshot {} ({number} of {})",
-                        item.snapshot,
-                        plan.items.len()
-                    ))?;
+                    say(format!("{name}: restored from snapshot {} ({number} of {total})", item.snapshot))?;
                     if let Some(work_tree) = repo.dir.parent().filter(|_| repo.dir.ends_with(".git")) {
                         let work_tree = shell_word(&work_tree.to_string_lossy());
                         warn(format!(
@@ -190,8 +185,10 @@ impl Run<'_> {
     }
 
     fn report(&mut self, subject: &str, faults: &[String]) {
-        faults.iter().for_each(|fault| warn(format!("{subject}: {fault}")));
-        self.faulty.extend(faults.first().map(|_| subject.to_owned()));
+        for fault in faults {
+            warn(format!("{subject}: {fault}"));
+            self.faulty.insert(subject.to_owned());
+        }
     }
 }
 

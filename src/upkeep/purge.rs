@@ -121,14 +121,9 @@ pub fn plan(repository: &Repository<'_>, oids: BTreeSet<Oid>) -> Result<Plan> {
         own_files.filter_map(|file| Some(store.locks().key(&LockPath::parse(&file.path).ok()?))).collect();
     let mut locks = store.locks().all().unwrap_or_default();
     locks.retain(|lock| lost.contains(&store.locks().key(&lock.path)));
-    Ok(Plan {
-        copies: store.copies_of(&oids)?,
-        left_on_disk,
-        losses,
-        locks,
-        backups: purges::copies(config, &oids),
-        oids,
-    })
+    let copies = store.copies_of(&oids)?;
+    let backups = purges::copies(config, &oids);
+    Ok(Plan { oids, copies, left_on_disk, losses, locks, backups })
 }
 
 /// The copies that a backup has made since the plan. This must come after `apply`.
@@ -147,13 +142,14 @@ pub fn apply(repository: &Repository<'_>, plan: &Plan, reason: Option<&str>) -> 
     };
     let records: Records = plan.oids.iter().map(record).collect();
     let repos = [std::slice::from_ref(&repository.repo), &plan.losses.sharing].concat();
-    let (log, mut warnings) = (|| Event::purge(repository.root, &repos, &records)?.log(repository.config), None);
+    let log = || Event::purge(repository.root, &repos, &records)?.log(repository.config);
+    let mut warnings = Vec::new();
     for repo in &repos {
         // The backups are told before anything is destroyed, in case we are killed.
-        destroy(&beside(repository, repo), &records, &mut || log().map(|early| warnings = Some(early)))?;
+        destroy(&beside(repository, repo), &records, &mut || log().map(|early| warnings = early))?;
     }
     // A disk that was full may have room by now.
-    warnings.filter(Vec::is_empty).map_or_else(log, Ok)
+    if warnings.is_empty() { Ok(warnings) } else { log() }
 }
 
 /// Lets the objects be uploaded again. Returns warnings like `apply`.
@@ -163,10 +159,8 @@ pub fn undo(repository: &Repository<'_>, records: &Records) -> Result<Vec<String
     // This comes first, or a repair could put the records back.
     let warnings = Event::purge(repository.root, &repos, records)?.undone().log(repository.config)?;
     for repo in &repos {
-        beside(repository, repo)
-            .store()?
-            .purges()
-            .update(|stored| stored.retain(|oid, _| !records.contains_key(oid)))?;
+        let repository = beside(repository, repo);
+        repository.store()?.purges().update(|stored| stored.retain(|oid, _| !records.contains_key(oid)))?;
     }
     Ok(warnings)
 }

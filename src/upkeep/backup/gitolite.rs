@@ -44,9 +44,9 @@ impl Gitolite {
     pub fn files(&self) -> Result<Vec<PathBuf>> {
         let mut paths = vec![PathBuf::from(RC)];
         for entry in fs::read_dir(self.home.join(ADMIN_DIRECTORY))? {
-            let name = entry?.file_name();
-            paths.extend(Some(Path::new(ADMIN_DIRECTORY).join(name)).filter(|path| path != LOGS));
+            paths.push(Path::new(ADMIN_DIRECTORY).join(entry?.file_name()));
         }
+        paths.retain(|path| path != LOGS);
         let local_code =
             self.path_of("LOCAL_CODE").and_then(|path| Some(path.strip_prefix(&self.home).ok()?.to_owned()));
         paths.extend(local_code.filter(|path| !path.starts_with(ADMIN_DIRECTORY) && !path.as_os_str().is_empty()));

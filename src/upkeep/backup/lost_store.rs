@@ -27,18 +27,18 @@ pub struct Recovered {
 
 /// `None` if the store is not lost. This must come before fsck, which would otherwise have the expired versions put back too.
 pub fn recover(backup: &Backup, repository: &Repository<'_>) -> Result<Option<Recovered>> {
-    let last = last_snapshot(backup, repository)?;
-    if let Some((_, saved)) = last.as_ref().filter(|(_, saved)| saved.lives_on_in(&repository.repo)) {
+    let Some((id, saved)) = last_snapshot(backup, repository)? else { return Ok(None) };
+    if saved.lives_on_in(&repository.repo) {
         // However a store has lost the record of a purge, a repair must not take the object for missing. If someone has
         // uploaded it again meanwhile, fsck reports that.
-        let (purges, mut records) =
-            (repository.store()?.purges(), Log::read(backup, Some(repository.config))?.of(saved)?);
+        let purges = repository.store()?.purges();
+        let mut records = Log::read(backup, Some(repository.config))?.of(&saved)?;
         purges.all()?.keys().for_each(|oid| _ = records.remove(oid));
         purges.add(&records)?;
     }
-    let Some((id, saved)) = last.filter(|(_, saved)| saved.has_lost_store(repository) && saved.has_lfs_data()) else {
+    if !(saved.has_lost_store(repository) && saved.has_lfs_data()) {
         return Ok(None);
-    };
+    }
     let (store, mut faults) = (repository.store()?, Vec::new());
     let mut absent = saved.objects_or_fault(List::Own, &mut faults);
     let (mut expiries, locks) = (saved.expiries(&mut faults), saved.locks(&mut faults));

@@ -67,13 +67,10 @@ impl Event {
             create_directories(&directory, &fs::metadata(&top)?)?;
             durable::write(&directory.join(&name), &bytes)
         };
-        let describe = |error| {
-            format!(
-                "cannot write in {} ({error}), so a backup that is out of reach now will never be told",
-                directory.display()
-            )
-        };
-        warnings.extend(write().err().map(describe));
+        if let Err(error) = write() {
+            let risk = "a backup that is out of reach now will never be told";
+            warnings.push(format!("cannot write in {} ({error}), so {risk}", directory.display()));
+        }
         Ok(warnings)
     }
 
@@ -191,13 +188,10 @@ pub fn copies(config: &Config, oids: &BTreeSet<Oid>) -> Vec<BackupCopies> {
     Record::backups(config).into_iter().map(look).collect()
 }
 
-/// Like `copies`, but only the files.
+/// Like `copies`, but only the files, so it reads no snapshot.
 pub fn files(config: &Config, oids: &BTreeSet<Oid>) -> Vec<PathBuf> {
-    Record::backups(config)
-        .iter()
-        .flat_map(|dir| Backup::open_unlocked(dir))
-        .flat_map(|backup| files_in(&backup, oids))
-        .collect()
+    let backups = Record::backups(config).into_iter().filter_map(|dir| Backup::open_unlocked(&dir).ok());
+    backups.flat_map(|backup| files_in(&backup, oids)).collect()
 }
 
 fn files_in(backup: &Backup, oids: &BTreeSet<Oid>) -> Vec<PathBuf> {
@@ -212,8 +206,8 @@ fn owners(config: &Config, backup: &Backup, oids: &BTreeSet<Oid>) -> Result<Vec<
         return Ok(Vec::new());
     }
     let (root, snapshots, log) = (Root::of(config), Snapshots::of(backup)?, Log::read(backup, Some(config))?);
-    let (retired, mut found, mut by_list) =
-        (root.retired_names()?, BTreeMap::<Identity, BTreeSet<Oid>>::new(), HashMap::new());
+    let retired = root.retired_names()?;
+    let (mut found, mut by_list) = (BTreeMap::<Identity, BTreeSet<Oid>>::new(), HashMap::new());
     for (snapshot, member) in snapshots.members() {
         let Ok(saved) = Saved::open(snapshot, member) else { continue };
         // Many snapshots share one list.

@@ -97,7 +97,8 @@ impl Saved {
     pub fn has_lost_store(&self, repository: &Repository<'_>) -> bool {
         let (repo, lfs) = (&repository.repo, repository.repo.dir.join("lfs"));
         let is_gone = || !lfs.exists() || is_empty(&lfs) || self.has_other_store(repository);
-        let is_same = || self.is_of(repo) || repository.config.storage.url.is_none() && self.has_history_in(repo);
+        let is_same =
+            || if repository.config.storage.url.is_none() { self.lives_on_in(repo) } else { self.is_of(repo) };
         self.details.had_store_on_disk && is_gone() && is_same()
     }
 

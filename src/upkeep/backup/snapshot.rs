@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -181,9 +181,8 @@ impl Snapshots {
 
     pub(super) fn with_id(&self, id: &str) -> Result<&Snapshot> {
         let found = self.all.iter().find(|snapshot| snapshot.id == id);
-        found.ok_or_else(|| {
-            anyhow!("there is no snapshot {} that can be read; 'backup DIR --list' shows them", quoted(id))
-        })
+        let hint = "'backup DIR --list' shows them";
+        found.with_context(|| format!("there is no snapshot {} that can be read; {hint}", quoted(id)))
     }
 
     pub(super) fn last_whole(&self) -> Option<&Snapshot> {
@@ -197,8 +196,8 @@ impl Snapshots {
 
     /// The id and the number for the next one. The id is its time, and also its number if another has that time.
     pub(super) fn next(&self, time: Timestamp) -> (String, u64) {
-        let (id, number) =
-            (time.strftime("%Y%m%dT%H%M%SZ").to_string(), self.all.last().map_or(1, |last| last.number + 1));
+        let id = time.strftime("%Y%m%dT%H%M%SZ").to_string();
+        let number = self.all.last().map_or(1, |last| last.number + 1);
         let is_taken = self.all.iter().any(|snapshot| snapshot.id.starts_with(&id));
         (if is_taken { format!("{id}-{number}") } else { id }, number)
     }

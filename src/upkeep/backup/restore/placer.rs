@@ -14,7 +14,7 @@ use crate::accounts;
 use crate::repo::settings::Sharing;
 use crate::sys;
 use crate::upkeep::backup::snapshot::Snapshot;
-use crate::upkeep::backup::tree::{Attributes, Index, Node, Tree};
+use crate::upkeep::backup::tree::{Attributes, Index, Node, SavedPath, Tree};
 
 /// A writer of restored files, which knows this machine's accounts.
 pub struct Placer {
@@ -142,10 +142,10 @@ impl Placer {
         let (parent, attributes) = (target.parent().unwrap_or(target), self.localize(&tree.index, node.attributes));
         self.create_directories(parent, attributes)?;
         let has_content = || node.sha256.is_some() || tree.below(source).nth(1).is_some();
-        let link = node
-            .link
-            .as_ref()
-            .map(|link| link.0.strip_prefix(&self.former_top).map_or(link.0.clone(), |path| self.top.join(path)));
+        let link = node.link.as_ref().map(|SavedPath(link)| match link.strip_prefix(&self.former_top) {
+            Ok(path) => self.top.join(path),
+            Err(_) => link.clone(),
+        });
         match link.filter(|link| parent.join(link).exists() || !has_content()) {
             Some(link) => symlink(link, target)?,
             None if node.sha256.is_none() => fs::create_dir(target)?,

@@ -144,9 +144,8 @@ fn plan_item(
 ) -> Result<Item> {
     let is_copy = selection.request.new_name.is_some();
     let free = if is_copy { catalog.free_path_and_keys(name) } else { catalog.free_path(name) };
-    let free = free.with_context(
-        || "nothing was restored, and nothing is ever overwritten; --as gives a repository another name",
-    )?;
+    let free =
+        free.context("nothing was restored, and nothing is ever overwritten; --as gives a repository another name")?;
     let path = if *name == member.identity.name { member.path.0.clone() } else { free };
     let place = catalog.place(&path);
     ensure!(place.dir.symlink_metadata().is_err(), "{} exists already; move it away", place.dir.display());

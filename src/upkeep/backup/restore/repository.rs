@@ -128,8 +128,8 @@ impl<'a> Restorer<'a> {
 
     /// Only what the refs lead to is copied, so the repository gets no object of another.
     fn restore_git(&self, saved: &Saved, draft: &Repo, item: &Item) -> Result<Vec<String>> {
-        let (packs, refs) =
-            (Packs { backup: self.backup, format: saved.details.object_format }, Refs::from_tree(&saved.tree)?);
+        let packs = Packs { backup: self.backup, format: saved.details.object_format };
+        let refs = Refs::from_tree(&saved.tree)?;
         let copy_from = |pools: &[_]| write_history(&packs.lay_out(&draft.dir, &refs, pools)?, refs.tips());
         let pools = [packs.directory(), packs.damaged_directory()];
         copy_from(&pools[..1])
@@ -211,7 +211,9 @@ impl<'a> Restorer<'a> {
         let (name, identity) = (item.name.as_str(), &item.member.identity);
         let own = if item.name == identity.name { identity.generation } else { 0 };
         let generation = self.catalog.root.retired_names()?.generation(name);
-        for _ in (generation..=own.max(generation)).filter(|_| generation != own) {
+        // The new generation must be above both.
+        let steps = if generation == own { 0 } else { own.saturating_sub(generation) + 1 };
+        for _ in 0..steps {
             self.catalog.root.retired_names()?.add(name, "restored from a backup", &self.catalog.private(""))?;
         }
         Ok(())

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::repo::RepoName;
 use crate::text::{quoted, suggestion};
 use crate::upkeep::backup::snapshot::{Member, REMOVED, RETIRED, Snapshot, Snapshots, last_of_each};
+use crate::upkeep::backup::tree::Tree;
 
 /// What the administrator has asked for.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -59,13 +60,10 @@ impl<'a> Selection<'a> {
         if self.snapshots.is_newest_unreadable && self.request.snapshot.is_none() {
             faults.push("its newest snapshot cannot be read, so this restores an older one".to_owned());
         }
-        let lists = self
-            .newest
-            .host_tree()
-            .and_then(|tree| [RETIRED, REMOVED].iter().try_for_each(|list| tree.check(list.as_ref())));
-        faults.extend(
-            lists.err().map(|error| format!("{error:#}, so old tokens may work again; remove the HTTP secret")),
-        );
+        let check_lists = |tree: Tree| [RETIRED, REMOVED].iter().try_for_each(|list| tree.check(list.as_ref()));
+        if let Err(error) = self.newest.host_tree().and_then(check_lists) {
+            faults.push(format!("{error:#}, so old tokens may work again; remove the HTTP secret"));
+        }
         faults
     }
 

@@ -27,9 +27,9 @@ pub fn save(tree: &mut Builder<'_>, catalog: &Catalog<'_>, scan: &Scan) -> Resul
     files.extend(scan.aliases.iter().map(|path| (top.join(path), Path::new(ROOT).join(path))));
     if let Some(gitolite) = Gitolite::of(top).filter(Gitolite::is_in_use) {
         for path in gitolite.files()? {
-            files.extend(
-                fs::canonicalize(gitolite.home.join(&path)).map(|file| (file, Path::new(gitolite::IN_TREE).join(path))),
-            );
+            if let Ok(file) = fs::canonicalize(gitolite.home.join(&path)) {
+                files.push((file, Path::new(gitolite::IN_TREE).join(path)));
+            }
         }
     }
     let mut faults = Vec::new();

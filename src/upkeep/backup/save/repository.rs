@@ -105,13 +105,11 @@ impl Job<'_> {
         let mut faults = [history.faults, bad_copies, describe_faults(backup, &view.git, &objects)?].concat();
         let mut locks = self.read_locks(lost_store.is_some(), &mut faults)?;
         faults.extend(objects.faults_of_backup);
-        faults.extend(objects.revived.iter().map(|&oid| {
+        for path in objects.revived.iter().copied().map(relative_path) {
+            let cause = "it was purged, but the store has no record of that";
             let advice = "repair the repository, and then purge the object again or undo the purge";
-            format!(
-                "lfs/{} is not saved, because it was purged, but the store has no record of that; {advice}",
-                relative_path(oid)
-            )
-        }));
+            faults.push(format!("lfs/{path} is not saved, because {cause}; {advice}"));
+        }
         let is_replacement = previous.is_some_and(|saved| has_other_history(repo, &history.refs, saved));
 
         let top = Attributes::of(&fs::metadata(&repo.dir)?);
@@ -140,11 +138,10 @@ impl Job<'_> {
         let can_repair = lost_store.is_some()
             || !objects.revived.is_empty()
             || troubled.iter().any(|&oid| backup.object_size(oid).is_some());
-        let count = objects.own.len() + objects.borrowed.len();
         Ok(Outcome {
             index: tree.finish()?,
             is_replacement,
-            objects: count,
+            objects: objects.own.len() + objects.borrowed.len(),
             elsewhere: objects.elsewhere,
             copied: copier.copied,
             faults,
