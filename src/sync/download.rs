@@ -40,6 +40,8 @@ pub struct Downloader<'a> {
     pub on_ref: Option<&'a str>,
     pub progress: &'a Progress,
     pub pool: &'a Pool,
+    /// Those of the first session.
+    pub capabilities: Capabilities,
     /// Whether it is only worth a warning that the server has removed an object on purpose.
     pub may_be_gone: bool,
 }
@@ -57,14 +59,14 @@ impl Downloader<'_> {
         let pending = transfer::pending(transfers);
         let unconfirmed = Vec::from_iter(pending.iter().copied().filter(|transfer| transfer.confirmed.get().is_none()));
         let is_large = unconfirmed.len() > 1 && transfer::total_size(unconfirmed) >= MIN_SIZE_FOR_BATCH;
-        if !connection.capabilities.is_foreign() && (is_large || pending.iter().any(|transfer| transfer.is_question)) {
+        if !self.capabilities.is_foreign() && (is_large || pending.iter().any(|transfer| transfer.is_question)) {
             // A get tells what is wrong with each of the others.
             let answers = self.confirm(connection, &pending)?;
             let doubtful = pending.iter().zip(answers).filter(|(_, answer)| !is_offered(answer));
             self.round(connection, &doubtful.map(|(transfer, _)| *transfer).collect::<Vec<_>>())?;
         }
         while let pending @ [_, ..] = &transfer::pending(transfers)[..] {
-            self.round(connection, &without_those_waiting_for_a_base(pending.to_vec(), connection.capabilities))?;
+            self.round(connection, &without_those_waiting_for_a_base(pending.to_vec(), self.capabilities))?;
         }
         Ok(())
     }
@@ -78,8 +80,7 @@ impl Downloader<'_> {
     }
 
     fn round(&self, connection: &mut Connection, transfers: &[&Transfer]) -> io::Result<()> {
-        let capabilities = connection.capabilities;
-        let answers = if capabilities.is_foreign() {
+        let answers = if self.capabilities.is_foreign() {
             self.confirm(connection, transfers)?
         } else {
             vec![Ok(Some(Action::default())); transfers.len()]
@@ -92,8 +93,8 @@ impl Downloader<'_> {
                 Err(refusal) => transfer.handle_refusal(refusal),
             }
         }
-        let Division { split, shares } =
-            divide(&Vec::from_iter(&gets), |(transfer, _)| transfer, 1 + self.pool.size(), capabilities.get_ranges);
+        let (sessions, has_ranges) = (1 + self.pool.size(), self.capabilities.get_ranges);
+        let Division { split, shares } = divide(&Vec::from_iter(&gets), |(transfer, _)| transfer, sessions, has_ranges);
         split.iter().try_for_each(|(transfer, _)| self.get_in_ranges(connection, transfer))?;
         self.pool.in_parallel(connection, &shares, |session, share| {
             let (small, large): (Vec<_>, Vec<_>) =
@@ -102,10 +103,10 @@ impl Downloader<'_> {
                 session.pipeline(
                     &gets,
                     window,
-                    |(transfer, action), requests| self.ask(transfer, action, capabilities, requests),
+                    |(transfer, action), requests| self.ask(transfer, action, requests),
                     |(transfer, _), mut asked, reply| {
                         asked.incoming.iter_mut().for_each(|incoming| incoming.is_one_of_many = shares.len() > 1);
-                        self.receive(transfer, asked, reply, capabilities)
+                        self.receive(transfer, asked, reply)
                     },
                 )?;
             }
@@ -114,8 +115,8 @@ impl Downloader<'_> {
     }
 
     fn get_in_ranges(&self, first: &mut Connection, transfer: &Transfer) -> io::Result<()> {
-        let Ok(Some(incoming)) = self.open_in_advance(transfer, first.capabilities) else { return Ok(()) };
-        let base = self.signature(transfer, first.capabilities);
+        let Ok(Some(incoming)) = self.open_in_advance(transfer) else { return Ok(()) };
+        let base = self.signature(transfer);
         let (offset, took_shortcut) = (incoming.offset, base.is_some() || incoming.offset > 0);
         let on_refusal = |reply: &Message, refusal| self.handle_refusal(transfer, reply, refusal, took_shortcut);
         let mut others = self.pool.sessions();
@@ -129,35 +130,29 @@ impl Downloader<'_> {
         Ok(())
     }
 
-    fn ask(
-        &self,
-        transfer: &Transfer,
-        action: &Action,
-        capabilities: Capabilities,
-        requests: &mut Requests,
-    ) -> io::Result<Option<Asked>> {
-        let Ok(incoming) = self.open_in_advance(transfer, capabilities) else { return Ok(None) };
+    fn ask(&self, transfer: &Transfer, action: &Action, requests: &mut Requests) -> io::Result<Option<Asked>> {
+        let Ok(incoming) = self.open_in_advance(transfer) else { return Ok(None) };
         let (Object { oid, size }, offset) = (transfer.object, incoming.as_ref().map_or(0, |incoming| incoming.offset));
         // With so many requests under way, the base does not stay open.
-        let signature = self.signature(transfer, capabilities).map(|(_, signature)| signature);
-        let (is_compressed, delta) = (capabilities.compression, signature.as_ref().map(|_| Delta::AgainstBody));
+        let signature = self.signature(transfer).map(|(_, signature)| signature);
+        let (is_compressed, delta) = (self.capabilities.compression, signature.as_ref().map(|_| Delta::AgainstBody));
         let get = Get { oid, size: Some(size), offset, length: None, is_compressed, delta };
         requests.get(get, &action.credentials, signature.as_ref())?;
         Ok(Some(Asked { incoming, base: transfer.base.filter(|_| signature.is_some()) }))
     }
 
     /// The base and its signature, if the object is to come as a delta.
-    fn signature(&self, transfer: &Transfer, capabilities: Capabilities) -> Option<(LocalBase<'_>, Signature)> {
-        let base = transfer.base.filter(|_| capabilities.delta && transfer.may_take_shortcut())?;
+    fn signature(&self, transfer: &Transfer) -> Option<(LocalBase<'_>, Signature)> {
+        let base = transfer.base.filter(|_| self.capabilities.delta && transfer.may_take_shortcut())?;
         let base = LocalBase::open(base, self.objects, self.progress).ok()?;
         base.signature().ok().map(|signature| (base, signature))
     }
 
     /// After an error, the transfer has failed.
-    fn open_in_advance(&self, transfer: &Transfer, capabilities: Capabilities) -> Result<Option<Incoming>, ()> {
+    fn open_in_advance(&self, transfer: &Transfer) -> Result<Option<Incoming>, ()> {
         let open = || {
             let mut incoming = self.objects.begin(transfer.object)?;
-            if !capabilities.resume || !transfer.may_take_shortcut() {
+            if !self.capabilities.resume || !transfer.may_take_shortcut() {
                 incoming.restart()?;
             }
             Ok(incoming)
@@ -166,19 +161,13 @@ impl Downloader<'_> {
         opened.map_err(|error| transfer.fail(StoreError::Write(error)))
     }
 
-    fn receive(
-        &self,
-        transfer: &Transfer,
-        asked: Asked,
-        reply: &mut Reply<'_>,
-        capabilities: Capabilities,
-    ) -> io::Result<()> {
+    fn receive(&self, transfer: &Transfer, asked: Asked, reply: &mut Reply<'_>) -> io::Result<()> {
         let took_shortcut = asked.base.is_some() || asked.incoming.as_ref().is_some_and(|incoming| incoming.offset > 0);
         if let Some(refusal) = reply.refusal()? {
             self.handle_refusal(transfer, &reply.head, refusal, took_shortcut);
             return Ok(());
         }
-        match self.store(transfer, asked, &mut reply.body, capabilities) {
+        match self.store(transfer, asked, &mut reply.body) {
             // The transfer stays pending, and the caller learns of the lost connection as it finishes the reply.
             Err(_) if reply.body.has_failed() => {}
             stored => conclude(transfer, stored, took_shortcut),
@@ -197,13 +186,7 @@ impl Downloader<'_> {
         }
     }
 
-    fn store(
-        &self,
-        transfer: &Transfer,
-        asked: Asked,
-        body: &mut dyn io::Read,
-        capabilities: Capabilities,
-    ) -> Result<(), StoreError> {
+    fn store(&self, transfer: &Transfer, asked: Asked, body: &mut dyn io::Read) -> Result<(), StoreError> {
         let incoming = asked.incoming.map_or_else(|| self.objects.begin(transfer.object), Ok)?;
         let unreadable = crate::protocol::verify::Rejected::Unreadable;
         let base = asked
@@ -212,7 +195,7 @@ impl Downloader<'_> {
             .transpose()
             .map_err(unreadable)?;
         let base = base.as_ref().map(|base| Box::new(base) as Box<dyn Base>);
-        let decoded = Encoding { is_compressed: capabilities.compression, base }.decode(body).map_err(unreadable)?;
+        let decoded = Encoding { is_compressed: self.capabilities.compression, base }.decode(body).map_err(unreadable)?;
         let mut tracked = self.progress.track(decoded, &transfer.counted, incoming.offset);
         self.objects.finish(transfer.object, incoming, &mut tracked)
     }

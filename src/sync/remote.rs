@@ -105,7 +105,8 @@ impl Remote {
             }
             Direction::Download => {
                 cached::take(first, transfers, objects, on_ref, progress)?;
-                Downloader { objects, on_ref, progress, pool, may_be_gone }.run(first, transfers)
+                let capabilities = first.capabilities;
+                Downloader { objects, on_ref, progress, pool, capabilities, may_be_gone }.run(first, transfers)
             }
         };
         let attempt = |remote: &mut Self| {
