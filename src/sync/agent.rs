@@ -34,13 +34,14 @@ pub fn run() -> Result<()> {
             share_login_with_other_agents(&mut remote);
         }
         let verifies_locks = local.settings.for_url(&endpoint.settings_url, "locksverify").is_some_and(is_true);
-        let (name, planner, mut locked) =
-            (name.to_owned(), Planner::new(".".into()), (!verifies_locks).then(Causes::new));
+        let (name, planner, mut locked) = (name.to_owned(), Planner::new(".".into()), None);
         Ok(move |object, _: &_| {
-            if direction == Direction::Upload && locked.is_none() {
+            if verifies_locks && direction == Direction::Upload && locked.is_none() {
                 locked = Some(locked_objects(local, &name, &mut remote, on_ref)?);
             }
-            locked.as_ref().and_then(|locked| locked.get(&object)).map_or(Ok(()), |cause| bail!("{cause}"))?;
+            if let Some(cause) = locked.as_ref().and_then(|locked| locked.get(&object)) {
+                bail!("{cause}");
+            }
             let transfer = &planner.plan(direction, vec![object], &local.objects, |_| false)[0];
             remote.transfer(&[transfer], &local.objects, on_ref, false);
             transfer.result().map(|_| local.objects.path(object.oid))

@@ -76,14 +76,8 @@ fn ask_server<'a>(
         WINDOW,
         |transfer, requests| {
             let Object { oid, size } = transfer.object;
-            let get = Get {
-                oid,
-                size: Some(size),
-                offset: size.saturating_sub(1),
-                length: None,
-                is_compressed: false,
-                delta: None,
-            };
+            let last_byte = size.saturating_sub(1);
+            let get = Get { oid, size: Some(size), offset: last_byte, length: None, is_compressed: false, delta: None };
             requests.get(get, &[], None).map(Some)
         },
         |transfer, (), reply| {
@@ -137,17 +131,17 @@ pub fn keep_during(transfers: &[&Transfer], objects: &LocalObjects, work: impl F
 
 fn keep(cache: &Cache, transfers: &[&Transfer], objects: &LocalObjects) {
     let mut offers = Vec::new();
-    for &transfer @ &Transfer { object, ref path, is_question, .. } in transfers {
-        let file = objects.path(object.oid);
+    for transfer in transfers {
+        let (object, file) = (transfer.object, objects.path(transfer.object.oid));
         let has_succeeded = matches!(transfer.outcome(), Some(Outcome::Transferred | Outcome::NotNeeded));
-        if is_question || !has_succeeded || !objects.has(object) {
+        if transfer.is_question || !has_succeeded || !objects.has(object) {
             continue;
         }
         // Where another clone was first, this one gives up its own copy.
         let is_second_copy = |cached: &Path| are_neighbours(&file, cached) && can_share_bytes(cached, &file);
         match cache.find(object) {
             Some(cached) if is_second_copy(&cached) && adopt(cache, &cached, transfer, objects) => {}
-            _ => offers.push(Offer { object, file, path }),
+            _ => offers.push(Offer { object, file, path: &transfer.path }),
         }
     }
     cache.add(offers);

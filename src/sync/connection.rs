@@ -232,18 +232,16 @@ impl Replies {
         if mem::replace(&mut self.has_version_reply, true) {
             return Ok(());
         }
-        self.next(|reply| reply.refusal())
-            .inspect(|_| has_come())?
-            .map_or(Ok(()), |refusal| Err(io::Error::other(refusal)))
+        let refusal = self.next(|reply| reply.refusal())?;
+        has_come();
+        refusal.map_or(Ok(()), |refusal| Err(io::Error::other(refusal)))
     }
 
     fn next<T>(&mut self, read: impl FnOnce(&mut Reply<'_>) -> io::Result<T>) -> io::Result<T> {
         let (head, body) = Message::read(&mut self.packets)?;
         let head = head.map_err(io::Error::other)?;
-        let status = decimal(&head.operand)
-            .filter(|_| head.command == "status")
-            .and_then(|code| code.try_into().ok().map(Status));
-        let status = status.ok_or_else(|| io::Error::other("the server sent a reply without a status"))?;
+        let code = decimal(&head.operand).filter(|_| head.command == "status").and_then(|code| code.try_into().ok());
+        let status = code.map(Status).ok_or_else(|| io::Error::other("the server sent a reply without a status"))?;
         let mut reply = Reply { status, head, body };
         let outcome = read(&mut reply);
         // A body that has failed knows the first cause.

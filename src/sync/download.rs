@@ -19,6 +19,7 @@ use crate::expiry::Expiry;
 use crate::object::Object;
 use crate::protocol::payload::Encoding;
 use crate::protocol::request::{Delta, Get};
+use crate::protocol::verify::Rejected;
 use crate::protocol::{Base, Message, Signature, Status};
 
 /// Enough small objects to fill a long, fast link.
@@ -188,14 +189,11 @@ impl Downloader<'_> {
 
     fn store(&self, transfer: &Transfer, asked: Asked, body: &mut dyn io::Read) -> Result<(), StoreError> {
         let incoming = asked.incoming.map_or_else(|| self.objects.begin(transfer.object), Ok)?;
-        let unreadable = crate::protocol::verify::Rejected::Unreadable;
-        let base = asked
-            .base
-            .map(|base| LocalBase::open(base, self.objects, self.progress))
-            .transpose()
-            .map_err(unreadable)?;
+        let open = |base| LocalBase::open(base, self.objects, self.progress);
+        let base = asked.base.map(open).transpose().map_err(Rejected::Unreadable)?;
         let base = base.as_ref().map(|base| Box::new(base) as Box<dyn Base>);
-        let decoded = Encoding { is_compressed: self.capabilities.compression, base }.decode(body).map_err(unreadable)?;
+        let encoding = Encoding { is_compressed: self.capabilities.compression, base };
+        let decoded = encoding.decode(body).map_err(Rejected::Unreadable)?;
         let mut tracked = self.progress.track(decoded, &transfer.counted, incoming.offset);
         self.objects.finish(transfer.object, incoming, &mut tracked)
     }

@@ -34,10 +34,8 @@ pub fn in_repository(local: &Local) -> Result<()> {
     }
     remove_settings(local)?;
     // The last value counts, so one that the repository had stays in place for `uninstall`.
-    local
-        .git
-        .output(&["config", "--local", "--add", FILTER_KEY, &format!("{FILTER_MARK}{program}; {RUN_FILTER}")], "")
-        .map(drop)
+    let filter = format!("{FILTER_MARK}{program}; {RUN_FILTER}");
+    local.git.output(&["config", "--local", "--add", FILTER_KEY, &filter], "").map(drop)
 }
 
 /// An absolute path, because a GUI may have another PATH than the user's shell. A link on the PATH is better than its
@@ -53,19 +51,20 @@ fn program_path() -> Result<PathBuf> {
 
 /// Removes our filter, and the transfer agent of an earlier release. Returns whether there was either.
 fn remove_settings(local: &Local) -> Result<bool> {
-    let agents = local
-        .settings
-        .for_any_url("standalonetransferagent")
-        .map(|(key, _)| (key.clone(), format!("^{STANDALONE_AGENT}$")));
-    let agent_keys =
-        ["path", "args"].map(|key| (format!("lfs.customtransfer.{STANDALONE_AGENT}.{key}"), String::new()));
     let mut was_set = false;
-    for (key, value_pattern) in agents.chain(agent_keys).chain([(FILTER_KEY.to_owned(), format!("^{FILTER_MARK}"))]) {
-        if local.git.ask(&["config", "--local", "--get", &key, &value_pattern])?.is_some() {
-            local.git.output(&["config", "--local", "--unset-all", &key, &value_pattern], "")?;
+    let mut unset = |key: &str, value_pattern: &str| -> Result<()> {
+        if local.git.ask(&["config", "--local", "--get", key, value_pattern])?.is_some() {
+            local.git.output(&["config", "--local", "--unset-all", key, value_pattern], "")?;
             was_set = true;
         }
+        Ok(())
+    };
+    for (key, _) in local.settings.for_any_url("standalonetransferagent") {
+        unset(key, &format!("^{STANDALONE_AGENT}$"))?;
     }
+    unset(&format!("lfs.customtransfer.{STANDALONE_AGENT}.path"), "")?;
+    unset(&format!("lfs.customtransfer.{STANDALONE_AGENT}.args"), "")?;
+    unset(FILTER_KEY, &format!("^{FILTER_MARK}"))?;
     Ok(was_set)
 }
 

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Output};
 use std::{env, io};
 
 use serde::{Deserialize, Serialize};
@@ -136,8 +136,8 @@ impl Ssh {
     pub fn new(settings: &Settings, host: String, port: Option<String>) -> Self {
         let program = Program::find(settings);
         let variant = program.variant(settings);
-        let (options, sharing, max_sessions) =
-            (Vec::new(), Vec::new(), settings.get("lfs-sync.sessions").map(str::to_owned));
+        let max_sessions = settings.get("lfs-sync.sessions").map(str::to_owned);
+        let (options, sharing) = (Vec::new(), Vec::new());
         Self { program, variant, options, host, port, context: None, sharing, max_sessions, is_unattended: false }
     }
 
@@ -158,10 +158,8 @@ impl Ssh {
 
     /// Whether a login is open that more sessions can share.
     pub fn has_master(&self) -> bool {
-        self.sharing
-            .iter()
-            .filter_map(|option| option.strip_prefix("-oControlPath="))
-            .any(|path| Path::new(path).exists())
+        let mut sockets = self.sharing.iter().filter_map(|option| option.strip_prefix("-oControlPath="));
+        sockets.any(|socket| Path::new(socket).exists())
     }
 
     /// `stop` lets it finish the sessions that it has, and `exit` ends those too.
@@ -186,10 +184,8 @@ impl Ssh {
         command.args(&self.options).args(self.port.iter().flat_map(|port| ["-p", port])).args(["-G", &self.host]);
         let sets_one =
             |line: &str| line.split_once(' ').is_some_and(|(key, value)| keys.contains(&key) && value != "none");
-        self.variant == "ssh"
-            && command
-                .traced_output()
-                .is_ok_and(|output| !String::from_utf8_lossy(&output.stdout).lines().any(sets_one))
+        let sets_none = |output: Output| !String::from_utf8_lossy(&output.stdout).lines().any(sets_one);
+        self.variant == "ssh" && command.traced_output().is_ok_and(sets_none)
     }
 
     /// For one more session, which must fail rather than ask the user anything. `None` if this ssh cannot be told so.
@@ -228,9 +224,8 @@ impl Ssh {
         command.args(self.port.iter().flat_map(|port| [port_option, port]));
         // gitolite and many forges refuse quotes, so a path gets them only if a shell needs them. A `~` works either way.
         let is_plain = path.chars().all(|c| c.is_alphanumeric() || "/._-@+:,~=%".contains(c));
-        command
-            .arg(&self.host)
-            .arg(format!("{name} {} {direction}", if is_plain { path.into() } else { shell_word(path) }));
+        let path = if is_plain { path.to_owned() } else { shell_word(path) };
+        command.arg(&self.host).arg(format!("{name} {path} {direction}"));
         command
     }
 }

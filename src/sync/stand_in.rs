@@ -42,17 +42,16 @@ pub fn run(args: &[OsString]) -> Result<ExitCode> {
         if !is_lfs {
             real_ssh.args(options_for_git(&mut bridge, &ssh, command));
         }
-        match local
-            .filter(|_| !settings.has_locked_certificate())
-            .and_then(|local| describe_caller(&words, ssh, &local))
+        if let Some(local) = local
+            && !settings.has_locked_certificate()
+            && let Some(caller) = describe_caller(&words, ssh, &local)
         {
-            Some(caller) if command == "git-lfs-transfer" => {
+            if command == "git-lfs-transfer" {
                 return bridge.post("/connect", caller).map(|()| ExitCode::FAILURE);
             }
-            Some(caller) if let reply @ Value::Object(_) = bridge.post("/authenticate", caller.clone())? => {
+            if let reply @ Value::Object(_) = bridge.post("/authenticate", caller)? {
                 return Ok(writeln!(io::stdout(), "{reply}").map(|()| ExitCode::SUCCESS)?);
             }
-            _ => {}
         }
     }
     let status = real_ssh.args(args).traced_status().context("cannot start ssh")?;

@@ -22,10 +22,12 @@ pub fn run(local: &Local, as_json: bool) -> Result<()> {
     for name in local.settings.remotes() {
         let mut remote = json!({"name": name});
         for direction in [Direction::Download, Direction::Upload] {
-            let (reason, fix) = obstacle(local, name, direction).unzip();
-            let why_not = reason.iter().zip(&fix).map(|(reason, fix)| format!(": {reason}; {fix}")).collect::<String>();
-            let verb = if reason.is_none() { "go" } else { "do not go" };
-            lines.push(printable(&format!("{name}: {direction}s {verb} through git-lfs-sync{why_not}")));
+            let obstacle = obstacle(local, name, direction);
+            lines.push(printable(&match &obstacle {
+                None => format!("{name}: {direction}s go through git-lfs-sync"),
+                Some((reason, fix)) => format!("{name}: {direction}s do not go through git-lfs-sync: {reason}; {fix}"),
+            }));
+            let (reason, fix) = obstacle.unzip();
             remote[direction.to_string()] = json!({"active": reason.is_none(), "reason": reason, "fix": fix});
         }
         remotes.push(remote);

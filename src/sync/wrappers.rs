@@ -81,10 +81,11 @@ pub fn pull(parent: &Parent, mut remote: Option<String>, args: &[OsString]) -> R
         local.settings.flag("core.sparsecheckout") == Some(true) && local.settings.get("lfs.fetchinclude").is_none();
     for paths in left.chunks(if names_paths { PATHS_PER_COMMAND } else { usize::MAX }) {
         let pattern = |path: &String| format!("/{}", path.replace([',', '*', '[', ']', '\\'], "?"));
-        let include = names_paths.then(|| paths.iter().map(pattern).collect::<Vec<_>>().join(","));
-        let mut args: Vec<OsString> = include.iter().map(|list| format!("--include={list}").into()).collect();
-        args.extend(remote.iter().filter(|name| *name != ".").map(Into::into));
-        status = Some(parent.git_lfs("pull", &args)?).filter(|new| !new.success()).unwrap_or(status);
+        let include = names_paths.then(|| format!("--include={}", Vec::from_iter(paths.iter().map(pattern)).join(",")));
+        let pulled = parent.run(git(["lfs", "pull"]).args(include).args(remote.iter().filter(|name| *name != ".")))?;
+        if !pulled.success() {
+            status = pulled;
+        }
     }
     Ok(status)
 }

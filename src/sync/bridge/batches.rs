@@ -194,11 +194,7 @@ impl Batches {
             queue.reverse();
         }
         let transfers: Vec<&Transfer> = queue.iter().flatten().map(Arc::as_ref).collect();
-        remote.transfer(
-            &transfers,
-            &self.objects,
-            on_ref.as_deref(),
-            self.caller.fetches_with(&["--all", "-a"]) == Some(true),
-        );
+        let may_be_gone = self.caller.fetches_with(&["--all", "-a"]) == Some(true);
+        remote.transfer(&transfers, &self.objects, on_ref.as_deref(), may_be_gone);
     }
 }

@@ -9,6 +9,7 @@ use crate::protocol::request::LockFilter;
 use crate::protocol::{Request, Status};
 use crate::sync::locks::{Lock, ask};
 use crate::sync::remote::Remote;
+use crate::sync::transfer::Refusal;
 
 /// `route` is what follows `locks` in the path.
 pub fn answer(remote: &mut Remote, method: &str, route: &[&str], query: &str, body: &[u8]) -> Result<Reply> {
@@ -30,14 +31,12 @@ pub fn answer(remote: &mut Remote, method: &str, route: &[&str], query: &str, bo
     };
     let (locks, next) = match ask(remote, &request)? {
         Ok(page) => page,
-        // git-lfs acts on these three statuses as it does over SSH. With 200, it shows the message in the same words too.
-        Err(refusal)
-            if route == ["verify"]
-                && matches!(refusal.status, Status::FORBIDDEN | Status::NOT_FOUND | Status::NOT_IMPLEMENTED) =>
-        {
-            return Ok((refusal.status, json!({"message": refusal.message})));
+        Err(Refusal { status, message }) => {
+            // git-lfs acts on these three statuses as it does over SSH. With 200, it shows the message in the same words too.
+            let is_acted_on = matches!(status, Status::FORBIDDEN | Status::NOT_FOUND | Status::NOT_IMPLEMENTED);
+            let status = if route == ["verify"] && is_acted_on { status } else { Status::OK };
+            return Ok((status, json!({"message": message})));
         }
-        Err(refusal) => return Ok((Status::OK, json!({"message": refusal.message}))),
     };
     let of = |whose: &str| locks.iter().filter(|lock| lock.whose == whose).collect::<Vec<&Lock>>();
     let body = match (method, route) {

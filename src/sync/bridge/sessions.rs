@@ -127,10 +127,7 @@ impl Sessions {
         locked(&self.all).iter().rev().for_each(|(_, remote)| locked(remote).disconnect());
         self.kept.get().inspect(|ssh| ssh.tell_master("exit"));
         self.sockets.remove();
-        self.progress
-            .iter()
-            .filter(|progress| !progress.is_quiet)
-            .filter_map(|progress| progress.summary())
-            .for_each(tell);
+        let shown = self.progress.iter().filter(|progress| !progress.is_quiet);
+        shown.filter_map(|progress| progress.summary()).for_each(tell);
     }
 }

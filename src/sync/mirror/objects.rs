@@ -61,11 +61,9 @@ pub fn fetch(local: &Local) -> Result<()> {
         // The source may still have a version that has expired elsewhere, as a fork does.
         let is_settled =
             |object: Object| local.objects.has(object) || url == source && expired_there.contains_key(&object.oid);
-        lacking = lacking
-            .into_iter()
-            .filter(|old| !is_settled(old.object))
-            .map(|old| Transfer::new(old.object, old.path, old.base))
-            .collect();
+        lacking.retain(|transfer| !is_settled(transfer.object));
+        // A transfer has only one outcome, so the next place gets new ones.
+        lacking = lacking.into_iter().map(|old| Transfer::new(old.object, old.path, old.base)).collect();
         expired.extend(expired_there);
     }
     records::update(&local.objects, &expired)?;
@@ -86,9 +84,8 @@ fn places(local: &Local, source: &str) -> Result<Vec<String>> {
     let mut places = if local_path(source).is_some() { vec![source.to_owned()] } else { Vec::new() };
     places.extend(local.git.urls_at(LinkFile::LfsConfig, &["HEAD"])?);
     places.push(source.to_owned());
-    places.extend(
-        local.git.urls_at(LinkFile::LfsConfig, &refs.iter().map(|found| found.id.as_str()).collect::<Vec<_>>())?,
-    );
+    let tips: Vec<&str> = refs.iter().map(|found| found.id.as_str()).collect();
+    places.extend(local.git.urls_at(LinkFile::LfsConfig, &tips)?);
     let mut seen = HashSet::new();
     places.retain(|url| seen.insert(url.clone()));
     Ok(places)

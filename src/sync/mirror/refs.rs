@@ -71,11 +71,8 @@ fn fetch(url: &str, directory: &Path) -> Result<()> {
     if url != known_url && url.contains("://") {
         local.git.output(&["config", "remote.origin.url", url], "")?;
     }
-    let listing = local
-        .command(["ls-remote", "--symref", "origin"])
-        .stderr(Stdio::inherit())
-        .traced_output()
-        .context("cannot start git")?;
+    let mut ls_remote = local.command(["ls-remote", "--symref", "origin"]);
+    let listing = ls_remote.stderr(Stdio::inherit()).traced_output().context("cannot start git")?;
     ensure!(listing.status.success(), "git ls-remote failed with {}", listing.status);
     let listing = String::from_utf8_lossy(&listing.stdout);
     ensure!(
