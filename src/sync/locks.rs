@@ -1,12 +1,9 @@
 //! The requests about locks.
 
-use std::io;
-
 use anyhow::Result;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::connection::Connection;
 use super::remote::Remote;
 use super::transfer::Refusal;
 use crate::protocol::Request;
@@ -28,11 +25,7 @@ pub type Page = (Vec<Lock>, Option<String>);
 
 /// Sends a request to lock, to unlock or to list locks.
 pub fn ask(remote: &mut Remote, request: &Request) -> Result<Result<Page, Refusal>> {
-    remote.exchange(|connection| exchange(connection, request))
-}
-
-fn exchange(connection: &mut Connection, request: &Request) -> io::Result<Result<Page, Refusal>> {
-    connection.exchange(request, |reply| {
+    remote.exchange(request, |reply| {
         if let Some(refusal) = reply.refusal()? {
             return Ok(Err(refusal));
         }

@@ -8,7 +8,7 @@ use std::{io, mem, thread};
 
 use anyhow::{Result, anyhow, bail};
 
-use super::connection::Connection;
+use super::connection::{Connection, Reply};
 use super::download::Downloader;
 use super::objects::LocalObjects;
 use super::open_error::OpenError;
@@ -20,7 +20,7 @@ use super::transfer::{self, Transfer};
 use super::upload::Uploader;
 use super::{cached, stop};
 use crate::object::Direction;
-use crate::protocol::{Compressor, is_cut_short};
+use crate::protocol::{Compressor, Request, is_cut_short};
 
 /// How often in a row we reconnect without getting any further. The pauses double from the first one.
 const MAX_RECONNECTS: u32 = 4;
@@ -123,8 +123,8 @@ impl Remote {
     }
 
     /// One request and its reply.
-    pub fn exchange<T>(&mut self, exchange: impl Fn(&mut Connection) -> io::Result<T>) -> Result<T> {
-        self.with_reconnects(&[], |remote| exchange(remote.connect().map_err(io::Error::other)?))
+    pub fn exchange<T>(&mut self, request: &Request, read: impl Fn(&mut Reply<'_>) -> io::Result<T>) -> Result<T> {
+        self.with_reconnects(&[], |remote| remote.connect().map_err(io::Error::other)?.exchange(request, &read))
     }
 
     /// Does the work, and fills the pool meanwhile if that turns out to be worth it.
