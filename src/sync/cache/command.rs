@@ -16,8 +16,8 @@ const NO_CACHE: &str = "no cache is set up; run 'git config --global lfs-sync.ca
 pub fn run(as_json: bool, clears: bool) -> Result<()> {
     let (json, text) = match Config::read(&Settings::here()?) {
         Some(config) => {
-            let (directory, limit) = config.parse()?;
-            let root = directory.root.to_string_lossy();
+            let directory = config.parse()?;
+            let (root, limit) = (directory.root.to_string_lossy(), directory.limit);
             ensure!(
                 directory.root.is_dir() || directory.root.symlink_metadata().is_err(),
                 "the cache {root} is not a directory"

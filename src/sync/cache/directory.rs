@@ -24,10 +24,11 @@ pub const SIZES: &str = "sizes";
 /// Files that are not whole yet.
 pub const INCOMING: &str = "incoming";
 
-/// The cache's top directory.
+/// The cache's top directory, and how many bytes of objects it may hold.
 #[derive(Clone)]
 pub struct Directory {
     pub root: PathBuf,
+    pub limit: u64,
 }
 
 impl Directory {

@@ -48,8 +48,7 @@ impl Config {
         Some(Self { directory, size: settings.get("lfs-sync.cachesize").unwrap_or(DEFAULT_SIZE).to_owned() })
     }
 
-    /// The directory and its limit.
-    pub(super) fn parse(&self) -> Result<(Directory, u64)> {
+    pub(super) fn parse(&self) -> Result<Directory> {
         let root = expand_home(&self.directory);
         // Each clone and each submodule would take a relative one for another place.
         ensure!(
@@ -57,7 +56,7 @@ impl Config {
             "lfs-sync.cache is {}; give an absolute path, or one with ~/",
             quoted(&self.directory)
         );
-        Ok((Directory { root }, units::size(&self.size).context("lfs-sync.cacheSize")?))
+        Ok(Directory { root, limit: units::size(&self.size).context("lfs-sync.cacheSize")? })
     }
 }
 
@@ -66,7 +65,7 @@ pub struct Cache {
     config: Config,
     host: String,
     /// Is set at the first use, to `None` if the cache cannot be used.
-    opened: OnceLock<Option<(Directory, u64)>>,
+    opened: OnceLock<Option<Directory>>,
     is_unwritable: AtomicBool,
     /// For the files of all downloads so far, because git may write them only after the last.
     room_for_checkout: AtomicU64,
@@ -91,22 +90,17 @@ impl Cache {
         }
     }
 
-    fn open(&self) -> Option<&(Directory, u64)> {
+    fn directory(&self) -> Option<&Directory> {
         let open = || -> Result<_> {
-            let (directory, limit) = self.config.parse()?;
+            let directory = self.config.parse()?;
             let (sender, answer) = mpsc::channel();
             let copy = directory.clone();
             thread::spawn(move || sender.send(copy.create_root().and_then(|()| Directory::list(&copy.path("")))));
             answer.recv_timeout(TIME_TO_ANSWER).map_err(|_| anyhow!("it does not answer"))??;
-            Ok((directory, limit))
+            Ok(directory)
         };
-        self.opened
-            .get_or_init(|| open().inspect_err(|error| self.warn(&format!("is not used: {error:#}"))).ok())
-            .as_ref()
-    }
-
-    fn directory(&self) -> Option<&Directory> {
-        self.open().map(|(directory, _)| directory)
+        let complain = |error: &anyhow::Error| self.warn(&format!("is not used: {error:#}"));
+        self.opened.get_or_init(|| open().inspect_err(complain).ok()).as_ref()
     }
 
     /// Each complaint is shown once.
@@ -176,20 +170,20 @@ impl Cache {
 
     /// Adds the objects that it lacks, and then keeps to its limit.
     pub fn add(&self, mut offers: Vec<Offer<'_>>) {
-        let Some((directory, limit)) = self.open().filter(|_| !self.is_unwritable.load(Relaxed)) else { return };
-        offers.retain(|offer| offer.object.size <= *limit && self.find(offer.object).is_none());
+        let Some(directory) = self.directory().filter(|_| !self.is_unwritable.load(Relaxed)) else { return };
+        offers.retain(|offer| offer.object.size <= directory.limit && self.find(offer.object).is_none());
         // In steps of a tenth of the limit, so that a large batch does not overshoot it by much.
-        let mut bytes = 0;
+        let (tenth, mut bytes) = (directory.limit / 10, 0);
         let mut steps = offers.chunk_by(|offer, _| {
-            bytes = if bytes > limit / 10 { 0 } else { bytes } + offer.object.size;
-            bytes <= limit / 10
+            bytes = if bytes > tenth { 0 } else { bytes } + offer.object.size;
+            bytes <= tenth
         });
         let add = |step: &[Offer<'_>]| {
             let add_all = || step.iter().try_for_each(|offer| self.add_one(directory, offer));
             space::count(directory, step.iter().map(|offer| offer.object.size).sum(), add_all)?;
-            space::keep_within(directory, *limit)
+            space::keep_within(directory)
         };
-        match steps.try_for_each(add).and(space::keep_within(directory, *limit)) {
+        match steps.try_for_each(add).and(space::keep_within(directory)) {
             // Another command may have cleared the cache.
             Err(error) if error.kind() != NotFound => {
                 self.is_unwritable.store(true, Relaxed);

@@ -72,13 +72,13 @@ fn notes(directory: &Directory) -> io::Result<Vec<Note>> {
 }
 
 /// Removes the least recently used objects, if the cache may be over its limit.
-pub fn keep_within(directory: &Directory, limit: u64) -> io::Result<()> {
+pub fn keep_within(directory: &Directory) -> io::Result<()> {
     let (listings, additions): (Vec<Note>, Vec<Note>) = notes(directory)?.into_iter().partition(|note| note.is_listing);
     let added = additions.iter().map(|note| note.bytes).fold(0, u64::saturating_add);
     // Two listings at once leave two notes.
     let estimate = listings.iter().map(|note| note.bytes.saturating_add(added)).max();
-    if estimate.map_or(added > 0, |bytes| bytes > limit) {
-        return trim(directory, limit, ABANDONED_AFTER);
+    if estimate.map_or(added > 0, |bytes| bytes > directory.limit) {
+        return trim(directory, directory.limit, ABANDONED_AFTER);
     }
     if additions.len() > MAX_NOTES {
         write_note(directory, added, ADDED)?;
