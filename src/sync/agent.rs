@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 use std::env;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 
@@ -22,7 +22,7 @@ use crate::protocol::request::LockFilter;
 type Causes = HashMap<Object, String>;
 
 pub fn run() -> Result<()> {
-    let local = &Local::open(Path::new("."))?.with_lfsconfig()?;
+    let local = &Local::here()?.with_lfsconfig()?;
     let on_ref = local.current_branch()?.map(|branch| format!("refs/heads/{branch}"));
     let on_ref = on_ref.as_deref();
     events::serve(|name, direction| {
@@ -30,7 +30,7 @@ pub fn run() -> Result<()> {
         let mut remote = endpoint.remote(&local.settings, direction, true)?;
         // git-lfs starts eight agents.
         remote.ssh.max_sessions = Some("1".to_owned());
-        if local.settings.flag("lfs.ssh.automultiplex") != Some(false) {
+        if local.settings.may_share_login() {
             share_login_with_other_agents(&mut remote);
         }
         let verifies_locks = local.settings.for_url(&endpoint.settings_url, "locksverify").is_some_and(is_true);

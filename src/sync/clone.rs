@@ -34,7 +34,7 @@ pub fn run(parent: &mut Parent, url: &str, directory: Option<PathBuf>, args: &[O
     let is_repository = || [".git", "HEAD"].iter().any(|name| directory.join(name).exists());
     let was_repository = is_repository();
     let mut clone = git(["clone"]);
-    if parent.settings.flag("lfs.ssh.automultiplex") != Some(false) {
+    if parent.settings.may_share_login() {
         clone.env(KEEP_LOGIN_VARIABLE, "1");
     }
     let mut status = parent.run(clone.args(args).args(["--", url]).arg(&directory))?;

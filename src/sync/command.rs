@@ -1,7 +1,7 @@
 //! The command line of `git-lfs-sync`.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{ExitCode, ExitStatus};
 
 use anyhow::Result;
@@ -122,7 +122,6 @@ pub fn main() -> ExitCode {
 
 fn run(Arguments { command }: Arguments) -> Result<ExitStatus> {
     let parent = || Parent::start(Span::OneCommand);
-    let here = || Local::open(Path::new("."));
     let done = |outcome: Result<()>| outcome.map(|()| ExitStatus::default());
     match command {
         Command::Clone { url, directory, git_args } => clone::run(&mut parent()?, &url, directory, &git_args),
@@ -135,10 +134,10 @@ fn run(Arguments { command }: Arguments) -> Result<ExitStatus> {
         Command::Run { command } => {
             Parent::start(Span::ManyCommands)?.run(launch::typed_command(&command[0]).args(&command[1..]))
         }
-        Command::Status { json } => done(status::run(&here()?.with_lfsconfig()?, json)),
+        Command::Status { json } => done(status::run(&Local::here()?.with_lfsconfig()?, json)),
         Command::Cache { json, clear } => done(cache::run(json, clear)),
-        Command::Install => done(install::run(&here()?)),
-        Command::Uninstall => done(install::undo(&here()?)),
+        Command::Install => done(install::run(&Local::here()?)),
+        Command::Uninstall => done(install::undo(&Local::here()?)),
         Command::Mirror { url, directory } => done(Mirror::update_refs(&url, &directory)?.fetch_objects()),
         Command::Agent => done(agent::run()),
         Command::Adapter => done(events::serve(|_, _| {

@@ -39,6 +39,10 @@ fn content(file: &Path) -> String {
     String::from_utf8_lossy(&fs::read(file).unwrap_or_default()).into_owned()
 }
 
+fn is_our_hook(file: &Path) -> bool {
+    content(file).contains(MARK)
+}
+
 pub fn is_active(local: &Local) -> bool {
     let hook = local.git.ask(&["rev-parse", "--git-path", "hooks/pre-push"]).ok().flatten().unwrap_or_default();
     let text = content(&local.work_tree.clone().unwrap_or_default().join(hook));
@@ -65,7 +69,7 @@ fn is_git_lfs_hook(file: &Path) -> bool {
 pub fn is_ours_to_change(local: &Local) -> bool {
     let hook = path(local);
     let is_elsewhere = local.settings.get("core.hookspath").is_some() || local.common_dir.join("hooks").is_symlink();
-    !is_elsewhere && (content(&hook).contains(MARK) || is_git_lfs_hook(&hook))
+    !is_elsewhere && (is_our_hook(&hook) || is_git_lfs_hook(&hook))
 }
 
 /// Our hook in today's form, with `program_line` in place of the line that names the program.
@@ -103,9 +107,9 @@ fn add_missing_hooks(local: &Local) -> Result<()> {
     let setting = [OsStr::new("core.hooksPath="), fresh.as_os_str()].join(OsStr::new(""));
     run_git("git lfs update", local.command(["-c"]).arg(setting).args(["lfs", "update"]).stdout(Stdio::null()))?;
     for entry in fs::read_dir(&fresh)? {
-        let (entry, is_ours) = (entry?, |file: &Path| content(file).contains(MARK));
+        let entry = entry?;
         let target = hooks.join(entry.file_name());
-        let target = if is_ours(&target) { set_aside(&target) } else { target };
+        let target = if is_our_hook(&target) { set_aside(&target) } else { target };
         if target.symlink_metadata().is_err() {
             rename(entry.path(), target)?;
         }
@@ -124,7 +128,7 @@ fn replace(file: &Path, script: &str) -> io::Result<()> {
 /// Returns whether our hook was there. It always leaves one that runs git-lfs, or the next push would send only pointers.
 pub fn uninstall(local: &Local) -> Result<bool> {
     let hook = local.common_dir.join("hooks/pre-push");
-    if !content(&hook).contains(MARK) {
+    if !is_our_hook(&hook) {
         return Ok(false);
     }
     if !set_aside(&hook).exists() {

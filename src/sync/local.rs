@@ -41,6 +41,11 @@ impl Local {
         Ok(Self { settings: self.settings.above_lfsconfig(&self.git, self.work_tree.as_deref())?, ..self })
     }
 
+    /// Opens the repository that git finds from the current directory.
+    pub fn here() -> Result<Self> {
+        Self::open(Path::new("."))
+    }
+
     /// Opens the repository that git finds from `directory`.
     pub fn open(directory: &Path) -> Result<Self> {
         let here = Git::new(directory.to_owned(), Setting::Client);

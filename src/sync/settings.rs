@@ -61,6 +61,10 @@ impl Settings {
         matching.max_by_key(|(start, _)| start.len()).map(|(_, value)| value).or(self.get(&format!("lfs.{key}")))
     }
 
+    pub fn may_share_login(&self) -> bool {
+        self.flag("lfs.ssh.automultiplex") != Some(false)
+    }
+
     /// Whether git-lfs is to leave pointers in the work tree.
     pub fn skips_smudge(&self) -> bool {
         let stock_filter = self.all("filter.lfs.process").filter(|command| !command.contains(FILTER_MARK)).last();

@@ -6,7 +6,6 @@
 use std::env;
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -31,7 +30,7 @@ pub fn run(args: &[OsString]) -> Result<ExitCode> {
     let command = words.last().and_then(|command| command.split(' ').next()).unwrap_or_default();
     let is_lfs = ["git-lfs-transfer", "git-lfs-authenticate"].contains(&command);
     // git calls us only if it has no `core.sshCommand`, or if that is in our variables. See `Program::stand_in`.
-    let local = is_lfs.then(|| Local::open(Path::new(".")).ok()).flatten();
+    let local = if is_lfs { Local::here().ok() } else { None };
     let settings = match &local {
         Some(local) => local.settings.clone(),
         None if is_lfs => Settings::here()?,

@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::fs;
-use std::path::Path;
 use std::process::ExitStatus;
 
 use anyhow::Result;
@@ -31,7 +30,7 @@ pub fn fetch(parent: &Parent, args: &[OsString]) -> Result<ExitStatus> {
 pub fn push(parent: &Parent, mut args: Vec<OsString>) -> Result<ExitStatus> {
     let operands = args.iter().filter(|arg| !is_option(arg)).count();
     let needs_no_ref = |arg: &OsString| ["--all", "-a", "--stdin", "--object-id", "-o"].iter().any(|flag| arg == flag);
-    let local = Local::open(Path::new("."))?;
+    let local = Local::here()?;
     if operands == 0 {
         args.push(local.default_remote(Direction::Upload)?.into());
     }
@@ -65,7 +64,7 @@ pub fn filter_process(parent: &Parent, mut args: Vec<OsString>) -> Result<ExitSt
 }
 
 pub fn pull(parent: &Parent, mut remote: Option<String>, args: &[OsString]) -> Result<ExitStatus> {
-    let local = Local::open(Path::new("."))?;
+    let local = Local::here()?;
     // A branch among the arguments needs a remote before it.
     if remote.is_none() && !args.iter().all(is_option) {
         let upstream = local.settings.get(&format!("branch.{}.remote", local.current_branch()?.unwrap_or_default()));

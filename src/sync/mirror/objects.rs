@@ -147,7 +147,7 @@ fn download(local: &Local, url: &str, transfers: &[Transfer], expired: &mut Expi
     let sockets = Sockets::new();
     let connected = endpoint.remote(&settings, Direction::Download, false).and_then(|mut remote| {
         let may_need_pool = transfer::total_size(transfers) >= MIN_BYTES_FOR_SESSIONS;
-        if may_need_pool && settings.flag("lfs.ssh.automultiplex") != Some(false) && remote.ssh.needs_master() {
+        if may_need_pool && settings.may_share_login() && remote.ssh.needs_master() {
             sockets.share(&mut remote.ssh, "no");
         }
         remote.connected()
