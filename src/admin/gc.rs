@@ -74,13 +74,13 @@ pub fn clear_root(args: &Args, config: &Config) -> Result<Vec<(String, Result<Re
     let mut reports = Vec::new();
     // A failure here must not keep gc from freeing space in the live repositories.
     match deleted::empty(config, args.grace, args.force, args.mode()) {
-        Ok(mut fates) => {
-            // Programs take each object of the JSON for something that gc has worked on.
-            fates.retain(|(_, fate)| !(args.targets.json && matches!(fate, Ok(Fate::InGracePeriod))));
-            let describe = |(deleted, fate): (Deleted, Result<Fate>)| {
-                (deleted.name.to_string(), fate.map(|fate| describe_fate(&deleted, &fate, args)))
-            };
-            reports.extend(fates.into_iter().map(describe));
+        Ok(fates) => {
+            for (deleted, fate) in fates {
+                // Programs take each object of the JSON for something that gc has worked on.
+                if !(args.targets.json && matches!(fate, Ok(Fate::InGracePeriod))) {
+                    reports.push((deleted.name.to_string(), fate.map(|fate| describe_fate(&deleted, &fate, args))));
+                }
+            }
         }
         Err(error) => reports.push(("(deleted repositories)".to_owned(), Err(error))),
     }
@@ -110,9 +110,8 @@ fn clear_import(directory: &Path, args: &Args) -> Result<Option<Report>> {
     let (bytes, mut report) = (workspace::bytes_in(directory), describe_changes(&gc::Changes::default(), args.dry_run));
     let what = format!("{} in {}", HumanBytes(bytes), directory.display());
     let Some(_flock) = workspace::lock_if_abandoned(directory, args.grace) else {
-        report
-            .lines
-            .push(format!("kept {what}; it goes when that import finishes, or has rested for the grace period"));
+        let until = "it goes when that import finishes, or has rested for the grace period";
+        report.lines.push(format!("kept {what}; {until}"));
         return Ok((!args.targets.json).then_some(report));
     };
     if !args.dry_run {
@@ -140,15 +139,12 @@ pub fn report(repository: &Repository<'_>, args: &Args, run: &mut Run) -> Result
 
 fn collect(repository: &Repository<'_>, args: &Args, run: &mut Run, progress: Progress<'_>) -> Result<gc::Changes> {
     if args.restore {
-        return Ok(gc::Changes {
-            restored: upkeep::restore_all(repository, args.mode(), progress)?,
-            ..Default::default()
-        });
+        let restored = upkeep::restore_all(repository, args.mode(), progress)?;
+        return Ok(gc::Changes { restored, ..Default::default() });
     }
     let options = gc::Options { grace: args.grace, force: args.force, is_nightly: args.is_nightly };
-    let uploads = gc::sweep_uploads(repository, &options, run, args.mode())?;
-    let mut plan = gc::plan(repository, &options, run)?;
-    (plan.changes.abandoned_uploads, plan.changes.kept.uploads) = uploads;
+    let swept = gc::sweep_uploads(repository, &options, run, args.mode())?;
+    let plan = gc::plan(repository, &options, run, swept)?;
     if args.dry_run {
         return Ok(plan.changes);
     }
@@ -205,19 +201,12 @@ fn describe_kept(kept: &gc::Kept, repo: &Repo, grace: Duration, report: &mut Rep
         advice = format!("for the repositories in objects/info/alternates, or {advice}");
     }
     json["for_git"] = describe(&kept.for_git, advice);
-    let until = |entries: &[Entry]| {
-        let newest = entries.iter().map(|entry| entry.modified).max().unwrap_or_default();
-        format!(
-            "the grace period ends at {:.0}, or sooner with a shorter --grace",
-            newest.checked_add(grace).unwrap_or(newest)
-        )
-    };
-    json["recent"] = describe(
-        &kept.recent,
-        "that no pointer names yet, because a push may still bring one; they go after the grace period (--grace)"
-            .to_owned(),
-    );
-    json["trash"] = describe(&kept.trash, format!("in the trash; {}", until(&kept.trash)));
+    let why = "that no pointer names yet, because a push may still bring one; they go after the grace period (--grace)";
+    json["recent"] = describe(&kept.recent, why.to_owned());
+    let newest = kept.trash.iter().map(|entry| entry.modified).max().unwrap_or_default();
+    let end = newest.checked_add(grace).unwrap_or(newest);
+    let why = format!("in the trash; the grace period ends at {end:.0}, or sooner with a shorter --grace");
+    json["trash"] = describe(&kept.trash, why);
 
     let text;
     (text, json["partial"]) = amount_of_uploads(&kept.uploads);

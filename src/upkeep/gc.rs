@@ -85,21 +85,18 @@ pub struct Plan {
     has_expired_claims: bool,
 }
 
-/// The lengths of the unfinished uploads that were abandoned, and of the others. This is safe whatever history says, so it
-/// comes before the plan, and frees space even where that fails.
-pub fn sweep_uploads(
-    repository: &Repository<'_>,
-    options: &Options,
-    run: &Run,
-    mode: Mode,
-) -> Result<(Vec<u64>, Vec<u64>)> {
-    Ok(repository.store()?.sweep_unfinished_uploads(run.started - options.grace, mode == Mode::Apply)?)
+/// Removes the unfinished uploads that were abandoned. This is safe whatever history says, so it comes before the plan,
+/// and frees space even where that fails.
+pub fn sweep_uploads(repository: &Repository<'_>, options: &Options, run: &Run, mode: Mode) -> Result<Changes> {
+    let (store, cutoff) = (repository.store()?, run.started - options.grace);
+    let (abandoned_uploads, uploads) = store.sweep_unfinished_uploads(cutoff, mode == Mode::Apply)?;
+    Ok(Changes { abandoned_uploads, kept: Kept { uploads, ..Kept::default() }, ..Changes::default() })
 }
 
-/// Finds what is due, and changes nothing.
-pub fn plan(repository: &Repository<'_>, options: &Options, run: &mut Run) -> Result<Plan> {
+/// Adds what is due to the outcome of `sweep_uploads`, and changes nothing.
+pub fn plan(repository: &Repository<'_>, options: &Options, run: &mut Run, swept: Changes) -> Result<Plan> {
     let (store, cutoff) = (repository.store()?, run.started - options.grace);
-    let mut plan = Plan { changes: Changes::default(), cutoff, has_expired_claims: false };
+    let mut plan = Plan { changes: swept, cutoff, has_expired_claims: false };
     let (mut objects, trash) = (store.entries(Area::Objects)?, store.entries(Area::Trash)?);
     if objects.is_empty() && trash.is_empty() {
         return Ok(plan);
