@@ -12,7 +12,6 @@ use super::survey::Survey;
 use crate::config::Config;
 use crate::object::Oid;
 use crate::repo::links::LinkFile;
-use crate::repo::tip_walk::STILL;
 use crate::repo::{Repo, RepoName, Root, url};
 use crate::text::count;
 use crate::upkeep::catalog::Deleted;
@@ -143,15 +142,17 @@ impl Survey {
         };
         // A URL alone could be another server's, so the user must also need something that is here.
         let held = self.history(own);
-        let needs_objects = |_: &Reason| self.history(user).pointers.iter().any(|&oid| held.may_hold(oid));
-        let pins = tips.gitlinks.iter().filter(|(_, usage)| usage.until == STILL);
-        let mut pins = pins.filter_map(|(commit, _)| self.holders.get(commit)).filter(|holders| holders.contains(&own));
-        let needs_commits = |_: &Reason| pins.clone().next().is_some();
-        let named = naming(LinkFile::LfsConfig)
-            .filter(needs_objects)
-            .or_else(|| naming(LinkFile::GitModules).filter(needs_commits));
-        if named.is_some() {
-            return named;
+        if let Some(reason) = naming(LinkFile::LfsConfig)
+            && self.history(user).pointers.iter().any(|&oid| held.may_hold(oid))
+        {
+            return Some(reason);
+        }
+        let holders = tips.present_pins().filter_map(|commit| self.holders.get(commit));
+        let mut pins = holders.filter(|holders| holders.contains(&own)).peekable();
+        if let Some(reason) = naming(LinkFile::GitModules)
+            && pins.peek().is_some()
+        {
+            return Some(reason);
         }
         // The name may have passed to a repository without that commit, and a purge cannot be undone.
         if pins.any(|holders| holders.iter().all(|&holder| self.members[holder].is_deleted)) {
@@ -202,10 +203,7 @@ fn link_into(repo: &Path, other: &Path) -> Option<&'static str> {
 fn leads_into(path: &Path, directory: &Path) -> bool {
     const MAX_LINKS: usize = 40;
     let follow = |path: &PathBuf| Some(path.parent()?.join(fs::read_link(path).ok()?));
-    let mut steps = std::iter::successors(Some(path.to_owned()), follow).take(MAX_LINKS);
-    steps.any(|step| {
-        step.parent()
-            .and_then(|parent| fs::canonicalize(parent).ok())
-            .is_some_and(|parent| parent.starts_with(directory))
-    })
+    let steps = std::iter::successors(Some(path.to_owned()), follow).take(MAX_LINKS);
+    let real_parent = |step: PathBuf| fs::canonicalize(step.parent()?).ok();
+    steps.filter_map(real_parent).any(|parent| parent.starts_with(directory))
 }

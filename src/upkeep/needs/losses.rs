@@ -12,7 +12,6 @@ use crate::repo::id::GitId;
 use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::repo::refs::Ref;
-use crate::repo::tip_walk::STILL;
 use crate::store::{self, Place};
 use crate::upkeep::repository::Repository;
 
@@ -52,37 +51,39 @@ impl Needs<'_> {
     }
 
     pub fn losses(&self, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Losses {
-        let (members, mut losses) = (&self.survey.members, Losses { sharing: self.sharing(), ..Losses::default() });
-        let sharing: BTreeSet<Index> = self.survey.sharing_objects_with(self.own).collect();
+        let mut losses = Losses { sharing: self.sharing(), ..Losses::default() };
+        let same_store: BTreeSet<Index> = self.survey.sharing_objects_with(self.own).chain([self.own]).collect();
         let borrowers = oids.iter().filter_map(|oid| self.survey.borrowers.get(oid)).flatten().copied();
         let users: BTreeSet<Index> = self.survey.users_of(self.own).chain(borrowers).collect();
-        for (index, member) in members.iter().enumerate() {
+        for (index, member) in self.survey.members.iter().enumerate() {
+            if let Some(failure) = &member.failure {
+                losses.doubts.push(format!("{} cannot be read in full ({failure:#})", member.label()));
+            }
             let mut look = || {
-                if let Some(failure) = &member.failure {
-                    losses.doubts.push(format!("{} cannot be read in full ({failure:#})", member.label()));
-                }
-                if index != self.own && !sharing.contains(&index) {
-                    let store = member.store(repository.config, repository.root)?;
-                    let left = store::left_on_disk(repository.config, &member.repo, &store, oids)?;
-                    let copies = store
-                        .copies_of(oids)?
-                        .into_iter()
-                        .chain(left)
-                        .map(|(place, entry)| (place, entry.oid))
-                        .collect();
-                    let is_lender = self.survey.named_by[index].contains(&self.own) && !member.is_deleted;
-                    let holder = Holder { repo: member.repo.clone(), is_lender, copies };
-                    losses.holders.extend(Some(holder).filter(|holder| !holder.copies.is_empty()));
+                if !same_store.contains(&index) {
+                    losses.holders.extend(self.holder(index, repository, oids)?);
                 }
                 if users.contains(&index) && oids.iter().any(|oid| member.tips.objects.contains_key(oid)) {
                     losses.files.extend(self.lost_files(index, oids)?);
                 }
                 anyhow::Ok(())
             };
-            let outcome = look();
-            losses.doubts.extend(outcome.err().map(|error| format!("{} cannot be read ({error:#})", member.label())));
+            if let Err(error) = look() {
+                losses.doubts.push(format!("{} cannot be read ({error:#})", member.label()));
+            }
         }
         losses
+    }
+
+    /// `None` if the member has no copies.
+    fn holder(&self, index: Index, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Result<Option<Holder>> {
+        let member = &self.survey.members[index];
+        let store = member.store(repository.config, repository.root)?;
+        let left = store::left_on_disk(repository.config, &member.repo, &store, oids)?;
+        let copies: Vec<_> =
+            store.copies_of(oids)?.into_iter().chain(left).map(|(place, entry)| (place, entry.oid)).collect();
+        let is_lender = self.survey.named_by[index].contains(&self.own) && !member.is_deleted;
+        Ok((!copies.is_empty()).then(|| Holder { repo: member.repo.clone(), is_lender, copies }))
     }
 
     fn lost_files(&self, index: Index, oids: &BTreeSet<Oid>) -> Result<Vec<LostFile>> {
@@ -137,13 +138,10 @@ impl Needs<'_> {
     fn pins_in(&self, holder: Index) -> impl Iterator<Item = Ref> {
         let mut pins = BTreeMap::new();
         for member in &self.survey.members {
-            let present = member.tips.gitlinks.iter().filter(|(_, usage)| usage.until == STILL);
-            for (commit, _) in present {
+            for commit in member.tips.present_pins() {
                 if self.survey.holders.get(commit).is_some_and(|holders| holders.contains(&holder)) {
-                    pins.insert(
-                        format!("commit {commit:.12}, which {} has as a submodule", member.label()),
-                        GitId::from(*commit),
-                    );
+                    let name = format!("commit {commit:.12}, which {} has as a submodule", member.label());
+                    pins.insert(name, GitId::from(*commit));
                 }
             }
         }

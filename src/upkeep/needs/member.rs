@@ -52,6 +52,13 @@ pub struct Tips {
     pub urls: BTreeMap<(LinkFile, String), String>,
 }
 
+impl Tips {
+    /// The commits that are pinned at its present tips.
+    pub fn present_pins(&self) -> impl Iterator<Item = &CommitId> {
+        self.gitlinks.iter().filter(|(_, usage)| usage.until == STILL).map(|(commit, _)| commit)
+    }
+}
+
 /// What a repository points to in all of its history, and what its store holds.
 #[derive(Default)]
 pub struct History {
