@@ -97,15 +97,17 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
             by_name.entry(name).or_default().add(&usage);
         }
     }
-    let whole_host = args.repos.is_empty().then(|| Root::confined(config)).transpose()?;
-    for directory in whole_host.as_ref().map(workspace::list).transpose()?.unwrap_or_default() {
-        by_name.entry(workspace::LABEL.to_owned()).or_default().partial += workspace::bytes_in(&directory);
-    }
-    for deleted in whole_host.as_ref().map(Deleted::list).transpose()?.unwrap_or_default() {
-        let name = format!("{} (deleted)", deleted.name);
-        match usage::of_deleted(config, &deleted) {
-            Ok(usage) => by_name.entry(name).or_default().add(&usage),
-            Err(error) => fail(name, error),
+    if args.repos.is_empty() {
+        let root = Root::confined(config)?;
+        for directory in workspace::list(&root)? {
+            by_name.entry(workspace::LABEL.to_owned()).or_default().partial += workspace::bytes_in(&directory);
+        }
+        for deleted in Deleted::list(&root)? {
+            let name = format!("{} (deleted)", deleted.name);
+            match usage::of_deleted(config, &deleted) {
+                Ok(usage) => by_name.entry(name).or_default().add(&usage),
+                Err(error) => fail(name, error),
+            }
         }
     }
     let mut rows: Vec<Row> = by_name.into_iter().map(|(name, usage)| Row { name, usage }).collect();
@@ -156,18 +158,18 @@ fn print(mut rows: Vec<Row>) -> io::Result<()> {
     };
     // The figures take no more room than they need, because the names get the rest.
     let mut widths: Vec<usize> = headings.iter().map(|heading| heading.len()).collect();
+    let mut longest = 0;
     for row in rows.iter().chain(&sums).chain([&total]) {
+        longest = longest.max(printable(&row.name).chars().count());
         for (width, cell) in widths.iter_mut().zip(cells(&row.usage)) {
             *width = cell.len().max(*width);
         }
     }
-    let longest =
-        rows.iter().chain(&sums).chain([&total]).map(|row| printable(&row.name).chars().count()).max().unwrap_or(0);
     let figures_width = table_line("", 0, &headings, &widths).len();
     let room = columns.map_or(usize::MAX, |columns: usize| columns.saturating_sub(figures_width).max(MIN_NAME_WIDTH));
     let name_width = longest.min(room);
     let say_figures = |Row { name, usage }: &Row| {
-        let mut name = printable(name).to_string();
+        let mut name = printable(name);
         // A name that does not fit beside its figures gets a line of its own.
         if name.chars().count() > name_width {
             say(std::mem::take(&mut name))?;
@@ -189,12 +191,8 @@ fn print(mut rows: Vec<Row>) -> io::Result<()> {
         say_figures(&total)?;
     }
     if columns.is_some() {
-        say(SYMBOLS
-            .iter()
-            .zip(parts)
-            .map(|(symbol, part)| format!("{symbol} {part}"))
-            .collect::<Vec<_>>()
-            .join("   "))?;
+        let legend: Vec<String> = SYMBOLS.iter().zip(parts).map(|(symbol, part)| format!("{symbol} {part}")).collect();
+        say(legend.join("   "))?;
     }
     total.usage.expirable.iter().try_for_each(|&bytes| say(format!("expire would free {}", HumanBytes(bytes))))
 }

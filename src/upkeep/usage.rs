@@ -12,7 +12,7 @@ use super::needs::Run;
 use super::repository::Repository;
 use crate::config::Config;
 use crate::object::Oid;
-use crate::store::{self, Area};
+use crate::store::{self, Area, Entry};
 
 /// The bytes of each kind.
 #[derive(Clone, Copy, Default, Serialize)]
@@ -94,26 +94,26 @@ pub fn by_path(repository: &Repository<'_>, grace: Duration, run: &mut Run) -> R
     let needs = if is_all_current { None } else { run.needs_of(repository).ok() };
     let empty = Usage { expirable: has_retention.then_some(0), ..Usage::default() };
     let mut rows = HashMap::from([(None, Usage { partial: store.unfinished_bytes()?, ..empty })]);
-    for (area, entries) in [(Area::Objects, objects), (Area::Trash, store.entries(Area::Trash)?)] {
-        for entry in entries {
-            let at_tip = timeline.current.get(&entry.oid);
-            let in_history = || {
-                newest_paths.get(&entry.oid).map(|&path| String::from_utf8_lossy(&timeline.paths[path]).into_owned())
-            };
-            let path = at_tip.cloned().or_else(in_history);
-            let is_current = at_tip.is_some() || needs.as_ref().is_some_and(|needs| needs.is_at_tip(entry.oid));
-            let is_referenced =
-                path.is_some() || needs.as_ref().is_some_and(|needs| needs.user_of(entry.oid).is_some());
-            let row = rows.entry(path).or_insert(empty);
-            match area {
-                Area::Trash => row.trash += entry.size,
-                _ if is_current => row.current += entry.size,
-                _ if is_referenced => row.history += entry.size,
-                _ => row.unreferenced += entry.size,
-            }
-            if area == Area::Objects && expirable.contains(&entry.oid) {
-                row.expirable = row.expirable.map(|bytes| bytes + entry.size);
-            }
+    let path_of = |oid: Oid| {
+        let in_history = || Some(String::from_utf8_lossy(&timeline.paths[*newest_paths.get(&oid)?]).into_owned());
+        timeline.current.get(&oid).cloned().or_else(in_history)
+    };
+    for Entry { oid, size, .. } in store.entries(Area::Trash)? {
+        rows.entry(path_of(oid)).or_insert(empty).trash += size;
+    }
+    for Entry { oid, size, .. } in objects {
+        let path = path_of(oid);
+        let is_referenced = path.is_some() || needs.as_ref().is_some_and(|needs| needs.user_of(oid).is_some());
+        let row = rows.entry(path).or_insert(empty);
+        if timeline.current.contains_key(&oid) || needs.as_ref().is_some_and(|needs| needs.is_at_tip(oid)) {
+            row.current += size;
+        } else if is_referenced {
+            row.history += size;
+        } else {
+            row.unreferenced += size;
+        }
+        if expirable.contains(&oid) {
+            row.expirable = row.expirable.map(|bytes| bytes + size);
         }
     }
     Ok(ByPath { rows, expire_refuses })
