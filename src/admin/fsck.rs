@@ -67,9 +67,11 @@ fn check(
     let work = || {
         let recovered = backup.map(|backup| lost_store::recover(backup, repository)).transpose()?;
         let mut checked = with_progress(name, |progress| fsck::run(repository, share, on_corrupt, progress))?;
-        let repaired =
-            backup.zip(recovered).map(|(backup, recovered)| repair::run(backup, repository, recovered, &mut checked));
-        checked.errors.extend(repaired.and_then(Result::err).map(|error| format!("the repair stopped: {error:#}")));
+        if let Some((backup, recovered)) = backup.zip(recovered)
+            && let Err(error) = repair::run(backup, repository, recovered, &mut checked)
+        {
+            checked.errors.push(format!("the repair stopped: {error:#}"));
+        }
         Ok(checked)
     };
     audited_with(repository.config, "repair", Some(name), work, |checked| match checked {
@@ -83,13 +85,13 @@ fn check(
 pub fn faults(checked: &Findings) -> Vec<String> {
     let mut lines = checked.errors.clone();
     let is_repaired = |oid| checked.repaired.binary_search_by_key(oid, |repair| repair.oid).is_ok();
-    lines.extend(checked.corrupt.iter().filter(|oid| !is_repaired(oid)).map(|oid| {
+    for oid in checked.corrupt.iter().filter(|oid| !is_repaired(oid)) {
         let next = if checked.quarantined.contains(oid) { "moved aside" } else { "fsck --repair moves it aside" };
-        format!("damaged {oid}; {next}")
-    }));
-    let missing =
-        |MissingObject { oid, path, commit, .. }: &MissingObject| format!("missing {oid}, for {path} in {commit}");
-    lines.extend(checked.missing.iter().map(missing));
+        lines.push(format!("damaged {oid}; {next}"));
+    }
+    for MissingObject { oid, path, commit, .. } in &checked.missing {
+        lines.push(format!("missing {oid}, for {path} in {commit}"));
+    }
     lines
 }
 
@@ -110,12 +112,9 @@ fn report(repository: &Repository<'_>, checked: &Findings) -> Report {
     let mut lines = faults(checked);
     let faults = lines.len();
     lines.extend(repairs(checked));
-    lines.extend(
-        checked
-            .served_by
-            .iter()
-            .map(|name| format!("its .lfsconfig sends clients to {name}, so its objects were looked for there")),
-    );
+    if let Some(name) = &checked.served_by {
+        lines.push(format!("its .lfsconfig sends clients to {name}, so its objects were looked for there"));
+    }
     // The count is from before any repair.
     if checked.out_of_reach > 0 && checked.repaired.is_empty() {
         let objects = count(checked.out_of_reach, "object");

@@ -14,7 +14,7 @@ use crate::repo::git::Git;
 use crate::repo::id::BlobId;
 use crate::repo::links::LinkFile;
 use crate::repo::pointer::{self, Pointers, UnknownKeys};
-use crate::repo::{RepoName, Root};
+use crate::repo::{Repo, RepoName, Root};
 use crate::store::{self, Area, Entry, Integrity, Intent, Store};
 
 /// What to do with an object whose bytes do not match its name.
@@ -144,8 +144,7 @@ pub fn run(
 pub fn lender<'a>(repository: &Repository<'a>) -> Option<Repository<'a>> {
     let Repository { config, root, repo, actor, .. } = repository;
     Root::confined(config).ok()?.at(&repo.dir)?;
-    let url = repo.git().urls_at(LinkFile::LfsConfig, &["HEAD"]).ok()?.into_iter().next()?;
-    let lender = root.find_by_whole_url(&url, &repo.name)?;
+    let lender = root.find_by_whole_url(&lfsconfig_url(repo)?, &repo.name)?;
     let [own, other] = [repo, &lender].map(|repo| repo.name.as_str().rsplit('/').next());
     (own != other).then(|| Repository::new(config, root, lender, actor))
 }
@@ -154,8 +153,11 @@ pub fn lender<'a>(repository: &Repository<'a>) -> Option<Repository<'a>> {
 pub fn is_served_elsewhere(repository: &Repository<'_>) -> bool {
     let Repository { config, root, repo, .. } = repository;
     let is_our_api = |url: &str| config.http.url.as_ref().is_some_and(|ours| url.starts_with(&format!("{ours}/")));
-    let urls = repo.git().urls_at(LinkFile::LfsConfig, &["HEAD"]).unwrap_or_default();
-    urls.first().is_some_and(|url| !is_our_api(url) && root.find_by_whole_url(url, &repo.name).is_none())
+    lfsconfig_url(repo).is_some_and(|url| !is_our_api(&url) && root.find_by_whole_url(&url, &repo.name).is_none())
+}
+
+fn lfsconfig_url(repo: &Repo) -> Option<String> {
+    repo.git().urls_at(LinkFile::LfsConfig, &["HEAD"]).ok()?.into_iter().next()
 }
 
 /// An old version may be in either store, but clients get the default branch's files only from the lender's.
@@ -187,9 +189,8 @@ fn split_off_expired(
     if records.is_empty() {
         return Ok((missing, 0));
     }
-    for oid in
-        git.current_objects()?.keys().map(|object| &object.oid).chain(corrupt).chain(store.purges().all()?.keys())
-    {
+    let (current, purged) = (git.current_objects()?, store.purges().all()?);
+    for oid in current.keys().map(|object| &object.oid).chain(corrupt).chain(purged.keys()) {
         records.remove(oid);
     }
     let expired = missing.extract_if(.., |object| records.contains_key(&object.oid)).count();
