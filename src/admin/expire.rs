@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::change::audited_with;
 use super::gc::{GRACE, default_grace};
-use super::output::{amount, with_progress};
+use super::output::{amount, listing, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::{Config, values};
 use crate::upkeep::expire::{self, GuardedPlan, Version};
@@ -61,8 +61,8 @@ fn report(repository: &Repository<'_>, args: &Args, named_file: Option<&Path>, r
         }
     };
 
-    let (total, mut summary) = amount(&versions.iter().map(|version| version.entry).collect::<Vec<_>>());
-    summary["oids"] = versions.iter().map(|version| json!(version.entry.oid)).collect();
+    let entries: Vec<_> = versions.iter().map(|version| version.entry).collect();
+    let (total, summary) = (amount(&entries).0, listing(&entries));
     let mut lines: Vec<String> = versions.iter().filter(|_| args.dry_run).map(describe).collect();
     lines.append(&mut notes);
     lines.push(match (versions.is_empty(), args.dry_run) {

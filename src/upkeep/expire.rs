@@ -78,7 +78,7 @@ pub fn read_timeline(repository: &Repository<'_>, now: Timestamp) -> Result<Time
 }
 
 /// `None` if none of the repository's sections goes by time.
-pub fn earliest_time_of_interest(repository: &Repository<'_>, now: Timestamp) -> Option<i64> {
+fn earliest_time_of_interest(repository: &Repository<'_>, now: Timestamp) -> Option<i64> {
     repository.retention().iter().filter_map(|section| section.earliest_time_of_interest(now)).min()
 }
 
@@ -193,13 +193,10 @@ pub fn apply(repository: &Repository<'_>, guarded: GuardedPlan, progress: Progre
     let store = repository.store()?;
     let entries: Vec<Entry> = versions.iter().map(|version| version.entry).collect();
     let expired_at = sys::now();
-    let record = |Version { entry, rule, .. }: &Version| Expiry {
-        oid: entry.oid,
-        size: entry.size,
-        expired_at,
-        rule: rule.clone(),
-    };
-    let records: Vec<Expiry> = versions.iter().map(record).collect();
+    let records: Vec<Expiry> = versions
+        .iter()
+        .map(|Version { entry, rule, .. }| Expiry { oid: entry.oid, size: entry.size, expired_at, rule: rule.clone() })
+        .collect();
 
     let lock = store.begin_operation(repository.actor, Intent::CollectGarbage)?;
     lock.step(&mut || store.expiries().add(&records))?;
