@@ -39,9 +39,11 @@ pub fn run(config: &Config, named_file: Option<&Path>) -> Result<()> {
     let mut night = Night { config, messages: Vec::new(), is_ok: true, repaired: 0 };
     // Nothing must be written into the mount point of a disk that is not mounted.
     let has_root = night.attempt("", save::check_root(config)).is_some();
-    // gc is the way out of a full disk, so the work goes on without the lock and the record.
-    let lock = has_root.then(|| record::lock_nightly_run(config).ok()).flatten();
-    let _lock = lock.map(|lock| lock.context("another 'git-lfs-host maintain' is still running")).transpose()?;
+    let _lock = match has_root.then(|| record::lock_nightly_run(config)) {
+        Some(Ok(lock)) => Some(lock.context("another 'git-lfs-host maintain' is still running")?),
+        // gc is the way out of a full disk, so the work goes on without the lock and the record.
+        _ => None,
+    };
     if has_root {
         let _ = Record::update(config, |record| record.running_since = Some(started));
         let outcome = night.work(named_file);

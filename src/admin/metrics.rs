@@ -54,13 +54,10 @@ pub fn write(file: &Path, config: &Config, run: &Run) -> Result<()> {
     let seconds = |time: Option<Timestamp>| json!(time.map_or(0, Timestamp::as_second));
     let free = root.directory().ok().and_then(|top| fs2::available_space(top).ok());
     let backup = config.maintenance.backup.as_deref().and_then(|dir| Backup::open_unlocked(dir).ok());
+    let free_for_backup = backup.and_then(|backup| backup.free_space());
     for (name, help, value) in [
         ("free_bytes", "The free space on the root's disk.", json!(free)),
-        (
-            "backup_free_bytes",
-            "The free space on the backup's disk.",
-            json!(backup.and_then(|backup| backup.free_space())),
-        ),
+        ("backup_free_bytes", "The free space on the backup's disk.", json!(free_for_backup)),
         ("last_run_timestamp_seconds", "When the last nightly run ended.", json!(now)),
         ("last_run_duration_seconds", "How long it took.", json!(now - run.started.as_second())),
         ("last_run_success", "1 if it met no fault, else 0.", json!(u8::from(run.is_ok))),

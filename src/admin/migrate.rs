@@ -7,7 +7,7 @@ use super::change::audited_with;
 use super::output::{amount, with_progress};
 use super::targets::{Report, Targets};
 use crate::config::Config;
-use crate::store::Location;
+use crate::store::{Location, Lock};
 use crate::text::count;
 use crate::upkeep::{Repository, migrate};
 
@@ -28,25 +28,23 @@ fn report(repository: &Repository<'_>, to: Location) -> Result<Report> {
     let name = repository.repo.name.as_str();
     let work = || with_progress(name, |progress| migrate::run(repository, to, progress));
     let migrated = audited_with(repository.config, "migrate", Some(name), work, |migrated| {
-        let (place, objects) =
-            (if to == Location::Disk { "disk" } else { "s3" }, migrated.map(|done| done.objects.len()));
+        let place = if to == Location::Disk { "disk" } else { "s3" };
+        let objects = migrated.map(|done| done.objects.len());
         migrated.is_none_or(|done| done.moved).then(|| json!({"place": place, "objects": objects}))
     })?;
     let (objects, mut json) = amount(&migrated.objects);
     let mut lines: Vec<_> =
         migrated.corrupt.iter().map(|oid| format!("left {oid} behind, because it is damaged")).collect();
-    lines.extend(
-        migrated.conflicts.iter().map(|lock| {
-            format!("left {}'s lock on {} behind, because that file is locked there", lock.owner, lock.path)
-        }),
-    );
+    for Lock { owner, path, .. } in &migrated.conflicts {
+        lines.push(format!("left {owner}'s lock on {path} behind, because that file is locked there"));
+    }
     let is_ok = lines.is_empty();
-    lines.push(match migrated.moved {
-        true => {
-            format!("copied and verified {objects} and {}; the old copy is still there", count(migrated.locks, "lock"))
-        }
-        false => "it is there already".to_owned(),
-    });
+    if migrated.moved {
+        let locks = count(migrated.locks, "lock");
+        lines.push(format!("copied and verified {objects} and {locks}; the old copy is still there"));
+    } else {
+        lines.push("it is there already".to_owned());
+    }
     if migrated.trash > 0 {
         lines.push(format!("left {} in the trash behind", count(migrated.trash, "object")));
     }

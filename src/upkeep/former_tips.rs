@@ -68,8 +68,8 @@ pub fn read(disk: &Disk, git: &Git, refs: &[Ref], since: i64) -> Result<Vec<Tip>
     let mut times_of_pruned = HashSet::new();
     if log.iter().any(|line| line.is_stand_in) {
         let commits = git.commits_of(log.iter().map(|line| line.tip.id))?;
-        times_of_pruned
-            .extend(log.iter().zip(commits).filter(|(_, commit)| commit.is_none()).map(|(line, _)| line.tip.until));
+        let pruned = log.iter().zip(commits).filter(|(_, commit)| commit.is_none());
+        times_of_pruned.extend(pruned.map(|(line, _)| line.tip.until));
     }
     log.retain(|line| !line.is_stand_in || times_of_pruned.contains(&line.tip.until));
     Ok(log.into_iter().map(|line| line.tip).chain(unlogged).collect())

@@ -103,11 +103,8 @@ impl Record {
     pub fn last_backup_of(&self, config: &Config, name: &RepoName) -> Option<Timestamp> {
         let retired = Root::of(config).retired_names().ok()?;
         let wanted = (name.as_str(), retired.generation(name.as_str()));
-        let own = self
-            .last_backups
-            .iter()
-            .filter(|(old, (generation, _))| retired.follow_renames(old.as_str(), *generation) == wanted);
-        own.map(|(_, (_, time))| *time).max()
+        let is_own = |old: &RepoName, generation| retired.follow_renames(old.as_str(), generation) == wanted;
+        self.last_backups.iter().filter_map(|(old, &(generation, time))| is_own(old, generation).then_some(time)).max()
     }
 }
 
