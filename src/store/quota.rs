@@ -9,13 +9,12 @@
 //! behind, which errs on the safe side until the next listing drops it.
 
 use std::collections::{HashMap, HashSet};
-use std::fs::File;
 use std::sync::atomic::Ordering;
 
 use indicatif::HumanBytes;
 
 use super::disk::ledger::{Count, Ledger, Reservation};
-use super::disk::{Disk, partial};
+use super::disk::partial;
 use super::entry::Area;
 use super::error::{Error, Result};
 use super::handle::Store;
@@ -34,12 +33,11 @@ const MAX_AGE_TO_REFUSE: i64 = 10;
 /// A store's count of bytes, and the checks against a limit.
 pub struct Quota<'a> {
     store: &'a Store,
-    disk: &'a Disk,
 }
 
 impl Store {
     pub fn quota(&self) -> Quota<'_> {
-        Quota { store: self, disk: self.disk() }
+        Quota { store: self }
     }
 }
 
@@ -51,29 +49,29 @@ impl Quota<'_> {
 
     /// Like `measure`, but quick for a large store.
     pub fn estimate(&self) -> Result<u64> {
-        match Ledger::peek(self.disk).filter(|count| count.objects > SMALL_STORE) {
+        match Ledger::peek(self.store.disk()).filter(|count| count.objects > SMALL_STORE) {
             Some(count) => Ok(count.bytes + self.partial_bytes()?),
             None => self.measure(),
         }
     }
 
     fn partial_bytes(&self) -> Result<u64> {
-        Ok(partial::all(self.disk)?.iter().map(|(_, length)| length).sum())
+        Ok(partial::all(self.store.disk())?.iter().map(|(_, length)| length).sum())
     }
 
     /// For whatever adds or removes objects without keeping count.
     pub fn invalidate(&self) -> Result<()> {
-        Ledger::invalidate(self.disk)
+        Ledger::invalidate(self.store.disk())
     }
 
     /// Corrects the count.
     pub fn recount(&self) -> Result<()> {
-        self.recount_in(&Ledger::lock(self.disk)?).map(drop)
+        self.recount_in(&Ledger::lock(self.store.disk())?).map(drop)
     }
 
     /// Fails if the user could not upload all these objects now. It reserves nothing.
     pub fn check_batch(&self, limit: u64, user: &str, objects: &[Object]) -> Result<()> {
-        let ledger = Ledger::lock(self.disk)?;
+        let ledger = Ledger::lock(self.store.disk())?;
         if ledger.count().is_some_and(|count| count.objects <= SMALL_STORE) && !self.has_listed() {
             self.recount_in(&ledger)?;
         }
@@ -88,8 +86,8 @@ impl Quota<'_> {
         object: Object,
         put: impl FnOnce() -> std::result::Result<T, E>,
     ) -> std::result::Result<T, E> {
-        let (reservation, open) = {
-            let ledger = Ledger::lock(self.disk)?;
+        let (reservation, _flock) = {
+            let ledger = Ledger::lock(self.store.disk())?;
             self.check(&ledger, limit, user, &[object])?;
             ledger.reserve(user, object)?
         };
@@ -99,38 +97,36 @@ impl Quota<'_> {
         }
         let outcome = put();
         // If this fails, it is as if we had been killed.
-        let _ = self.settle(user, &reservation, open, outcome.is_ok());
+        let _ = self.settle(user, &reservation, outcome.is_ok());
         outcome
     }
 
     /// Once an object is stored, no reservation covers a partial upload of it, so that must not stay.
     pub fn discard_partial(&self, user: &str, object: Object) {
-        partial::discard(self.disk, object.oid, user);
+        partial::discard(self.store.disk(), object.oid, user);
     }
 
     fn has_listed(&self) -> bool {
         self.store.has_listed_for_quota.load(Ordering::Relaxed)
     }
 
-    fn settle(&self, user: &str, reservation: &Reservation, _open: File, has_succeeded: bool) -> Result<()> {
+    fn settle(&self, user: &str, reservation: &Reservation, has_succeeded: bool) -> Result<()> {
         let object = reservation.object;
         // In S3, an upload that failed may have stored its object all the same.
         let is_stored = has_succeeded || self.store.has(object)?;
         if is_stored {
             self.discard_partial(user, object);
         }
-        let ledger = Ledger::lock(self.disk)?;
+        let ledger = Ledger::lock(self.store.disk())?;
         if is_stored && ledger.is_held(reservation) {
             if let Some(count) = ledger.count() {
                 let bytes = count.bytes.saturating_add(object.size);
                 ledger.set_count(Count { bytes, objects: count.objects + 1, ..count })?;
             }
             // Another upload of the same object must not count it again.
-            ledger
-                .reservations()?
-                .iter()
-                .filter(|other| other.object == object)
-                .for_each(|other| ledger.release(other));
+            for other in ledger.reservations()?.iter().filter(|other| other.object == object) {
+                ledger.release(other);
+            }
         }
         ledger.release(reservation);
         Ok(())
@@ -157,7 +153,7 @@ impl Quota<'_> {
     fn demand(&self, ledger: &Ledger<'_>, count: &Count, user: &str, objects: &[Object]) -> Result<Demand> {
         // What one user has of one object counts once, as a partial upload or as a reservation, whichever is larger.
         let mut by_stem: HashMap<String, u64> = HashMap::new();
-        for (stem, length) in partial::all(self.disk)? {
+        for (stem, length) in partial::all(self.store.disk())? {
             *by_stem.entry(stem).or_default() += length;
         }
         let unfinished = by_stem.values().sum();
@@ -170,10 +166,8 @@ impl Quota<'_> {
         for Reservation { stem, object, .. } in ledger.reservations()? {
             raise(stem, object.size);
         }
-        let more = objects
-            .iter()
-            .map(|object| raise(partial::stem(user, object.oid), object.size))
-            .fold(0, u64::saturating_add);
+        let increases = objects.iter().map(|object| raise(partial::stem(user, object.oid), object.size));
+        let more = increases.fold(0, u64::saturating_add);
         let total = by_stem.into_values().fold(count.bytes, u64::saturating_add);
         Ok(Demand { used: total.saturating_sub(more), unfinished, more })
     }
