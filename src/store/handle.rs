@@ -97,6 +97,10 @@ impl Store {
         Ok(entries)
     }
 
+    pub(super) fn unsorted_entries(&self, area: Area) -> Result<Vec<Entry>> {
+        self.backend.list(area)
+    }
+
     /// Whether the object is stored with this size. Unlike a claim, this does not keep it from gc.
     pub fn has(&self, object: Object) -> Result<bool> {
         Ok(self.backend.stat(&[object.oid])?[0].is_some_and(|entry| entry.size == object.size))

@@ -185,7 +185,7 @@ impl Quota<'_> {
     /// An object that has a reservation is counted when its upload ends.
     fn list(&self, reservations: &[Reservation]) -> Result<Count> {
         let reserved: HashSet<Object> = reservations.iter().map(|held| held.object).collect();
-        let mut entries = self.store.entries(Area::Objects)?;
+        let mut entries = self.store.unsorted_entries(Area::Objects)?;
         entries.retain(|entry| !reserved.contains(&entry.object()));
         let bytes = entries.iter().map(|entry| entry.size).sum();
         Ok(Count { bytes, objects: entries.len() as u64, listed_at: sys::now().as_second() })
