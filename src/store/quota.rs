@@ -56,7 +56,7 @@ impl Quota<'_> {
     }
 
     fn partial_bytes(&self) -> Result<u64> {
-        Ok(partial::all(self.store.disk())?.iter().map(|(_, length)| length).sum())
+        Ok(partial::resumable(self.store.disk())?.map(|partial| partial.length).sum())
     }
 
     /// For whatever adds or removes objects without keeping count.
@@ -153,8 +153,8 @@ impl Quota<'_> {
     fn demand(&self, ledger: &Ledger<'_>, count: &Count, user: &str, objects: &[Object]) -> Result<Demand> {
         // What one user has of one object counts once, as a partial upload or as a reservation, whichever is larger.
         let mut by_stem: HashMap<String, u64> = HashMap::new();
-        for (stem, length) in partial::all(self.store.disk())? {
-            *by_stem.entry(stem).or_default() += length;
+        for partial in partial::resumable(self.store.disk())? {
+            *by_stem.entry(partial.stem).or_default() += partial.length;
         }
         let unfinished = by_stem.values().sum();
         let mut raise = |stem: String, size: u64| {

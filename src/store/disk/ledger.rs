@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::handle::Disk;
 use super::layout::{LEDGER, RESERVATIONS};
 use super::partial;
-use crate::object::{Object, Oid};
+use crate::object::Object;
 use crate::store::error::{Error, Result};
 use crate::text::random_hex;
 
@@ -79,7 +79,7 @@ impl<'a> Ledger<'a> {
     pub fn reservations(&self) -> Result<Vec<Reservation>> {
         let parse = |name: &String| {
             let [stem, size, _] = name.split('.').collect::<Vec<_>>()[..] else { return None };
-            let object = Object { oid: Oid::parse(stem.split_once('-')?.1).ok()?, size: size.parse().ok()? };
+            let object = Object { oid: partial::oid_in(stem)?, size: size.parse().ok()? };
             Some(Reservation { file: format!("{RESERVATIONS}/{name}"), stem: stem.to_owned(), object })
         };
         Ok(self.disk.names(RESERVATIONS)?.iter().filter_map(parse).collect())

@@ -28,19 +28,13 @@ use crate::text::random_hex;
 /// How long a partial upload is kept after its last byte.
 const LIFETIME: Duration = Duration::from_hours(24);
 
-struct Partial {
+pub struct Partial {
     path: String,
     /// The part of the name before the dot.
-    stem: String,
-    length: u64,
+    pub stem: String,
+    pub length: u64,
     modified: Timestamp,
     is_expired: bool,
-}
-
-impl Partial {
-    fn oid(&self) -> Option<Oid> {
-        Oid::parse(self.stem.split_once('-')?.1).ok()
-    }
 }
 
 fn user_prefix(user: &str) -> String {
@@ -52,13 +46,13 @@ pub fn stem(user: &str, oid: Oid) -> String {
     format!("{}{oid}", user_prefix(user))
 }
 
-/// The stem and the length of each partial upload that can still be resumed.
-pub fn all(disk: &Disk) -> Result<Vec<(String, u64)>> {
-    Ok(list(disk)?
-        .into_iter()
-        .filter(|partial| !partial.is_expired)
-        .map(|partial| (partial.stem, partial.length))
-        .collect())
+pub fn oid_in(stem: &str) -> Option<Oid> {
+    Oid::parse(stem.split_once('-')?.1).ok()
+}
+
+/// The partial uploads that have not expired.
+pub fn resumable(disk: &Disk) -> Result<impl Iterator<Item = Partial>> {
+    Ok(list(disk)?.into_iter().filter(|partial| !partial.is_expired))
 }
 
 fn list(disk: &Disk) -> Result<Vec<Partial>> {
@@ -79,7 +73,7 @@ fn list(disk: &Disk) -> Result<Vec<Partial>> {
 pub fn lengths(disk: &Disk, user: &str) -> Result<HashMap<Oid, u64>> {
     let prefix = user_prefix(user);
     let mut lengths = HashMap::new();
-    for partial in list(disk)?.into_iter().filter(|partial| !partial.is_expired) {
+    for partial in resumable(disk)? {
         if let Some(Ok(oid)) = partial.stem.strip_prefix(&prefix).map(Oid::parse) {
             let longest = lengths.entry(oid).or_insert(0);
             *longest = partial.length.max(*longest);
@@ -92,8 +86,7 @@ pub fn lengths(disk: &Disk, user: &str) -> Result<HashMap<Oid, u64>> {
 pub fn open(disk: &Disk, oid: Oid, resume: Resume<'_>) -> Result<NamedTempFile> {
     let failed = |error: io::Error| Error::io(&format!("write in {PARTIAL_UPLOADS}"), &error);
     let stem = stem(resume.user, oid);
-    let partials = list(disk)?.into_iter().filter(|partial| partial.stem == stem && !partial.is_expired);
-    let longest = partials.max_by_key(|partial| partial.length);
+    let longest = resumable(disk)?.filter(|partial| partial.stem == stem).max_by_key(|partial| partial.length);
     let available = longest.as_ref().map_or(0, |partial| partial.length);
     if resume.offset > available {
         return Err(Error::WrongOffset { requested: resume.offset, available });
@@ -147,14 +140,13 @@ pub fn discard(disk: &Disk, oid: Oid, user: &str) {
 
 /// Every user's, with the bytes that each holds so far.
 pub fn entries(disk: &Disk) -> Result<Vec<Entry>> {
-    let entry =
-        |partial: Partial| Some(Entry { oid: partial.oid()?, size: partial.length, modified: partial.modified });
+    let entry = |Partial { stem, length, modified, .. }| Some(Entry { oid: oid_in(&stem)?, size: length, modified });
     Ok(list(disk)?.into_iter().filter_map(entry).collect())
 }
 
 /// Removes every user's partial uploads of an object. An upload that is using one fails at its end.
 pub fn destroy(disk: &Disk, oid: Oid) -> Result<()> {
-    let mut partials = list(disk)?.into_iter().filter(|partial| partial.oid() == Some(oid));
+    let mut partials = list(disk)?.into_iter().filter(|partial| oid_in(&partial.stem) == Some(oid));
     partials.try_for_each(|partial| writer::remove(&disk.absolute(""), &partial.path))
 }
 
