@@ -1,7 +1,6 @@
 //! Waiting for a flock, with a time limit. The kernel releases a flock when its holder dies.
 
-use std::fs::File;
-use std::io::{self, ErrorKind};
+use std::fs::{File, TryLockError};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -11,6 +10,9 @@ use crate::store::error::{Error, Result};
 const TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(2);
 
+/// The outcome of trying to take a flock without blocking.
+type Attempt = std::result::Result<(), TryLockError>;
+
 /// A flock that is held until this is dropped.
 #[must_use]
 pub struct Flock {
@@ -19,14 +21,14 @@ pub struct Flock {
 
 impl Flock {
     pub fn exclusive(writer: &Writer, name: &str) -> Result<Self> {
-        Self::wait(writer, name, fs2::FileExt::try_lock_exclusive)
+        Self::wait(writer, name, File::try_lock)
     }
 
     pub fn shared(writer: &Writer, name: &str) -> Result<Self> {
-        Self::wait(writer, name, fs2::FileExt::try_lock_shared)
+        Self::wait(writer, name, File::try_lock_shared)
     }
 
-    fn wait(writer: &Writer, name: &str, attempt: fn(&File) -> io::Result<()>) -> Result<Self> {
+    fn wait(writer: &Writer, name: &str, attempt: fn(&File) -> Attempt) -> Result<Self> {
         let file = writer.open_for_flock(name)?;
         let deadline = Instant::now() + TIMEOUT;
         while !was_acquired(name, attempt(&file))? {
@@ -42,11 +44,10 @@ impl Flock {
     }
 }
 
-/// Interprets an attempt to take a flock without blocking.
-pub fn was_acquired(name: &str, attempt: io::Result<()>) -> Result<bool> {
+pub fn was_acquired(name: &str, attempt: Attempt) -> Result<bool> {
     match attempt {
         Ok(()) => Ok(true),
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(false),
-        Err(error) => Err(Error::io(&format!("lock {name}"), &error)),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(error)) => Err(Error::io(&format!("lock {name}"), &error)),
     }
 }

@@ -48,7 +48,7 @@ impl OperationLock for Disk {
         let Some(mut record) = self.if_exists(OPERATION, File::open(self.absolute(OPERATION)))? else {
             return Ok(None);
         };
-        let creator_is_gone = was_acquired(OPERATION, fs2::FileExt::try_lock_shared(&record))?;
+        let creator_is_gone = was_acquired(OPERATION, record.try_lock_shared())?;
         if creator_is_gone {
             return Ok(None);
         }

@@ -125,7 +125,7 @@ fn persistent(disk: &Disk, file: File, path: &str) -> io::Result<NamedTempFile> 
 
 fn lock_if_unused(disk: &Disk, path: &str) -> Option<File> {
     let file = File::options().read(true).write(true).open(disk.absolute(path)).ok()?;
-    fs2::FileExt::try_lock_exclusive(&file).ok()?;
+    file.try_lock().ok()?;
     // Its last writer may have made it an object since it was opened, by a rename or by a second link. Truncating it
     // would then destroy that object.
     let (opened, named) = (file.metadata().ok()?, fs::symlink_metadata(disk.absolute(path)).ok()?);
@@ -164,7 +164,7 @@ fn remove_unused(disk: &Disk, is_unwanted: impl Fn(&Partial) -> bool) {
 }
 
 fn lock_for_removal(disk: &Disk, path: &str) -> Option<File> {
-    File::open(disk.absolute(path)).ok().filter(|file| fs2::FileExt::try_lock_exclusive(file).is_ok())
+    File::open(disk.absolute(path)).ok().filter(|file| file.try_lock().is_ok())
 }
 
 /// Returns the lengths of the abandoned files, and then those of the others. A file is abandoned if no upload is using
