@@ -40,8 +40,8 @@ impl Disk {
 
     pub fn open(repo: &Repo, storage: &Storage) -> Result<Self> {
         let disk = Self::at(repo, storage);
-        if let Some(bytes) = disk.read(FORMAT_FILE)? {
-            let format = decimal(String::from_utf8_lossy(&bytes).trim()).ok_or_else(|| {
+        if let Some(text) = disk.read_trimmed(FORMAT_FILE)? {
+            let format = decimal(&text).ok_or_else(|| {
                 Error::Fault(format!("{FORMAT_FILE} is damaged: it should hold a number, such as {FORMAT}"))
             })?;
             check_format(format)?;
@@ -52,31 +52,27 @@ impl Disk {
     /// What tells a store from one that was begun in its place. It is empty for a store that claims to be no new one, and
     /// `None` before the first write.
     pub fn id(&self) -> Result<Option<String>> {
-        match self.read(ID)? {
-            Some(bytes) => Ok(Some(String::from_utf8_lossy(&bytes).trim().to_owned())),
+        match self.read_trimmed(ID)? {
+            Some(id) => Ok(Some(id)),
             None => Ok(self.metadata(FORMAT_FILE)?.map(|_| String::new())),
         }
     }
 
     /// For a store that an administrator has restored, repaired, forked or imported, and that is no sign of a loss.
     pub fn remove_id(&self) -> Result<()> {
-        let writer = self.writer()?;
-        writer.remove(ID)?;
-        writer.sync_directory(parent(ID))
+        self.remove_durably(ID)
     }
 
     /// The S3 URL under which the data is kept, if it is not kept here.
     pub fn location(&self) -> Result<Option<String>> {
-        Ok(self.read(LOCATION)?.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned()))
+        self.read_trimmed(LOCATION)
     }
 
     pub fn set_location(&self, url: Option<&str>) -> Result<()> {
-        let writer = self.writer()?;
-        let Some(url) = url else {
-            writer.remove(LOCATION)?;
-            return writer.sync_directory(parent(LOCATION));
-        };
-        writer.replace(LOCATION, format!("{url}\n").as_bytes())
+        match url {
+            Some(url) => self.writer()?.replace(LOCATION, format!("{url}\n").as_bytes()),
+            None => self.remove_durably(LOCATION),
+        }
     }
 
     /// Fails if the data has been migrated to S3.
@@ -105,6 +101,16 @@ impl Disk {
             writer.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())?;
         }
         Ok(self.writer.get_or_init(|| writer))
+    }
+
+    fn remove_durably(&self, file: &str) -> Result<()> {
+        let writer = self.writer()?;
+        writer.remove(file)?;
+        writer.sync_directory(parent(file))
+    }
+
+    fn read_trimmed(&self, file: &str) -> Result<Option<String>> {
+        Ok(self.read(file)?.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned()))
     }
 
     pub(super) fn read(&self, file: &str) -> Result<Option<Vec<u8>>> {
