@@ -63,3 +63,10 @@ impl Lock {
         Self { id, path, owner: owner.to_owned(), locked_at: sys::now(), commit }
     }
 }
+
+/// Adds the locks whose ids are new, and sorts all by id.
+pub fn merge(locks: &mut Vec<Lock>, more: Vec<Lock>) {
+    locks.extend(more);
+    locks.sort_by(|a, b| a.id.cmp(&b.id));
+    locks.dedup_by(|a, b| a.id == b.id);
+}

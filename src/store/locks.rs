@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use super::backend::LockFiles;
 use super::error::Result;
-use super::lock::{Lock, LockId};
+use super::lock::{Lock, LockId, merge};
 use super::lock_path::LockPath;
 use super::shard::Selection;
 
@@ -160,9 +160,7 @@ impl<'a> Locks<'a> {
         let key = self.key(path);
         let own_shard = Selection::of([path.with_slashes().shard()]);
         let mut locks = self.find(&own_shard, usize::MAX, |lock| self.key(&lock.path) == key)?;
-        locks.extend(self.backslash_locks_on(path)?);
-        locks.sort_by(|a, b| a.id.cmp(&b.id));
-        locks.dedup_by(|a, b| a.id == b.id);
+        merge(&mut locks, self.backslash_locks_on(path)?);
 
         // An earlier release may have given two people one file under two spellings. `git lfs unlock PATH` needs a
         // single match, so each of them still finds their own.

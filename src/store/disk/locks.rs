@@ -9,7 +9,7 @@ use super::legacy;
 use super::operation::admit_writer;
 use crate::store::backend::LockFiles;
 use crate::store::error::Result;
-use crate::store::lock::Lock;
+use crate::store::lock::{Lock, merge};
 use crate::store::shard;
 
 impl LockFiles for Disk {
@@ -77,10 +77,4 @@ fn rewrite(disk: &Disk, number: u8, change: &mut dyn FnMut(&mut Vec<Lock>) -> bo
         };
     }
     synced
-}
-
-fn merge(locks: &mut Vec<Lock>, more: Vec<Lock>) {
-    locks.extend(more);
-    locks.sort_by(|a, b| a.id.cmp(&b.id));
-    locks.dedup_by(|a, b| a.id == b.id);
 }
