@@ -6,6 +6,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use super::backend::Objects;
 use super::entry::{Content, Reader};
 use super::error::Result;
+use super::handle::Store;
 use crate::object::Oid;
 use crate::protocol::Base;
 use crate::sys;
@@ -16,11 +17,15 @@ const MAX_SKIP: u64 = 2 << 20;
 /// A delta that jumps around more often than this gets a local copy of its base.
 const MAX_REQUESTS: usize = 32;
 
-pub fn open(objects: &dyn Objects, oid: Oid) -> Result<Option<Box<dyn Base + '_>>> {
-    Ok(objects.get(oid, 0)?.map(|Content { size, reader }| match reader {
-        Reader::File(file) => Box::new(file) as Box<dyn Base>,
-        reader => Box::new(SeekableStream { objects, oid, size, reader, reader_at: 0, wanted_at: 0, requests: 1 }),
-    }))
+impl Store {
+    /// Opens an object as the base of a delta.
+    pub fn open_base(&self, oid: Oid) -> Result<Option<Box<dyn Base + '_>>> {
+        let objects = self.objects();
+        Ok(objects.get(oid, 0)?.map(|Content { size, reader }| match reader {
+            Reader::File(file) => Box::new(file) as Box<dyn Base>,
+            reader => Box::new(SeekableStream { objects, oid, size, reader, reader_at: 0, wanted_at: 0, requests: 1 }),
+        }))
+    }
 }
 
 /// Most deltas read their base from front to back, which one download serves. Other seeks start a new one.

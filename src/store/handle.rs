@@ -7,7 +7,6 @@ use std::sync::atomic::AtomicBool;
 use jiff::Timestamp;
 
 use super::backend::{Backend, Location, Objects, OperationGuard, OperationLock, retry_while_locked};
-use super::base;
 use super::disk::ledger::Ledger;
 use super::disk::receipts::Receipts;
 use super::disk::warnings::Warnings;
@@ -20,7 +19,7 @@ use super::operation::{Intent, Operation};
 use super::purges::{self, Purges};
 use crate::config::Config;
 use crate::object::{Object, Oid};
-use crate::protocol::{Base, verify};
+use crate::protocol::verify;
 
 /// One repository's objects, locks and records.
 pub struct Store {
@@ -57,7 +56,7 @@ impl Store {
     }
 
     pub fn locks(&self) -> Locks<'_> {
-        Locks::new(&*self.backend, self.ignore_case)
+        Locks { files: &*self.backend, ignore_case: self.ignore_case }
     }
 
     pub fn expiries(&self) -> Expiries<'_> {
@@ -154,11 +153,6 @@ impl Store {
     /// Returns the lengths of the unfinished uploads that were abandoned before `cutoff`, and then those of the others.
     pub fn sweep_unfinished_uploads(&self, cutoff: Timestamp, removes_abandoned: bool) -> Result<(Vec<u64>, Vec<u64>)> {
         partial::sweep(&self.disk, cutoff, removes_abandoned)
-    }
-
-    /// Opens an object as the base of a delta.
-    pub fn open_base(&self, oid: Oid) -> Result<Option<Box<dyn Base + '_>>> {
-        base::open(self.objects(), oid)
     }
 
     /// The free bytes, or `None` if the back end has no such limit.

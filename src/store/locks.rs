@@ -29,15 +29,11 @@ pub struct Page {
 
 /// The file locks of one repository.
 pub struct Locks<'a> {
-    files: &'a dyn LockFiles,
-    ignore_case: bool,
+    pub(super) files: &'a dyn LockFiles,
+    pub(super) ignore_case: bool,
 }
 
-impl<'a> Locks<'a> {
-    pub(super) fn new(files: &'a dyn LockFiles, ignore_case: bool) -> Self {
-        Self { files, ignore_case }
-    }
-
+impl Locks<'_> {
     /// Fails if the back end cannot be trusted to give a file to one user only.
     pub fn check_mutual_exclusion(&self) -> Result<()> {
         self.files.check_mutual_exclusion()
