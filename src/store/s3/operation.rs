@@ -69,8 +69,10 @@ impl OperationLock for S3 {
             Some(holder) => Err(Error::Locked(holder.clone())),
         })?;
         self.holds_operation_lock.store(true, Ordering::Relaxed);
-        let renewer = Renewer::start(self.clone(), operation.clone());
-        Ok(Box::new(Guard { s3: self, operation: operation.clone(), renewer: Some(renewer) }))
+        let (stop, stopped) = mpsc::channel();
+        let (s3, renewed) = (self.clone(), operation.clone());
+        let thread = thread::spawn(move || renew_until_stopped(&s3, &renewed, &stopped));
+        Ok(Box::new(Guard { s3: self, operation: operation.clone(), renewer: Some((stop, thread)) }))
     }
 
     fn force_release(&self, operation: &Operation) -> Result<()> {
@@ -89,40 +91,24 @@ fn wait_for_renewal_or_expiry(s3: &S3) -> Result<()> {
     Ok(())
 }
 
-/// The thread that renews a lease.
-struct Renewer {
-    stop: mpsc::Sender<()>,
-    thread: JoinHandle<()>,
-}
-
-impl Renewer {
-    fn start(s3: S3, operation: Operation) -> Self {
-        let (stop, stopped) = mpsc::channel();
-        let thread = thread::spawn(move || {
-            while stopped.recv_timeout(RENEWAL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                // If a failure costs us the lease, the next step finds out.
-                let _ = s3.update_state(|state| {
-                    let is_ours = state.is_leased_to(&operation);
-                    if is_ours {
-                        state.lease_to(&operation);
-                    }
-                    Ok(is_ours)
-                });
+fn renew_until_stopped(s3: &S3, operation: &Operation, stopped: &mpsc::Receiver<()>) {
+    while stopped.recv_timeout(RENEWAL_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+        // If a failure costs us the lease, the next step finds out.
+        let _ = s3.update_state(|state| {
+            let is_ours = state.is_leased_to(operation);
+            if is_ours {
+                state.lease_to(operation);
             }
+            Ok(is_ours)
         });
-        Self { stop, thread }
-    }
-
-    fn stop(self) {
-        drop(self.stop);
-        let _ = self.thread.join();
     }
 }
 
 struct Guard<'a> {
     s3: &'a S3,
     operation: Operation,
-    renewer: Option<Renewer>,
+    /// The thread that renews the lease, until its sender is dropped.
+    renewer: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
 }
 
 impl Guard<'_> {
@@ -144,8 +130,9 @@ impl OperationGuard for Guard<'_> {
 
 impl Drop for Guard<'_> {
     fn drop(&mut self) {
-        if let Some(renewer) = self.renewer.take() {
-            renewer.stop();
+        if let Some((stop, thread)) = self.renewer.take() {
+            drop(stop);
+            let _ = thread.join();
         }
         self.s3.holds_operation_lock.store(false, Ordering::Relaxed);
         // If this fails, the lease expires by itself.
