@@ -34,7 +34,7 @@ impl Keys {
     }
 
     pub fn exist(&self) -> Result<bool> {
-        Ok(!self.list()?.is_empty())
+        Ok(!self.0.list_keys("")?.is_empty())
     }
 
     /// Whether these keys serve requests.
@@ -42,10 +42,11 @@ impl Keys {
         Ok(self.0.state()?.is_some_and(|state| !state.away))
     }
 
-    /// The size of each key, by its path from the repository's prefix.
+    /// The size of each key, by its path from the repository's prefix. The state file is left out.
     fn list(&self) -> Result<HashMap<Path, u64>> {
         let files = self.0.list_keys("")?.into_iter();
-        Ok(files.filter_map(|file| Some((file.location.prefix_match(&self.0.prefix)?.collect(), file.size))).collect())
+        let sizes = files.filter_map(|file| Some((file.location.prefix_match(&self.0.prefix)?.collect(), file.size)));
+        Ok(sizes.filter(|(path, _): &(Path, u64)| path.as_ref() != state::FILE).collect())
     }
 
     fn key(&self, path: &Path) -> Path {
@@ -54,9 +55,8 @@ impl Keys {
 
     /// Makes the target's keys equal to those of ours that are wanted. The state file is left out.
     fn copy(&self, target: &Self, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
-        let (mut ours, mut theirs) = (self.list()?, target.list()?);
-        ours.retain(|path, _| path.as_ref() != state::FILE && is_wanted(path.as_ref()));
-        theirs.retain(|path, _| path.as_ref() != state::FILE);
+        let (mut ours, theirs) = (self.list()?, target.list()?);
+        ours.retain(|path, _| is_wanted(path.as_ref()));
         let left_over = theirs.keys().filter(|path| !ours.contains_key(path));
         self.0.bucket.delete_all(left_over.map(|path| target.key(path)).collect())?;
 
@@ -123,8 +123,7 @@ impl Keys {
 
     /// The state file goes last, because it keeps a new repository from using what is left.
     pub fn delete(&self) -> Result<()> {
-        let others = self.list()?.into_keys().filter(|path| path.as_ref() != state::FILE);
-        self.0.bucket.delete_all(others.map(|path| self.key(&path)).collect())?;
+        self.0.bucket.delete_all(self.list()?.keys().map(|path| self.key(path)).collect())?;
         self.0.bucket.run(self.0.bucket.client.delete(&self.0.key(state::FILE)))
     }
 }
