@@ -41,8 +41,8 @@ pub fn open_unnamed(config: &Config, repo: &Repo) -> Result<Store> {
 pub fn open_draft(config: &Config, draft: &Repo) -> Result<Store> {
     let disk = Arc::new(Disk::open(draft, &Storage { fsync: false, ..config.storage.clone() })?);
     #[cfg(feature = "s3")]
-    if let Some(keys) = s3::Keys::of(config, draft)? {
-        return Ok(Store::in_s3(s3::S3::at(keys.url().to_owned(), config, draft)?, disk, config));
+    if let Some(in_s3) = s3::S3::by_name(config, draft)? {
+        return Ok(Store::in_s3(in_s3, disk, config));
     }
     Ok(Store::on_disk(disk, config))
 }

@@ -47,6 +47,11 @@ impl S3 {
         })
     }
 
+    /// The keys that go by the repository's name, or `None` without `storage.url`.
+    pub fn by_name(config: &Config, repo: &Repo) -> Result<Option<Self>> {
+        url_by_name(config, repo).map(|url| Self::at(url, config, repo)).transpose()
+    }
+
     /// The key of a path that is relative to the repository's prefix.
     pub fn key(&self, path: &str) -> Path {
         self.prefix.parts().chain(path.split_terminator('/').map(Into::into)).collect()
@@ -99,6 +104,11 @@ impl S3 {
     pub fn record_location(&self) {
         let _ = self.disk.set_location(Some(&self.url));
     }
+}
+
+/// `s3://BUCKET/PREFIX/NAME.git`, if the configuration has `storage.url`.
+pub fn url_by_name(config: &Config, repo: &Repo) -> Option<String> {
+    config.storage.url.as_ref().map(|url| format!("{url}/{}.git", repo.name))
 }
 
 pub fn modification_time(meta: &ObjectMeta) -> Timestamp {

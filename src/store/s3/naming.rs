@@ -25,8 +25,7 @@ pub struct Keys(S3);
 impl Keys {
     /// `None` without `storage.url`. The repository need not exist yet, or any more.
     pub fn of(config: &Config, repo: &Repo) -> Result<Option<Self>> {
-        let Some(url) = &config.storage.url else { return Ok(None) };
-        Ok(Some(Self(S3::at(format!("{url}/{}.git", repo.name), config, repo)?)))
+        Ok(S3::by_name(config, repo)?.map(Self))
     }
 
     pub fn url(&self) -> &str {

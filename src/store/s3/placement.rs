@@ -3,7 +3,7 @@
 //! After a migration the old location keeps a marker, so a stale configuration gets an error instead of an empty
 //! store. On disk the marker is the file `lfs/host/location`, and in S3 it is the state's `away` flag.
 
-use super::handle::S3;
+use super::handle::{S3, url_by_name};
 use super::state::{data_has_vanished, data_is_on_disk};
 use crate::config::Config;
 use crate::purged;
@@ -15,14 +15,14 @@ use crate::store::error::{Error, Result};
 use crate::store::operation::Intent;
 use crate::store::shard::Selection;
 
-/// `s3://BUCKET/PREFIX/NAME.git`, if the configuration has `storage.url`.
+/// Like `url_by_name`, but fails if keys cannot go by this repository's name.
 pub fn configured_url(config: &Config, root: &Root, repo: &Repo) -> Result<Option<String>> {
-    let Some(url) = &config.storage.url else { return Ok(None) };
+    let Some(url) = url_by_name(config, repo) else { return Ok(None) };
     if config.root.is_none() && !matches!(root, Root::Gitolite(_)) {
         return Err(Error::Fault("storage.url needs host.root, because keys go by the repository's name".into()));
     }
     root.check_name(repo).map_err(|error| Error::Fault(error.to_string()))?;
-    Ok(Some(format!("{url}/{}.git", repo.name)))
+    Ok(Some(url))
 }
 
 pub fn data_is_under_another_url() -> Error {
