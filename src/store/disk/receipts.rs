@@ -52,8 +52,11 @@ impl Content {
     fn parse(bytes: &[u8]) -> Self {
         let parse_line = |line: &[u8]| {
             let (kind, digits) = str::from_utf8(line).ok()?.strip_suffix('\n')?.split_once(' ')?;
-            let receipt =
-                [("d", Receipt::Had), ("u", Receipt::Uploaded)].into_iter().find(|(name, _)| *name == kind)?.1;
+            let receipt = match kind {
+                "d" => Receipt::Had,
+                "u" => Receipt::Uploaded,
+                _ => return None,
+            };
             Some((u64::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 16)?, receipt))
         };
         let mut content = Self::default();

@@ -3,7 +3,6 @@
 //! `upkeep/migrate.rs` copies the data. It holds the operation lock on both stores, and switches the markers last.
 
 use std::mem;
-
 use std::sync::Arc;
 
 use super::handle::S3;

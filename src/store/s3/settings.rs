@@ -22,15 +22,7 @@ impl Settings {
             Some(file) => Self::parse(&encoding::read(file).map_err(|error| {
                 Error::Fault(format!("the server cannot read storage.credentialsFile: {}", error.root_cause()))
             })?)?,
-            None => {
-                let text = env::vars_os()
-                    .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
-                Self(
-                    text.map(|(name, value)| (name.to_ascii_lowercase(), value))
-                        .filter(|(name, _)| is_known(name))
-                        .collect(),
-                )
-            }
+            None => Self::from_environment(),
         };
         let has = |name: &str| settings.0.get(name).is_some_and(|value| !value.is_empty());
         // Without keys, object_store would ask the cloud's instance metadata.
@@ -38,24 +30,28 @@ impl Settings {
             let fix = "put AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in storage.credentialsFile";
             return Err(Error::Fault(format!("the server has no credentials for S3; {fix}")));
         }
-        let mut endpoints = settings.0.iter().filter(|(name, _)| name.starts_with("aws_endpoint")).map(|(_, url)| url);
-        let allowed = |url: &String| url.starts_with("https://") || url.starts_with("http://") && has("aws_allow_http");
-        if !endpoints
-            .all(|url| allowed(url) && reqwest::Url::parse(url).is_ok() && url.bytes().all(|b| b.is_ascii_graphic()))
-        {
-            return Err(Error::Fault(
-                "the server's AWS_ENDPOINT must be an https:// URL, or http:// with AWS_ALLOW_HTTP=true".into(),
-            ));
+        let is_allowed = |url: &str| {
+            (url.starts_with("https://") || url.starts_with("http://") && has("aws_allow_http"))
+                && reqwest::Url::parse(url).is_ok()
+                && url.bytes().all(|b| b.is_ascii_graphic())
+        };
+        if settings.0.iter().any(|(name, url)| name.starts_with("aws_endpoint") && !is_allowed(url)) {
+            let rule = "must be an https:// URL, or http:// with AWS_ALLOW_HTTP=true";
+            return Err(Error::Fault(format!("the server's AWS_ENDPOINT {rule}")));
         }
-        // These go into headers, where object_store would panic on anything else.
-        match settings
-            .0
-            .iter()
-            .find(|(name, value)| !name.ends_with("_file") && !value.bytes().all(|b| (b' '..=b'~').contains(&b)))
-        {
-            Some((name, _)) => Err(Error::Fault(format!("the server's {} is not plain ASCII", name.to_uppercase()))),
-            None => Ok(settings),
+        for (name, value) in &settings.0 {
+            // These go into headers, where object_store would panic on anything else.
+            if !name.ends_with("_file") && !value.bytes().all(|b| (b' '..=b'~').contains(&b)) {
+                return Err(Error::Fault(format!("the server's {} is not plain ASCII", name.to_uppercase())));
+            }
         }
+        Ok(settings)
+    }
+
+    fn from_environment() -> Self {
+        let variables = env::vars_os()
+            .filter_map(|(name, value)| Some((name.to_str()?.to_ascii_lowercase(), value.into_string().ok()?)));
+        Self(variables.filter(|(name, _)| is_known(name)).collect())
     }
 
     /// Lines of `NAME=value`, as a shell, systemd or the `[default]` profile of the AWS tools has them.
@@ -83,13 +79,13 @@ impl Settings {
         Ok(Self(settings))
     }
 
-    pub fn apply(&self, builder: AmazonS3Builder) -> AmazonS3Builder {
-        let known = self
-            .0
-            .iter()
-            .filter(|(_, value)| !value.is_empty())
-            .filter_map(|(name, value)| Some((name.parse().ok()?, value)));
-        known.fold(builder, |builder, (key, value)| builder.with_config(key, value))
+    pub fn apply(&self, mut builder: AmazonS3Builder) -> AmazonS3Builder {
+        for (name, value) in self.0.iter().filter(|(_, value)| !value.is_empty()) {
+            if let Ok(key) = name.parse() {
+                builder = builder.with_config(key, value);
+            }
+        }
+        builder
     }
 
     /// The key for SSE-C, in base64.
@@ -115,12 +111,13 @@ fn is_known(name: &str) -> bool {
 /// The value without its quotes and without the comment after it.
 fn bare_value(text: &str) -> &str {
     for quote in ['"', '\''] {
-        if let Some((inside, after)) = text.trim().strip_prefix(quote).and_then(|rest| rest.split_once(quote))
+        let Some(rest) = text.trim().strip_prefix(quote) else { continue };
+        if let Some((inside, after)) = rest.split_once(quote)
             && after.trim_start().starts_with(['#', ';'])
         {
             return inside;
         }
-        if let Some(inside) = text.trim().strip_prefix(quote).and_then(|rest| rest.strip_suffix(quote)) {
+        if let Some(inside) = rest.strip_suffix(quote) {
             return inside;
         }
     }
