@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use ssh_key::{HashAlg, PublicKey};
+use ssh_key::PublicKey;
 
 use super::account::{Account, RUN};
 use super::findings::Findings;
@@ -18,7 +18,7 @@ const WRITE_AGAIN: &str = "run 'git-lfs-host authorized-keys --install'";
 pub fn check(config: &Config, account: &Account, settings: &Settings, findings: &mut Findings) {
     check_command(settings, findings);
     let home = accounts::home_of(account.uid);
-    let mut generated = Vec::new();
+    let mut our_lines = Vec::new();
     for file in key_files(settings, account, home.as_deref()) {
         let text = match fs::read(&file) {
             Ok(bytes) => String::from_utf8_lossy(&bytes).into_owned(),
@@ -38,29 +38,24 @@ pub fn check(config: &Config, account: &Account, settings: &Settings, findings: 
             findings.note(SUBJECT, message, format!("run doctor with --config {}", other.display()));
         }
         // A ForceCommand overrides these lines' commands, and refuses a key that belongs to no user.
-        let is_overridden = settings.get("forcecommand").contains("git-lfs-shell") && config.has_keys();
+        let is_overridden = settings.force_our_shell() && config.has_keys();
         if !is_overridden {
             ours.iter().for_each(|line| check_line(config, &file, line, findings));
-            if let Some(line) = ours.iter().find(|line| line.program.is_absolute() && !line.program.exists()) {
-                let message = format!(
-                    "{}, line {} starts {}, which is gone",
-                    file.display(),
-                    line.number,
-                    line.program.display()
-                );
+            let is_gone = |line: &&Line| line.program.is_absolute() && !line.program.exists();
+            if let Some(Line { number, program, .. }) = ours.iter().find(is_gone) {
+                let message = format!("{}, line {number} starts {}, which is gone", file.display(), program.display());
                 findings.fault(SUBJECT, message, format!("correct that path, or {WRITE_AGAIN}"));
             }
         }
-        generated.extend(ours);
+        our_lines.extend(ours);
     }
-    let sshd_asks_us = settings.get("authorizedkeyscommand").contains("git-lfs-host");
-    if !sshd_asks_us && generated.iter().any(|line| line.is_generated) {
-        check_for_missing_keys(config, &generated, findings);
+    if settings.get("authorizedkeyscommand").contains("git-lfs-host") {
+        return;
     }
-    let is_forced = settings.get("forcecommand").contains("git-lfs-shell");
-    // Settings that sshd could not report have a note already.
-    let are_known = !settings.get("strictmodes").is_empty();
-    if config.has_keys() && are_known && !sshd_asks_us && !is_forced && generated.is_empty() {
+    if our_lines.iter().any(|line| line.is_generated) {
+        check_for_missing_keys(config, &our_lines, findings);
+    }
+    if config.has_keys() && settings.are_known() && !settings.force_our_shell() && our_lines.is_empty() {
         let fix = format!("add the block that 'git-lfs-host init' prints to sshd_config, or {WRITE_AGAIN}");
         findings.note(SUBJECT, format!("sshd does not know the users' keys for the account {}", account.name), fix);
     }
@@ -152,7 +147,7 @@ fn check_line(config: &Config, file: &Path, line: &Line, findings: &mut Findings
 fn check_for_missing_keys(config: &Config, lines: &[Line], findings: &mut Findings) {
     for (user, user_keys) in &config.users {
         for key in user_keys.iter().filter(|key| !lines.iter().any(|line| line.key.key_data() == key.key_data())) {
-            let fingerprint = key.fingerprint(HashAlg::Sha256);
+            let fingerprint = keys::fingerprint(key);
             findings.note(SUBJECT, format!("{user}'s key {fingerprint} is missing from authorized_keys"), WRITE_AGAIN);
         }
     }

@@ -59,22 +59,27 @@ impl Settings {
     pub fn get<'a>(&'a self, key: &'a str) -> &'a str {
         self.all(key).next().unwrap_or_default()
     }
+
+    /// If they are not, a note has said so already.
+    pub fn are_known(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    pub fn force_our_shell(&self) -> bool {
+        self.get("forcecommand").contains("git-lfs-shell")
+    }
 }
 
 /// Returns the settings, which are empty if sshd could not report them.
 pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: &mut Findings) -> Settings {
     let settings = Settings::read(account, file).unwrap_or_else(|error| {
-        findings.note(
-            SUBJECT,
-            format!("its settings were not checked: {error:#}"),
-            "see to that, or run doctor as root",
-        );
+        let fix = "see to that, or run doctor as root";
+        findings.note(SUBJECT, format!("its settings were not checked: {error:#}"), fix);
         Settings(String::new())
     });
-    let forced = settings.get("forcecommand");
     let in_block = |line: &str| format!("add '{line}' to the block for {} in sshd_config", account.name);
-    if forced.contains("git-lfs-shell") {
-        if !forced.contains("--user") && settings.get("exposeauthinfo") != "yes" {
+    if settings.force_our_shell() {
+        if !settings.get("forcecommand").contains("--user") && settings.get("exposeauthinfo") != "yes" {
             findings.fault(SUBJECT, "those who share the account cannot be told apart", in_block("ExposeAuthInfo yes"));
         }
         if settings.get("disableforwarding") != "yes" && settings.get("allowtcpforwarding") != "no" {
@@ -85,17 +90,14 @@ pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: 
             findings.fault(SUBJECT, message, format!("chsh -s /bin/sh {}", account.name));
         }
     }
-    if config.principals && !settings.0.is_empty() {
-        if !forced.contains("git-lfs-shell") {
+    if config.principals && settings.are_known() {
+        if !settings.force_our_shell() {
             let fix = "add the block that 'git-lfs-host init' prints, unless git-lfs-shell is the login shell";
             findings.note(SUBJECT, "access.principals is on, but no ForceCommand starts git-lfs-shell", fix);
         }
         if ["", "none"].contains(&settings.get("trustedusercakeys")) {
-            findings.note(
-                SUBJECT,
-                "access.principals is on, but sshd trusts no CA",
-                in_block("TrustedUserCAKeys FILE"),
-            );
+            let fix = in_block("TrustedUserCAKeys FILE");
+            findings.note(SUBJECT, "access.principals is on, but sshd trusts no CA", fix);
         }
     }
     let trusted = INHERITED.into_iter().chain([config::VARIABLE, "SSH_USER_AUTH", "GL_REPO_BASE"]);
@@ -103,18 +105,12 @@ pub fn check(config: &Config, account: &Account, file: Option<&Path>, findings: 
         settings.all("acceptenv").any(|pattern| gix_glob::wildmatch(pattern.into(), (*name).into(), Mode::empty()))
     };
     for name in trusted.filter(accepted) {
-        findings.fault(
-            SUBJECT,
-            format!("clients can set {name}, and so choose who they are"),
-            "narrow AcceptEnv in sshd_config",
-        );
+        let fix = "narrow AcceptEnv in sshd_config";
+        findings.fault(SUBJECT, format!("clients can set {name}, and so choose who they are"), fix);
     }
     if settings.get("maxsessions").parse().is_ok_and(|most: u64| most < SESSIONS) {
-        findings.fault(
-            SUBJECT,
-            format!("git-lfs opens {SESSIONS} sessions, more than MaxSessions"),
-            "set 'MaxSessions 10'",
-        );
+        let fix = "set 'MaxSessions 10'";
+        findings.fault(SUBJECT, format!("git-lfs opens {SESSIONS} sessions, more than MaxSessions"), fix);
     }
     findings.close(SUBJECT, format!("its settings suit the account {}", account.name));
     check_programs(config, account, &settings, findings);
@@ -143,14 +139,11 @@ fn check_programs(config: &Config, account: &Account, settings: &Settings, findi
             && let Some(ours) = other_build_beside_us(&started)
         {
             let message = format!("sshd starts {}, which differs from {}", started.display(), ours.display());
-            findings.note(
-                SUBJECT,
-                message,
-                "if it is left from an earlier installation, remove it and run doctor again",
-            );
+            let fix = "if it is left from an earlier installation, remove it and run doctor again";
+            findings.note(SUBJECT, message, fix);
         }
     }
-    let doubt = if settings.0.is_empty() { ", if it has its usual PATH" } else { "" };
+    let doubt = if settings.are_known() { "" } else { ", if it has its usual PATH" };
     findings.close(SUBJECT, format!("sshd can start them{doubt}"));
 }
 
