@@ -1,6 +1,5 @@
 //! The configuration and the files that it names.
 
-use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -41,26 +40,18 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
         findings.note(SUBJECT, "sshd passes no AWS_* variables unless it is told to", "set storage.credentialsFile");
     }
     if config.decline_transfer && http.url.is_none() {
-        findings.fault(
-            SUBJECT,
-            "ssh.transfer is false and there is no http.url, so no client can work",
-            "set http.url",
-        );
+        let message = "ssh.transfer is false and there is no http.url, so no client can work";
+        findings.fault(SUBJECT, message, "set http.url");
     }
     if config.storage.max_object_size == Some(0) {
         let message = "storage.maxObjectSize is 0, so every upload that is not empty is refused";
         findings.fault(SUBJECT, message, "remove that line to have no limit");
     }
-    let named: BTreeSet<_> = config.names_with_rights().collect();
-    for user in named
-        .into_iter()
-        .filter(|user| !config.users.is_empty() && !config.principals && !config.users.contains_key(*user))
-    {
-        findings.note(
-            SUBJECT,
-            format!("{user} has rights but is no [user]"),
-            "check the spelling, unless that name is for tokens",
-        );
+    if !config.users.is_empty() && !config.principals {
+        for user in config.known_names().into_iter().filter(|user| !config.users.contains_key(*user)) {
+            let fix = "check the spelling, unless that name is for tokens";
+            findings.note(SUBJECT, format!("{user} has rights but is no [user]"), fix);
+        }
     }
     let removed = config.file.as_ref().map(|file| file.with_added_extension("removed")).filter(|file| file.exists());
     if let Some(file) = removed.filter(|file| !account.may(READ, file)) {

@@ -22,11 +22,8 @@ pub fn check(config: &Config, findings: &mut Findings) {
     // Behind TLS, a proxy's own answer cannot be told from the server's. With S3, the server may run on another host.
     let listen = config.http.listen;
     if url.starts_with("https:") && config.storage.url.is_none() && connect(listen).is_err() {
-        findings.fault(
-            SUBJECT,
-            format!("clients are sent to {url}, but nothing listens on http.listen, {listen}"),
-            fix,
-        );
+        let message = format!("clients are sent to {url}, but nothing listens on http.listen, {listen}");
+        findings.fault(SUBJECT, message, fix);
     }
     findings.close(SUBJECT, format!("{url} answers"));
 }

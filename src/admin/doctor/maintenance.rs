@@ -37,22 +37,21 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     if let Some(since) = record.running_since.filter(|_| !is_running) {
         findings.fault(SUBJECT, format!("the run that began at {since:.0} did not end"), "run 'git-lfs-host maintain'");
     }
-    match &record.last_run {
-        None if maintenance.is_set_up() && !is_running => {
-            findings.note(SUBJECT, "it is set up, but has never run", SWITCH_ON)
+    let is_awaited = maintenance.is_set_up() && !is_running;
+    let Some(run) = &record.last_run else {
+        if is_awaited {
+            findings.note(SUBJECT, "it is set up, but has never run", SWITCH_ON);
         }
-        None => {}
-        Some(run) => {
-            let (time, first) = (run.finished, run.messages.first().map_or("", String::as_str));
-            if !run.is_ok {
-                let fix = "run 'git-lfs-host maintain' to see all its faults, and again when they are fixed";
-                findings.fault(SUBJECT, format!("the last run, at {time:.0}, failed: {first}"), fix);
-            } else if !first.is_empty() {
-                findings.note(SUBJECT, format!("the last run, at {time:.0}, said: {first}"), "check the disk's health");
-            }
-            if maintenance.is_set_up() && !is_running && time < Timestamp::now() - OVERDUE {
-                findings.fault(SUBJECT, format!("it has not run since {time:.0}"), SWITCH_ON);
-            }
-        }
+        return;
+    };
+    let (time, first) = (run.finished, run.messages.first().map_or("", String::as_str));
+    if !run.is_ok {
+        let fix = "run 'git-lfs-host maintain' to see all its faults, and again when they are fixed";
+        findings.fault(SUBJECT, format!("the last run, at {time:.0}, failed: {first}"), fix);
+    } else if !first.is_empty() {
+        findings.note(SUBJECT, format!("the last run, at {time:.0}, said: {first}"), "check the disk's health");
+    }
+    if is_awaited && time < Timestamp::now() - OVERDUE {
+        findings.fault(SUBJECT, format!("it has not run since {time:.0}"), SWITCH_ON);
     }
 }

@@ -22,6 +22,7 @@ pub fn subject(repo: &Repo) -> String {
 
 pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Findings) {
     let (repo, subject) = (&repository.repo, &subject(&repository.repo));
+    let dir = shell_word(&repo.dir.to_string_lossy());
     // Where root owns the root, people have accounts of their own.
     let owner = fs::metadata(&repo.dir).map_or(0, |dir| dir.uid());
     let account = if serving.uid == 0 { Account::of(owner) } else { serving.clone() };
@@ -31,7 +32,6 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
         Some(repo.dir.clone())
     };
     if let Some(path) = closed {
-        let dir = shell_word(&repo.dir.to_string_lossy());
         let fix = format!("chown -R {} {dir} && chmod -R u+rwX {dir}", account.uid);
         findings.fault(subject, format!("{} cannot use {}", account.name, path.display()), fix);
     }
@@ -44,11 +44,7 @@ pub fn check(repository: &Repository<'_>, serving: &Account, findings: &mut Find
         Err(error) => findings.fault(subject, format!("{error:#}"), "fix the repository's git configuration"),
     }
     if let Ok(Some(branch)) = unborn_default(repo) {
-        let fix = format!(
-            "git --git-dir {} symbolic-ref HEAD {}",
-            shell_word(&repo.dir.to_string_lossy()),
-            shell_word(&branch)
-        );
+        let fix = format!("git --git-dir {dir} symbolic-ref HEAD {}", shell_word(&branch));
         findings.note(subject, "its default branch does not exist, so a clone checks nothing out", fix);
     }
     findings.close(subject, "permissions, store, free space and hooks are in order");
@@ -89,20 +85,15 @@ fn check_store(repository: &Repository<'_>, subject: &str, findings: &mut Findin
     store.locks().check_mutual_exclusion()?;
     let least = repository.config.storage.min_free;
     if let Some(free) = store.free_space()?.filter(|&free| free <= least) {
-        let message = format!(
-            "{} are free, and storage.minFree is {}, so uploads are refused",
-            HumanBytes(free),
-            HumanBytes(least)
-        );
+        let (free, least) = (HumanBytes(free), HumanBytes(least));
+        let message = format!("{free} are free, and storage.minFree is {least}, so uploads are refused");
         findings.fault(subject, message, "make room on the disk, or run git-lfs-host gc");
     }
-    if let Some(size) = repository.config.space.quota_for(repository.repo.name.as_str()) {
+    let name = repository.repo.name.as_str();
+    if let Some(size) = repository.config.space.quota_for(name) {
         let used = store.quota().measure()?;
         if u128::from(used) * 10 >= u128::from(size) * 9 {
-            let fix = format!(
-                "raise the quota, or see 'git-lfs-host usage {} --by path'",
-                shell_word(repository.repo.name.as_str())
-            );
+            let fix = format!("raise the quota, or see 'git-lfs-host usage {} --by path'", shell_word(name));
             findings.note(subject, format!("it uses {}", use_of_quota(used, size)), fix);
         }
     }
@@ -124,5 +115,8 @@ fn unusable(account: &Account, path: &Path) -> Option<PathBuf> {
     if !account.has(rights, path) && path.exists() {
         return Some(path.to_owned());
     }
-    is_directory.then(|| fs::read_dir(path).ok()?.flatten().find_map(|entry| unusable(account, &entry.path())))?
+    if !is_directory {
+        return None;
+    }
+    fs::read_dir(path).ok()?.flatten().find_map(|entry| unusable(account, &entry.path()))
 }

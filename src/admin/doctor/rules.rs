@@ -33,9 +33,9 @@ fn better_pattern(pattern: &str, names: &[&str]) -> Option<String> {
             continue;
         }
         for name in names {
-            let rule = Rule { pattern: in_case_of(name, pattern) + ending, grants: Vec::new() };
-            if rule.matches(name) {
-                return Some(rule.pattern);
+            let better = in_case_of(name, pattern) + ending;
+            if values::matches(&better, name) {
+                return Some(better);
             }
         }
     }
@@ -78,12 +78,8 @@ pub fn check_effect(config: &Config, repos: &[Repo], findings: &mut Findings) {
                 }
                 _ => continue,
             };
-            let role = grant.role.name();
-            findings.note(
-                SUBJECT,
-                format!("[repo \"{pattern}\"] {role} = {} has no effect, because {cause}", grant.who),
-                fix,
-            );
+            let line = format!("[repo \"{pattern}\"] {} = {}", grant.role.name(), grant.who);
+            findings.note(SUBJECT, format!("{line} has no effect, because {cause}"), fix);
         }
     }
 }
@@ -113,10 +109,9 @@ pub fn anyone_may_read(config: &Config, repo: &Repo) -> bool {
 
 /// Notes users, groups and repositories whose names differ only in case.
 pub fn check_case(config: &Config, repos: &[Repo], findings: &mut Findings) {
-    let users: Vec<_> = config.users.keys().chain(config.names_with_rights()).map(String::as_str).collect();
     let groups = config.groups.keys().map(String::as_str).collect();
     let repos = repos.iter().map(|repo| repo.name.as_str()).collect();
-    for (kind, names) in [("users", users), ("groups", groups), ("repositories", repos)] {
+    for (kind, names) in [("users", config.known_names()), ("groups", groups), ("repositories", repos)] {
         let mut spellings: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
         for name in names {
             spellings.entry(name.to_lowercase()).or_default().insert(name);
