@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use ssh_key::PublicKey;
 
-use super::change::{audited, config_file};
+use super::change::{audited, config_file, root_owner};
 use super::output::{say, warn};
 use crate::command_line::command_line;
 use crate::config::{Config, key_file, keys};
@@ -80,8 +80,8 @@ fn lines(config: &Config) -> Result<Vec<String>> {
 
 /// For root, the serving account is the owner of `host.root`.
 fn account_file(config: &Config) -> Result<PathBuf> {
-    let owner = config.root.as_ref().and_then(|root| fs::metadata(root).ok()).map(|root| root.uid());
-    let home = owner.filter(|&owner| sys::is_root() && owner != 0).map_or_else(sys::home, accounts::home_of);
+    let owner = root_owner(config).filter(|&owner| sys::is_root() && owner != 0);
+    let home = owner.map_or_else(sys::home, accounts::home_of);
     Ok(home.context("the serving account has no home directory")?.join(".ssh/authorized_keys"))
 }
 

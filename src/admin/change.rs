@@ -1,6 +1,7 @@
 //! What every command that changes the host does around its work: the audit log, and saying whose access changes.
 
 use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -58,6 +59,11 @@ pub fn log<T>(config: &Config, what: &str, repo: Option<&str>, outcome: &Result<
 
 pub fn config_file(config: &Config) -> Result<&Path> {
     config.file.as_deref().context("there is no configuration yet; run 'git-lfs-host init --root DIR'")
+}
+
+/// The uid of the account that owns `host.root`.
+pub fn root_owner(config: &Config) -> Option<u32> {
+    Some(config.root.as_ref()?.metadata().ok()?.uid())
 }
 
 /// The program that decides who has access, if our rules do not.

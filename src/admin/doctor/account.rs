@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use uzers::os::unix::UserExt;
 
 use crate::accounts;
+use crate::admin::change::root_owner;
 use crate::config::Config;
 use crate::sys;
 
@@ -26,22 +27,17 @@ pub struct Account {
 
 impl Account {
     pub fn serving(name: Option<&str>, config: &Config) -> Result<Self> {
-        let owner =
-            || config.root.as_ref().and_then(|root| fs::metadata(root).ok()).map_or_else(sys::uid, |root| root.uid());
-        let named =
-            name.map(|name| accounts::user_by_name(name).with_context(|| format!("there is no account {name}")));
-        Ok(Self::of(named.transpose()?.map_or_else(owner, |user| user.uid())))
+        Ok(Self::of(match name {
+            Some(name) => accounts::user_by_name(name).with_context(|| format!("there is no account {name}"))?.uid(),
+            None => root_owner(config).unwrap_or_else(sys::uid),
+        }))
     }
 
     pub fn of(uid: u32) -> Self {
         let user = accounts::user_by_uid(uid);
         let groups = user.as_ref().map(accounts::groups_of).unwrap_or_default();
-        Self {
-            name: accounts::name_of(uid),
-            uid,
-            shell: user.map(|user| user.shell().into()).unwrap_or_default(),
-            groups,
-        }
+        let shell = user.map(|user| user.shell().into()).unwrap_or_default();
+        Self { name: accounts::name_of(uid), uid, shell, groups }
     }
 
     /// The one group to act with on a file of the group `gid`: that group if the account is in it.
