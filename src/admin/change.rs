@@ -115,14 +115,8 @@ pub fn report_access_to(config: &Config, name: &RepoName) -> Result<()> {
     Ok(lines.iter().try_for_each(say)?)
 }
 
-/// Says who gains or loses access to any repository by a change of the configuration.
-pub fn report_access_changes(before: &Config, after: &Config) -> Result<()> {
-    let names = repo_names(after);
-    report_access_by_name(before, after, &names.iter().map(|name| (name, name)).collect::<Vec<_>>())
-}
-
-/// Like `report_access_changes`, for repositories that each have one name before and one after.
-pub fn report_access_by_name(before: &Config, after: &Config, names: &[(&RepoName, &RepoName)]) -> Result<()> {
+/// Says who gains or loses access by a change. Each repository is given by its name before and its name after.
+pub fn report_access_changes(before: &Config, after: &Config, names: &[(&RepoName, &RepoName)]) -> Result<()> {
     for user in users_under_rules(before, after) {
         let mut repos_by_change: BTreeMap<(&str, String), Vec<&str>> = BTreeMap::new();
         for (old_name, new_name) in names {

@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 
 use super::catalog::{self, change};
-use super::change::{report_access_by_name, report_access_to};
+use super::change::{report_access_changes, report_access_to};
 use super::output::{self, say, warn, with_progress};
 use super::{deleted, hook_files, import, targets};
 use crate::config::{Config, values};
@@ -124,7 +124,7 @@ fn rename(config: &Config, old: &Path, new: &RepoName, force: bool) -> Result<()
         catalog::report_limits(Some((config, &repo.name)), &Config::load(config.file.as_deref())?, new);
         Ok(repo.name)
     })?;
-    report_access_by_name(config, &Config::load(config.file.as_deref())?, &[(&old, new)])?;
+    report_access_changes(config, &Config::load(config.file.as_deref())?, &[(&old, new)])?;
     Ok(say(format!("renamed {old} to {new}; each clone needs 'git remote set-url'"))?)
 }
 
@@ -153,10 +153,9 @@ fn check_dependents(config: &Config, repo: &Repo, new: Option<&RepoName>, force:
     let (dependents, name) = (Dependents::of_move(config, repo, new)?, &repo.name);
     // A move can be undone, so a repository that cannot be read is only worth a warning.
     dependents.doubt.iter().for_each(warn);
-    match (dependents.found.is_empty(), force) {
-        (true, _) => {}
-        (false, true) => warn(format!("this breaks clones that need {name}: {dependents}")),
-        (false, false) => bail!("that would break clones that need {name}: {dependents}; use --force to go on"),
+    if !dependents.found.is_empty() {
+        ensure!(force, "that would break clones that need {name}: {dependents}; use --force to go on");
+        warn(format!("this breaks clones that need {name}: {dependents}"));
     }
     Ok(())
 }

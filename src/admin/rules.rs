@@ -70,7 +70,8 @@ fn change(
         Mode::Apply => audited(config, what, None, fields, || edit::rewrite(config_file(config)?, make))?,
         Mode::DryRun => edit::preview(config_file(config)?, make)?,
     };
-    report_access_changes(config, &after)?;
+    let names = repo_names(&after);
+    report_access_changes(config, &after, &Vec::from_iter(names.iter().zip(&names)))?;
     if let Some(authority) = other_authority(config) {
         warn(format!("{authority} decides who has access here, so rules count only for @anonymous"));
     }
@@ -81,17 +82,17 @@ fn change(
 fn check_pattern(config: &Config, pattern: &str) -> Result<()> {
     let is_plain = !pattern.is_empty() && !pattern.contains(|c: char| c.is_control() || "\"\\".contains(c));
     ensure!(is_plain, "{} is not a repository's name or a pattern", quoted(pattern));
-    let (names, rule) = (repo_names(config), Rule { pattern: pattern.to_owned(), grants: Vec::new() });
+    let names = repo_names(config);
     let is_known = config.rules.iter().any(|known| values::same_pattern(&known.pattern, pattern));
-    if is_known || names.iter().any(|name| rule.matches(name.as_str())) {
+    if is_known || names.iter().any(|name| values::matches(pattern, name.as_str())) {
         return Ok(());
     }
-    match nearest(pattern, names.iter().map(RepoName::as_str)).filter(|_| !pattern.contains(['*', '?', '['])) {
-        Some(similar) => {
-            bail!("there is no repository {}; did you mean {similar}? If not, create it first", quoted(pattern))
-        }
-        None => warn(format!("{} matches no repository yet", quoted(pattern))),
+    if let Some(similar) = nearest(pattern, names.iter().map(RepoName::as_str))
+        && !pattern.contains(['*', '?', '['])
+    {
+        bail!("there is no repository {}; did you mean {similar}? If not, create it first", quoted(pattern));
     }
+    warn(format!("{} matches no repository yet", quoted(pattern)));
     Ok(())
 }
 
@@ -124,12 +125,12 @@ pub fn grant(Grant { who, role, pattern, dry_run }: &Grant, config: &Config) -> 
 }
 
 pub fn revoke(Revoke { who, pattern, dry_run }: &Revoke, config: &Config) -> Result<()> {
-    let after =
-        change(config, Mode::of(*dry_run), "revoke", json!({"who": who, "pattern": pattern}), |config, text| {
-            let new = changes::without_grant(text, pattern, who)?;
-            ensure!(new != text, "{}", explain_missing_grant(config, who, pattern));
-            Ok(new)
-        })?;
+    let fields = json!({"who": who, "pattern": pattern});
+    let after = change(config, Mode::of(*dry_run), "revoke", fields, |config, text| {
+        let new = changes::without_grant(text, pattern, who)?;
+        ensure!(new != text, "{}", explain_missing_grant(config, who, pattern));
+        Ok(new)
+    })?;
     for (user, repo) in affected(&after, who.split(':').next().unwrap_or(who), values::pattern(pattern)) {
         if let Some(grant) = describe_grants(&after, &user, &repo).first() {
             warn(format!("{user} still has access to {repo}, by {grant}"));
@@ -147,11 +148,8 @@ fn affected(config: &Config, who: &str, pattern: &str) -> Vec<(String, RepoName)
 }
 
 fn conclude(dry_run: bool, done: &str) -> Result<()> {
-    Ok(say(if dry_run {
-        format!("nothing was changed; without --dry-run, this would have {done}")
-    } else {
-        done.into()
-    })?)
+    let caveat = if dry_run { "nothing was changed; without --dry-run, this would have " } else { "" };
+    Ok(say(format!("{caveat}{done}"))?)
 }
 
 fn explain_missing_grant(config: &Config, who: &str, pattern: &str) -> String {
