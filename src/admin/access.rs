@@ -34,8 +34,13 @@ pub struct Args {
     json: bool,
 }
 
-/// A user need not be listed: a script has no key, and a certificate brings its own name. So only a name that is close
-/// to a known one counts as a mistake.
+/// For a name that the configuration does not have. A user need not be listed: a script has no key, and a certificate
+/// brings its own name. So only a name that is close to a known one counts as a mistake.
+pub fn check_spelling(config: &Config, name: &str) -> Result<()> {
+    let Some(similar) = nearest(name, config.known_names()) else { return Ok(()) };
+    bail!("there is no user {}; did you mean {similar}? If not, first run 'git-lfs-host user add {name}'", quoted(name))
+}
+
 pub fn check_user(config: &Config, name: &str) -> Result<()> {
     if access::was_removed(config, name)? {
         warn(format!("{name} was removed or renamed, so this would only serve a new user of that name"));
@@ -48,12 +53,7 @@ pub fn check_user(config: &Config, name: &str) -> Result<()> {
     if config.groups.contains_key(name) {
         bail!("there is no user {}; did you mean @{name}?", quoted(name));
     }
-    if let Some(similar) = nearest(name, known) {
-        bail!(
-            "there is no user {}; did you mean {similar}? If not, first run 'git-lfs-host user add {name}'",
-            quoted(name)
-        );
-    }
+    check_spelling(config, name)?;
     if !config.principals {
         warn(format!("{name} is not a user with a key; to add one, run 'git-lfs-host user add {name} KEYFILE'"));
     }
@@ -103,7 +103,8 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     }
     if args.json {
         return Ok(output::json(&all.iter().map(Access::to_json).collect::<Vec<_>>())?);
-    } else if all.is_empty() {
+    }
+    if all.is_empty() {
         say(user.map_or("nobody has access to it".to_owned(), |user| format!("{user} has access to no repository")))?;
     }
     Ok(all.iter().try_for_each(|access| say(access.describe()))?)

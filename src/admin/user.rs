@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde_json::json;
 use ssh_key::PublicKey;
 
+use super::access::check_spelling;
 use super::change::{audited, config_file};
 use super::output::{self, say, warn};
 use super::{authorized_keys, user_locks};
@@ -14,7 +15,7 @@ use crate::access;
 use crate::config::key_file::{self, KeyFile};
 use crate::config::keys::fingerprint;
 use crate::config::{Config, RetiredNames, changes, edit, encoding, values};
-use crate::text::{count, nearest, quoted, suggestion};
+use crate::text::{count, quoted, suggestion};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -58,7 +59,7 @@ pub fn run(command: Command, config: &Config) -> Result<()> {
             audited(config, "key-remove", None, json!({"name": name, "key": key}), || remove_key(config, &name, &key))
         }
         Command::Remove { name, purge: purges, .. } => {
-            let fields = json!({"name": name, "keys": Vec::from_iter(keys_of(config, &name).iter().map(fingerprint))});
+            let fields = json!({"name": name, "keys": fingerprints(keys_of(config, &name))});
             match purges {
                 true => audited(config, "user-purge", None, fields, || purge(config, &name)),
                 false => audited(config, "user-remove", None, fields, || remove(config, &name)),
@@ -147,14 +148,11 @@ fn check_current(config: &Config, name: &str) -> Result<()> {
         "there is no user {} any more; that name was removed or renamed already",
         quoted(name)
     );
-    let known = config.known_names();
-    if known.contains(name) {
+    if config.known_names().contains(name) {
         return Ok(());
     }
     ensure!(config.principals && values::name(name).is_ok(), no_such_user(config, name));
-    let advice = format!("If not, first run 'git-lfs-host user add {name}'");
-    ensure!(nearest(name, known).is_none(), "{} {advice}", no_such_user(config, name));
-    Ok(())
+    check_spelling(config, name)
 }
 
 /// This comes before the change of the configuration, so that a crash in between leaves no token working.
@@ -169,6 +167,10 @@ fn prepare_reuse(config: &Config, name: &str) -> Result<()> {
 
 fn keys_of<'a>(config: &'a Config, name: &str) -> &'a [PublicKey] {
     config.users.get(name).map_or(&[], Vec::as_slice)
+}
+
+fn fingerprints(keys: &[PublicKey]) -> Vec<String> {
+    keys.iter().map(fingerprint).collect()
 }
 
 /// Returns the new configuration.
@@ -208,23 +210,21 @@ fn purge(config: &Config, name: &str) -> Result<()> {
 fn remove_key(before: &Config, name: &str, wanted: &str) -> Result<()> {
     let keys = before.users.get(name).ok_or_else(|| no_such_user(before, name))?;
     let wanted = format!("SHA256:{}", wanted.trim_start_matches("SHA256:"));
+    let remark = format!("a key of {name}");
     let Some(key) = keys.iter().find(|key| fingerprint(key) == wanted) else {
-        let remark = format!("a key of {name}");
         let was_removed = RetiredNames::of_users(before)?.remarks(&wanted).any(|found| found == remark);
         ensure!(!was_removed, "{name} has no key {} any more; it was removed already", quoted(&wanted));
         ensure!(!keys.is_empty(), "{name} has no keys");
-        let known: Vec<String> = keys.iter().map(fingerprint).collect();
-        bail!("{name} has no key {}, only: {}", quoted(&wanted), known.join(", "));
+        bail!("{name} has no key {}, only: {}", quoted(&wanted), fingerprints(keys).join(", "));
     };
     authorized_keys::prepare_change(before, std::slice::from_ref(key));
     let after = edit::rewrite(config_file(before)?, |config, text| {
         // The user's own name stays in use.
-        retire(config, &wanted, &format!("a key of {name}"))?;
+        retire(config, &wanted, &remark)?;
         changes::without_key(text, key)
     })?;
     authorized_keys::follow_change(&after);
-    let left = after.users.get(name).map_or(0, Vec::len);
-    Ok(say(format!("removed {wanted}; {name} has {}", count(left, "key")))?)
+    Ok(say(format!("removed {wanted}; {name} has {}", count(keys_of(&after, name).len(), "key")))?)
 }
 
 /// The locks follow last. If that is interrupted, the same command finds its own remark and finishes the work.
@@ -264,7 +264,7 @@ fn list(config: &Config, as_json: bool) -> Result<()> {
     if as_json {
         let users = config.users.iter().map(|(name, keys)| {
             let comments: Vec<_> = keys.iter().map(|key| key.comment().as_str_lossy()).collect();
-            json!({"name": name, "keys": keys.iter().map(fingerprint).collect::<Vec<_>>(), "comments": comments})
+            json!({"name": name, "keys": fingerprints(keys), "comments": comments})
         });
         return Ok(output::json(&users.collect::<Vec<_>>())?);
     }
