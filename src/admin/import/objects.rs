@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::fs::{self, File};
-use std::path::PathBuf;
 
 use anyhow::Result;
 
@@ -34,23 +33,16 @@ pub fn copy(mirror: &Mirror, git: &Git, store: &Store, may_be_stale: bool) -> Re
     // No commit points to them yet, so the claim keeps them from gc.
     let claimed = objects.iter().zip(store.objects().claim(&objects)?);
     let stored: HashSet<&Object> = claimed.filter_map(|(object, is_stored)| is_stored.then_some(object)).collect();
-    stored.iter().try_for_each(|&&object| leave_placeholder(mirror.file(object), object))?;
-    wanted.retain(|(object, _)| !stored.contains(object));
+    leave_out(mirror, &mut wanted, |object| stored.contains(object))?;
 
-    let (records, mut purged) = (store.purges().all()?, 0);
-    for (object, _) in wanted.extract_if(.., |(object, _)| records.contains_key(&object.oid)) {
-        leave_placeholder(mirror.file(object), object)?;
-        purged += 1;
-    }
+    let records = store.purges().all()?;
+    let mut purged = leave_out(mirror, &mut wanted, |object| records.contains_key(&object.oid))?;
     // What has expired here is not fetched again, unless a tip needs it.
     let (current, expired_here) = (git.current_objects()?, store.expiries().all()?);
     let has_expired_here =
         |object: &Object| expired_here.get(&object.oid).is_some_and(|record| record.size == object.size);
-    let mut expired = 0;
-    for (object, _) in wanted.extract_if(.., |(object, _)| has_expired_here(object) && !current.contains_key(object)) {
-        leave_placeholder(mirror.file(object), object)?;
-        expired += 1;
-    }
+    let mut expired =
+        leave_out(mirror, &mut wanted, |object| has_expired_here(object) && !current.contains_key(object))?;
     if let Err(error) = mirror.fetch_objects() {
         warn(error);
     }
@@ -63,23 +55,17 @@ pub fn copy(mirror: &Mirror, git: &Git, store: &Store, may_be_stale: bool) -> Re
     store.destroy_if_purged(|oid| !records.contains_key(oid))?;
     let mut missing = outcome?;
     let lacking: HashSet<_> = missing.iter().map(|(object, _)| object.oid).collect();
-    store
-        .expiries()
-        .forget(arrived.into_iter().filter(|oid| expired_here.contains_key(oid) && !lacking.contains(oid)))?;
+    let revived = arrived.into_iter().filter(|oid| expired_here.contains_key(oid) && !lacking.contains(oid));
+    store.expiries().forget(revived)?;
 
     let expired_there = mirror.expiries()?;
-    let purge_there = |object: &Object| {
-        let record = expired_there.get(&object.oid).filter(|record| record.rule == expiry::PURGE)?;
-        Some((
-            object.oid,
-            Purge {
-                oid: object.oid,
-                purged_at: record.expired_at,
-                reason: Some("purged at the source of an import".to_owned()),
-            },
-        ))
-    };
-    let purged_there: Records = missing.iter().filter_map(|(object, _)| purge_there(object)).collect();
+    let mut purged_there = Records::new();
+    for &(Object { oid, .. }, _) in &missing {
+        if let Some(record) = expired_there.get(&oid).filter(|record| record.rule == expiry::PURGE) {
+            let reason = Some("purged at the source of an import".to_owned());
+            purged_there.insert(oid, Purge { oid, purged_at: record.expired_at, reason });
+        }
+    }
     store.purges().add(&purged_there)?;
     purged += missing.extract_if(.., |(object, _)| purged_there.contains_key(&object.oid)).count();
 
@@ -88,6 +74,15 @@ pub fn copy(mirror: &Mirror, git: &Git, store: &Store, may_be_stale: bool) -> Re
     store.expiries().add(old_versions.iter().map(|(object, _)| &expired_there[&object.oid]))?;
     expired += old_versions.len();
     Ok(Copied { stored: total - expired - purged - missing.len(), expired, purged, missing })
+}
+
+/// Takes some objects out of `wanted`, and keeps the mirror from fetching them. Returns how many they were.
+fn leave_out(mirror: &Mirror, wanted: &mut Vec<(Object, String)>, test: impl Fn(&Object) -> bool) -> Result<usize> {
+    let before = wanted.len();
+    for (object, _) in wanted.extract_if(.., |(object, _)| test(object)) {
+        leave_placeholder(mirror, object)?;
+    }
+    Ok(before - wanted.len())
 }
 
 /// Returns the objects of which the mirror has no valid copy.
@@ -99,7 +94,7 @@ fn put_all(mirror: &Mirror, objects: Vec<(Object, String)>, store: &Store) -> Re
             let file = File::open(mirror.file(object)).ok();
             let file = file.filter(|file| file.metadata().is_ok_and(|metadata| metadata.len() == object.size));
             match file.map(|mut file| store.objects().put(object, &mut file)) {
-                Some(Ok(())) => leave_placeholder(mirror.file(object), object)?,
+                Some(Ok(())) => leave_placeholder(mirror, object)?,
                 None | Some(Err(store::Error::Mismatch(_) | store::Error::Incomplete(_) | store::Error::Source(_))) => {
                     missing.push((object, path));
                 }
@@ -114,7 +109,8 @@ fn put_all(mirror: &Mirror, objects: Vec<(Object, String)>, store: &Store) -> Re
 }
 
 /// Both clients skip an object whose file has the right size. An empty sparse file does that without using any space.
-fn leave_placeholder(file: PathBuf, object: Object) -> Result<()> {
+fn leave_placeholder(mirror: &Mirror, object: Object) -> Result<()> {
+    let file = mirror.file(object);
     fs::create_dir_all(file.parent().unwrap_or(&file))?;
     // git-lfs may have made the file a hard link to a local source's, so it must not be truncated.
     let _ = fs::remove_file(&file);
