@@ -75,11 +75,14 @@ fn import(
     // An interrupted run may have left git's files in any state, so only its downloads are used again. If the repository
     // is gone, they are not: they have placeholders for what it held.
     let _ = fs::rename(directory.join("lfs"), &downloads);
-    for left_over in [&directory].into_iter().chain(existing.is_none().then_some(&downloads)) {
-        let _ = fs::remove_dir_all(left_over);
+    let _ = fs::remove_dir_all(&directory);
+    if existing.is_none() {
+        let _ = fs::remove_dir_all(&downloads);
     }
     let mirror = Mirror::update_refs(&args.url, &directory).inspect_err(|_| {
-        let _ = (!downloads.exists()).then(|| fs::remove_dir_all(&workspace));
+        if !downloads.exists() {
+            let _ = fs::remove_dir_all(&workspace);
+        }
     })?;
     let _ = fs::rename(&downloads, directory.join("lfs"));
     let git = Git::new(directory.clone(), Setting::Client);
@@ -90,7 +93,9 @@ fn import(
             let head = git.ask(&["symbolic-ref", "--quiet", "HEAD"])?;
             catalog::open(config, &actor)?.0.create(name, &[&format], &|repo| {
                 repo.git().output(&["config", SOURCE_KEY, &source], "")?;
-                head.iter().try_for_each(|head| repo.git().output(&["symbolic-ref", "HEAD", head], "").map(drop))?;
+                if let Some(head) = &head {
+                    repo.git().output(&["symbolic-ref", "HEAD", head], "")?;
+                }
                 if config.storage.url.is_none() {
                     Disk::at(repo, &config.storage).remove_id()?;
                 }
@@ -157,16 +162,12 @@ fn report(repo: &Repo, objects: &objects::Copied, refs: &refs::Copied, as_json: 
             "should_be_pointers": plain_files,
         }))?;
     } else {
-        let expired = if objects.expired > 0 {
-            format!("; {} expired", count(objects.expired, "old version"))
-        } else {
-            String::new()
-        };
-        say(format!(
-            "{name} has {} of the source, and {}{expired}",
-            count(refs.of_source, "ref"),
-            count(objects.stored, "LFS object")
-        ))?;
+        let (of_source, stored) = (count(refs.of_source, "ref"), count(objects.stored, "LFS object"));
+        let mut line = format!("{name} has {of_source} of the source, and {stored}");
+        if objects.expired > 0 {
+            line += &format!("; {} expired", count(objects.expired, "old version"));
+        }
+        say(line)?;
         if objects.purged > 0 {
             say(format!("left out {}", count(objects.purged, "purged object")))?;
         }

@@ -7,7 +7,6 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{self, BufRead};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::thread::sleep;
@@ -95,11 +94,12 @@ pub fn copy(mirror: &Git, bundle: &Path, repo: &Repo, disk: &Disk, owner: &fs::M
             // A push, or a ref here that is in the way of one name, must not stop the others.
             let outcome = if has_moved_all { Ok(()) } else { apply(&git, &[moved]) };
             imported.insert(moved.name.to_vec(), if outcome.is_ok() { moved.new } else { moved.old }.to_owned());
-            copied.moved.extend(outcome.is_ok().then(|| moved.as_update()));
             if let Err(error) = outcome {
                 let name = String::from_utf8_lossy(moved.name).into_owned();
                 warn(format!("cannot move {name}: {error:#}"));
                 copied.conflicts.insert(name, theirs.get(moved.name).cloned());
+            } else {
+                copied.moved.push(moved.as_update());
             }
         }
     }
@@ -151,18 +151,18 @@ fn is_ancestor(git: &Git, older: &str, newer: &str) -> bool {
 }
 
 fn list(git: &Git) -> Result<Ids> {
-    git.stream(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |output| {
-        Ok(output.split(b'\n').collect::<io::Result<Vec<_>>>()?.iter().filter_map(|line| parse_line(line)).collect())
-    })
+    let mut listing = Vec::new();
+    git.stream(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |out| Ok(out.read_to_end(&mut listing)?))?;
+    Ok(parse(&listing))
 }
 
-fn parse_line(line: &[u8]) -> Option<(Vec<u8>, String)> {
-    let space = line.iter().position(|&byte| byte == b' ')?;
-    Some((line[space + 1..].to_vec(), String::from_utf8_lossy(&line[..space]).into_owned()))
-}
-
-fn parse(note: &[u8]) -> Ids {
-    note.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
+/// Reads the note, or git's list of refs, which has the same form.
+fn parse(text: &[u8]) -> Ids {
+    let parse_line = |line: &[u8]| {
+        let space = line.iter().position(|&byte| byte == b' ')?;
+        Some((line[space + 1..].to_vec(), String::from_utf8_lossy(&line[..space]).into_owned()))
+    };
+    text.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
 }
 
 fn encode(imported: &Ids) -> Vec<u8> {
@@ -187,19 +187,16 @@ fn check_complete(git: &Git, ids: &Ids) -> Result<()> {
 
 /// Moves all of the refs or none, and each only from where it was.
 fn apply(git: &Git, moves: &[&Move<'_>]) -> Result<()> {
-    let command = |&&Move { name, old, new }: &&Move<'_>| {
+    let mut commands = Vec::new();
+    for &&Move { name, old, new } in moves {
         let (verb, ids) = match (old, new) {
             (ABSENT, _) => ("create ", format!(" {new}\n")),
             (_, ABSENT) => ("delete ", format!(" {old}\n")),
             _ => ("update ", format!(" {new} {old}\n")),
         };
-        [verb.as_bytes(), name, ids.as_bytes()].concat()
-    };
-    git.stream(
-        &["update-ref", "--no-deref", "--stdin"],
-        moves.iter().flat_map(command).collect::<Vec<u8>>(),
-        |_| Ok(()),
-    )
+        commands.extend([verb.as_bytes(), name, ids.as_bytes()].concat());
+    }
+    git.stream(&["update-ref", "--no-deref", "--stdin"], commands, |_| Ok(()))
 }
 
 impl Move<'_> {

@@ -31,10 +31,8 @@ pub fn lock(workspace: &Path) -> Result<File> {
 
 pub fn list(root: &Root) -> Result<Vec<PathBuf>> {
     let entries = fs::read_dir(root.directory()?.join(PRIVATE_DIRECTORY)).into_iter().flatten().flatten();
-    Ok(entries
-        .filter(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX))
-        .map(|entry| entry.path())
-        .collect())
+    let workspaces = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(PREFIX));
+    Ok(workspaces.map(|entry| entry.path()).collect())
 }
 
 /// As far as this account can see. A placeholder is sparse, so it takes less room than its length.
@@ -50,7 +48,6 @@ pub fn bytes_in(path: &Path) -> u64 {
 /// Locks it if no import is using it, and none has been started in it within `grace`.
 pub fn lock_if_abandoned(workspace: &Path, grace: Duration) -> Option<File> {
     let started = workspace.join("private").metadata().or_else(|_| workspace.metadata()).ok()?.modified().ok()?;
-    File::open(workspace)
-        .ok()
-        .filter(|directory| started.elapsed().is_ok_and(|age| age >= grace) && directory.try_lock().is_ok())
+    let directory = File::open(workspace).ok()?;
+    (started.elapsed().ok()? >= grace && directory.try_lock().is_ok()).then_some(directory)
 }
