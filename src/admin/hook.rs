@@ -31,42 +31,38 @@ pub enum Command {
 
 pub fn run(command: Command, config: Config, named_file: Option<&Path>) -> Result<()> {
     match command {
-        Command::PreReceive => {
-            let reasons = in_hook(&config, |repository, pusher, updates| {
-                let reasons = push::check(repository, pusher, updates)?;
-                if reasons.is_empty() {
-                    // A full disk must not keep anyone from deleting a branch.
-                    push::record_former_tips(repository, updates).unwrap_or_else(warn);
-                }
-                Ok(reasons)
-            })?;
-            let Some((fix, reasons)) = reasons.split_last() else { return Ok(()) };
-            reasons.iter().take(MAX_REASONS).for_each(warn);
-            if reasons.len() > MAX_REASONS {
-                warn(format!("and {} more", reasons.len() - MAX_REASONS));
-            }
-            bail!("{fix}")
-        }
-        Command::PostReceive => {
-            let released = in_hook(&config, |repository, pusher, updates| {
-                push::record(repository, updates).context("this push was not logged").unwrap_or_else(warn);
-                push::revive(repository, pusher, updates)
-                    .unwrap_or_else(|error| vec![format!("{error:#}")])
-                    .iter()
-                    .for_each(warn);
-                push::excuse_existing_clones(repository, updates).unwrap_or_else(warn);
-                push::release_locks(repository, updates)
-            })?;
-            Ok(released.iter().try_for_each(|lock| say(format!("released your lock on {}", lock.path)))?)
-        }
+        Command::PreReceive => in_hook(&config, pre_receive),
+        Command::PostReceive => in_hook(&config, post_receive),
         Command::Install(targets) => {
             targets.each(config, |repository| hook_files::install(&repository.repo, named_file))
         }
     }
 }
 
+fn pre_receive(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -> Result<()> {
+    let reasons = push::check(repository, pusher, updates)?;
+    let Some((fix, reasons)) = reasons.split_last() else {
+        // A full disk must not keep anyone from deleting a branch.
+        push::record_former_tips(repository, updates).unwrap_or_else(warn);
+        return Ok(());
+    };
+    reasons.iter().take(MAX_REASONS).for_each(warn);
+    if reasons.len() > MAX_REASONS {
+        warn(format!("and {} more", reasons.len() - MAX_REASONS));
+    }
+    bail!("{fix}")
+}
+
+fn post_receive(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -> Result<()> {
+    push::record(repository, updates).context("this push was not logged").unwrap_or_else(warn);
+    push::revive(repository, pusher, updates).map_or_else(warn, |warnings| warnings.iter().for_each(warn));
+    push::excuse_existing_clones(repository, updates).unwrap_or_else(warn);
+    let released = push::release_locks(repository, updates)?;
+    Ok(released.iter().try_for_each(|lock| say(format!("released your lock on {}", lock.path)))?)
+}
+
 /// Runs a hook's work on the repository that git has started it in, with the pusher as the actor.
-fn in_hook<T>(config: &Config, work: fn(&Repository<'_>, &Caller, &[Update]) -> Result<T>) -> Result<T> {
+fn in_hook(config: &Config, work: fn(&Repository<'_>, &Caller, &[Update]) -> Result<()>) -> Result<()> {
     let pusher = Caller::from_environment(config)?;
     let git_dir = env::var_os("GIT_DIR").unwrap_or(".".into());
     let here = targets::at_path(&pusher.root, git_dir.as_ref()).context("this is for git to run, in a repository")?;
