@@ -68,15 +68,12 @@ pub fn report_limits(origin: Option<(&Config, &RepoName)>, config: &Config, name
     // A section that has followed a rename has another pattern, but the same keys.
     let is_among =
         |sections: &[&Retention], section: &Retention| sections.iter().any(|other| other.keys() == section.keys());
-    let (ended, begun) = (
-        before.iter().filter(|section| !is_among(&after, section)).collect::<Vec<_>>(),
-        after.iter().filter(|section| !is_among(&before, section)).collect::<Vec<_>>(),
-    );
+    let ended: Vec<_> = before.iter().filter(|section| !is_among(&after, section)).collect();
     for section in &ended {
         warn(format!("{section} does not apply to {name}, so it no longer keeps any versions there"));
     }
     // Once a section has ended, those that remain decide alone, so they are news too.
-    for section in if ended.is_empty() { begun } else { after.iter().collect() } {
+    for section in after.iter().filter(|section| !ended.is_empty() || !is_among(&before, section)) {
         warn(format!("'expire' will apply {section} to {name}"));
     }
 

@@ -3,7 +3,7 @@
 use std::slice;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail, ensure};
 use jiff::Timestamp;
 use serde_json::json;
 
@@ -28,9 +28,8 @@ pub fn list(config: &Config, as_json: bool) -> Result<()> {
 fn named(mut trash: Vec<Deleted>, name: &str) -> Result<Vec<Deleted>> {
     let hint = suggestion(name, trash.iter().map(|deleted| deleted.name.as_str()));
     trash.retain(|deleted| deleted.name.as_str() == name);
-    Some(trash)
-        .filter(|trash| !trash.is_empty())
-        .with_context(|| format!("there is no deleted repository {}{hint}", quoted(name)))
+    ensure!(!trash.is_empty(), "there is no deleted repository {}{hint}", quoted(name));
+    Ok(trash)
 }
 
 pub fn restore(config: &Config, name: &str) -> Result<()> {
@@ -53,11 +52,9 @@ fn warn_of_needed_trash(config: &Config, name: &RepoName) -> Result<()> {
     let trash = Deleted::restorable(&Root::confined(config)?)?;
     for (deleted, dependents) in trash.iter().zip(Dependents::of_purge(config, &trash)?) {
         if let Some((_, reason)) = dependents.found.iter().find(|(user, _)| user == name.as_str()) {
-            let command = format!("git-lfs-host repo restore {}", shell_word(deleted.name.as_str()));
-            warn(format!(
-                "{} is deleted too, and {name} {reason}; clones may fail until you run '{command}'",
-                deleted.name
-            ));
+            let other = deleted.name.as_str();
+            let command = format!("git-lfs-host repo restore {}", shell_word(other));
+            warn(format!("{other} is deleted too, and {name} {reason}; clones may fail until you run '{command}'"));
         }
     }
     Ok(())
@@ -115,11 +112,11 @@ pub fn empty(config: &Config, grace: Duration, force: bool, mode: Mode) -> Resul
         }
         Ok(Fate::Purged)
     };
-    let fates: Vec<_> =
-        due.iter().zip(Dependents::of_purge(config, &due)?).map(|(deleted, found)| decide(deleted, found)).collect();
-    Ok(due
-        .into_iter()
-        .zip(fates)
-        .chain(waiting.into_iter().map(|deleted| (deleted, Ok(Fate::InGracePeriod))))
-        .collect())
+    let mut fates = Vec::new();
+    for (dependents, deleted) in Dependents::of_purge(config, &due)?.into_iter().zip(due) {
+        let fate = decide(&deleted, dependents);
+        fates.push((deleted, fate));
+    }
+    fates.extend(waiting.into_iter().map(|deleted| (deleted, Ok(Fate::InGracePeriod))));
+    Ok(fates)
 }

@@ -60,22 +60,21 @@ pub fn run(command: Command, config: Config) -> Result<()> {
     let chosen = args.operation || !args.locks.is_empty() || args.owner.is_some() || args.older_than.is_some();
     ensure!(chosen, "say which locks: by path, by id, --owner, --older-than or --operation");
     let targets = Targets { repos: args.repo.iter().map(Into::into).collect(), all: args.all, json: args.json };
-    targets.each(
-        config,
-        |repository| if args.operation { release_operation(repository) } else { release(repository, &args) },
-    )
+    if args.operation {
+        return targets.each(config, release_operation);
+    }
+    targets.each(config, |repository| release(repository, &args))
 }
 
 fn list(repository: &Repository<'_>) -> Result<Report> {
-    let mut report = Report { lines: Vec::new(), json: json!({}), is_ok: true };
-    let mut records = Vec::new();
+    let (mut lines, mut records) = (Vec::new(), Vec::new());
     let mut is_gone = HashMap::new();
     for lock in sorted(repository.store()?.locks().all()?) {
         let age = Duration::try_from(Timestamp::now().duration_since(lock.locked_at)).unwrap_or_default();
         let ask = || access::is_former_user(repository.config, repository.root, &repository.repo, &lock.owner);
         let owner_is_gone = *is_gone.entry(lock.owner.clone()).or_insert_with(ask);
         let mark = if owner_is_gone { "; its owner is no longer a user" } else { "" };
-        report.lines.push(format!("{}  ({} old{mark})", describe(&lock), HumanDuration(age)));
+        lines.push(format!("{}  ({} old{mark})", describe(&lock), HumanDuration(age)));
 
         let mut record = json!(lock);
         record["age_seconds"] = json!(age.as_secs());
@@ -83,10 +82,9 @@ fn list(repository: &Repository<'_>) -> Result<Report> {
         records.push(record);
     }
     if records.is_empty() {
-        report.lines.push("no locks".to_owned());
+        lines.push("no locks".to_owned());
     }
-    report.json["locks"] = json!(records);
-    Ok(report)
+    Ok(Report { lines, json: json!({"locks": records}), is_ok: true })
 }
 
 fn release(repository: &Repository<'_>, args: &Release) -> Result<Report> {

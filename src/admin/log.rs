@@ -84,15 +84,14 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
         let bytes = bytes.with_context(failed)?;
         let whole = serde_json::from_slice::<Line>(&bytes).ok();
         corrupt += usize::from(whole.is_none());
-        match whole.or_else(|| after_torn_line(&bytes)).filter(|line| filter.admits(line)) {
-            Some(line) if args.json => {
-                let separator = if shown == 0 { '[' } else { ',' };
-                writeln!(io::stdout(), "{separator}{}", printable_json(&serde_json::to_string(&line)?))?;
-                shown += 1;
-            }
-            Some(line) => say(describe(line)).map(|()| shown += 1)?,
-            None => {}
+        let Some(line) = whole.or_else(|| after_torn_line(&bytes)).filter(|line| filter.admits(line)) else { continue };
+        if args.json {
+            let separator = if shown == 0 { '[' } else { ',' };
+            writeln!(io::stdout(), "{separator}{}", printable_json(&serde_json::to_string(&line)?))?;
+        } else {
+            say(describe(line))?;
         }
+        shown += 1;
     }
     if args.json {
         say(if shown == 0 { "[]" } else { "]" })?;

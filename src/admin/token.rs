@@ -90,20 +90,21 @@ fn issue(args: &Args, config: Config, expires_at: Timestamp) -> Result<String> {
 pub fn run(command: &Command, config: &Config) -> Result<()> {
     match command {
         Command::List { json } => list(config, *json),
-        Command::Revoke { label } => {
-            let found = labels::find(config, label);
-            if let Ok(None) = found {
-                let hint = suggestion(label, labels::list(config)?.iter().map(|record| record.name.as_str()));
-                bail!("no token has the label {}{hint}", quoted(label));
-            }
-            let (owner, repo) =
-                found.iter().flatten().map(|record| (&record.user, record.repository.as_str())).next().unzip();
-            audited(config, "token-revoke", repo, json!({"name": label, "owner": owner}), || {
-                labels::remove(config, label)
-            })?;
-            Ok(say(format!("revoked {label}"))?)
-        }
+        Command::Revoke { label } => revoke(config, label),
     }
+}
+
+fn revoke(config: &Config, label: &str) -> Result<()> {
+    let found = labels::find(config, label);
+    if let Ok(None) = found {
+        let hint = suggestion(label, labels::list(config)?.iter().map(|record| record.name.as_str()));
+        bail!("no token has the label {}{hint}", quoted(label));
+    }
+    // A token whose record cannot be read is revoked too.
+    let (owner, repo) = found.ok().flatten().map(|record| (record.user, record.repository.to_string())).unzip();
+    let fields = json!({"name": label, "owner": owner});
+    audited(config, "token-revoke", repo.as_deref(), fields, || labels::remove(config, label))?;
+    Ok(say(format!("revoked {label}"))?)
 }
 
 fn why_ended(config: &Config, record: &Record) -> Result<Option<&'static str>> {
