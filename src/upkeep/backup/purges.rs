@@ -34,6 +34,9 @@ pub struct Event {
     is_undone: bool,
     /// With their former names. `repo restore` raises a generation, so each stands for the lower ones too.
     repositories: Vec<Identity>,
+    /// All other repositories that existed at that time, in the same form.
+    #[serde(default)]
+    spared: Vec<Identity>,
     records: Vec<Purge>,
 }
 
@@ -41,10 +44,17 @@ impl Event {
     /// The stores must have the records by now, so that a snapshot that begins later has them.
     pub fn purge(root: &Root, repos: &[Repo], records: &Records) -> Result<Self> {
         let retired = root.retired_names()?;
-        let names = repos.iter().flat_map(|repo| retired.present_and_former(repo.name.as_str()));
-        let identity = |(name, generation)| Identity { name: RepoName::of(format!("{name}.git").as_ref()), generation };
-        let (repositories, records) = (names.map(identity).collect(), records.values().cloned().collect());
-        Ok(Self { time: Timestamp::now(), is_undone: false, repositories, records })
+        let identities = |repos: &[Repo]| {
+            let names = repos.iter().flat_map(|repo| retired.present_and_former(repo.name.as_str()));
+            let parse = |name| RepoName::of(format!("{name}.git").as_ref());
+            names.map(|(name, generation)| Identity { name: parse(name), generation }).collect()
+        };
+        // A root that cannot be listed must not keep a leak from being purged.
+        let mut others = root.list().unwrap_or_default();
+        others.retain(|other| repos.iter().all(|repo| repo.name != other.name));
+        let (repositories, spared) = (identities(repos), identities(&others));
+        let records = records.values().cloned().collect();
+        Ok(Self { time: Timestamp::now(), is_undone: false, repositories, spared, records })
     }
 
     pub fn undone(self) -> Self {
@@ -141,12 +151,24 @@ impl Log {
 
     /// What was purged from a saved repository, before its snapshot or since.
     pub fn of(&self, saved: &Saved) -> Result<Records> {
-        let is_ours =
-            |named: &Identity| named.name == saved.identity.name && named.generation >= saved.identity.generation;
-        let later = self.0.iter().filter(|event| event.time >= saved.details.checked.before);
         let mut records = saved.purges()?;
-        later.filter(|event| event.repositories.iter().any(is_ours)).for_each(|event| event.apply(&mut records));
+        for event in self.since(saved).filter(|event| is_among(saved, &event.repositories)) {
+            event.apply(&mut records);
+        }
         Ok(records)
+    }
+
+    /// What was purged from others while a saved repository was gone, and so could not be purged itself.
+    pub fn while_gone(&self, saved: &Saved) -> Records {
+        let mut records = Records::new();
+        for event in self.since(saved).filter(|event| event.is_undone || !is_among(saved, &event.spared)) {
+            event.apply(&mut records);
+        }
+        records
+    }
+
+    fn since(&self, saved: &Saved) -> impl Iterator<Item = &Event> {
+        self.0.iter().filter(|event| event.time >= saved.details.checked.before)
     }
 
     /// What was purged from any repository.
@@ -155,6 +177,10 @@ impl Log {
         self.0.iter().for_each(|event| event.apply(&mut records));
         records
     }
+}
+
+fn is_among(Saved { identity, .. }: &Saved, identities: &[Identity]) -> bool {
+    identities.iter().any(|named| named.name == identity.name && named.generation >= identity.generation)
 }
 
 /// What one backup has of some objects.

@@ -166,6 +166,30 @@ fn a_purge_names_the_repositories_that_have_the_object_only_in_a_backup() {
 }
 
 #[test]
+fn a_fork_that_was_not_purged_is_not_taken_for_purged_when_a_backup_lacks_the_object() {
+    let host = backed_up_with_leak(Host::with(""));
+    let second = host.scratch("second");
+    host.sh("git-lfs-host repo fork game fork; git-lfs-host repo fork game moved").ok();
+    let before = host.back_up();
+    host.admin("backup --new").arg(&second).ok();
+    host.admin("repo rename moved renamed").ok();
+    host.purge("game", "--force").ok();
+    host.admin("repo fork fork later").ok();
+    let after = host.back_up();
+    fs::remove_file(host.backed_up(SECRET)).unwrap();
+
+    for (name, snapshot) in [("moved", &before), ("later", &after)] {
+        let mut restore = host.with_backup(&format!("restore DIR {name} --snapshot {snapshot} --as {name}-copy"));
+        restore.fails().says("the backup lacks 1 object").lacks("purged");
+        host.wire_to(&format!("{name}-copy")).put(SECRET).is(200);
+    }
+    fs::remove_dir_all(host.git_dir("fork")).unwrap();
+    host.with_backup(&format!("restore DIR fork --snapshot {before}")).fails().says("the backup lacks 1 object");
+    host.admin("fsck fork --repair --from").arg(&second).ok().says("repaired");
+    host.download_from("fork").has(SECRET);
+}
+
+#[test]
 fn a_fork_that_has_the_object_only_in_an_older_snapshot_is_named_and_can_be_purged() {
     let host = backed_up_with_leak(Host::with(""));
     host.admin("repo fork game fork").ok();

@@ -12,6 +12,7 @@ use super::plan::Item;
 use crate::expiry::Expiry;
 use crate::object::Oid;
 use crate::parallel::try_in_parallel;
+use crate::purged::{Purge, Records};
 use crate::repo::Repo;
 use crate::repo::git::{Git, Setting};
 use crate::repo::settings::Sharing;
@@ -54,14 +55,14 @@ impl<'a> Restorer<'a> {
         let mut faults = Vec::new();
         let mut oids = saved.objects_or_fault(List::Own, &mut faults);
         let log = Log::read(self.backup, Some(catalog.config))?;
-        let (mut purges, purged_anywhere) = (log.of(&saved)?, log.anywhere());
-        let record_of = |oid: &Oid| Some((*oid, purged_anywhere.get(oid)?.clone()));
+        let mut purges = log.of(&saved)?;
         // A repository that was gone at the time got no record, but the administrator has deleted the backup's copy.
-        purges.extend(oids.iter().filter_map(record_of).filter(|(oid, _)| self.backup.object_size(*oid).is_none()));
+        let missed = records_among(log.while_gone(&saved), &oids);
+        purges.extend(missed.filter(|(oid, _)| self.backup.object_size(*oid).is_none()));
         // A copy is to be whole by itself, whatever has become of the store that its original borrows from.
         if item.name != item.member.identity.name {
             let borrowed = saved.objects_or_fault(List::Borrowed, &mut faults);
-            purges.extend(borrowed.iter().filter_map(record_of));
+            purges.extend(records_among(log.anywhere(), &borrowed));
             oids.extend(borrowed);
             oids.sort_unstable();
             oids.dedup();
@@ -218,6 +219,10 @@ impl<'a> Restorer<'a> {
         }
         Ok(())
     }
+}
+
+fn records_among(mut records: Records, oids: &[Oid]) -> impl Iterator<Item = (Oid, Purge)> {
+    oids.iter().filter_map(move |oid| records.remove_entry(oid))
 }
 
 fn restore_expiries(store: &Store, mut records: BTreeMap<Oid, Expiry>) -> Result<()> {
