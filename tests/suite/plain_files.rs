@@ -151,6 +151,17 @@ fn no_migration_is_advised_whose_wildcard_would_convert_another_file() {
 }
 
 #[test]
+fn a_wildcard_is_checked_even_after_a_hundred_paths_that_share_one_pattern() {
+    let (_host, _sshd, _alice, bob) = with_careless_bob("[push]\nmaxBlobSize = 500b");
+    bob.commit("d/a1.dat", b"small");
+    bob.push().ok();
+    (0..100).for_each(|n| write(bob.work.join(format!("art/take #{n}.png")), [n; 600]));
+    bob.git("add art").ok();
+    bob.commit("d/#1.dat", &[107; 600]);
+    bob.push().fails().says("a migration of 'd/#1.dat' would convert 'd/a1.dat' too").lacks("--include");
+}
+
+#[test]
 fn an_old_large_file_may_be_renamed_again_after_a_merge_has_brought_its_new_version() {
     let (host, _sshd, _alice, bob) = with_careless_bob("");
     let text = "a line\n".repeat(100);

@@ -31,35 +31,36 @@ pub fn command<'a>(
     contents: &Contents,
     paths: &BTreeSet<&'a [u8]>,
 ) -> Result<Result<String, Ambiguous<'a>>> {
-    let mut types = wanted_types(git, contents, paths)?;
-    let parse = |path: &&'a [u8]| Some((*path, Pattern::from_bytes_without_negation(pattern_for(path).as_bytes())?));
-    let wild = Vec::from_iter(
-        paths.iter().filter(|path| pattern_for(path).contains(['?', '*'])).filter_map(parse).take(MAX_PATTERNS),
-    );
-    let catches = |(_, pattern): &&(&[u8], Pattern), other: &[u8]| matches_file(pattern, other, Case::Sensitive);
-    let may_be_caught = |other: &[u8]| {
-        !paths.contains(other)
-            && (extension(other).is_some_and(|ending| types.contains(ending))
-                || wild.iter().any(|wild| catches(&wild, other)))
+    let other_plain_files = |is_wanted: &dyn Fn(&[u8]) -> bool| {
+        plain_files(git, refs, contents, &|other| !paths.contains(other) && is_wanted(other))
     };
-    for other in plain_files(git, refs, contents, &may_be_caught)? {
-        if let Some(&(path, _)) = wild.iter().find(|wild| catches(wild, &other)) {
-            return Ok(Err(Ambiguous { path, other }));
-        }
+    let mut types = wanted_types(git, contents, paths)?;
+    for other in other_plain_files(&|other| extension(other).is_some_and(|ending| types.contains(ending)))? {
         types.retain(|ending| extension(&other) != Some(ending));
     }
 
-    let pattern = |path: &&[u8]| match extension(path).filter(|extension| types.contains(extension)) {
-        Some(extension) => format!("*.{extension}"),
-        None => pattern_for(path),
-    };
-    // These come in the order of the paths, so each one with a wildcard is among those that were checked.
-    let mut patterns = BTreeSet::new();
-    for pattern in paths.iter().map(pattern) {
-        if patterns.len() < MAX_PATTERNS {
-            patterns.insert(pattern);
+    let (mut patterns, mut wildcards) = (BTreeSet::new(), Vec::new());
+    for &path in paths {
+        if patterns.len() == MAX_PATTERNS {
+            break;
+        }
+        if let Some(ending) = extension(path).filter(|ending| types.contains(ending)) {
+            patterns.insert(format!("*.{ending}"));
+            continue;
+        }
+        let pattern = pattern_for(path);
+        if patterns.insert(pattern.clone()) && pattern.contains(['?', '*']) {
+            wildcards.extend(Pattern::from_bytes_without_negation(pattern.as_bytes()).map(|glob| (path, glob)));
         }
     }
+    let catcher = |other: &[u8]| wildcards.iter().find(|(_, glob)| matches_file(glob, other, Case::Sensitive));
+    if !wildcards.is_empty()
+        && let Some(other) = other_plain_files(&|other| catcher(other).is_some())?.pop_first()
+        && let Some(&(path, _)) = catcher(&other)
+    {
+        return Ok(Err(Ambiguous { path, other }));
+    }
+
     let included = contents.commits.heads().into_iter().map(|head| format!(" --include-ref={head:.12}"));
     let excluded = contents.commits.bases().into_iter().map(|base| format!(" --exclude-ref={base:.12}"));
     let range: String = included.chain(excluded).collect();
