@@ -92,7 +92,17 @@ fn doubt(config: &Config, entry: &Entry) -> Option<(&'static str, &'static str)>
     if is_size && decimal(value).is_some_and(|bytes| (1..1 << 20).contains(&bytes)) {
         return Some(("a number without a unit means bytes", "add a unit, as in 50g, or b if you do mean bytes"));
     }
-    let is_path = is_any(&["root", "audit", "command", "credentialsFile", "secretFile", "tlsCert", "tlsKey"]);
+    let is_path = is_any(&[
+        "root",
+        "audit",
+        "command",
+        "credentialsFile",
+        "secretFile",
+        "tlsCert",
+        "tlsKey",
+        "backup",
+        "metricsFile",
+    ]);
     if is_path && entry.ends_in_no_break_space() {
         return Some(("the no-break space at its end is part of the path", "remove that space"));
     }

@@ -137,6 +137,8 @@ fn a_doubtful_line_still_loads_and_gets_a_note_with_its_number() {
         ("[host]\naudit = log#1", "host.audit: # or ; starts a comment"),
         ("[host]\naudit = \u{201c}log\u{201d}", "host.audit: its curly quotes"),
         ("[host]\naudit = log\u{a0}", "host.audit: the no-break space"),
+        ("[maintenance]\nbackup = disk\u{a0}", "maintenance.backup: the no-break space"),
+        ("[maintenance]\nmetricsFile = lfs.prom\u{a0}", "maintenance.metricsFile: the no-break space"),
         ("[host]\naudit = log\\\nroot = x", "host.audit: the backslash"),
         ("[quota \"game\"]\nsize = 50", "quota.size: a number without a unit means bytes"),
         ("[locks]\nindependent = release/*", "locks.independent: it has no effect, because locks.stale is allow"),
