@@ -34,12 +34,15 @@ impl RetiredNames {
         Ok(Self { file, text })
     }
 
-    /// The list beside the configuration file, which whoever can change the users can write. A link to that file leads
-    /// to the same list.
     pub fn of_users(config: &Config) -> Result<Self> {
-        let Some(file) = &config.file else { return Ok(Self::default()) };
-        let file = fs::canonicalize(file).unwrap_or_else(|_| file.clone());
-        Self::read(file.with_added_extension("removed"))
+        Self::file_of_users(config).map_or(Ok(Self::default()), Self::read)
+    }
+
+    /// The list is beside the configuration file, so whoever can change the users can write it. A link to that file
+    /// leads to the same list.
+    pub fn file_of_users(config: &Config) -> Option<PathBuf> {
+        let file = config.file.as_ref()?;
+        Some(fs::canonicalize(file).unwrap_or_else(|_| file.clone()).with_added_extension("removed"))
     }
 
     /// A copy of a list, which cannot be added to.

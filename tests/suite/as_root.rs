@@ -85,6 +85,18 @@ fn doctor_finds_a_repository_that_git_refuses_to_the_serving_account() {
 }
 
 #[test]
+fn doctor_finds_an_unreadable_list_of_removed_users_also_through_a_link() {
+    let host = owned_host("true");
+    let (file, link) = (host.config_file(), host.scratch("link"));
+    std::os::unix::fs::symlink(&file, &link).unwrap();
+    write(file.with_added_extension("removed"), "bob\tremoved\n");
+    chmod(file.with_added_extension("removed"), 0o600);
+    for named in [file, link] {
+        host.admin("doctor --config").arg(named).fails().says("cannot read the list of removed users");
+    }
+}
+
+#[test]
 fn a_read_only_repository_serves_downloads_and_refuses_uploads_at_batch() {
     let host = owned_host("chmod -R a+rX repos");
     host.upload().put(b"x").is(200);

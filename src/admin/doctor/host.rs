@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::account::{Account, READ, RUN, WRITE};
 use super::findings::Findings;
 use crate::access::secret;
-use crate::config::{Config, Storage, no_effect};
+use crate::config::{Config, RetiredNames, Storage, no_effect};
 
 pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
     const SUBJECT: &str = "configuration";
@@ -53,7 +53,7 @@ pub fn check(config: &Config, account: &Account, findings: &mut Findings) {
             findings.note(SUBJECT, format!("{user} has rights but is no [user]"), fix);
         }
     }
-    let removed = config.file.as_ref().map(|file| file.with_added_extension("removed")).filter(|file| file.exists());
+    let removed = RetiredNames::file_of_users(config).filter(|file| file.exists());
     if let Some(file) = removed.filter(|file| !account.may(READ, file)) {
         let message =
             format!("{name} cannot read the list of removed users, {}, so logins and tokens fail", file.display());
