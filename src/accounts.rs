@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::{Mutex, PoisonError};
 
+use parking_lot::Mutex;
 use uzers::os::unix::{GroupExt, UserExt};
 use uzers::{Group, User};
 
@@ -67,7 +67,7 @@ fn ask_system(words: &[&str]) -> Option<String> {
     if !cfg!(target_env = "musl") {
         return None;
     }
-    let (mut answers, question) = (ANSWERS.lock().unwrap_or_else(PoisonError::into_inner), words.join(" "));
+    let (mut answers, question) = (ANSWERS.lock(), words.join(" "));
     if !answers.contains_key(&question) {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).env_clear().env("PATH", SYSTEM_PATH).stdin(Stdio::null());

@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use crate::protocol::Status;
 use crate::service::{Error, Result};
@@ -21,7 +23,7 @@ pub struct Permit {
 
 impl Limit {
     pub fn enter(&self, user: &str, most: u64) -> Result<Permit> {
-        let mut under_way = self.under_way.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut under_way = self.under_way.lock();
         under_way.retain(|_, count| count.strong_count() > 0);
         let share = under_way.get(user).and_then(Weak::upgrade).unwrap_or_default();
         if Arc::strong_count(&share) as u64 > most {
@@ -56,7 +58,7 @@ impl RateLimit {
             address => address,
         };
         let now = Instant::now();
-        let mut paid_until = self.paid_until.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut paid_until = self.paid_until.lock();
         paid_until.retain(|_, time| *time > now);
         let time = paid_until.entry(address).or_insert(now);
         let wait = time.saturating_duration_since(now + BURST);

@@ -15,10 +15,11 @@ use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice};
 use std::os::unix::fs::FileExt;
 use std::pin::Pin;
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
 
 use axum::body::Bytes;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
@@ -41,12 +42,12 @@ pub struct SendfileQueue(Arc<Mutex<VecDeque<FileRange>>>);
 
 impl SendfileQueue {
     pub fn placeholder(&self, file: Arc<File>, offset: u64, length: usize) -> Bytes {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).push_back(FileRange { file, offset, left: length });
+        self.0.lock().push_back(FileRange { file, offset, left: length });
         Bytes::from_static(&PLACEHOLDER[..length])
     }
 
     fn send(&self, stream: &TcpStream) -> io::Result<usize> {
-        let mut queue = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut queue = self.0.lock();
         let range = queue.front_mut().ok_or_else(|| io::Error::other("a placeholder has no range"))?;
         let direct =
             stream.try_io(Interest::WRITABLE, || sys::send_file(stream, &range.file, Some(range.offset), range.left));

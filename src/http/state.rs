@@ -5,9 +5,10 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use tokio_rustls::TlsAcceptor;
 
 use super::certificate;
@@ -85,7 +86,7 @@ impl Server {
 
     /// The last valid configuration, and whether the file is broken now.
     pub fn refresh_config(&self) -> (Arc<Config>, bool) {
-        let mut config = self.config.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut config = self.config.lock();
         config.refresh(&[&self.file], "configuration", "all requests are refused", |old| {
             let new = Config::load(Some(&self.file))?;
             if new.http.listen != old.http.listen || new.http.tls_cert.is_some() != old.http.tls_cert.is_some() {
@@ -98,7 +99,7 @@ impl Server {
 
     /// A renewal replaces two files, one after the other, so the old certificate serves until they match again.
     pub fn tls(&self, config: &Config) -> Option<TlsAcceptor> {
-        let mut tls = self.tls.as_ref()?.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut tls = self.tls.as_ref()?.lock();
         if let Some((cert, key)) = config.http.certificate() {
             tls.refresh(&[cert, key], "certificate", "the old one stays in use", |_| certificate::load(cert, key));
         }

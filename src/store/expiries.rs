@@ -4,7 +4,9 @@
 //! corrupt errs on the safe side: its object counts as missing, and gc brings it back from the trash.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::backend::RecordFiles;
 use super::error::Result;
@@ -24,7 +26,7 @@ pub struct Expiries<'a> {
 impl Expiries<'_> {
     /// This reads each file once for as long as the store is open, so it may miss a recent change.
     pub fn find(&self, oid: Oid) -> Result<Option<Expiry>> {
-        let mut cache = self.cache.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut cache = self.cache.0.lock();
         let text = match cache.get(&shard(oid)) {
             Some(text) => text.clone(),
             None => {
@@ -83,7 +85,7 @@ impl Expiries<'_> {
             let new = encode(records.values());
             Ok((new != old.unwrap_or_default()).then_some(new))
         });
-        self.cache.0.lock().unwrap_or_else(PoisonError::into_inner).remove(&shard);
+        self.cache.0.lock().remove(&shard);
         outcome
     }
 }

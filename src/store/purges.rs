@@ -3,7 +3,9 @@
 //! A purge writes the record and then destroys the object. Whoever adds an object looks at the records afterwards, with
 //! `Store::destroy_if_purged`. So whichever of the two comes last removes it.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::backend::RecordFiles;
 use super::error::Result;
@@ -29,7 +31,7 @@ impl Purges<'_> {
     /// Like `all`, without a copy.
     pub(super) fn read(&self) -> Result<Arc<Records>> {
         let bytes = self.files.read_records(FILE)?.unwrap_or_default();
-        let mut cache = self.cache.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut cache = self.cache.0.lock();
         let records = match cache.take() {
             Some((known, records)) if known == bytes => records,
             _ => Arc::new(decode(&bytes)),
@@ -40,7 +42,7 @@ impl Purges<'_> {
 
     /// This goes by the last reading, so it may miss a recent change.
     pub fn find(&self, oid: Oid) -> Result<Option<Purge>> {
-        if let Some((_, records)) = &*self.cache.0.lock().unwrap_or_else(PoisonError::into_inner) {
+        if let Some((_, records)) = &*self.cache.0.lock() {
             return Ok(records.get(&oid).cloned());
         }
         Ok(self.read()?.get(&oid).cloned())

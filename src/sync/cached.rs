@@ -3,10 +3,12 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::sync::mpsc;
 use std::sync::mpsc::RecvTimeoutError;
-use std::sync::{Mutex, mpsc};
 use std::time::Duration;
 use std::{iter, thread};
+
+use parking_lot::Mutex;
 
 use super::cache::{Cache, Offer};
 use super::connection::Connection;
@@ -49,7 +51,7 @@ pub fn take(
     };
     let (allowed, queue) = mpsc::channel();
     let queue = Mutex::new(queue);
-    let next = || queue.lock().ok()?.recv().ok().filter(|_| !stop::is_requested());
+    let next = || queue.lock().recv().ok().filter(|_| !stop::is_requested());
     thread::scope(|scope| {
         for _ in 0..THREADS.min(hits.len()) {
             scope.spawn(|| iter::from_fn(next).for_each(serve));

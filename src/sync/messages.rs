@@ -2,7 +2,8 @@
 
 use std::io::Read;
 use std::mem;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use parking_lot::Mutex;
 
 use crate::text::printable;
 
@@ -19,16 +20,12 @@ pub struct Messages {
     unshown: Mutex<Vec<u8>>,
 }
 
-fn locked(bytes: &Mutex<Vec<u8>>) -> MutexGuard<'_, Vec<u8>> {
-    bytes.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Messages {
     /// Returns when the stream ends.
     pub fn collect(&self, mut stderr: impl Read) {
         let mut buffer = [0; 1024];
         while let Ok(count @ 1..) = stderr.read(&mut buffer) {
-            for mut kept in [&self.all, &self.unshown].map(locked) {
+            for mut kept in [&self.all, &self.unshown].map(Mutex::lock) {
                 kept.extend(&buffer[..count]);
                 let excess = kept.len().saturating_sub(MAX_BYTES);
                 kept.drain(..excess);
@@ -37,12 +34,12 @@ impl Messages {
     }
 
     pub fn text(&self) -> String {
-        String::from_utf8_lossy(&locked(&self.all)).into_owned()
+        String::from_utf8_lossy(&self.all.lock()).into_owned()
     }
 
     /// What to show when a login has not got further for so many seconds. A line without an end is a prompt.
     pub fn take_due(&self, seconds: u64) -> String {
-        let mut unshown = locked(&self.unshown);
+        let mut unshown = self.unshown.lock();
         let is_due = !unshown.ends_with(b"\n") || seconds >= SECONDS_UNTIL_LINES_SHOW;
         let bytes = if is_due { mem::take(&mut *unshown) } else { Vec::new() };
         Vec::from_iter(String::from_utf8_lossy(&bytes).replace('\r', "").split('\n').map(printable)).join("\n")

@@ -5,9 +5,11 @@
 //! the transfers that follow.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, mpsc};
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 use std::{io, iter, thread};
+
+use parking_lot::{Mutex, MutexGuard};
 
 use super::connection::Connection;
 use super::process::{SshProcess, Watch};
@@ -47,7 +49,7 @@ pub struct Pool {
 
 impl Pool {
     pub fn sessions(&self) -> MutexGuard<'_, Vec<Connection>> {
-        self.sessions.lock().expect("no transfer panics")
+        self.sessions.lock()
     }
 
     pub fn size(&self) -> usize {

@@ -3,9 +3,11 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{mem, thread};
+
+use parking_lot::Mutex;
 
 use super::messages::Messages;
 use super::pipes::{self, End, TICK};
@@ -44,13 +46,12 @@ impl Watch {
     }
 
     pub fn round_trip(&self) -> Option<Duration> {
-        *self.round_trip.lock().ok()?
+        *self.round_trip.lock()
     }
 
     pub fn note_reply(&self, asked_at: Instant) {
-        if let Ok(mut shortest) = self.round_trip.lock() {
-            *shortest = Some(asked_at.elapsed().min(shortest.unwrap_or(Duration::MAX)));
-        }
+        let mut shortest = self.round_trip.lock();
+        *shortest = Some(asked_at.elapsed().min(shortest.unwrap_or(Duration::MAX)));
     }
 }
 

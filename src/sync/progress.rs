@@ -3,10 +3,11 @@
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Read, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock, Mutex, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanBytes, HumanDuration, ProgressBar, ProgressDrawTarget};
+use parking_lot::Mutex;
 
 use super::transfer::{Outcome, Transfer};
 use crate::object::Direction;
@@ -29,7 +30,7 @@ pub fn tell(message: impl Display) {
 }
 
 fn clear_bar() {
-    if DRAWN_AT.lock().is_ok_and(|mut drawn_at| drawn_at.take().is_some()) {
+    if DRAWN_AT.lock().take().is_some() {
         let _ = write!(io::stderr(), "{:WIDTH$}\r", "");
     }
 }
@@ -85,12 +86,11 @@ impl Progress {
     pub fn during<T>(&self, transfers: &[&Transfer], work: impl FnOnce() -> T) -> T {
         transfers.iter().for_each(|transfer| self.meter.inc_length(transfer.object.size));
         self.meter.reset_eta();
-        let totals = || self.totals.lock().expect("counting does not panic");
-        totals().change_running(1);
+        self.totals.lock().change_running(1);
         let result = work();
         self.meter.set_length(self.position());
         clear_bar();
-        let mut totals = totals();
+        let mut totals = self.totals.lock();
         totals.change_running(-1);
         for transfer in transfers.iter().filter(|transfer| transfer.outcome() == Some(&Outcome::Transferred)) {
             totals.objects += 1;
@@ -101,7 +101,7 @@ impl Progress {
 
     /// `None` if nothing was transferred.
     pub fn summary(&self) -> Option<String> {
-        let Totals { objects: objects @ 1.., bytes, time, .. } = *self.totals.lock().ok()? else { return None };
+        let Totals { objects: objects @ 1.., bytes, time, .. } = *self.totals.lock() else { return None };
         let (objects, wire) = (count(objects, "LFS object"), self.wire_bytes.load(Relaxed));
         let percent = u128::from(bytes.saturating_sub(wire)) * 100 / u128::from(bytes.max(1));
         let [bytes, wire, saved] = [bytes, wire, bytes.saturating_sub(wire)].map(HumanBytes);
@@ -136,7 +136,7 @@ impl Progress {
 
     pub fn advance(&self, bytes: u64) {
         self.meter.inc(bytes);
-        let Ok(mut drawn_at) = DRAWN_AT.lock() else { return };
+        let mut drawn_at = DRAWN_AT.lock();
         if *IS_TERMINAL && !self.is_quiet && drawn_at.is_none_or(|time| time.elapsed() >= REDRAW) {
             *drawn_at = Some(Instant::now());
             let total = self.meter.length().unwrap_or(0).max(1);

@@ -1,7 +1,7 @@
 //! A bucket behind blocking calls, with bounded waits and errors that are safe to show.
 
 use std::io::{self, Read};
-use std::sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -10,6 +10,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::path::Path;
 use object_store::{BackoffConfig, ClientOptions, GetOptions, GetRange, ObjectStore, ObjectStoreExt, RetryConfig};
+use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use super::settings::Settings;
@@ -51,7 +52,7 @@ impl Bucket {
     pub fn connect(name: &str, storage: &Storage) -> Result<Arc<Self>> {
         static LAST: Mutex<Option<Arc<Bucket>>> = Mutex::new(None);
         let settings = Settings::load(storage)?;
-        let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut last = LAST.lock();
         if let Some(bucket) = last.as_ref().filter(|last| last.name == name && last.settings == settings) {
             return Ok(bucket.clone());
         }

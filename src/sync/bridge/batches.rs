@@ -5,14 +5,14 @@
 //! git-lfs starts our adapter. That waits until the object is in the store, and git-lfs then checks it there.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::{mem, thread};
 
 use anyhow::{Context, Result, bail};
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::caller::Caller;
-use super::sessions::locked;
 use crate::object::{Direction, Object};
 use crate::protocol::Status;
 use crate::sync::cache::Cache;
@@ -82,7 +82,7 @@ impl Batches {
     pub fn answer(self: &Arc<Self>, request: Request, href: &str) -> Result<Value> {
         let Accepted { due, postponed, promised } = self.accept(request);
         if postponed.is_empty() {
-            let awaited = mem::take(&mut locked(&self.state).promised);
+            let awaited = mem::take(&mut self.state.lock().promised);
             awaited.iter().for_each(|transfer| _ = transfer.result());
         }
         // `prune` deletes an object on the strength of an action, so there is none before the server has vouched for it.
@@ -105,7 +105,7 @@ impl Batches {
     fn accept(self: &Arc<Self>, Request { objects, on_ref }: Request) -> Accepted {
         let Caller { direction, may_postpone, is_filter, .. } = self.caller;
         let is_dry_run = self.caller.fetches_with(&["--dry-run", "-d"]) == Some(true);
-        let mut state = locked(&self.state);
+        let mut state = self.state.lock();
         state.on_ref = on_ref["name"].as_str().map(str::to_owned);
         let known: Vec<_> = objects.iter().filter_map(|object| state.known.get(object).cloned()).collect();
         let new = objects.iter().copied().filter(|object| !state.known.contains_key(object)).collect();
@@ -162,13 +162,13 @@ impl Batches {
 
     /// Returns the object's path, once it is there.
     pub fn wait(self: &Arc<Self>, object: Object) -> Result<Value> {
-        let transfer = locked(&self.state).known.get(&object).cloned().context("no batch has named this object")?;
+        let transfer = self.state.lock().known.get(&object).cloned().context("no batch has named this object")?;
         if let (Some(Outcome::Failed(cause)), Direction::Upload) = (transfer.outcome(), self.caller.direction) {
             bail!("{}", self.named(object, cause));
         }
         // It was no mere question after all, as with `git lfs fetch --refetch`.
         if *transfer.result()? == Outcome::NotNeeded {
-            let again = self.begin(&mut locked(&self.state), vec![Transfer::new(object, String::new(), None)]);
+            let again = self.begin(&mut self.state.lock(), vec![Transfer::new(object, String::new(), None)]);
             again[0].result()?;
         }
         Ok(json!(self.objects.path(object.oid)))
@@ -186,7 +186,7 @@ impl Batches {
     }
 
     fn run_queue(&self) {
-        let (mut remote, mut state) = (locked(&self.remote), locked(&self.state));
+        let (mut remote, mut state) = (self.remote.lock(), self.state.lock());
         let (mut queue, on_ref) = (mem::take(&mut state.queue), state.on_ref.clone());
         drop(state);
         if self.caller.direction == Direction::Upload {

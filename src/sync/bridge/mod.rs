@@ -17,10 +17,11 @@ mod locks;
 mod server;
 mod sessions;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::thread;
 
 use anyhow::{Context, Result, bail};
+use parking_lot::Mutex;
 use serde_json::{Value, from_slice, json};
 
 pub use self::batches::ADAPTER;
@@ -28,8 +29,8 @@ use self::batches::Batches;
 pub use self::caller::Caller;
 pub use self::http::{ADDRESS_VARIABLE, Address, Client};
 use self::server::Reply;
+use self::sessions::Sessions;
 pub use self::sessions::Span;
-use self::sessions::{Sessions, locked};
 use super::open_error::OpenError;
 use crate::protocol::Status;
 
@@ -51,7 +52,7 @@ impl Bridge {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let route: Vec<&str> = path.split('/').skip(1).collect();
         let number = route.first().and_then(|number| number.parse::<usize>().ok());
-        let caller = number.and_then(|number| locked(&self.callers).get(number).cloned()).context("no such caller");
+        let caller = number.and_then(|number| self.callers.lock().get(number).cloned()).context("no such caller");
         let body = match &route[..] {
             ["proof"] => json!(address.proof),
             ["connect"] => json!(self.begin_login(from_slice(body)?)),
@@ -60,7 +61,7 @@ impl Bridge {
             ["keep"] => json!(self.sessions.keep_login(from_slice(body)?)),
             [n, "objects", "batch"] => caller?.answer(from_slice(body)?, &format!("{}/{n}/wait", address.url()))?,
             [_, "wait"] => caller?.wait(from_slice(body)?)?,
-            [_, "locks", rest @ ..] => return locks::answer(&mut locked(&caller?.remote), method, rest, query, body),
+            [_, "locks", rest @ ..] => return locks::answer(&mut caller?.remote.lock(), method, rest, query, body),
             _ => bail!("no such request"),
         };
         Ok((Status::OK, body))
@@ -69,7 +70,7 @@ impl Bridge {
     /// git-lfs itself would log in now, so this is also when a failed login may be tried again.
     fn begin_login(self: &Arc<Self>, caller: Caller) {
         let (this, remote) = (self.clone(), self.sessions.find_or_renew(&caller));
-        if let Ok(mut remote) = remote.try_lock() {
+        if let Some(mut remote) = remote.try_lock() {
             remote.forget_failure();
             remote.ssh.context = caller.ssh.context;
         }
@@ -89,7 +90,7 @@ impl Bridge {
             Err(error) => bail!("{} {error}", caller.ssh.host),
             Ok(()) => {}
         }
-        let mut callers = locked(&self.callers);
+        let mut callers = self.callers.lock();
         let href = format!("{}/{}", address.url(), callers.len());
         callers.push(Batches::new(caller, remote));
         // Without a time of its own, `lfs.defaulttokenttl` would apply.

@@ -2,9 +2,11 @@
 
 use std::collections::HashSet;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::caller::Caller;
 use crate::object::Direction;
@@ -28,10 +30,6 @@ pub enum Span {
     /// Rights, quotas and repositories may change between two commands, and the link may die unnoticed. So each git-lfs
     /// gets a new session, and git logs in by itself.
     ManyCommands,
-}
-
-pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("no thread of the bridge panics")
 }
 
 /// All connections of one bridge.
@@ -58,7 +56,7 @@ impl Sessions {
     pub fn find(&self, Caller { ssh, path, direction, .. }: &Caller) -> Option<Arc<Mutex<Remote>>> {
         let is_it =
             |old: &Caller| old.ssh.login_id() == ssh.login_id() && old.path == *path && old.direction == *direction;
-        locked(&self.all).iter().rfind(|(old, _)| is_it(old)).map(|(_, remote)| remote.clone())
+        self.all.lock().iter().rfind(|(old, _)| is_it(old)).map(|(_, remote)| remote.clone())
     }
 
     /// For a git-lfs that would log in now.
@@ -68,9 +66,9 @@ impl Sessions {
 
     /// Ends the older sessions that are not in use. Each connects again if it is needed.
     fn hang_up_idle(&self) {
-        let (all, mut logins) = (locked(&self.all), HashSet::new());
+        let (all, mut logins) = (self.all.lock(), HashSet::new());
         for (caller, remote) in &all[..all.len().saturating_sub(MAX_IDLE)] {
-            let idle = remote.try_lock().ok();
+            let idle = remote.try_lock();
             // The first that is connected is the master of the others.
             if idle.as_ref().is_none_or(|remote| remote.is_connected()) && !logins.insert(caller.ssh.login_id()) {
                 idle.into_iter().for_each(|mut remote| remote.hang_up());
@@ -86,16 +84,16 @@ impl Sessions {
         }
         let progress = self.progress[usize::from(caller.direction == Direction::Upload)].clone();
         let remote = Arc::new(Mutex::new(Remote::new(ssh, caller.path.clone(), caller.direction, progress)));
-        locked(&self.all).push((caller.clone(), remote.clone()));
+        self.all.lock().push((caller.clone(), remote.clone()));
         remote
     }
 
     pub fn connect(&self, remote: &Mutex<Remote>) -> Result<(), OpenError> {
         self.hang_up_idle();
-        for (_, other) in locked(&self.all).iter().filter(|(_, other)| !std::ptr::eq(&**other, remote)) {
+        for (_, other) in self.all.lock().iter().filter(|(_, other)| !std::ptr::eq(&**other, remote)) {
             other.try_lock().iter().for_each(|idle| idle.close_pool());
         }
-        let (mut remote, _login) = (locked(remote), locked(&self.login));
+        let (mut remote, _login) = (remote.lock(), self.login.lock());
         remote.connect().map(drop)
     }
 
@@ -104,7 +102,7 @@ impl Sessions {
         if self.span == Span::ManyCommands {
             return None;
         }
-        while self.sockets.find(ssh).is_none() && self.login.try_lock().is_err() {
+        while self.sockets.find(ssh).is_none() && self.login.is_locked() {
             thread::sleep(Duration::from_millis(2));
         }
         self.sockets.find(ssh)
@@ -124,7 +122,7 @@ impl Sessions {
     /// Ends all transfers and connections. The first to a host is the master of the others, so it ends last.
     pub fn close(&self) {
         stop::request();
-        locked(&self.all).iter().rev().for_each(|(_, remote)| locked(remote).disconnect());
+        self.all.lock().iter().rev().for_each(|(_, remote)| remote.lock().disconnect());
         self.kept.get().inspect(|ssh| ssh.tell_master("exit"));
         self.sockets.remove();
         let shown = self.progress.iter().filter(|progress| !progress.is_quiet);

@@ -5,11 +5,12 @@ use std::fs::{self, File};
 use std::io::ErrorKind::{NotFound, QuotaExceeded, StorageFull};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, OnceLock, mpsc};
+use std::sync::{OnceLock, mpsc};
 use std::time::{Duration, SystemTime};
 use std::{io, iter, thread};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::directory::{Directory, LATEST, USED};
@@ -107,7 +108,7 @@ impl Cache {
     pub fn warn(&self, complaint: &str) {
         static SHOWN: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
         let message = format!("warning: the cache {} {complaint}", self.config.directory);
-        if SHOWN.lock().is_ok_and(|mut shown| shown.insert(message.clone())) {
+        if SHOWN.lock().insert(message.clone()) {
             warn(message);
         }
     }

@@ -5,9 +5,9 @@ use std::fs::{self, File, Permissions};
 use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result};
+use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
 use crate::accounts;
@@ -52,11 +52,11 @@ impl Placer {
 
     /// What could not be given to its former owner.
     pub fn take_notes(&self) -> BTreeSet<String> {
-        std::mem::take(&mut self.notes.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut self.notes.lock())
     }
 
     fn note(&self, note: String) {
-        self.notes.lock().unwrap_or_else(PoisonError::into_inner).insert(note);
+        self.notes.lock().insert(note);
     }
 
     /// The same mode, with this machine's ids.
