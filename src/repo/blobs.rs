@@ -1,7 +1,7 @@
 //! Finding and reading small blobs, with a number of git processes that does not depend on how many there are.
 
 use std::collections::{BTreeSet, HashMap};
-use std::io::BufRead;
+use std::fmt::Display;
 
 use anyhow::{Context, Result};
 
@@ -9,12 +9,21 @@ use super::git::Git;
 use super::id::{BlobId, CommitId, GitId, lines};
 
 /// Makes `git cat-file` print the lines that `parse_header` reads.
-pub const OBJECT_HEADER: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
+const OBJECT_HEADER: &str = "--batch-check=%(objectname) %(objecttype) %(objectsize)";
 
 const SOME_OBJECTS: [&str; 3] = ["cat-file", "--buffer", OBJECT_HEADER];
 const ALL_OBJECTS: [&str; 4] = ["cat-file", "--batch-all-objects", "--unordered", OBJECT_HEADER];
 
 impl Git {
+    /// The id and the type of the object that each revision names, or an error for one that names none here.
+    pub(super) fn identify(&self, revisions: impl Iterator<Item: Display>) -> Result<Vec<Result<(GitId, String)>>> {
+        let identify = |line: &str| {
+            let (id, kind, _) = parse_header(line)?;
+            Ok((GitId::parse(id)?, kind.to_owned()))
+        };
+        self.parse_lines(&SOME_OBJECTS, lines(revisions), |line| Ok(identify(line)))
+    }
+
     /// The blob that each revision has at each path, if it has one. The paths hold no newline.
     pub fn blobs_at<'a>(
         &self,
@@ -25,17 +34,15 @@ impl Git {
         if input.is_empty() {
             return Ok(Vec::new());
         }
-        // The line for a missing object repeats its name, which need not be UTF-8.
-        let blob = |line: &[u8]| match parse_header(str::from_utf8(line).ok()?) {
-            Ok((id, "blob", _)) => BlobId::parse(id).ok(),
-            _ => None,
-        };
-        self.stream(&SOME_OBJECTS, input, |output| output.split(b'\n').map(|line| Ok(blob(&line?))).collect())
+        self.parse_lines(&SOME_OBJECTS, input, |line| match parse_header(line) {
+            Ok((id, "blob", _)) => Ok(BlobId::parse(id).ok()),
+            _ => Ok(None),
+        })
     }
 
     /// All blobs below a size, in alternates too: first those that a ref leads to, then the others.
     pub fn all_small_blobs(&self, below: usize) -> Result<[BTreeSet<BlobId>; 2]> {
-        let listed: BTreeSet<BlobId> = self.list_small_blobs(&ALL_OBJECTS, "", below)?;
+        let listed = BTreeSet::from_iter(self.list_small_blobs(&ALL_OBJECTS, "", below)?);
         // The walk finds what a repack at the same moment hid from the listing.
         let reachable = BTreeSet::from_iter(self.reachable_small_blobs(below)?);
         let unreachable = &listed - &reachable;
@@ -52,39 +59,34 @@ impl Git {
 
     /// Visits each commit, whether a ref leads to it or not.
     pub fn all_commits(&self, visit: &mut dyn FnMut(CommitId)) -> Result<()> {
-        self.list("commit", &ALL_OBJECTS, "", &mut |id, _| CommitId::parse(id).map(&mut *visit))
+        self.parse_lines(&ALL_OBJECTS, "", |line| {
+            if let (id, "commit", _) = parse_header(line)? {
+                visit(CommitId::parse(id)?);
+            }
+            Ok(())
+        })
     }
 
     /// The sizes of those of the objects that are blobs.
     pub fn blob_sizes(&self, ids: impl Iterator<Item = impl Into<GitId>>) -> Result<HashMap<BlobId, usize>> {
-        let (input, mut sizes) = (lines(ids.map(Into::into)), HashMap::new());
-        self.list("blob", &SOME_OBJECTS, &input, &mut |id, size| {
-            BlobId::parse(id).map(|id| _ = sizes.insert(id, size))
-        })?;
+        let mut sizes = HashMap::new();
+        self.list_blobs(&SOME_OBJECTS, &lines(ids.map(Into::into)), &mut |id, size| _ = sizes.insert(id, size))?;
         Ok(sizes)
     }
 
-    fn list_small_blobs<T: Default + Extend<BlobId>>(&self, args: &[&str], input: &str, below: usize) -> Result<T> {
-        let mut blobs = T::default();
-        self.list("blob", args, input, &mut |id, size| {
-            BlobId::parse(id).map(|id| blobs.extend((size < below).then_some(id)))
-        })?;
+    fn list_small_blobs(&self, args: &[&str], input: &str, below: usize) -> Result<Vec<BlobId>> {
+        let mut blobs = Vec::new();
+        self.list_blobs(args, input, &mut |id, size| blobs.extend((size < below).then_some(id)))?;
         Ok(blobs)
     }
 
-    /// Visits the id and the size of each object of one type.
-    fn list(
-        &self,
-        wanted: &str,
-        args: &[&str],
-        input: &str,
-        visit: &mut dyn FnMut(&str, usize) -> Result<()>,
-    ) -> Result<()> {
-        self.stream(args, input, |output| {
-            output.lines().try_for_each(|line| match parse_header(&line?)? {
-                (id, kind, size) if kind == wanted => visit(id, size),
-                _ => Ok(()),
-            })
+    /// Visits the id and the size of each blob.
+    fn list_blobs(&self, args: &[&str], input: &str, visit: &mut dyn FnMut(BlobId, usize)) -> Result<()> {
+        self.parse_lines(args, input, |line| {
+            if let (id, "blob", size) = parse_header(line)? {
+                visit(BlobId::parse(id)?, size);
+            }
+            Ok(())
         })
     }
 
@@ -127,7 +129,7 @@ impl Git {
 }
 
 /// The id, type and size of a git object.
-pub fn parse_header(line: &str) -> Result<(&str, &str, usize)> {
+fn parse_header(line: &str) -> Result<(&str, &str, usize)> {
     let failed = || format!("git cat-file failed: {}", line.trim());
     match line.split_whitespace().collect::<Vec<_>>()[..] {
         [id, kind, size] => Ok((id, kind, size.parse().ok().with_context(failed)?)),

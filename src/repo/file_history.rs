@@ -182,10 +182,8 @@ impl Git {
         let text =
             self.lossy_output(&with_paths(&["rev-list", "--max-count=1", "--format=%H %an", &tip], pathspecs))?;
         // The first line is `commit ID`.
-        let change = text.lines().nth(1).and_then(|line| line.split_once(' '));
-        change
-            .map(|(commit, author)| Ok(LastChange { commit: CommitId::parse(commit)?, author: author.to_owned() }))
-            .transpose()
+        let Some((commit, author)) = text.lines().nth(1).and_then(|line| line.split_once(' ')) else { return Ok(None) };
+        Ok(Some(LastChange { commit: CommitId::parse(commit)?, author: author.to_owned() }))
     }
 
     /// The last change to the paths at `tip`, unless the commit `have` includes it.

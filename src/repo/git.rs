@@ -74,18 +74,12 @@ impl Git {
         input: impl AsRef<[u8]>,
         consume: impl FnOnce(&mut dyn BufRead) -> Result<T>,
     ) -> Result<T> {
-        let (mut git, input) = (self.command(args), input.as_ref());
-        let mut git = git
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .traced_spawn()
-            .context("cannot start git")?;
-        let (Some(mut stdin), Some(stdout), Some(mut stderr)) =
-            (git.stdin.take(), git.stdout.take(), git.stderr.take())
-        else {
-            unreachable!("all three are piped")
-        };
+        let (mut command, input) = (self.command(args), input.as_ref());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut git = command.traced_spawn().context("cannot start git")?;
+        let mut stdin = git.stdin.take().expect("it is piped");
+        let stdout = git.stdout.take().expect("it is piped");
+        let mut stderr = git.stderr.take().expect("it is piped");
         let mut warnings = Vec::new();
         let outcome = thread::scope(|scope| {
             scope.spawn(move || stdin.write_all(input));
@@ -106,6 +100,18 @@ impl Git {
 
     pub fn output(&self, args: &[&str], input: &str) -> Result<String> {
         self.stream(args, input, |output| Ok(std::io::read_to_string(output)?))
+    }
+
+    /// Collects what `parse` makes of each line as it arrives. Bytes that are not UTF-8 are replaced.
+    pub(super) fn parse_lines<T, C: FromIterator<T>>(
+        &self,
+        args: &[&str],
+        input: impl AsRef<[u8]>,
+        mut parse: impl FnMut(&str) -> Result<T>,
+    ) -> Result<C> {
+        self.stream(args, input, |output| {
+            output.split(b'\n').map(|line| parse(&String::from_utf8_lossy(&line?))).collect()
+        })
     }
 
     /// For output with names in it, which git does not force to be UTF-8.
@@ -132,10 +138,8 @@ impl Git {
     }
 
     pub fn commit(&self, revision: &str) -> Result<Option<CommitId>> {
-        self.ask(&["rev-parse", "--quiet", "--verify", &format!("{revision}^{{commit}}")])?
-            .as_deref()
-            .map(CommitId::parse)
-            .transpose()
+        let id = self.ask(&["rev-parse", "--quiet", "--verify", &format!("{revision}^{{commit}}")])?;
+        id.as_deref().map(CommitId::parse).transpose()
     }
 
     /// Is false if `commit` is not here.
@@ -203,14 +207,9 @@ pub fn copy_bare(source: &Path, target: &Path) -> Result<()> {
     ensure!(output.status.success(), "git clone failed: {}", String::from_utf8_lossy(&output.stderr).trim());
 
     let [source, target] = [source, target].map(|directory| Git::new(directory.to_owned(), Setting::Server));
-    let hidden = source.ask(&[
-        "config",
-        "--local",
-        "--includes",
-        "--get-regexp",
-        r"^(transfer|uploadpack|receive)\.hiderefs$",
-    ])?;
-    for (key, value) in hidden.iter().flat_map(|listing| listing.lines()).filter_map(|line| line.split_once(' ')) {
+    let keys = r"^(transfer|uploadpack|receive)\.hiderefs$";
+    let hidden = source.ask(&["config", "--local", "--includes", "--get-regexp", keys])?.unwrap_or_default();
+    for (key, value) in hidden.lines().filter_map(|line| line.split_once(' ')) {
         target.output(&["config", "--add", key, value], "")?;
     }
     target.output(&["config", "--remove-section", "remote.origin"], "").map(drop)

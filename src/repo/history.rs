@@ -127,20 +127,13 @@ impl Git {
     /// When each of these commits (one to a line) was made, and by whom.
     pub fn authorship(&self, commits: &str) -> Result<HashMap<CommitId, Authorship>> {
         let format = "--format=%H%x00%ct%x00%an%x00%ae";
-        self.stream(&["rev-list", "--stdin", "--no-walk", format], commits, |output| {
-            let mut found = HashMap::new();
-            for line in output.split(b'\n') {
-                if let [commit, time, name, email] = String::from_utf8_lossy(&line?).split('\0').collect::<Vec<_>>()[..]
-                {
-                    let (name, email) = (name.to_owned(), email.to_owned());
-                    found.insert(
-                        CommitId::parse(commit)?,
-                        Authorship { committed_at: time.parse().unwrap_or(0), name, email },
-                    );
-                }
-            }
-            Ok(found)
-        })
+        let found: Vec<_> = self.parse_lines(&["rev-list", "--stdin", "--no-walk", format], commits, |line| {
+            // Every other line is `commit ID`.
+            let [commit, time, name, email] = line.split('\0').collect::<Vec<_>>()[..] else { return Ok(None) };
+            let committed_at = time.parse().unwrap_or(0);
+            Ok(Some((CommitId::parse(commit)?, Authorship { committed_at, name: name.into(), email: email.into() })))
+        })?;
+        Ok(found.into_iter().flatten().collect())
     }
 }
 

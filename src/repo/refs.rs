@@ -4,9 +4,8 @@ use std::io::BufRead;
 
 use anyhow::{Context, Result};
 
-use super::blobs::{OBJECT_HEADER, parse_header};
 use super::git::Git;
-use super::id::{BlobId, CommitId, GitId, is_null, lines};
+use super::id::{BlobId, CommitId, GitId, is_null};
 
 /// The mode of a tree's entry that names the commit of a submodule.
 pub(super) const GITLINK_MODE: &str = "160000";
@@ -51,44 +50,29 @@ impl Update {
 
 impl Git {
     pub fn refs(&self) -> Result<Vec<Ref>> {
-        self.stream(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |output| {
-            let mut refs = Vec::new();
-            for line in output.split(b'\n') {
-                let line = String::from_utf8_lossy(&line?).into_owned();
-                let (id, name) = line.split_once(' ').context("git for-each-ref stopped half-way")?;
-                refs.push(Ref { name: name.to_owned(), id: GitId::parse(id)? });
-            }
-            Ok(refs)
+        self.parse_lines(&["for-each-ref", "--format=%(objectname) %(refname)"], "", |line| {
+            let (id, name) = line.split_once(' ').context("git for-each-ref stopped half-way")?;
+            Ok(Ref { name: name.to_owned(), id: GitId::parse(id)? })
         })
     }
 
     /// The ids of those revisions that name an object here.
     pub fn existing<'a>(&self, revisions: impl Iterator<Item = &'a str>) -> Result<Vec<GitId>> {
-        let answer = self.output(&["cat-file", OBJECT_HEADER], &lines(revisions))?;
-        Ok(answer.lines().filter_map(|line| GitId::parse(parse_header(line).ok()?.0).ok()).collect())
+        Ok(self.identify(revisions)?.into_iter().flatten().map(|(id, _)| id).collect())
     }
 
     /// The commit that each id is or leads to. `None` for any other kind of object, and for one that is not here.
     pub fn commits_of(&self, ids: impl Iterator<Item = GitId>) -> Result<Vec<Option<CommitId>>> {
-        let input = lines(ids.map(|id| format!("{id}^{{}}")));
-        let answer = self.output(&["cat-file", "--buffer", OBJECT_HEADER], &input)?;
-        let commit = |line| {
-            parse_header(line)
-                .ok()
-                .filter(|(_, kind, _)| *kind == "commit")
-                .and_then(|(id, ..)| CommitId::parse(id).ok())
+        let commit = |target: Result<(GitId, String)>| match target {
+            Ok((id, kind)) if kind == "commit" => CommitId::parse(&id).ok(),
+            _ => None,
         };
-        Ok(answer.lines().map(commit).collect())
+        Ok(self.identify(ids.map(|id| format!("{id}^{{}}")))?.into_iter().map(commit).collect())
     }
 
-    /// The id and the type of what each of these objects is, or leads to if it is a tag.
+    /// The id and the type of what each of these objects is, or leads to if it is a tag. Fails if one is not here.
     pub fn peel<'a>(&self, ids: impl Iterator<Item = &'a str>) -> Result<Vec<(GitId, String)>> {
-        let input: String = ids.flat_map(|id| [id, "^{}\n"]).collect();
-        let answer = self.output(&["cat-file", "--buffer", OBJECT_HEADER], &input)?;
-        answer
-            .lines()
-            .map(|line| parse_header(line).and_then(|(id, kind, _)| Ok((GitId::parse(id)?, kind.to_owned()))))
-            .collect()
+        self.identify(ids.map(|id| format!("{id}^{{}}")))?.into_iter().collect()
     }
 
     /// Visits the files that refs lead to without a commit, as a tag on a tree or on a blob does. The visitor gets the

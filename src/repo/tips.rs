@@ -1,7 +1,6 @@
 //! The LFS objects at the tips of refs, with a number of git processes that does not depend on how many they are.
 
 use std::collections::HashMap;
-use std::io::BufRead;
 
 use anyhow::Result;
 
@@ -27,18 +26,13 @@ impl Git {
         let mut input = String::new();
         // Given commits, git would walk their history too.
         for (index, (id, kind)) in self.peel(tips.iter().chain(except).copied())?.into_iter().enumerate() {
-            let (sign, suffix) =
-                (if index < tips.len() { "" } else { "^" }, if kind == "commit" { "^{tree}" } else { "" });
+            let sign = if index < tips.len() { "" } else { "^" };
+            let suffix = if kind == "commit" { "^{tree}" } else { "" };
             input += &format!("{sign}{id}{suffix}\n");
         }
-        self.stream(&["rev-list", "--objects", "--stdin"], &input, |output| {
-            let mut contents = HashMap::new();
-            for line in output.split(b'\n') {
-                let line = String::from_utf8_lossy(&line?).into_owned();
-                let (id, path) = line.split_once(' ').unwrap_or((&line, ""));
-                contents.insert(GitId::parse(id)?, path.to_owned());
-            }
-            Ok(contents)
+        self.parse_lines(&["rev-list", "--objects", "--stdin"], &input, |line| {
+            let (id, path) = line.split_once(' ').unwrap_or((line, ""));
+            Ok((GitId::parse(id)?, path.to_owned()))
         })
     }
 
