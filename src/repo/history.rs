@@ -101,6 +101,9 @@ impl Git {
 
     /// Each line is a commit, perhaps followed by the commits to compare it with in place of its parents.
     pub fn diff(&self, commits: &str, visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
+        if commits.is_empty() {
+            return Ok(());
+        }
         let args =
             ["diff-tree", "--stdin", "-z", "-r", "-c", "--raw", "--root", "--no-renames", "--ignore-submodules=none"];
         self.stream(&args, commits, |output| {

@@ -10,6 +10,7 @@ use super::pointer::{self, UnknownKeys};
 use crate::object::Oid;
 
 /// All commits, and what each does to LFS files.
+#[derive(Default)]
 pub struct Timeline {
     /// Newest first. Everything else names a commit by its index here.
     pub commits: Vec<Commit>,
@@ -74,22 +75,11 @@ impl Timeline {
                 to_others.extend(parents.iter().skip(1).map(|parent| format!("{id} {parent}\n")));
             }
             let parents = parents.iter().map(|parent| find(parent)).collect::<Result<_>>()?;
-            commits.push(Commit {
-                id: CommitId::parse(id)?,
-                time,
-                parents,
-                edits: Vec::new(),
-                edits_to_merged: Vec::new(),
-            });
+            let id = CommitId::parse(id)?;
+            commits.push(Commit { id, time, parents, edits: Vec::new(), edits_to_merged: Vec::new() });
         }
 
-        let mut timeline = Self {
-            commits,
-            branch_tips: Vec::new(),
-            other_tips: Vec::new(),
-            paths: Vec::new(),
-            current: HashMap::new(),
-        };
+        let mut timeline = Self { commits, ..Self::default() };
         for (name, id) in &tips {
             let list =
                 if name.starts_with("refs/heads/") { &mut timeline.branch_tips } else { &mut timeline.other_tips };
@@ -151,11 +141,9 @@ impl Commit {
 
 fn read_edits(git: &Git, pairs: &str, index: &HashMap<&str, usize>) -> Result<Vec<BlobEdit>> {
     let mut edits = Vec::new();
-    if !pairs.is_empty() {
-        git.diff(pairs, &mut |change| {
-            let blobs = [change.before, change.after];
-            edits.push(BlobEdit { commit: index[change.commit.as_str()], path: change.path.to_vec(), blobs });
-        })?;
-    }
+    git.diff(pairs, &mut |change| {
+        let blobs = [change.before, change.after];
+        edits.push(BlobEdit { commit: index[change.commit.as_str()], path: change.path.to_vec(), blobs });
+    })?;
     Ok(edits)
 }

@@ -48,9 +48,7 @@ impl Git {
         };
         self.files_in(&first, &mut |blob, path| add(first, path, Some(blob)))?;
         let pairs: String = tips.windows(2).map(|pair| format!("{} {}\n", pair[1].1, pair[0].1)).collect();
-        if !pairs.is_empty() {
-            self.diff(&pairs, &mut |change| add(change.commit, change.path, change.after))?;
-        }
+        self.diff(&pairs, &mut |change| add(change.commit, change.path, change.after))?;
         Ok(tips.into_iter().map(|(tip, commit)| (tip, steps.remove(&commit).unwrap_or_default())).collect())
     }
 
@@ -74,9 +72,6 @@ impl Git {
                 pairs.extend((commit != other).then(|| format!("{commit} {other}\n")));
             }
             previous = commit;
-        }
-        if pairs.is_empty() {
-            return Ok(());
         }
         self.diff(&pairs, &mut |change| {
             if let Some(item) = change.after.map(Item::File).or(change.gitlink.map(Item::Gitlink)) {
