@@ -2,16 +2,9 @@
 
 use serde_json::Value;
 
-use super::error::{Error, Result};
+use super::error::Error;
 use crate::audit;
 use crate::config::Config;
-
-/// Makes a change and records how it went. The change may add fields to the record.
-pub fn audited<T>(entry: audit::Entry, mut fields: Value, change: impl FnOnce(&mut Value) -> Result<T>) -> Result<T> {
-    let outcome = change(&mut fields);
-    entry.write(outcome.as_ref().err().map(failure), fields);
-    outcome
-}
 
 /// Records a refusal and returns it. It stands whether or not it could be recorded.
 pub fn record_refusal(
@@ -28,6 +21,6 @@ pub fn record_refusal(
     error
 }
 
-fn failure(error: &Error) -> audit::Failure<'_> {
+pub fn failure(error: &Error) -> audit::Failure<'_> {
     audit::Failure { status: error.status, reason: &error.message }
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, Once, OnceLock};
 
 use serde_json::Value;
 
-use super::auditing::{self, record_refusal};
+use super::auditing::{failure, record_refusal};
 use super::error::{Error, Result};
 use crate::access::{Caller, Origin, Refs, Rights};
 use crate::audit;
@@ -104,15 +104,11 @@ impl Session {
 
     /// Checks only that the user is a writer who came to upload.
     pub fn check_writer(&self) -> Result<()> {
-        let user = || self.user();
+        let (user, repo) = (self.user(), self.repo.name.as_str());
         if self.direction == Direction::Download {
-            Err(Error::forbidden(format!("{} was let in to download, and this request needs upload", user())))
+            Err(Error::forbidden(format!("{user} was let in to download, and this request needs upload")))
         } else if self.rights.role < Role::Write {
-            Err(Error::forbidden(format!(
-                "{} may read {} but not write to it",
-                user(),
-                quoted(self.repo.name.as_str())
-            )))
+            Err(Error::forbidden(format!("{user} may read {} but not write to it", quoted(repo))))
         } else {
             Ok(())
         }
@@ -137,11 +133,14 @@ impl Session {
     pub(super) fn audited<T>(
         &self,
         what: &str,
-        fields: Value,
+        mut fields: Value,
         change: impl FnOnce(&mut Value) -> Result<T>,
     ) -> Result<T> {
         let entry = audit::Entry::open(&self.config, self.user(), Some(self.repo.name.as_str()), what);
-        auditing::audited(entry.map_err(Error::fault)?, fields, change)
+        let entry = entry.map_err(Error::fault)?;
+        let outcome = change(&mut fields);
+        entry.write(outcome.as_ref().err().map(failure), fields);
+        outcome
     }
 
     /// Records a refusal and returns it.
