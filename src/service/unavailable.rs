@@ -53,10 +53,8 @@ pub fn describe(objects: &[&Unavailable]) -> String {
             Unavailable::Purged(record) => purged.entry(record.describe()).or_default().push(record.oid.to_string()),
         }
     }
-    match &missing[..] {
-        [] => {}
-        [oid] => parts.push(format!("object {oid} is not on the server")),
-        oids => parts.push(format!("objects {} are not on the server", oids.join(", "))),
+    if !missing.is_empty() {
+        parts.push(format!("{} not on the server", name_objects(&missing, "is", "are")));
     }
     to_push.extend(missing);
     if !to_push.is_empty() {
@@ -65,19 +63,20 @@ pub fn describe(objects: &[&Unavailable]) -> String {
         parts.push(format!("whoever has {them} can run 'git lfs push --object-id REMOTE {}'", to_push.join(" ")));
     }
     for (cause, oids) in &expired {
-        parts.push(match &oids[..] {
-            [oid] => format!("object {oid} is an old version that {cause}"),
-            oids => format!("objects {} are old versions that {cause}", oids.join(", ")),
-        });
+        parts.push(format!("{} that {cause}", name_objects(oids, "is an old version", "are old versions")));
     }
     for (cause, oids) in &purged {
-        parts.push(match &oids[..] {
-            [oid] => format!("object {oid} was {cause}"),
-            oids => format!("objects {} were {cause}", oids.join(", ")),
-        });
+        parts.push(format!("{} {cause}", name_objects(oids, "was", "were")));
     }
     if !expired.is_empty() || !purged.is_empty() {
         parts.push(expiry::advice(if purged.is_empty() { "an old commit" } else { "such a commit" }));
     }
     parts.join("; ")
+}
+
+fn name_objects(oids: &[String], singular: &str, plural: &str) -> String {
+    match oids {
+        [oid] => format!("object {oid} {singular}"),
+        _ => format!("objects {} {plural}", oids.join(", ")),
+    }
 }
