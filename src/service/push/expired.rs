@@ -10,7 +10,6 @@ use jiff::Timestamp;
 
 use super::linked;
 use crate::access::Caller;
-use crate::expiry::Expiry;
 use crate::object::Object;
 use crate::repo::git::Git;
 use crate::repo::id::{BlobId, CommitId, GitId};
@@ -50,13 +49,6 @@ pub fn revive(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) 
     revival.revive_tips(repository, &git, &new, &old, None)
 }
 
-/// An object that has expired and is no longer in the trash.
-struct Gone {
-    path: String,
-    object: Object,
-    record: Expiry,
-}
-
 struct Revival<'a> {
     pusher: &'a Caller,
     moves_several_refs: bool,
@@ -83,11 +75,8 @@ impl Revival<'_> {
             let [new, old] = with_same_lfsconfig(git, new, old, fallback)?;
             gone.extend(self.revive_in(lender, git, &new, &old).unwrap_or_default());
         }
-        let _ = linked::retain_lacking(&mut gone, |gone| gone.object, &lenders);
-        let describe = |Gone { path, object, record }: Gone| {
-            format!("{} needs the LFS object {}, which expired on {}", quoted(&path), object.oid, record.date())
-        };
-        let mut lines: BTreeSet<String> = gone.into_iter().map(describe).collect();
+        let _ = linked::retain_lacking(&mut gone, &lenders);
+        let mut lines: BTreeSet<String> = gone.into_iter().map(|(_, line)| line).collect();
 
         let submodules = linked::named_in(repository, self.pusher, git, LinkFile::GitModules, new)?;
         let pins = if submodules.is_empty() { Vec::new() } else { new_gitlinks(git, new, old)? };
@@ -111,8 +100,14 @@ impl Revival<'_> {
         self.revive_tips(submodule, &git, &new, &old, Some("HEAD"))
     }
 
-    /// `git` reads the tips, and `holder` has the store.
-    fn revive_in(&self, holder: &Repository<'_>, git: &Git, new: &[&str], old: &[&str]) -> Result<Vec<Gone>> {
+    /// `git` reads the tips, and `holder` has the store. Returns each object that is no longer in the trash, with its line.
+    fn revive_in(
+        &self,
+        holder: &Repository<'_>,
+        git: &Git,
+        new: &[&str],
+        old: &[&str],
+    ) -> Result<Vec<(Object, String)>> {
         if !holder.may_have_expiries()? {
             return Ok(Vec::new());
         }
@@ -121,8 +116,12 @@ impl Revival<'_> {
             revive_handed_over(store, git, new)?;
         }
         let paths = git.objects_at_tips(new, old)?;
-        let gone = expire::revive(store, &paths.keys().copied().collect::<Vec<_>>())?;
-        Ok(gone.into_iter().map(|(object, record)| Gone { path: paths[&object].clone(), object, record }).collect())
+        let mut gone = Vec::new();
+        for (object, record) in expire::revive(store, &paths.keys().copied().collect::<Vec<_>>())? {
+            let (path, date) = (quoted(&paths[&object]), record.date());
+            gone.push((object, format!("{path} needs the LFS object {}, which expired on {date}", object.oid)));
+        }
+        Ok(gone)
     }
 }
 

@@ -38,15 +38,14 @@ pub fn named_in<'a>(
 }
 
 /// Leaves only the objects that none of these repositories has.
-pub fn retain_lacking<'a, T>(
-    items: &mut Vec<T>,
-    object_of: impl Fn(&T) -> Object,
+pub fn retain_lacking<'a>(
+    objects: &mut Vec<(Object, String)>,
     lenders: impl IntoIterator<Item = &'a Repository<'a>>,
 ) -> Result<()> {
     for lender in lenders {
-        let oids: Vec<_> = items.iter().map(|item| object_of(item).oid).collect();
+        let oids: Vec<_> = objects.iter().map(|(object, _)| object.oid).collect();
         let mut stored = lender.store()?.objects().stat(&oids)?.into_iter();
-        items.retain(|item| stored.next().flatten().is_none_or(|entry| entry.size != object_of(item).size));
+        objects.retain(|(object, _)| stored.next().flatten().is_none_or(|entry| entry.size != object.size));
     }
     Ok(())
 }
@@ -81,11 +80,11 @@ pub fn left_behind(
             continue;
         }
         let mut lacking: Vec<(Object, String)> = git.objects_at_tips(&tips, &alike)?.into_iter().collect();
-        retain_lacking(&mut lacking, |(object, _)| *object, lenders.iter().chain(own))?;
+        retain_lacking(&mut lacking, lenders.iter().chain(own))?;
         // An object that was lost before is not this push's fault.
         let mut lost = lacking.clone();
         let earlier = named_in(repository, pusher, git, LinkFile::LfsConfig, bases)?;
-        retain_lacking(&mut lost, |(object, _)| *object, earlier.iter().chain([repository]))?;
+        retain_lacking(&mut lost, earlier.iter().chain([repository]))?;
         for (object, path) in BTreeSet::from_iter(lacking).difference(&BTreeSet::from_iter(lost)) {
             let cause = "which is not where clients would look after a change of .lfsconfig";
             lines.insert(format!("{} needs the LFS object {}, {cause}", quoted(path), object.oid));

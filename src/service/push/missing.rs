@@ -32,7 +32,7 @@ pub fn reasons(
     }
     let tips = Vec::from_iter(refs.iter().map(|pushed| pushed.id.as_str()));
     let lenders = linked::named_in(repository, pusher, git, LinkFile::LfsConfig, &tips)?;
-    linked::retain_lacking(&mut missing, |(object, _)| *object, &lenders)?;
+    linked::retain_lacking(&mut missing, &lenders)?;
     let mut purges = repository.store()?.purges().all()?;
     for lender in &lenders {
         let records = lender.store()?.expiries().all()?;
