@@ -53,10 +53,11 @@ impl Git {
         self.diff(&commits, visit)
     }
 
-    /// Visits what the merges among these commits drop: each path that one side had changed since the merge base, and
-    /// at which the merge has something else. `Change::before` is what the merge has.
-    pub fn dropped_by_merges(&self, tips: &str, options: &[&str], visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
-        let merges = self.output(&[&["rev-list", "--stdin", "--merges", "--parents"], options].concat(), tips)?;
+    /// Visits what the new merges behind `tips` drop: each path that one side had changed since the merge base, and at
+    /// which the merge has something else. `Change::before` is what the merge has.
+    pub fn dropped_by_new_merges(&self, tips: &str, visit: &mut dyn FnMut(Change<'_>)) -> Result<()> {
+        let args = [&["rev-list", "--stdin", "--merges", "--parents"], &NEW_COMMITS[..]].concat();
+        let merges = self.output(&args, tips)?;
         let sides: Vec<MergeSide<'_>> = merges.lines().flat_map(sides_of_merge).collect();
 
         // diff-tree lets us give a commit other parents, and shows where it differs from all of them. With the merge and

@@ -7,12 +7,11 @@
 use anyhow::Result;
 
 use crate::repo::git::Git;
-use crate::repo::history::NEW_COMMITS;
 use crate::store::LockPath;
 
 pub fn paths_with_dropped_work(git: &Git, tips: &str) -> Result<Vec<Vec<u8>>> {
     let mut dropped = Vec::new();
-    git.dropped_by_merges(tips, &NEW_COMMITS, &mut |change| {
+    git.dropped_by_new_merges(tips, &mut |change| {
         if let Some(path) = LockPath::from_git(change.path) {
             dropped.push((path.to_string(), change.before, change.was_gitlink));
         }
