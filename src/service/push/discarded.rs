@@ -18,7 +18,7 @@ use crate::store::{self, Lock, LockPath};
 /// A commit that the push drops, and a locked file that it had changed.
 struct Dropped<'a> {
     commit: CommitId,
-    path: String,
+    path: Vec<u8>,
     lock: &'a Lock,
 }
 
@@ -31,11 +31,10 @@ pub fn locked_paths(git: &Git, updates: &[Update], store: &store::Locks<'_>, loc
     let dropped_in = |range: &str| -> Result<Vec<Dropped<'_>>> {
         let mut dropped = Vec::new();
         git.changes(range, &[], &mut |change| {
-            if let Ok(path) = str::from_utf8(change.path)
-                && let Ok(lock_path) = LockPath::parse(path)
-                && let Some(lock) = locks_by_key.get(&store.key(&lock_path))
+            if let Some(path) = LockPath::from_git(change.path)
+                && let Some(lock) = locks_by_key.get(&store.key(&path))
             {
-                dropped.push(Dropped { commit: change.commit, path: path.to_owned(), lock });
+                dropped.push(Dropped { commit: change.commit, path: change.path.to_vec(), lock });
             }
         })?;
         Ok(dropped)
@@ -98,16 +97,13 @@ fn by_lock_owner<'a>(git: &Git, mut dropped: Vec<Dropped<'a>>) -> Result<Vec<Dro
 
 /// The paths at which none of the `successors` has what `old_tip` had.
 fn lost_versions(git: &Git, dropped: &[Dropped<'_>], old_tip: &str, successors: &[&str]) -> Result<Vec<Vec<u8>>> {
-    if dropped.is_empty() {
-        return Ok(Vec::new());
-    }
     let revisions = [&[old_tip], successors].concat();
-    let files = dropped.iter().flat_map(|change| revisions.iter().map(|&revision| (revision, change.path.as_str())));
+    let files = dropped.iter().flat_map(|change| revisions.iter().map(|&revision| (revision, &change.path)));
     let versions = git.blobs_at(files)?;
     let mut lost = Vec::new();
     for (change, versions) in dropped.iter().zip(versions.chunks(revisions.len())) {
         if !versions[1..].contains(&versions[0]) {
-            lost.push(change.path.clone().into_bytes());
+            lost.push(change.path.clone());
         }
     }
     Ok(lost)
