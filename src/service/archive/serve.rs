@@ -16,7 +16,7 @@ use super::upload_archive::{self, ChosenBy};
 use crate::object::Object;
 use crate::protocol::verify;
 use crate::repo::links::LinkFile;
-use crate::service::push;
+use crate::service::push::Links;
 use crate::service::session::Session;
 use crate::store::Store;
 use crate::text::quoted;
@@ -42,7 +42,8 @@ impl Session {
         }
 
         let own = Repository::new(&self.config, &self.caller.root, self.repo.clone(), self.user());
-        let lenders = push::named_in(&own, &self.caller, &self.repo.git(), LinkFile::LfsConfig, &[&plan.revision])?;
+        let links = Links { repository: &own, git: &self.repo.git(), caller: &self.caller };
+        let lenders = links.named_in(LinkFile::LfsConfig, &[&plan.revision])?;
         let mut stores = vec![self.store()?];
         stores.extend(lenders.iter().map(Repository::store).collect::<Result<Vec<_>>>()?);
         plan.locate(&stores, messages)?;

@@ -7,7 +7,8 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::contents::Contents;
-use super::{discarded, expired, linked, merges, missing, plain_files};
+use super::linked::{self, Links};
+use super::{discarded, expired, merges, missing, plain_files};
 use crate::access::Caller;
 use crate::repo::id::{CommitId, lines};
 use crate::repo::links::LinkFile;
@@ -37,10 +38,8 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
         reasons.push("ask the owner to run 'git lfs unlock', or leave those files as they were".to_owned());
     }
 
-    reasons.extend(
-        plain_files::Check { rules: &repository.config.push, git: &git, refs: &new_refs, contents: &contents }
-            .reasons()?,
-    );
+    let check = plain_files::Check { rules: &repository.config.push, git: &git, refs: &new_refs, contents: &contents };
+    reasons.extend(check.reasons()?);
 
     let gone = expired::revive(repository, pusher, updates)?;
     if !gone.is_empty() {
@@ -49,14 +48,14 @@ pub fn check(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) -
                       branch that has a newer version, or delete or replace the file in a new commit";
         reasons.push(advice.to_owned());
     }
-    let tips: Vec<&str> = tips.lines().collect();
-    reasons.extend(missing::reasons(repository, pusher, &git, &new_refs, &contents)?);
+    let links = Links { repository, git: &git, caller: pusher };
+    reasons.extend(missing::reasons(links, &new_refs, &contents)?);
     if reasons.is_empty()
         && (contents.commits.has_merge() || changed_paths.contains(LinkFile::LfsConfig.path().as_bytes()))
     {
         let bases = contents.commits.bases();
-        reasons =
-            linked::left_behind(repository, pusher, &git, &tips, &Vec::from_iter(bases.iter().map(CommitId::as_str)))?;
+        let bases = Vec::from_iter(bases.iter().map(CommitId::as_str));
+        reasons = linked::left_behind(links, &Vec::from_iter(tips.lines()), &bases)?;
     }
     if let Some(first) = reasons.first() {
         let name = Some(repository.repo.name.as_str());

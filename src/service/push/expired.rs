@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use jiff::Timestamp;
 
-use super::linked;
+use super::linked::{self, Links, tips_where};
 use crate::access::Caller;
 use crate::object::Object;
 use crate::repo::git::Git;
@@ -45,31 +45,30 @@ pub fn revive(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]) 
     let head = if moves_head { Vec::new() } else { git.existing(["HEAD"].into_iter())? };
     old.extend(head.iter().map(GitId::as_str));
 
-    let mut revival = Revival { pusher, moves_several_refs: updates.len() > 1, visited: HashSet::new() };
-    revival.revive_tips(repository, &git, &new, &old, None)
+    let mut revival = Revival { moves_several_refs: updates.len() > 1, visited: HashSet::new() };
+    revival.revive_tips(Links { repository, git: &git, caller: pusher }, &new, &old, None)
 }
 
-struct Revival<'a> {
-    pusher: &'a Caller,
+struct Revival {
     moves_several_refs: bool,
     /// The commits of submodules that have been dealt with, each with its repository.
     visited: HashSet<(PathBuf, GitId)>,
 }
 
-impl Revival<'_> {
+impl Revival {
     /// A failure in another repository must not stop the push. gc makes up for it, as long as the trash has the objects.
     ///
     /// A tip without a `.lfsconfig` goes by that of `fallback`.
     fn revive_tips(
         &mut self,
-        repository: &Repository<'_>,
-        git: &Git,
+        links: Links<'_>,
         new: &[&str],
         old: &[&str],
         fallback: Option<&str>,
     ) -> Result<Vec<String>> {
+        let Links { repository, git, caller } = links;
         let with_fallback: Vec<&str> = new.iter().copied().chain(fallback).collect();
-        let lenders = linked::named_in(repository, self.pusher, git, LinkFile::LfsConfig, &with_fallback)?;
+        let lenders = links.named_in(LinkFile::LfsConfig, &with_fallback)?;
         let mut gone = self.revive_in(repository, git, new, old)?;
         for lender in &lenders {
             let [new, old] = with_same_lfsconfig(git, new, old, fallback)?;
@@ -78,16 +77,16 @@ impl Revival<'_> {
         let _ = linked::retain_lacking(&mut gone, &lenders);
         let mut lines: BTreeSet<String> = gone.into_iter().map(|(_, line)| line).collect();
 
-        let submodules = linked::named_in(repository, self.pusher, git, LinkFile::GitModules, new)?;
+        let submodules = links.named_in(LinkFile::GitModules, new)?;
         let pins = if submodules.is_empty() { Vec::new() } else { new_gitlinks(git, new, old)? };
         for submodule in submodules.iter().filter(|_| !pins.is_empty()) {
-            let gone = self.revive_pinned(submodule, &pins).unwrap_or_default();
+            let gone = self.revive_pinned(submodule, caller, &pins).unwrap_or_default();
             lines.extend(gone.iter().map(|line| format!("in the submodule {}, {line}", submodule.repo.name)));
         }
         Ok(lines.into_iter().collect())
     }
 
-    fn revive_pinned(&mut self, submodule: &Repository<'_>, pins: &[CommitId]) -> Result<Vec<String>> {
+    fn revive_pinned(&mut self, submodule: &Repository<'_>, caller: &Caller, pins: &[CommitId]) -> Result<Vec<String>> {
         let git = submodule.repo.git();
         let mut commits = git.existing(pins.iter().map(CommitId::as_str))?;
         commits.retain(|commit| self.visited.insert((submodule.repo.dir.clone(), *commit)));
@@ -97,7 +96,7 @@ impl Revival<'_> {
         let head = git.existing(["HEAD"].into_iter())?;
         let [new, old] = [&commits, &head].map(|ids| ids.iter().map(GitId::as_str).collect::<Vec<_>>());
         // While a new submodule is checked out, git-lfs still finds the `.lfsconfig` of its default branch.
-        self.revive_tips(submodule, &git, &new, &old, Some("HEAD"))
+        self.revive_tips(Links { repository: submodule, git: &git, caller }, &new, &old, Some("HEAD"))
     }
 
     /// `git` reads the tips, and `holder` has the store. Returns each object that is no longer in the trash, with its line.
@@ -149,14 +148,8 @@ fn with_same_lfsconfig<'a>(
     let default = fallback.and_then(|_| blobs.pop().flatten());
     blobs.iter_mut().filter(|blob| blob.is_none()).for_each(|blob| *blob = default);
     let (at_new, at_old) = blobs.split_at(new.len());
-    let select = |(tips, blobs): (&[&'a str], &[Option<BlobId>])| {
-        tips.iter()
-            .zip(blobs)
-            .filter(|(_, blob)| blob.is_some() && at_new.contains(blob))
-            .map(|(tip, _)| *tip)
-            .collect()
-    };
-    Ok([(new, at_new), (old, at_old)].map(select))
+    let is_wanted = |blob: &Option<BlobId>| blob.is_some() && at_new.contains(blob);
+    Ok([tips_where(new, at_new, is_wanted), tips_where(old, at_old, is_wanted)])
 }
 
 /// The commits that the new tips pin and the old ones do not.

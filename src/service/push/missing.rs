@@ -5,33 +5,25 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::contents::Contents;
-use super::linked;
-use crate::access::Caller;
+use super::linked::{self, Links};
 use crate::object::Object;
-use crate::repo::git::Git;
 use crate::repo::links::{GIT_PAST_LFSCONFIG, LinkFile};
 use crate::repo::refs::Ref;
 use crate::store::Store;
 use crate::text::quoted;
-use crate::upkeep::Repository;
 
 const MAX_ADVISED_REFS: usize = 5;
 const MAX_ADVISED_OIDS: usize = 100;
 
 /// Returns a line for each, and then the fix.
-pub fn reasons(
-    repository: &Repository<'_>,
-    pusher: &Caller,
-    git: &Git,
-    refs: &[Ref],
-    contents: &Contents,
-) -> Result<Vec<String>> {
+pub fn reasons(links: Links<'_>, refs: &[Ref], contents: &Contents) -> Result<Vec<String>> {
+    let Links { repository, git, .. } = links;
     let (mut missing, mut reasons) = (missing_objects(repository.store()?, contents.new_objects())?, Vec::new());
     if missing.is_empty() {
         return Ok(reasons);
     }
     let tips = Vec::from_iter(refs.iter().map(|pushed| pushed.id.as_str()));
-    let lenders = linked::named_in(repository, pusher, git, LinkFile::LfsConfig, &tips)?;
+    let lenders = links.named_in(LinkFile::LfsConfig, &tips)?;
     linked::retain_lacking(&mut missing, &lenders)?;
     let mut purges = repository.store()?.purges().all()?;
     for lender in &lenders {

@@ -15,7 +15,7 @@ mod release;
 
 pub use check::check;
 pub use expired::{record_former_tips, revive};
-pub(super) use linked::named_in;
+pub(super) use linked::Links;
 pub use moved::excuse_existing_clones;
 pub use record::{audit_fields, record};
 pub use release::release_locks;
