@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 use super::reply;
 use super::request::{Authorized, Ref, ref_name};
 use crate::protocol::Status;
-use crate::service::{ListRequest, OthersLocks, Result};
+use crate::protocol::request::LockFilter;
+use crate::service::{OthersLocks, Result};
 use crate::store::{Lock, LockId};
 use crate::sys;
 
@@ -40,8 +41,8 @@ pub fn create(mut request: Authorized) -> Result<Response> {
 
 pub fn list(request: &Authorized) -> Result<Response> {
     let query: HashMap<_, _> = form_urlencoded::parse(request.head.uri.query().unwrap_or("").as_bytes()).collect();
-    let [path, id, cursor, limit] = ["path", "id", "cursor", "limit"].map(|key| query.get(key).map(AsRef::as_ref));
-    let found = request.session.list_locks(&ListRequest { path, id, cursor, limit })?;
+    let filter = LockFilter::from_arguments(|key| query.get(key).map(ToString::to_string));
+    let found = request.session.list_locks(&filter)?;
     Ok(page(json!({"locks": found.locks.iter().map(to_json).collect::<Value>()}), found.next))
 }
 
@@ -54,8 +55,7 @@ pub fn verify(mut request: Authorized) -> Result<Response> {
     let Params { cursor, limit } = request.json()?;
     request.session.check_writer().map_err(|error| request.session.refusal("verify-locks", error))?;
     let limit = limit.map(|limit| limit.to_string());
-    let listing = ListRequest { cursor: cursor.as_deref(), limit: limit.as_deref(), ..ListRequest::default() };
-    let found = request.session.list_locks(&listing)?;
+    let found = request.session.list_locks(&LockFilter { cursor, limit, ..LockFilter::default() })?;
     let side =
         |ours| found.locks.iter().filter(|lock| request.session.owns(lock) == ours).map(to_json).collect::<Value>();
     Ok(page(json!({"ours": side(true), "theirs": side(false)}), found.next))

@@ -7,6 +7,7 @@ use super::session::Session;
 use super::stale::{Decision, LockRequest};
 use crate::config::{Role, Stale};
 use crate::protocol::Status;
+use crate::protocol::request::LockFilter;
 use crate::store::{Lock, LockId, LockPath, Page, Query};
 use crate::text::{decimal, quoted};
 use crate::upkeep::locks::audit_fields;
@@ -22,30 +23,20 @@ pub enum OthersLocks {
     Force,
 }
 
-/// The filters as a client sent them. An empty one counts as absent.
-#[derive(Default)]
-pub struct ListRequest<'a> {
-    pub path: Option<&'a str>,
-    pub id: Option<&'a str>,
-    pub cursor: Option<&'a str>,
-    pub limit: Option<&'a str>,
-}
-
-impl ListRequest<'_> {
-    fn parse(&self) -> std::result::Result<Query, String> {
-        let [path, id, cursor, limit] =
-            [self.path, self.id, self.cursor, self.limit].map(|v| v.filter(|v| !v.is_empty()));
-        let parse_limit = |text: &str| match decimal(text) {
-            Some(limit @ 1..) => Ok(limit.min(MAX_PAGE as u64) as usize),
-            _ => Err(format!("bad limit {}: expected a whole number above 0", quoted(text))),
-        };
-        Ok(Query {
-            path: path.map(LockPath::parse).transpose()?,
-            id: id.map(|id| LockId::parse("id", id)).transpose()?,
-            cursor: cursor.map(|cursor| LockId::parse("cursor", cursor)).transpose()?,
-            limit: Some(limit.map_or(Ok(DEFAULT_PAGE), parse_limit)?),
-        })
-    }
+/// An empty filter counts as absent.
+fn parse_filter(filter: &LockFilter) -> std::result::Result<Query, String> {
+    let [path, id, cursor, limit] = [&filter.path, &filter.id, &filter.cursor, &filter.limit]
+        .map(|value| value.as_deref().filter(|value| !value.is_empty()));
+    let parse_limit = |text: &str| match decimal(text) {
+        Some(limit @ 1..) => Ok(limit.min(MAX_PAGE as u64) as usize),
+        _ => Err(format!("bad limit {}: expected a whole number above 0", quoted(text))),
+    };
+    Ok(Query {
+        path: path.map(LockPath::parse).transpose()?,
+        id: id.map(|id| LockId::parse("id", id)).transpose()?,
+        cursor: cursor.map(|cursor| LockId::parse("cursor", cursor)).transpose()?,
+        limit: Some(limit.map_or(Ok(DEFAULT_PAGE), parse_limit)?),
+    })
 }
 
 impl Session {
@@ -87,8 +78,8 @@ impl Session {
         self.store()?.locks().list(&query)?.locks.pop().map_or(Ok(()), |holder| Err(conflict(holder)))
     }
 
-    pub fn list_locks(&self, request: &ListRequest<'_>) -> Result<Page> {
-        let query = request.parse().map_err(Error::bad_request)?;
+    pub fn list_locks(&self, filter: &LockFilter) -> Result<Page> {
+        let query = parse_filter(filter).map_err(Error::bad_request)?;
         Ok(self.store()?.locks().list(&query)?)
     }
 

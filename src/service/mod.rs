@@ -24,7 +24,7 @@ pub use action::Action;
 pub use archive::Band;
 pub use auditing::record_refusal;
 pub use error::{Detail, Error, Result};
-pub use locks::{ListRequest, OthersLocks};
+pub use locks::OthersLocks;
 pub use objects::{MAX_BATCH, check_hash_algorithm, too_many_objects};
 pub use session::Session;
 pub use stale::{Decision, LockRequest};

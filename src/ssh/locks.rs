@@ -3,7 +3,7 @@
 use super::reply::{self, Reply};
 use crate::protocol::Status;
 use crate::protocol::request::LockFilter;
-use crate::service::{ListRequest, OthersLocks, Result, Session};
+use crate::service::{OthersLocks, Result, Session};
 
 pub fn lock(session: &Session, path: &str, on_ref: Option<&str>) -> Result<Reply> {
     let lock = session.lock(path, on_ref, None)?;
@@ -17,8 +17,7 @@ pub fn unlock(session: &Session, id: &str) -> Result<Reply> {
 }
 
 pub fn list(session: &Session, filter: &LockFilter) -> Result<Reply> {
-    let [path, id, cursor, limit] = [&filter.path, &filter.id, &filter.cursor, &filter.limit].map(Option::as_deref);
-    let page = session.list_locks(&ListRequest { path, id, cursor, limit })?;
+    let page = session.list_locks(filter)?;
     let lines = page.locks.iter().flat_map(|lock| {
         let id = &lock.id;
         [
