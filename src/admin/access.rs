@@ -91,7 +91,7 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     }
     if let (Some(user), Some(repo)) = (user, &repo) {
         let access = Access::of(config, user, repo)?;
-        return Ok(if args.json { output::json(&access.to_json()) } else { say(access.describe()) }?);
+        return if args.json { output::json(&access.to_json()) } else { say(access.describe()) };
     }
 
     let users = user.map_or_else(|| candidates(config), |user| vec![user]);
@@ -102,12 +102,12 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
         }
     }
     if args.json {
-        return Ok(output::json(&all.iter().map(Access::to_json).collect::<Vec<_>>())?);
+        return output::json(&all.iter().map(Access::to_json).collect::<Vec<_>>());
     }
     if all.is_empty() {
         say(user.map_or("nobody has access to it".to_owned(), |user| format!("{user} has access to no repository")))?;
     }
-    Ok(all.iter().try_for_each(|access| say(access.describe()))?)
+    all.iter().try_for_each(|access| say(access.describe()))
 }
 
 /// Everyone who may have access, as far as the configuration knows.

@@ -28,14 +28,14 @@ pub struct Args {
 
 pub fn run(args: &Args, config: &Config) -> Result<()> {
     if !args.install {
-        return Ok(lines(config)?.iter().try_for_each(say)?);
+        return lines(config)?.iter().try_for_each(say);
     }
     let file = account_file(config)?;
     audited(config, "authorized-keys", None, json!({"file": file.to_string_lossy()}), || {
         create_directory(&file).with_context(|| format!("cannot make the directory of {}", file.display()))?;
         rewrite(&file, config, |text, config| with_block(text, config, Block::Add))
     })?;
-    Ok(say(format!("installed {} in {}", count(lines(config)?.len(), "key"), file.display()))?)
+    say(format!("installed {} in {}", count(lines(config)?.len(), "key"), file.display()))
 }
 
 /// The lines of earlier releases name only a user, so the shell can neither refuse one key nor follow a rename. This

@@ -126,7 +126,7 @@ fn say_pruned(pruned: &Pruned) -> Result<()> {
         say(format!("kept snapshot {id}, which is the last one of {}", join(names)))?;
     }
     let (snapshots, objects) = (count(pruned.dropped.len(), "snapshot"), count(pruned.objects, "object"));
-    Ok(say(format!("dropped {snapshots} and {objects} ({})", HumanBytes(pruned.bytes)))?)
+    say(format!("dropped {snapshots} and {objects} ({})", HumanBytes(pruned.bytes)))
 }
 
 fn join<'a>(names: impl IntoIterator<Item = &'a RepoName>) -> String {

@@ -112,7 +112,7 @@ pub fn report_access_to(config: &Config, name: &RepoName) -> Result<()> {
     if lines.is_empty() && other_authority(config).is_none() {
         say(format!("no rule gives anybody access to {name}; 'git-lfs-host grant' adds one"))?;
     }
-    Ok(lines.iter().try_for_each(say)?)
+    lines.iter().try_for_each(say)
 }
 
 /// Says who gains or loses access by a change. Each repository is given by its name before and its name after.

@@ -19,9 +19,9 @@ pub fn list(config: &Config, as_json: bool) -> Result<()> {
     let trash = Deleted::restorable(&Root::confined(config)?)?;
     if as_json {
         let record = |deleted: &Deleted| json!({"name": deleted.name, "deleted_at": deleted.deleted_at});
-        return Ok(output::json(&trash.iter().map(record).collect::<Vec<_>>())?);
+        return output::json(&trash.iter().map(record).collect::<Vec<_>>());
     }
-    Ok(trash.iter().try_for_each(|deleted| say(format!("{}  deleted {:.0}", deleted.name, deleted.deleted_at)))?)
+    trash.iter().try_for_each(|deleted| say(format!("{}  deleted {:.0}", deleted.name, deleted.deleted_at)))
 }
 
 /// Oldest first, and never empty.
@@ -44,7 +44,7 @@ pub fn restore(config: &Config, name: &str) -> Result<()> {
     })?;
     report_access_to(config, &name)?;
     warn_of_needed_trash(config, &name).unwrap_or_else(warn);
-    Ok(say(format!("restored {name}"))?)
+    say(format!("restored {name}"))
 }
 
 /// A restored repository may need another one that is still deleted.
@@ -77,7 +77,7 @@ pub fn purge(config: &Config, name: &str, force: bool) -> Result<()> {
         if trash.len() > 1 {
             warn(format!("the trash has {} more of that name, deleted later", trash.len() - 1));
         }
-        Ok(say(format!("{name}, which was deleted at {:.0}, was removed for good", oldest.deleted_at))?)
+        say(format!("{name}, which was deleted at {:.0}, was removed for good", oldest.deleted_at))
     })
 }
 

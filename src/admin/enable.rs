@@ -36,7 +36,7 @@ pub fn run(shell: Shell, config: &Config) -> Result<()> {
         ensure!(status.success(), "cannot enable Git LFS in {name}");
         Ok(())
     })?;
-    Ok(say(format!("enabled Git LFS in {name}"))?)
+    say(format!("enabled Git LFS in {name}"))
 }
 
 /// After a restore, gitolite's links to our programs may lead to where those were on another machine.

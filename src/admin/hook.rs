@@ -58,7 +58,7 @@ fn post_receive(repository: &Repository<'_>, pusher: &Caller, updates: &[Update]
     push::revive(repository, pusher, updates).map_or_else(warn, |warnings| warnings.iter().for_each(warn));
     push::excuse_existing_clones(repository, updates).unwrap_or_else(warn);
     let released = push::release_locks(repository, updates)?;
-    Ok(released.iter().try_for_each(|lock| say(format!("released your lock on {}", lock.path)))?)
+    released.iter().try_for_each(|lock| say(format!("released your lock on {}", lock.path)))
 }
 
 /// Runs a hook's work on the repository that git has started it in, with the pusher as the actor.

@@ -49,9 +49,9 @@ pub fn run(args: &Args, config: Config) -> Result<()> {
         Err(refusal) => ("refused", refusal.message),
     };
     if args.json {
-        return Ok(output::json(&json!({"result": result, "reason": reason}))?);
+        return output::json(&json!({"result": result, "reason": reason}));
     }
-    Ok(say(format!("{result}: {reason}"))?)
+    say(format!("{result}: {reason}"))
 }
 
 fn explain(decision: Decision, setting: Stale) -> (&'static str, String) {

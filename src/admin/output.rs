@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::Duration;
 
+use anyhow::Result;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
@@ -11,16 +12,16 @@ use crate::store::Entry;
 use crate::text::{count, printable, printable_json};
 use crate::upkeep::Progress;
 
-pub fn say(line: impl Display) -> io::Result<()> {
-    writeln!(io::stdout(), "{}", printable(&line.to_string()))
+pub fn say(line: impl Display) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{}", printable(&line.to_string()))?)
 }
 
 pub fn warn(line: impl Display) {
     let _ = writeln!(io::stderr(), "git-lfs-host: {}", printable(&format!("{line:#}")));
 }
 
-pub fn json(value: &impl serde::Serialize) -> io::Result<()> {
-    writeln!(io::stdout(), "{}", printable_json(&serde_json::to_string_pretty(value)?))
+pub fn json(value: &impl serde::Serialize) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{}", printable_json(&serde_json::to_string_pretty(value)?))?)
 }
 
 /// A number of objects and their bytes, for people and as JSON.

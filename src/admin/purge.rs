@@ -74,7 +74,7 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     }
     describe_consequences(&plan, &repository).iter().try_for_each(say)?;
     if args.dry_run {
-        return Ok(say(format!("{objects} would be purged from {name}"))?);
+        return say(format!("{objects} would be purged from {name}"));
     }
     if !args.force {
         confirm(&format!("Destroy {objects} of {name} for good?"))?;
@@ -107,7 +107,7 @@ fn undo(args: &Args, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Resul
     ensure!(!records.is_empty(), "no version of the matching files is purged from {name}");
     let objects = count(records.len(), "object");
     if args.dry_run {
-        return Ok(say(format!("{objects} could be uploaded to {name} again"))?);
+        return say(format!("{objects} could be uploaded to {name} again"));
     }
     let oids = records.keys().copied().collect();
     audited(args, repository, "purge-undo", &oids, || purge::undo(repository, &records))?;
@@ -116,10 +116,10 @@ fn undo(args: &Args, repository: &Repository<'_>, oids: &BTreeSet<Oid>) -> Resul
     let accounted_for = stored.iter().map(|entry| entry.oid).chain(expired.into_keys()).collect();
     let missing: String = oids.difference(&accounted_for).map(|oid| format!(" {oid}")).collect();
     if missing.is_empty() {
-        return Ok(say(format!("undid the purge of {objects} from {name}"))?);
+        return say(format!("undid the purge of {objects} from {name}"));
     }
     say(format!("{objects} may be uploaded to {name} again, and will count as missing until then"))?;
-    Ok(say(format!("use 'fsck --repair --from DIR', or in a clone 'git lfs push --object-id REMOTE{missing}'"))?)
+    say(format!("use 'fsck --repair --from DIR', or in a clone 'git lfs push --object-id REMOTE{missing}'"))
 }
 
 fn audited(

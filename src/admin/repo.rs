@@ -88,7 +88,7 @@ fn create(config: &Config, name: &RepoName, format: &str, add_hooks: &dyn Fn(&Re
     catalog::report_limits(None, config, name);
     catalog::public_access(config, name).iter().try_for_each(say)?;
     let branch = repo.git().ask(&["symbolic-ref", "--short", "HEAD"])?.unwrap_or_default();
-    Ok(say(format!("created {} in {}, with the default branch {branch}", repo.name, repo.dir.display()))?)
+    say(format!("created {} in {}, with the default branch {branch}", repo.name, repo.dir.display()))
 }
 
 fn fork(config: &Config, source: &Path, new: &RepoName, add_hooks: &dyn Fn(&Repo) -> Result<()>) -> Result<()> {
@@ -106,7 +106,7 @@ fn fork(config: &Config, source: &Path, new: &RepoName, add_hooks: &dyn Fn(&Repo
             warn(format!("from {new}, the submodule at {url} is not found; fork that too, or change .gitmodules"));
         }
     }
-    Ok(say(format!("forked {name} to {new}"))?)
+    say(format!("forked {name} to {new}"))
 }
 
 fn rename(config: &Config, old: &Path, new: &RepoName, force: bool) -> Result<()> {
@@ -125,7 +125,7 @@ fn rename(config: &Config, old: &Path, new: &RepoName, force: bool) -> Result<()
         Ok(repo.name)
     })?;
     report_access_changes(config, &Config::load(config.file.as_deref())?, &[(&old, new)])?;
-    Ok(say(format!("renamed {old} to {new}; each clone needs 'git remote set-url'"))?)
+    say(format!("renamed {old} to {new}; each clone needs 'git remote set-url'"))
 }
 
 fn delete(config: &Config, given: &Path, force: bool) -> Result<()> {
@@ -142,9 +142,7 @@ fn delete(config: &Config, given: &Path, force: bool) -> Result<()> {
         if catalog.has_rules_for(&name) {
             warn(format!("the rules for {name} stay, and would apply to a new repository of that name"));
         }
-        Ok(say(format!(
-            "deleted {name}; 'git-lfs-host repo restore' brings it back, until 'gc --all' empties the trash"
-        ))?)
+        say(format!("deleted {name}; 'git-lfs-host repo restore' brings it back, until 'gc --all' empties the trash"))
     })
 }
 
@@ -162,5 +160,5 @@ fn check_dependents(config: &Config, repo: &Repo, new: Option<&RepoName>, force:
 
 fn list(config: &Config, as_json: bool) -> Result<()> {
     let names: Vec<_> = Root::confined(config)?.list()?.into_iter().map(|repo| repo.name).collect();
-    Ok(if as_json { output::json(&names) } else { names.iter().try_for_each(say) }?)
+    if as_json { output::json(&names) } else { names.iter().try_for_each(say) }
 }

@@ -181,7 +181,7 @@ impl Run<'_> {
             let objects = count(lent.len(), "object");
             say(format!("{name}: added {objects} from the backup to the store of {lender}, where its clients look"))?;
         }
-        Ok(say(format!("{name}: {}", fsck::summary(&checked, faults.len())))?)
+        say(format!("{name}: {}", fsck::summary(&checked, faults.len())))
     }
 
     fn report(&mut self, subject: &str, faults: &[String]) {

@@ -149,7 +149,7 @@ fn affected(config: &Config, who: &str, pattern: &str) -> Vec<(String, RepoName)
 
 fn conclude(dry_run: bool, done: &str) -> Result<()> {
     let caveat = if dry_run { "nothing was changed; without --dry-run, this would have " } else { "" };
-    Ok(say(format!("{caveat}{done}"))?)
+    say(format!("{caveat}{done}"))
 }
 
 fn explain_missing_grant(config: &Config, who: &str, pattern: &str) -> String {
@@ -196,15 +196,15 @@ pub fn group(command: &GroupCommand, config: &Config) -> Result<()> {
         changes::without_members(text, group, users)
     })?;
     let members = after.groups[group].join(", ");
-    Ok(say(format!("{group} has {}", if members.is_empty() { "no members" } else { &members }))?)
+    say(format!("{group} has {}", if members.is_empty() { "no members" } else { &members }))
 }
 
 fn list_groups(config: &Config, as_json: bool) -> Result<()> {
     if as_json {
         let groups = config.groups.iter().map(|(name, members)| json!({"name": name, "members": members}));
-        return Ok(output::json(&groups.collect::<Vec<_>>())?);
+        return output::json(&groups.collect::<Vec<_>>());
     }
-    Ok(config.groups.iter().try_for_each(|(name, members)| say(format!("{name}  {}", members.join(" "))))?)
+    config.groups.iter().try_for_each(|(name, members)| say(format!("{name}  {}", members.join(" "))))
 }
 
 fn with_members(config: &Config, text: &[u8], group: &str, users: &[String]) -> Result<Vec<u8>> {

@@ -57,7 +57,7 @@ pub fn create(args: &Args, mut config: Config) -> Result<()> {
     let repo = repo.map_or_else(|_| args.repo.to_string_lossy().into_owned(), |repo| repo.name.to_string());
     let expires_at = sys::now() + args.lifetime.unwrap_or(config.http.token_lifetime);
     let fields = json!({"name": args.name, "owner": args.user, "operation": args.operation, "expires_at": expires_at});
-    Ok(say(audited(&log, "token", Some(&repo), fields, || issue(args, config, expires_at))?)?)
+    say(audited(&log, "token", Some(&repo), fields, || issue(args, config, expires_at))?)
 }
 
 fn issue(args: &Args, config: Config, expires_at: Timestamp) -> Result<String> {
@@ -104,7 +104,7 @@ fn revoke(config: &Config, label: &str) -> Result<()> {
     let (owner, repo) = found.ok().flatten().map(|record| (record.user, record.repository.to_string())).unzip();
     let fields = json!({"name": label, "owner": owner});
     audited(config, "token-revoke", repo.as_deref(), fields, || labels::remove(config, label))?;
-    Ok(say(format!("revoked {label}"))?)
+    say(format!("revoked {label}"))
 }
 
 fn why_ended(config: &Config, record: &Record) -> Result<Option<&'static str>> {

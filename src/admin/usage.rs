@@ -134,7 +134,7 @@ fn sum(name: String, rows: &[Row]) -> Row {
     Row { name, usage }
 }
 
-fn print(mut rows: Vec<Row>) -> io::Result<()> {
+fn print(mut rows: Vec<Row>) -> Result<()> {
     let total = sum("total".to_owned(), &rows);
     // Some terminals do not know their size.
     let columns = rustix::termios::tcgetwinsize(io::stdout())

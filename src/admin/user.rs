@@ -106,7 +106,7 @@ fn add(before: &Config, name: &str, given: KeyFile) -> Result<()> {
     if !before.users.contains_key(name) {
         warn_of_inheritance(&config, name, was_removed);
     }
-    Ok(say(format!("{name} has {}", count(config.users[name].len(), "key")))?)
+    say(format!("{name} has {}", count(config.users[name].len(), "key")))
 }
 
 /// Removing and adding a user is also a way to change their keys, so the new one keeps what names them.
@@ -194,7 +194,7 @@ fn remove(config: &Config, name: &str) -> Result<()> {
             "rules or groups still name {name}; a new user of that name would get those rights, unless you add --purge"
         ));
     }
-    Ok(say(format!("removed {name}"))?)
+    say(format!("removed {name}"))
 }
 
 /// This also works for a user who was removed earlier.
@@ -204,7 +204,7 @@ fn purge(config: &Config, name: &str) -> Result<()> {
     }
     let after = remove_and(config, name, |text| changes::with_references_replaced(&text, name, None))?;
     let released = user_locks::hand_over(&after, name, None)?;
-    Ok(say(format!("removed {name} from all groups and rules, and released {}", count(released, "lock")))?)
+    say(format!("removed {name} from all groups and rules, and released {}", count(released, "lock")))
 }
 
 fn remove_key(before: &Config, name: &str, wanted: &str) -> Result<()> {
@@ -224,7 +224,7 @@ fn remove_key(before: &Config, name: &str, wanted: &str) -> Result<()> {
         changes::without_key(text, key)
     })?;
     authorized_keys::follow_change(&after);
-    Ok(say(format!("removed {wanted}; {name} has {}", count(keys_of(&after, name).len(), "key")))?)
+    say(format!("removed {wanted}; {name} has {}", count(keys_of(&after, name).len(), "key")))
 }
 
 /// The locks follow last. If that is interrupted, the same command finds its own remark and finishes the work.
@@ -257,7 +257,7 @@ fn rename(before: &Config, old: &str, new: &str) -> Result<()> {
     authorized_keys::follow_change(&after);
     let moved =
         user_locks::hand_over(&after, old, Some(new)).context("not all locks have followed; run the command again")?;
-    Ok(say(format!("renamed {old} to {new}, with {}", count(moved, "lock")))?)
+    say(format!("renamed {old} to {new}, with {}", count(moved, "lock")))
 }
 
 fn list(config: &Config, as_json: bool) -> Result<()> {
@@ -266,7 +266,7 @@ fn list(config: &Config, as_json: bool) -> Result<()> {
             let comments: Vec<_> = keys.iter().map(|key| key.comment().as_str_lossy()).collect();
             json!({"name": name, "keys": fingerprints(keys), "comments": comments})
         });
-        return Ok(output::json(&users.collect::<Vec<_>>())?);
+        return output::json(&users.collect::<Vec<_>>());
     }
     let describe = |key: &PublicKey| match key.comment().as_str_lossy() {
         "" => fingerprint(key),
