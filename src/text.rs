@@ -57,6 +57,11 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
+/// Like `quoted`, for a value that need not be UTF-8, such as a path in git.
+pub fn quoted_bytes(bytes: &[u8]) -> String {
+    quoted(&String::from_utf8_lossy(bytes))
+}
+
 /// The candidate that `name` is most likely a misspelling of. Case, `_`, `-` and spaces make no difference.
 pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let folded = |text: &str| text.to_lowercase().replace(['_', '-', ' '], "");

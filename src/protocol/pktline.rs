@@ -7,7 +7,7 @@ use gix_packetline::PacketLineRef;
 use gix_packetline::blocking_io::encode;
 use gix_packetline::decode::{PacketLineOrWantedSize, hex_prefix};
 
-use crate::text::quoted;
+use crate::text::quoted_bytes;
 
 const HEADER: usize = 4;
 /// git's limit is one byte above the LFS grammar's, so we read up to the one and write up to the other.
@@ -58,7 +58,7 @@ impl<R: Read> PacketReader<R> {
             Ok(PacketLineOrWantedSize::Wanted(length)) if usize::from(length) <= MAX_READ => {
                 Ok(Packet::Data(length.into()))
             }
-            _ => Err(broken(&format!("{} is not a pkt-line length", quoted(&String::from_utf8_lossy(&header))))),
+            _ => Err(broken(&format!("{} is not a pkt-line length", quoted_bytes(&header)))),
         }
     }
 

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::object::Direction;
-use crate::text::quoted;
+use crate::text::{quoted, quoted_bytes};
 
 /// The two programs that git-lfs asks for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -85,11 +85,7 @@ fn split_last(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 fn target(path: Vec<u8>, direction: Direction) -> Result<Target> {
-    ensure!(
-        !path.is_empty() && !path.starts_with(b"-"),
-        "{} is not a repository's path",
-        quoted(&String::from_utf8_lossy(&path))
-    );
+    ensure!(!path.is_empty() && !path.starts_with(b"-"), "{} is not a repository's path", quoted_bytes(&path));
     Ok(Target { path: OsString::from_vec(path).into(), direction })
 }
 

@@ -14,7 +14,7 @@ use crate::repo::git::{Git, Setting};
 use crate::repo::pointer::{self, UnknownKeys};
 use crate::service::unavailable::Unavailable;
 use crate::store::Store;
-use crate::text::{count, quoted};
+use crate::text::{count, quoted, quoted_bytes};
 
 const MAX_ATTEMPTS: usize = 3;
 const MAX_NAMED: usize = 50;
@@ -77,7 +77,7 @@ impl Plan {
                 true => "needs a git-lfs extension, which only a client has".to_owned(),
                 false => format!("is the LFS object {}, which {}", file.object.oid, cause(stores, file.object)),
             };
-            messages.extend(format!("{} {cause}\n", quoted(&String::from_utf8_lossy(path))).bytes());
+            messages.extend(format!("{} {cause}\n", quoted_bytes(path)).bytes());
         }
         if !lacking.is_empty() {
             let files = count(lacking.len(), "file");

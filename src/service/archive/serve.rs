@@ -19,7 +19,7 @@ use crate::repo::links::LinkFile;
 use crate::service::push::Links;
 use crate::service::session::Session;
 use crate::store::Store;
-use crate::text::quoted;
+use crate::text::{quoted, quoted_bytes};
 use crate::upkeep::Repository;
 
 type AddEntry<'a> = &'a mut dyn FnMut(&mut Entry<'_, '_>, Option<Replacement<'_>>) -> Result<()>;
@@ -105,7 +105,7 @@ fn replace_pointers(
         };
         let write = |out: &mut dyn Write| copy_checked(stores[file.store], file.object, out);
         add(&mut entry, Some(Replacement { size: file.object.size, write: &write }))
-            .with_context(|| format!("the archive breaks off at {}", quoted(&String::from_utf8_lossy(path))))?;
+            .with_context(|| format!("the archive breaks off at {}", quoted_bytes(path)))?;
     }
     Ok(())
 }

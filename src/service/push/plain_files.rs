@@ -16,7 +16,7 @@ use crate::repo::git::Git;
 use crate::repo::id::{BlobId, CommitId};
 use crate::repo::plain_files;
 use crate::repo::refs::Ref;
-use crate::text::quoted;
+use crate::text::quoted_bytes;
 
 const PREPARATION: &str = "install git-lfs if you lack it, be on a branch that ends in them (make one if HEAD is \
     detached), put uncommitted changes aside with 'git stash' (pop them at the end, and copy any file that you have \
@@ -60,7 +60,7 @@ impl<'a> Check<'a> {
 
     fn reasons_in_tags(&self) -> Vec<String> {
         let describe = |TaggedFile { tag, path, blob }: &TaggedFile| {
-            self.describe_size(&format!("{} in {tag}", quoted(&String::from_utf8_lossy(path))), *blob)
+            self.describe_size(&format!("{} in {tag}", quoted_bytes(path)), *blob)
         };
         let too_large = self.contents.tagged.iter().filter(|file| self.is_too_large(file.blob));
         let mut lines: Vec<String> = too_large.map(describe).collect();
@@ -93,7 +93,7 @@ impl<'a> Check<'a> {
         // The last one for a path is its oldest, and is against the attributes if any is.
         let by_path: BTreeMap<&[u8], &Mistake> = mistakes.iter().map(|found| (&found.path[..], found)).collect();
         let describe = |Mistake { commit, path, blob, cause }: &Mistake| {
-            let file = format!("{} in commit {commit:.12}", quoted(&String::from_utf8_lossy(path)));
+            let file = format!("{} in commit {commit:.12}", quoted_bytes(path));
             match cause {
                 Cause::Attributes => format!("{file} should be an LFS pointer, as .gitattributes says filter=lfs"),
                 Cause::Size => self.describe_size(&file, *blob),
@@ -214,13 +214,13 @@ impl<'a> Check<'a> {
         let mut files = Vec::from_iter(mistakes.iter().map(|found| (found.commit.as_str(), &found.path[..])));
         files.extend(heads.iter().flat_map(|head| paths.iter().map(|path| (head.as_str(), *path))));
         if let Some(index) = self.git.filters_of(&files)?.iter().position(|filter| *filter == Filter::Other) {
-            let (commit, path) = (files[index].0, quoted(&String::from_utf8_lossy(files[index].1)));
+            let (commit, path) = (files[index].0, quoted_bytes(files[index].1));
             return Ok(format!("commit {commit:.12} keeps {path} out of LFS by a .gitattributes, so {BY_HAND}"));
         }
         let migration = match migration::command(self.git, self.refs, self.contents, &paths)? {
             Ok(command) => command,
             Err(Ambiguous { path, other }) => {
-                let [path, other] = [path, &other].map(|path| quoted(&String::from_utf8_lossy(path)));
+                let [path, other] = [path, &other].map(quoted_bytes);
                 return Ok(format!("a migration of {path} would convert {other} too, so {BY_HAND}"));
             }
         };
