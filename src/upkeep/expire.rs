@@ -166,25 +166,32 @@ pub fn guard(repository: &Repository<'_>, plan: Plan, config_file: Option<&Path>
     Ok(GuardedPlan { plan, note })
 }
 
-/// Returns a note if they were not there yet.
+/// Returns a note unless both were there.
 fn install_hooks(repo: &Repo, config_file: Option<&Path>, force: bool) -> Result<Option<String>> {
     let directory = hooks::directory(repo)?;
-    let is_guarded = || hooks::state(&directory, "pre-receive") == State::InPlace;
-    if is_guarded() {
+    let calls_ours = |hook| hooks::state(&directory, hook) == State::InPlace;
+    if HOOKS.into_iter().all(calls_ours) {
         return Ok(None);
     }
     // --force may have been given for another reason, so it is no cause to leave the hooks out.
     let installed = HOOKS.iter().try_for_each(|hook| hooks::install(repo, &directory, hook, config_file).map(drop));
-    if force && !is_guarded() {
-        return Ok(Some("pushes are not guarded, so one could leave a tip without its objects".to_owned()));
-    }
-    installed?;
     let advice = format!("'git-lfs-host hook install {}' says what to add to it", shell_word(repo.name.as_str()));
-    ensure!(
-        is_guarded(),
-        "its pre-receive hook does not call ours, so a push could leave a tip without its objects; {advice}"
-    );
-    Ok(Some("installed the hooks that guard pushes, so that none can leave a tip without its objects".to_owned()))
+    let note = match HOOKS.map(calls_ours) {
+        [true, true] => {
+            "installed the hooks that guard pushes, so that none can leave a tip without its objects".into()
+        }
+        // Many repositories have one of their own, and with a grace period of the usual length nothing depends on ours.
+        [true, false] => format!(
+            "its post-receive hook does not call ours, so a push that takes longer than --grace could leave a tip \
+             without its objects until the next gc; {advice}"
+        ),
+        [false, _] if force => "pushes are not guarded, so one could leave a tip without its objects".into(),
+        [false, _] => {
+            installed?;
+            bail!("its pre-receive hook does not call ours, so a push could leave a tip without its objects; {advice}")
+        }
+    };
+    Ok(Some(note))
 }
 
 /// Returns the versions that have expired.

@@ -211,6 +211,22 @@ fn force_installs_the_hooks_where_it_can_and_says_so_where_it_cannot() {
 }
 
 #[test]
+fn expire_installs_a_missing_post_receive_hook_and_names_one_that_does_not_call_ours() {
+    let host = Host::with(ONE_VERSION);
+    host.make_history(THREE);
+    host.admin("hook install game").ok();
+    let hook = host.repo.join("hooks/post-receive");
+    std::fs::remove_file(&hook).unwrap();
+    host.admin("expire game --grace 0s").ok().says("installed the hooks").says("2 objects");
+    read(&hook).says("hook post-receive");
+
+    host.admin("gc game --restore").ok();
+    write(&hook, "#!/bin/sh\necho mine");
+    host.admin("expire game --grace 0s").ok().says("its post-receive hook does not call ours").lacks("installed");
+    assert_eq!(read(&hook), "#!/bin/sh\necho mine");
+}
+
+#[test]
 fn an_object_that_expired_in_a_neighbor_is_borrowed_once_a_tip_there_needs_it() {
     let host = Host::with(ONE_VERSION);
     host.make_history(THREE);
