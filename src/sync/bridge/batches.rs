@@ -108,24 +108,25 @@ impl Batches {
         let mut state = self.state.lock();
         state.on_ref = on_ref["name"].as_str().map(str::to_owned);
         let known: Vec<_> = objects.iter().filter_map(|object| state.known.get(object).cloned()).collect();
-        let new = objects.iter().copied().filter(|object| !state.known.contains_key(object)).collect();
-        let mut new = self.planner.plan(direction, new, &self.objects, |other| state.known.contains_key(&other));
-        for transfer in &mut new {
+        let unknown = objects.iter().copied().filter(|object| !state.known.contains_key(object)).collect();
+        let mut planned =
+            self.planner.plan(direction, unknown, &self.objects, |other| state.known.contains_key(&other));
+        for transfer in &mut planned {
             // No bytes can travel for a download that we have already, as `prune --verify-remote` asks for, nor for an upload
             // that we lack. Then git-lfs only wants to know whether the server has the object.
             let is_here = self.objects.has(transfer.object);
             transfer.is_question = if direction == Direction::Upload { !is_here } else { is_here || is_dry_run };
         }
-        let (mut cached, mut new): (Vec<_>, Vec<_>) =
-            new.into_iter().partition(|each| is_filter && self.objects.is_cached(each.object));
-        let is_worth_it = objects.len() >= FULL_BATCH && transfer::total_size(&new) < FEW_BYTES;
+        let (mut cached, mut to_move): (Vec<_>, Vec<_>) =
+            planned.into_iter().partition(|each| is_filter && self.objects.is_cached(each.object));
+        let is_worth_it = objects.len() >= FULL_BATCH && transfer::total_size(&to_move) < FEW_BYTES;
         // A batch with nothing postponed is taken for the last one, and waits for all that was promised. So one cached
-        // object is treated as new, or a batch of cached ones alone would wait too.
-        new.extend(cached.pop());
-        let postpones = may_postpone && is_worth_it && !new.iter().any(|transfer| transfer.is_question);
-        let (promised, new) = (self.begin(&mut state, cached), self.begin(&mut state, new));
+        // object is treated like the others, or a batch of cached ones alone would wait too.
+        to_move.extend(cached.pop());
+        let postpones = may_postpone && is_worth_it && !to_move.iter().any(|transfer| transfer.is_question);
+        let (promised, begun) = (self.begin(&mut state, cached), self.begin(&mut state, to_move));
         state.promised.extend(promised.iter().cloned());
-        let (due, postponed) = if postpones { (known, new) } else { ([known, new].concat(), Vec::new()) };
+        let (due, postponed) = if postpones { (known, begun) } else { ([known, begun].concat(), Vec::new()) };
         Accepted { due, postponed, promised }
     }
 
