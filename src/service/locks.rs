@@ -41,6 +41,8 @@ fn parse_filter(filter: &LockFilter) -> std::result::Result<Query, String> {
 
 impl Session {
     /// If the client names the `commit` that it has, that commit must include the last change to the file.
+    ///
+    /// A new check here belongs in `preview_lock` too.
     pub fn lock(&self, path: &str, on_ref: Option<&str>, commit: Option<&str>) -> Result<Lock> {
         let request = LockRequest { path: LockPath::parse(path).map_err(Error::bad_request)?, on_ref, commit };
         self.audited("lock", json!({"path": request.path}), |fields| {
@@ -66,7 +68,7 @@ impl Session {
         })
     }
 
-    /// What a lock request would get, for `locks check`. This changes nothing. A new check in `lock` belongs here too.
+    /// What a lock request would get, for `locks check`. This changes nothing.
     pub fn preview_lock(&self, request: &LockRequest<'_>) -> Result<Decision> {
         self.may_write_ref(request.on_ref)?;
         self.check_unlocked(&request.path)?;
