@@ -108,7 +108,8 @@ impl Run for Command {
 /// A port below those that the kernel hands out, so that no connection takes it meanwhile.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU32 = AtomicU32::new(0);
-    let next = || 20_000 + ((std::process::id() * 400 + NEXT.fetch_add(1, Ordering::Relaxed)) % 12_000) as u16;
+    // With a prime, test programs that run side by side start at different ports.
+    let next = || 20_000 + ((std::process::id() * 397 + NEXT.fetch_add(1, Ordering::Relaxed)) % 12_000) as u16;
     std::iter::repeat_with(next).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
