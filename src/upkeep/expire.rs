@@ -173,6 +173,7 @@ fn install_hooks(repo: &Repo, config_file: Option<&Path>, force: bool) -> Result
     if HOOKS.into_iter().all(calls_ours) {
         return Ok(None);
     }
+    let news = if calls_ours("pre-receive") { "" } else { "installed the hook that guards pushes, but " };
     // --force may have been given for another reason, so it is no cause to leave the hooks out.
     let installed = HOOKS.iter().try_for_each(|hook| hooks::install(repo, &directory, hook, config_file).map(drop));
     let advice = format!("'git-lfs-host hook install {}' says what to add to it", shell_word(repo.name.as_str()));
@@ -182,8 +183,9 @@ fn install_hooks(repo: &Repo, config_file: Option<&Path>, force: bool) -> Result
         }
         // Many repositories have one of their own, and with a grace period of the usual length nothing depends on ours.
         [true, false] => format!(
-            "its post-receive hook does not call ours, so a push that takes longer than --grace could leave a tip \
-             without its objects until the next gc; {advice}"
+            "{news}no post-receive hook calls ours, so a push that takes longer than --grace could leave a tip \
+             without its objects until the next gc; {}",
+            installed.map_or_else(|error| format!("{error:#}"), |()| advice)
         ),
         [false, _] if force => "pushes are not guarded, so one could leave a tip without its objects".into(),
         [false, _] => {

@@ -64,6 +64,9 @@ fn check_hook(repository: &Repository<'_>, directory: &Path, hook: &str, finding
         State::DoesNotCall if config.locks.release_on_push => {
             findings.fault(subject, lacking("pushes release no locks"), fix)
         }
+        State::DoesNotCall if !repository.retention().is_empty() => {
+            findings.note(subject, lacking("expire is not safe beside a push that outlasts its grace period"), fix)
+        }
         State::DoesNotCall if config.audit.is_some() => findings.note(subject, lacking("pushes are not logged"), fix),
         State::DoesNotCall => {}
     }

@@ -222,8 +222,14 @@ fn expire_installs_a_missing_post_receive_hook_and_names_one_that_does_not_call_
 
     host.admin("gc game --restore").ok();
     write(&hook, "#!/bin/sh\necho mine");
-    host.admin("expire game --grace 0s").ok().says("its post-receive hook does not call ours").lacks("installed");
+    host.admin("expire game --grace 0s").ok().says("no post-receive hook calls ours").lacks("installed");
     assert_eq!(read(&hook), "#!/bin/sh\necho mine");
+    // The nightly run prints nothing.
+    host.admin("doctor").run().says("no post-receive hook calls git-lfs-host, so expire is not safe");
+
+    host.admin("gc game --restore").ok();
+    std::fs::remove_file(host.repo.join("hooks/pre-receive")).unwrap();
+    host.admin("expire game --grace 0s").ok().says("installed the hook that guards pushes, but no post-receive");
 }
 
 #[test]
